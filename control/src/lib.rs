@@ -1,0 +1,1 @@
+//! The control process: sockets, netlink, publishing and the status API.

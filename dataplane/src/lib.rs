@@ -1,0 +1,1 @@
+//! Loading and pinning the XDP program, AF_XDP sockets and workers.

@@ -1,0 +1,1 @@
+//! The longest-prefix-match trie: byte layout, look-up and compiler.

@@ -1,0 +1,1 @@
+//! What happens to one packet, and the layout of the shared maps.

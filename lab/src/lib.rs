@@ -1,0 +1,1 @@
+//! Namespaces, links and traffic for the demo, the tests and the benchmarks.

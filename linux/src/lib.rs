@@ -1,0 +1,1 @@
+//! Small safe wrappers round the Linux interfaces that several crates need.

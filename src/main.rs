@@ -1,0 +1,3 @@
+//! The `ripwire` command.
+
+fn main() {}
