@@ -1,1 +1,2 @@
 //! Small safe wrappers round the Linux interfaces that several crates need.
+pub mod ethtool;
