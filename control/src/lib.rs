@@ -1,1 +1,3 @@
 //! The control process: sockets, netlink, publishing and the status API.
+
+pub mod speaker;
