@@ -1,0 +1,353 @@
+//! A small blocking netlink socket, for any netlink protocol.
+//!
+//! A request is a typed message of [`route`] or a [`Raw`] one. What comes back is a [`Message`]
+//! that is decoded only as far as its reader asks, so one that a newer kernel has extended never
+//! spoils the others, and a million routes can be read without an allocation each.
+
+mod link;
+mod message;
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+pub use netlink_packet_core as packet;
+pub use netlink_packet_route as route;
+use packet::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
+use packet::{NLMSG_DONE, NLMSG_ERROR, NetlinkSerializable};
+use rustix::io::Errno;
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
+
+pub use link::{Link, Vlan};
+use message::HEADER_LEN;
+pub use message::{Attribute, Attributes, Message, Raw};
+pub use rustix::net::Protocol;
+pub use rustix::net::netlink::{GENERIC, NETFILTER, XFRM};
+
+/// Larger than any datagram of the kernel's, which fills a dump's up to 32 KiB.
+const DATAGRAM_LEN: usize = 256 * 1024;
+/// Few enough that an answer to each fits in a receive buffer of the default size.
+const BATCH_LEN: usize = 128;
+
+/// Why a netlink exchange failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The kernel said no, perhaps with words of its own.
+    #[error("{errno}{}", text.as_ref().map(|text| format!(": {text}")).unwrap_or_default())]
+    Refused { errno: Errno, text: Option<String> },
+    /// The receive buffer was full, so the kernel dropped messages.
+    #[error("the netlink socket overflowed")]
+    Overflow,
+    /// The table changed during a dump, which may have skipped or repeated entries.
+    #[error("the table changed while it was read")]
+    Interrupted,
+    #[error("netlink socket: {0}")]
+    Socket(Errno),
+}
+
+impl Error {
+    /// The error number, to tell one refusal from another.
+    pub fn errno(&self) -> Errno {
+        match self {
+            Self::Refused { errno, .. } | Self::Socket(errno) => *errno,
+            Self::Overflow => Errno::NOBUFS,
+            Self::Interrupted => Errno::AGAIN,
+        }
+    }
+}
+
+impl From<Errno> for Error {
+    fn from(errno: Errno) -> Self {
+        match errno {
+            Errno::NOBUFS => Self::Overflow,
+            other => Self::Socket(other),
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(error.errno().kind(), error)
+    }
+}
+
+/// A netlink socket, tied to the network namespace of the thread that opened it.
+///
+/// Use one for requests and another for [`Socket::subscribe`]: a request discards notifications.
+pub struct Socket {
+    fd: OwnedFd,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Socket {
+    /// Opens a socket for links, addresses, routes, neighbours and traffic control.
+    pub fn route() -> Result<Self, Error> {
+        Self::with_protocol(None)
+    }
+
+    /// Opens a socket of another protocol, such as [`GENERIC`].
+    pub fn open(protocol: Protocol) -> Result<Self, Error> {
+        Self::with_protocol(Some(protocol))
+    }
+
+    fn with_protocol(protocol: Option<Protocol>) -> Result<Self, Error> {
+        let (family, flags) = (AddressFamily::NETLINK, SocketFlags::CLOEXEC);
+        let fd = net::socket_with(family, SocketType::RAW, flags, protocol)?;
+        net::bind(&fd, &SocketAddrNetlink::new(0, 0))?;
+        let socket = Self {
+            fd,
+            sequence: 0,
+            buffer: Vec::with_capacity(DATAGRAM_LEN),
+        };
+        socket.set_option(libc::NETLINK_EXT_ACK, 1)?;
+        socket.set_option(libc::NETLINK_CAP_ACK, 1)?;
+        Ok(socket)
+    }
+
+    /// The number that marks the notifications which this socket's requests cause.
+    pub fn port(&self) -> Result<u32, Error> {
+        Ok(SocketAddrNetlink::try_from(net::getsockname(&self.fd)?)?.pid())
+    }
+
+    /// Joins a multicast group by its number, such as `libc::RTNLGRP_LINK`.
+    pub fn subscribe(&self, group: u32) -> Result<(), Error> {
+        self.set_option(libc::NETLINK_ADD_MEMBERSHIP, group)
+    }
+
+    /// Makes the kernel apply the filters in a dump request, which it otherwise ignores.
+    pub fn filter_dumps(&self) -> Result<(), Error> {
+        self.set_option(libc::NETLINK_GET_STRICT_CHK, 1)
+    }
+
+    /// Sizes the receive buffer, past the system's limit when the process may.
+    pub fn set_receive_buffer(&self, bytes: usize) -> Result<(), Error> {
+        sockopt::set_socket_recv_buffer_size_force(&self.fd, bytes)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&self.fd, bytes))
+            .map_err(Error::from)
+    }
+
+    #[allow(unsafe_code)]
+    fn set_option(&self, option: libc::c_int, value: u32) -> Result<(), Error> {
+        use std::os::fd::AsRawFd;
+        let (fd, pointer) = (self.fd.as_raw_fd(), (&raw const value).cast());
+        // SAFETY: the pointer is to four bytes that outlive the call, and the descriptor is ours.
+        match unsafe { libc::setsockopt(fd, libc::SOL_NETLINK, option, pointer, 4) } {
+            0 => Ok(()),
+            _ => Err(Errno::from_io_error(&io::Error::last_os_error())
+                .unwrap_or(Errno::IO)
+                .into()),
+        }
+    }
+
+    /// Sends a request with `flags` such as `NLM_F_CREATE`, and waits for the acknowledgement.
+    pub fn request(&mut self, request: &impl NetlinkSerializable, flags: u16) -> Result<(), Error> {
+        self.exchange(request, flags | NLM_F_ACK, |_| ())
+    }
+
+    /// Asks for one object, and returns what `read` makes of the reply.
+    pub fn get<T>(
+        &mut self,
+        request: &impl NetlinkSerializable,
+        mut read: impl FnMut(Message<'_>) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        let mut found = None;
+        self.exchange(request, NLM_F_ACK, |reply| {
+            found = found.take().or_else(|| read(reply))
+        })?;
+        Ok(found)
+    }
+
+    /// Reads a whole table, keeping what `read` makes of each entry. Starts again when the table
+    /// changes meanwhile.
+    pub fn dump<T>(
+        &mut self,
+        request: &impl NetlinkSerializable,
+        mut read: impl FnMut(Message<'_>) -> Option<T>,
+    ) -> Result<Vec<T>, Error> {
+        const ATTEMPTS: usize = 20;
+        for _ in 0..ATTEMPTS {
+            let mut entries = Vec::new();
+            match self.dump_each(request, |entry| entries.extend(read(entry))) {
+                Err(Error::Interrupted) => {}
+                outcome => return outcome.map(|()| entries),
+            }
+        }
+        Err(Error::Interrupted)
+    }
+
+    /// Streams a whole table. [`Error::Interrupted`] comes after the last entry.
+    pub fn dump_each(
+        &mut self,
+        request: &impl NetlinkSerializable,
+        each: impl FnMut(Message<'_>),
+    ) -> Result<(), Error> {
+        self.exchange(request, NLM_F_DUMP, each)
+    }
+
+    /// Sends many requests, each with its flags, in few system calls. Returns their outcomes in
+    /// order.
+    pub fn batch<M: NetlinkSerializable>(
+        &mut self,
+        requests: impl IntoIterator<Item = (M, u16)>,
+    ) -> Result<Vec<Result<(), Error>>, Error> {
+        let mut requests = requests.into_iter().peekable();
+        let mut outcomes = Vec::new();
+        let mut datagram = Vec::new();
+        while requests.peek().is_some() {
+            let (start, first) = (outcomes.len(), self.sequence.wrapping_add(1));
+            datagram.clear();
+            let mut last = false;
+            while !last && let Some((request, flags)) = requests.next() {
+                outcomes.push(Ok(()));
+                last = outcomes.len() - start == BATCH_LEN
+                    || datagram.len() > DATAGRAM_LEN / 4
+                    || requests.peek().is_none();
+                // A refusal is reported unasked, so only the last one needs an acknowledgement.
+                self.append(
+                    &mut datagram,
+                    &request,
+                    if last { flags | NLM_F_ACK } else { flags },
+                );
+            }
+            self.send(&datagram)?;
+            let (sent, mut done) = (&mut outcomes[start..], false);
+            while !done {
+                self.read(RecvFlags::empty())?;
+                for reply in Message::split(&self.buffer).filter(|m| m.kind == NLMSG_ERROR) {
+                    if let Some(slot) = sent.get_mut(reply.sequence.wrapping_sub(first) as usize) {
+                        *slot = reply.outcome();
+                        done |= reply.sequence == self.sequence;
+                    }
+                }
+            }
+        }
+        Ok(outcomes)
+    }
+
+    /// Hands over the notifications of one waiting datagram. Returns false, without blocking,
+    /// when none waits: poll the descriptor to sleep.
+    pub fn receive(&mut self, each: impl FnMut(Message<'_>)) -> Result<bool, Error> {
+        match self.read(RecvFlags::DONTWAIT) {
+            Err(Errno::AGAIN) => return Ok(false),
+            other => other?,
+        }
+        Message::split(&self.buffer).for_each(each);
+        Ok(true)
+    }
+
+    /// The number of a generic netlink family, to use as the kind of a [`Raw`] request.
+    pub fn generic_family(&mut self, name: &str) -> Result<u16, Error> {
+        let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
+        let request = Raw::new(libc::GENL_ID_CTRL as u16, &header)
+            .text(libc::CTRL_ATTR_FAMILY_NAME as u16, name);
+        let id = libc::CTRL_ATTR_FAMILY_ID as u16;
+        self.get(&request, |reply| {
+            reply.attributes(header.len()).get(id)?.u16()
+        })?
+        .ok_or(Error::Refused {
+            errno: Errno::NOENT,
+            text: None,
+        })
+    }
+
+    fn exchange(
+        &mut self,
+        request: &impl NetlinkSerializable,
+        flags: u16,
+        mut each: impl FnMut(Message<'_>),
+    ) -> Result<(), Error> {
+        let mut datagram = Vec::new();
+        self.append(&mut datagram, request, flags);
+        self.send(&datagram)?;
+        let mut interrupted = false;
+        loop {
+            self.read(RecvFlags::empty())?;
+            for reply in Message::split(&self.buffer).filter(|m| m.sequence == self.sequence) {
+                interrupted |= reply.flags & NLM_F_DUMP_INTR != 0;
+                match reply.kind {
+                    NLMSG_DONE if interrupted => return Err(Error::Interrupted),
+                    NLMSG_DONE | NLMSG_ERROR => return reply.outcome(),
+                    _ => each(reply),
+                }
+            }
+        }
+    }
+
+    fn append(&mut self, datagram: &mut Vec<u8>, request: &impl NetlinkSerializable, flags: u16) {
+        self.sequence = self.sequence.wrapping_add(1);
+        let (start, len) = (datagram.len(), HEADER_LEN + request.buffer_len());
+        datagram.extend((len as u32).to_ne_bytes());
+        datagram.extend(request.message_type().to_ne_bytes());
+        datagram.extend((flags | NLM_F_REQUEST).to_ne_bytes());
+        datagram.extend(self.sequence.to_ne_bytes());
+        datagram.resize(start + len.next_multiple_of(4), 0);
+        request.serialize(&mut datagram[start + HEADER_LEN..start + len]);
+    }
+
+    fn send(&self, datagram: &[u8]) -> Result<usize, Errno> {
+        rustix::io::retry_on_intr(|| net::send(&self.fd, datagram, SendFlags::empty()))
+    }
+
+    fn read(&mut self, flags: RecvFlags) -> Result<(), Errno> {
+        loop {
+            self.buffer.clear();
+            let room = rustix::buffer::spare_capacity(&mut self.buffer);
+            match net::recv(&self.fd, room, flags) {
+                Err(Errno::INTR) => {}
+                outcome => return outcome.map(drop),
+            }
+        }
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link_request(index: u32) -> Raw {
+        let mut header = [0; 16];
+        header[4..8].copy_from_slice(&index.to_ne_bytes());
+        Raw::new(libc::RTM_GETLINK, &header)
+    }
+
+    #[test]
+    fn lists_the_loopback_interface() {
+        let mut socket = Socket::route().unwrap();
+        let links = socket.links().unwrap();
+        let loopback = links.iter().find(|link| link.name == "lo").unwrap();
+        assert!(loopback.is_loopback() && !loopback.ethernet && loopback.mtu > 0);
+        assert_eq!(socket.link("lo").unwrap().as_ref(), Some(loopback));
+        assert_eq!(socket.link("no-such-link").unwrap(), None);
+    }
+
+    #[test]
+    fn a_batch_reports_each_refusal_in_its_place() {
+        let missing = |place: usize| place % 50 != 7;
+        let index = |place| if missing(place) { 0x7fff_fff0 } else { 1 };
+        let requests = (0..300).map(|place| (link_request(index(place)), 0));
+        let outcomes = Socket::route().unwrap().batch(requests).unwrap();
+        assert_eq!(outcomes.len(), 300);
+        for (place, outcome) in outcomes.into_iter().enumerate() {
+            let expected = missing(place).then_some(Errno::NODEV);
+            assert_eq!(
+                outcome.err().map(|error| error.errno()),
+                expected,
+                "{place}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_refusal_carries_the_kernels_words() {
+        let request = link_request(0).text(libc::IFLA_IFNAME, "a-name-that-is-far-too-long");
+        let error = Socket::route().unwrap().request(&request, 0).unwrap_err();
+        assert!(error.to_string().contains("policy"), "{error}");
+    }
+}

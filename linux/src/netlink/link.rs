@@ -1,0 +1,143 @@
+//! Network interfaces as plain values.
+
+use rustix::io::Errno;
+
+use super::{Attribute, Error, Message, Raw, Socket};
+
+/// The size of `struct ifinfomsg`.
+const HEADER_LEN: usize = 16;
+const IFLA_VLAN_ID: u16 = 1;
+const IFLA_VLAN_PROTOCOL: u16 = 5;
+const IFLA_XDP_ATTACHED: u16 = 2;
+const IFLA_XDP_PROG_ID: u16 = 4;
+const XDP_ATTACHED_SKB: u8 = 2;
+
+/// A network interface.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub index: u32,
+    pub name: String,
+    /// All zeros where the link has no six-byte address.
+    pub mac: [u8; 6],
+    pub mtu: u32,
+    /// The `IFF_*` bits.
+    pub flags: u32,
+    pub ethernet: bool,
+    /// The type of a virtual link, such as `veth` or `bridge`.
+    pub kind: Option<String>,
+    /// The bridge, bond or VRF that it belongs to.
+    pub master: Option<u32>,
+    /// The link, in this namespace, that it is stacked on or paired with.
+    pub parent: Option<u32>,
+    pub vlan: Option<Vlan>,
+    /// The queues allocated, of which a driver may use fewer.
+    pub rx_queues: u32,
+    pub tx_queues: u32,
+    /// The id of the attached XDP program.
+    pub xdp_program: Option<u32>,
+    /// Whether that program runs in generic mode.
+    pub xdp_generic: bool,
+}
+
+/// What makes a link a VLAN sub-interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vlan {
+    /// Zero when the parent is in another namespace.
+    pub parent: u32,
+    pub id: u16,
+    /// The tag's EtherType: 0x8100 for 802.1Q.
+    pub protocol: u16,
+}
+
+impl Link {
+    /// Reads an `RTM_NEWLINK` or `RTM_DELLINK` message. A bridge's news about its ports, which
+    /// comes under the same kinds, gives `None`.
+    pub fn parse(message: Message<'_>) -> Option<Self> {
+        let &[0, _, kind @ ..] = message.payload.first_chunk::<4>()? else {
+            return None;
+        };
+        let mut link = Self {
+            index: message.u32_at(4)?,
+            flags: message.u32_at(8)?,
+            ethernet: u16::from_ne_bytes(kind) == libc::ARPHRD_ETHER,
+            ..Self::default()
+        };
+        let (mut info, mut parent_elsewhere) = (None, false);
+        for attribute in message.attributes(HEADER_LEN) {
+            match attribute.kind {
+                libc::IFLA_IFNAME => link.name = attribute.text(),
+                libc::IFLA_ADDRESS => link.mac = attribute.value.try_into().unwrap_or_default(),
+                libc::IFLA_MTU => link.mtu = attribute.u32()?,
+                libc::IFLA_MASTER => link.master = attribute.u32(),
+                libc::IFLA_LINK => link.parent = attribute.u32(),
+                libc::IFLA_LINK_NETNSID => parent_elsewhere = true,
+                libc::IFLA_NUM_RX_QUEUES => link.rx_queues = attribute.u32()?,
+                libc::IFLA_NUM_TX_QUEUES => link.tx_queues = attribute.u32()?,
+                libc::IFLA_LINKINFO => info = Some(attribute.nested()),
+                libc::IFLA_XDP => {
+                    let xdp = attribute.nested();
+                    link.xdp_program = xdp.get(IFLA_XDP_PROG_ID).and_then(Attribute::u32);
+                    link.xdp_generic = xdp.get(IFLA_XDP_ATTACHED).and_then(Attribute::u8)
+                        == Some(XDP_ATTACHED_SKB);
+                }
+                _ => {}
+            }
+        }
+        link.parent = link
+            .parent
+            .filter(|&parent| parent != 0 && !parent_elsewhere);
+        let info = info.unwrap_or_default();
+        link.kind = info.get(libc::IFLA_INFO_KIND).map(Attribute::text);
+        if link.kind.as_deref() == Some("vlan") {
+            let data = info.get(libc::IFLA_INFO_DATA)?.nested();
+            link.vlan = Some(Vlan {
+                parent: link.parent.unwrap_or(0),
+                id: data.get(IFLA_VLAN_ID)?.u16()?,
+                protocol: u16::from_be(data.get(IFLA_VLAN_PROTOCOL)?.u16()?),
+            });
+        }
+        // Wireless events come as link messages too, with little but a name.
+        message
+            .attributes(HEADER_LEN)
+            .get(libc::IFLA_MTU)
+            .and(Some(link))
+    }
+
+    /// Whether the administrator has set it up.
+    pub fn is_up(&self) -> bool {
+        self.has(libc::IFF_UP)
+    }
+
+    /// Whether it is up and has a carrier.
+    pub fn is_running(&self) -> bool {
+        self.has(libc::IFF_UP | libc::IFF_LOWER_UP) && !self.has(libc::IFF_DORMANT)
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.has(libc::IFF_LOOPBACK)
+    }
+
+    /// Whether all of these `IFF_*` bits are set.
+    pub fn has(&self, flags: libc::c_int) -> bool {
+        self.flags & flags.cast_unsigned() == flags.cast_unsigned()
+    }
+}
+
+impl Socket {
+    /// Every interface of the namespace.
+    pub fn links(&mut self) -> Result<Vec<Link>, Error> {
+        self.dump(&Raw::new(libc::RTM_GETLINK, &[0; HEADER_LEN]), Link::parse)
+    }
+
+    /// The interface of this name, if there is one.
+    pub fn link(&mut self, name: &str) -> Result<Option<Link>, Error> {
+        if name.len() >= libc::IFNAMSIZ {
+            return Ok(None);
+        }
+        let request = Raw::new(libc::RTM_GETLINK, &[0; HEADER_LEN]).text(libc::IFLA_IFNAME, name);
+        match self.get(&request, Link::parse) {
+            Err(error) if error.errno() == Errno::NODEV => Ok(None),
+            outcome => outcome,
+        }
+    }
+}
