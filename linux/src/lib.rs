@@ -2,3 +2,4 @@
 pub mod ethtool;
 
 pub mod netlink;
+pub mod udp;
