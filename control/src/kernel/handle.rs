@@ -1,0 +1,154 @@
+//! How the rest of the control process talks to the kernel thread.
+
+use std::net::IpAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use linux::netlink::Link;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use super::report::{Lookup, RouteFilter, RoutePage, Status};
+use super::{Error, Protocol, Settings};
+
+/// A link with its usable addresses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub link: Link,
+    /// Primary addresses first. Tentative and duplicate IPv6 addresses are left out.
+    pub addresses: Vec<Address>,
+}
+
+/// One of the router's own addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub local: IpAddr,
+    /// The network that it reaches, without host bits: the peer's, where there is a peer.
+    pub network: IpNet,
+    pub peer: Option<IpAddr>,
+    /// A further IPv4 address in a subnet, or a temporary IPv6 address.
+    pub secondary: bool,
+}
+
+/// Where an installed route leads.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// One gateway, or several of equal cost.
+    Via(Vec<Gateway>),
+    Discard,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Gateway {
+    pub ifindex: u32,
+    pub address: IpAddr,
+}
+
+/// The best usable route to a prefix among those of the redistributed protocols.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Redistributed {
+    pub protocol: Protocol,
+    /// The kernel's metric.
+    pub metric: u32,
+    /// The first next hop's interface. A blackhole route and its kin have none.
+    pub ifindex: Option<u32>,
+    pub gateway: Option<IpAddr>,
+}
+
+/// Prefixes with their new route, or `None` for one that is gone.
+pub type Changes<T> = Vec<(IpNet, Option<T>)>;
+
+type Reply<T> = oneshot::Sender<T>;
+
+pub enum Command {
+    Redistribute(mpsc::UnboundedSender<Changes<Redistributed>>),
+    Install(Changes<Target>),
+    Sweep,
+    RemoveAll(Reply<()>),
+    Status(Reply<Status>),
+    Routes(RouteFilter, Option<IpNet>, Reply<RoutePage>),
+    Lookup(IpAddr, Reply<Option<Lookup>>),
+    Reconfigure(Settings, Reply<()>),
+}
+
+/// A way to reach the kernel thread, which ends when the last one is dropped.
+#[derive(Clone)]
+pub struct Handle {
+    pub(super) commands: mpsc::UnboundedSender<Command>,
+    /// An eventfd that wakes the thread.
+    pub(super) bell: Arc<OwnedFd>,
+    pub(super) interfaces: watch::Receiver<Vec<Interface>>,
+}
+
+impl Handle {
+    /// Every link of the namespace, by index. The list is complete from the start.
+    pub fn interfaces(&self) -> watch::Receiver<Vec<Interface>> {
+        self.interfaces.clone()
+    }
+
+    /// The routes of the redistributed protocols. The first batch, even if empty, is the whole
+    /// table, and later ones are changes. A second call ends the first stream.
+    pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Redistributed>> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        self.send(Command::Redistribute(sender));
+        receiver
+    }
+
+    /// Sets or removes routes, and from then on keeps the kernel so. Never blocks.
+    pub fn install(&self, changes: Changes<Target>) {
+        self.send(Command::Install(changes));
+    }
+
+    /// Removes the routes that a predecessor left and [`Handle::install`] has not named. Until
+    /// this call they stay.
+    pub fn sweep(&self) {
+        self.send(Command::Sweep);
+    }
+
+    /// Removes every route of ours, and waits until the kernel has none.
+    pub async fn remove_all(&self) -> Result<(), Error> {
+        self.call(Command::RemoveAll).await
+    }
+
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.call(Command::Status).await
+    }
+
+    /// One page of the main table: the first, or the one that an earlier page named as `next`.
+    pub async fn routes(
+        &self,
+        filter: RouteFilter,
+        page: Option<IpNet>,
+    ) -> Result<RoutePage, Error> {
+        self.call(|reply| Command::Routes(filter, page, reply))
+            .await
+    }
+
+    /// What the live snapshot does with a destination, or `None` while no snapshot is live.
+    pub async fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
+        self.call(|reply| Command::Lookup(destination, reply)).await
+    }
+
+    pub async fn reconfigure(&self, settings: Settings) -> Result<(), Error> {
+        self.call(|reply| Command::Reconfigure(settings, reply))
+            .await
+    }
+
+    /// Completes when the thread has ended, which it does only on a fault that it has logged.
+    pub async fn stopped(&self) {
+        self.commands.closed().await;
+    }
+
+    async fn call<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T, Error> {
+        let (reply, answer) = oneshot::channel();
+        self.send(command(reply));
+        answer.await.map_err(|_| Error::Stopped)
+    }
+
+    fn send(&self, command: Command) {
+        // A thread that has ended drops the command, and with it any reply channel.
+        if self.commands.send(command).is_ok() {
+            super::ring(&self.bell);
+        }
+    }
+}

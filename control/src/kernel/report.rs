@@ -1,0 +1,95 @@
+//! What the kernel thread tells the status API.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// Whether this process has a snapshot of each family in the pinned maps.
+    pub live: bool,
+    pub ipv4: Snapshot,
+    pub ipv6: Snapshot,
+    /// RIP routes that should be in the kernel.
+    pub installed_routes: usize,
+    /// Those among them that the kernel refuses, or whose place another route holds.
+    pub refused_routes: usize,
+    pub netlink_overflows: u64,
+    /// Traffic that is left to Linux, and why.
+    pub handoffs: Vec<Handoff>,
+}
+
+/// One family's compiled table.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// Counts this process's publications.
+    pub generation: u64,
+    pub prefixes: usize,
+    pub next_hops: usize,
+    pub bytes: usize,
+}
+
+/// A reason why some traffic does not take the fast path.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Handoff {
+    /// The name under which the packets are counted.
+    pub reason: String,
+    /// `None` stands for every interface.
+    pub interface: Option<String>,
+    /// `ipv4` or `ipv6`. `None` stands for both.
+    pub family: Option<String>,
+    pub cause: String,
+    pub remedy: String,
+}
+
+/// Which kernel routes to list. A route must meet every condition given.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RouteFilter {
+    /// This prefix and all inside it.
+    pub prefix: Option<IpNet>,
+    /// A protocol's name or number.
+    pub protocol: Option<String>,
+    pub interface: Option<String>,
+}
+
+/// Some routes in order of prefix, IPv4 first. A page may be empty although more follow.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RoutePage {
+    pub routes: Vec<Route>,
+    pub next: Option<IpNet>,
+}
+
+/// A route of the kernel's main table.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Route {
+    pub prefix: IpNet,
+    /// `unicast`, `blackhole` and so on, as `ip route` says.
+    pub kind: String,
+    pub protocol: String,
+    pub metric: u32,
+    pub next_hops: Vec<NextHop>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NextHop {
+    pub interface: String,
+    /// `None` on a connected network.
+    pub gateway: Option<IpAddr>,
+    pub weight: u16,
+    /// The neighbour's address, where it is resolved.
+    pub mac: Option<String>,
+}
+
+/// What the live snapshot does with one destination.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lookup {
+    pub destination: IpAddr,
+    /// The prefix that matches.
+    pub prefix: Option<IpNet>,
+    /// Why packets go to Linux. `None` when the fast path forwards them.
+    pub to_linux: Option<String>,
+    pub next_hops: Vec<NextHop>,
+    /// The route's own MTU.
+    pub mtu: Option<u32>,
+}
