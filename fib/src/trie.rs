@@ -1,0 +1,66 @@
+//! A compiled trie, as the workers see it.
+
+use std::marker::PhantomData;
+
+use crate::layout::{root_entry_at, root_shift};
+use crate::{Family, Memory};
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NotATrie {
+    #[error("the bytes are not a trie of this address family and version")]
+    Header,
+    #[error("the trie is cut short")]
+    Truncated,
+}
+
+/// A view of compiled bytes. Corrupt bytes give wrong answers, but never a panic, an endless loop
+/// or a read outside the slice.
+pub struct Trie<'a, F> {
+    bytes: &'a [u8],
+    root_shift: u32,
+    family: PhantomData<F>,
+}
+
+impl<F> Clone for Trie<'_, F> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<F> Copy for Trie<'_, F> {}
+
+impl<'a, F: Family> Trie<'a, F> {
+    /// Checks the header, in constant time. Bytes after the trie's end are ignored.
+    #[inline]
+    pub fn new(bytes: &'a [u8]) -> Result<Self, NotATrie> {
+        let root_shift = root_shift(bytes).ok_or(NotATrie::Truncated)?;
+        if bytes.read(0) != Some(F::MAGIC) || !F::ROOT_BITS.contains(&(32 - root_shift)) {
+            return Err(NotATrie::Header);
+        }
+        bytes
+            .read::<u32>(root_entry_at(u32::MAX, root_shift))
+            .ok_or(NotATrie::Truncated)?;
+        Ok(Self {
+            bytes,
+            root_shift,
+            family: PhantomData,
+        })
+    }
+
+    /// The hop of the longest prefix that holds `address`, or 0 when there is none.
+    #[inline]
+    pub fn lookup(&self, address: F::Address) -> u16 {
+        F::lookup(self.bytes, address)
+    }
+
+    /// Looks up every address, overlapping their cache misses.
+    ///
+    /// # Panics
+    ///
+    /// When `hops` is shorter than `addresses`.
+    #[inline]
+    pub fn lookup_batch(&self, addresses: &[F::Address], hops: &mut [u16]) {
+        let hops = &mut hops[..addresses.len()];
+        F::lookup_batch(self.bytes, self.root_shift, addresses, hops);
+    }
+}
