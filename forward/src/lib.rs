@@ -1,1 +1,35 @@
-//! What happens to one packet, and the layout of the shared maps.
+//! What happens to one packet, in either engine, and the layout of the shared maps.
+//!
+//! The fast path does what Linux would have done with a packet, or leaves it untouched for Linux. A packet takes
+//! four steps, and only the last one writes:
+//!
+//! 1. [`admit`] checks the Ethernet header and finds the interface.
+//! 2. [`inspect`] checks the IP header.
+//! 3. [`route`] turns the trie's answer into a way out. The caller does the look-up, so that workers can batch it.
+//! 4. [`rewrite`] makes the frame that leaves.
+//!
+//! Everything here is also compiled for BPF. That is why it is all inlined, never panics and loops only to a constant.
+
+#![cfg_attr(not(test), no_std)]
+
+mod ethernet;
+mod frame;
+mod ip;
+mod ipv4;
+mod ipv6;
+pub mod layout;
+mod reason;
+mod rewrite;
+mod route;
+mod tables;
+pub mod trace;
+
+pub use ethernet::{Arrival, Network, admit};
+pub use frame::{Buffer, Frame};
+pub use ip::{Ip, Transit, WideAddress, inspect};
+pub use ipv4::Ipv4;
+pub use ipv6::Ipv6;
+pub use reason::{Counters, Fate, Reason};
+pub use rewrite::rewrite;
+pub use route::{Departure, route};
+pub use tables::{Tables, find_port};

@@ -1,0 +1,98 @@
+//! The first step: is this frame IP, for this router, on an interface that the fast path serves?
+
+use crate::layout::{Interface, InterfaceKey, Policy, PortSettings};
+use crate::tables::find_interface;
+use crate::{Frame, Ip, Ipv4, Ipv6, Reason, Tables};
+
+pub(crate) const ETHERTYPE_OFFSET: usize = 12;
+pub(crate) const HEADER_LENGTH: usize = 14;
+pub(crate) const TAG_LENGTH: usize = 4;
+pub(crate) const ETHERTYPE_VLAN: u16 = 0x8100;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Network {
+    Ipv4,
+    Ipv6,
+}
+
+/// How a frame came in.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub network: Network,
+    /// Where the IP header begins.
+    pub(crate) offset: u8,
+    pub(crate) offloaded_checksums: bool,
+    pub(crate) ifindex: u32,
+    pub(crate) policy: Policy,
+}
+
+/// The part of the Ethernet header behind the addresses.
+pub(crate) struct Framing {
+    pub ethertype: u16,
+    pub vlan: Option<u16>,
+    pub length: u8,
+}
+
+impl Framing {
+    #[inline(always)]
+    pub fn of(frame: &impl Frame) -> Option<Self> {
+        let ethertype = u16::from_be(frame.read(ETHERTYPE_OFFSET)?);
+        if ethertype != ETHERTYPE_VLAN {
+            return Some(Self {
+                ethertype,
+                vlan: None,
+                length: HEADER_LENGTH as u8,
+            });
+        }
+        let [tag, inner]: [u16; 2] = frame.read(HEADER_LENGTH)?;
+        let vlan = Some(u16::from_be(tag) & 0x0FFF);
+        Some(Self {
+            ethertype: u16::from_be(inner),
+            vlan,
+            length: (HEADER_LENGTH + TAG_LENGTH) as u8,
+        })
+    }
+}
+
+#[inline(always)]
+pub fn admit(
+    frame: &impl Frame,
+    port: PortSettings,
+    tables: &impl Tables,
+) -> Result<Arrival, Reason> {
+    let framing = Framing::of(frame).ok_or(Reason::Truncated)?;
+    let network = match framing.ethertype {
+        Ipv4::ETHERTYPE => Network::Ipv4,
+        Ipv6::ETHERTYPE => Network::Ipv6,
+        _ => return Err(Reason::NotIp),
+    };
+    // A tag that only carries a priority may belong to the port or to a VLAN 0 interface. Linux knows which.
+    if framing.vlan == Some(0) {
+        return Err(Reason::UnknownInterface);
+    }
+    let key = InterfaceKey {
+        port_ifindex: port.ifindex,
+        vlan: framing.vlan.unwrap_or(0).into(),
+    };
+    let interface = find_interface(tables, key).ok_or(Reason::UnknownInterface)?;
+
+    // Both words hold a MAC address and then two bytes that do not count.
+    let destination: u64 = frame.read(0).ok_or(Reason::Truncated)?;
+    let own: u64 = bytemuck::must_cast(interface.get(Interface::STATION));
+    if u64::from_le(destination ^ own) << 16 != 0 {
+        return Err(Reason::NotOurMac);
+    }
+
+    let policy = match network {
+        Network::Ipv4 => interface.get(Ipv4::POLICY),
+        Network::Ipv6 => interface.get(Ipv6::POLICY),
+    };
+    policy.allows_ingress()?;
+    Ok(Arrival {
+        network,
+        offset: framing.length,
+        offloaded_checksums: port.offloaded_checksums != 0,
+        ifindex: interface.get(Interface::IFINDEX) as u32,
+        policy,
+    })
+}

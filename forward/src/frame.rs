@@ -1,0 +1,84 @@
+//! One Ethernet frame, wherever its bytes live.
+
+use bytemuck::Pod;
+
+/// Checked access to a frame. Offsets count from the destination MAC address.
+pub trait Frame {
+    /// The bytes in the frame's first buffer.
+    fn length(&self) -> usize;
+    fn read<T: Pod>(&self, offset: usize) -> Option<T>;
+    fn write<T: Pod>(&mut self, offset: usize, value: T);
+    /// Drops that many bytes from the front, or adds some when negative. Changes nothing on failure.
+    fn move_start(&mut self, bytes: i32) -> bool;
+    /// Drops that many bytes from the end.
+    fn trim(&mut self, bytes: usize);
+}
+
+/// A frame inside a larger buffer, as in a UMEM.
+#[derive(Debug)]
+pub struct Buffer<'a> {
+    bytes: &'a mut [u8],
+    start: usize,
+    end: usize,
+}
+
+impl<'a> Buffer<'a> {
+    /// The frame that fills `bytes` from `start` on. What lies before it is room to grow.
+    #[inline(always)]
+    pub fn new(bytes: &'a mut [u8], start: usize) -> Self {
+        let end = bytes.len();
+        Self {
+            bytes,
+            start: start.min(end),
+            end,
+        }
+    }
+
+    /// Where the frame now begins in its buffer.
+    #[inline(always)]
+    pub fn start(&self) -> usize {
+        self.start
+    }
+
+    #[inline(always)]
+    pub fn bytes(&self) -> &[u8] {
+        self.bytes.get(self.start..self.end).unwrap_or_default()
+    }
+}
+
+impl Frame for Buffer<'_> {
+    #[inline(always)]
+    fn length(&self) -> usize {
+        self.end - self.start
+    }
+
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        self.bytes()
+            .get(offset..offset + size_of::<T>())
+            .map(bytemuck::pod_read_unaligned)
+    }
+
+    #[inline(always)]
+    fn write<T: Pod>(&mut self, offset: usize, value: T) {
+        let at = self.start + offset;
+        if let Some(place) = self.bytes.get_mut(at..at + size_of::<T>()) {
+            place.copy_from_slice(bytemuck::bytes_of(&value));
+        }
+    }
+
+    #[inline(always)]
+    fn move_start(&mut self, bytes: i32) -> bool {
+        let moved = self
+            .start
+            .checked_add_signed(bytes as isize)
+            .filter(|&start| start <= self.end);
+        self.start = moved.unwrap_or(self.start);
+        moved.is_some()
+    }
+
+    #[inline(always)]
+    fn trim(&mut self, bytes: usize) {
+        self.end -= bytes.min(self.length());
+    }
+}

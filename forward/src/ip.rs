@@ -1,0 +1,171 @@
+//! The second step, and what IPv4 and IPv6 have in common.
+
+use core::net::{IpAddr, Ipv6Addr};
+
+use bytemuck::{Pod, Zeroable};
+use fib::Memory;
+
+use crate::layout::{Interface, Policy, Word};
+use crate::{Arrival, Frame, Reason};
+
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const SCTP: u8 = 132;
+
+/// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.
+#[derive(Clone, Copy, Debug, Hash, Eq, Pod, Zeroable)]
+#[repr(C)]
+#[expect(
+    clippy::derived_hash_with_manual_eq,
+    reason = "`eq` is the derived one, spelt so that BPF needs no memcmp"
+)]
+pub struct WideAddress(pub [u64; 2]);
+
+impl PartialEq for WideAddress {
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        self.0[0] == other.0[0] && self.0[1] == other.0[1]
+    }
+}
+
+impl WideAddress {
+    /// From sixteen bytes in network order, read as two words.
+    #[inline(always)]
+    pub fn from_wire([high, low]: [u64; 2]) -> Self {
+        Self([u64::from_be(high), u64::from_be(low)])
+    }
+
+    pub fn octets(self) -> [u8; 16] {
+        bytemuck::must_cast(self.0.map(u64::to_be))
+    }
+
+    #[inline(always)]
+    pub(crate) fn fold(self) -> u64 {
+        self.0[0].wrapping_mul(0xD6E8_FEB8_6659_FD93) ^ self.0[1]
+    }
+}
+
+impl From<IpAddr> for WideAddress {
+    fn from(address: IpAddr) -> Self {
+        let wide = match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        };
+        Self::from_wire(bytemuck::must_cast(wide.octets()))
+    }
+}
+
+impl From<WideAddress> for IpAddr {
+    fn from(address: WideAddress) -> Self {
+        Ipv6Addr::from(address.octets()).to_canonical()
+    }
+}
+
+/// What forwarding needs of a sound IP header.
+#[derive(Clone, Copy, Debug)]
+pub struct Fields<A> {
+    pub source: A,
+    pub destination: A,
+    /// Of the whole IP packet.
+    pub length: u32,
+    /// Of what follows the header, or `None` in a fragment.
+    pub protocol: Option<u8>,
+}
+
+/// One version of IP.
+pub trait Ip {
+    /// As the trie takes it.
+    type Address: Pod;
+
+    const ETHERTYPE: u16;
+    const HEADER_LENGTH: usize;
+    const POLICY: Word<Interface, Policy>;
+    /// This family's place in `rw_snapshots`.
+    const SNAPSHOT_SLOT: u32;
+    /// Whether Linux refuses to forward from its own addresses.
+    const VALIDATES_SOURCE: bool;
+
+    /// Makes every check that Linux makes on a header that it is to forward.
+    fn check(frame: &impl Frame, offset: usize) -> Result<Fields<Self::Address>, Reason>;
+    /// Source and destination, of any header that is long enough.
+    fn addresses(frame: &impl Frame, offset: usize) -> Option<[Self::Address; 2]>;
+    /// The sum of an address's 16-bit words, in any state of folding.
+    fn sum(address: Self::Address) -> u64;
+    fn lower_ttl(frame: &mut impl Frame, offset: usize);
+    fn lookup(trie: &impl Memory, address: Self::Address) -> u16;
+    fn widen(address: Self::Address) -> WideAddress;
+}
+
+/// A packet that may be forwarded, if there is a way.
+pub struct Transit<V: Ip> {
+    pub arrival: Arrival,
+    pub fields: Fields<V::Address>,
+}
+
+#[inline(always)]
+pub fn inspect<V: Ip>(frame: &impl Frame, arrival: Arrival) -> Result<Transit<V>, Reason> {
+    let offset = usize::from(arrival.offset);
+    let fields = V::check(frame, offset)?;
+    if frame.length() < offset + fields.length as usize {
+        return Err(Reason::Truncated);
+    }
+    let transit = Transit { arrival, fields };
+    if arrival.offloaded_checksums && transit.has_unfinished_checksum(frame) {
+        return Err(Reason::ChecksumOffload);
+    }
+    Ok(transit)
+}
+
+impl<V: Ip> Transit<V> {
+    #[inline(always)]
+    fn payload_offset(&self) -> usize {
+        usize::from(self.arrival.offset) + V::HEADER_LENGTH
+    }
+
+    /// A sender on this machine may leave just the pseudo-header's sum in place, for the last device to finish. XDP
+    /// loses the note that says so. A finished checksum that happens to look the same only takes the slow path.
+    #[inline(always)]
+    fn has_unfinished_checksum(&self, frame: &impl Frame) -> bool {
+        let (protocol, field) = match self.fields.protocol {
+            Some(TCP) => (TCP, frame.read::<u16>(self.payload_offset() + 16)),
+            Some(UDP) => (UDP, frame.read::<u16>(self.payload_offset() + 6)),
+            _ => return false,
+        };
+        let payload_length = u64::from(self.fields.length) - V::HEADER_LENGTH as u64;
+        let pseudo_header = V::sum(self.fields.source)
+            + V::sum(self.fields.destination)
+            + u64::from(protocol)
+            + payload_length;
+        field == Some(fold_sum(pseudo_header).to_be())
+    }
+
+    /// The same for every packet of a flow. Ports count, so that two hosts' connections spread too.
+    #[inline(always)]
+    pub(crate) fn flow_hash(&self, frame: &impl Frame, seed: u64) -> u16 {
+        let has_ports = matches!(self.fields.protocol, Some(TCP | UDP | SCTP))
+            && self.fields.length as usize >= V::HEADER_LENGTH + 4;
+        let ports: u32 = if has_ports {
+            frame.read(self.payload_offset()).unwrap_or(0)
+        } else {
+            0
+        };
+        let mut hash = seed;
+        for part in [
+            V::widen(self.fields.source).fold(),
+            V::widen(self.fields.destination).fold(),
+            ports.into(),
+        ] {
+            hash = (hash ^ part).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            hash ^= hash >> 32;
+        }
+        (crate::layout::mix(hash) >> 16) as u16
+    }
+}
+
+/// Folds a sum below 2^48 to its 16-bit one's complement value (RFC 1071).
+#[inline(always)]
+pub(crate) fn fold_sum(sum: u64) -> u16 {
+    let sum = (sum & 0xFFFF) + (sum >> 16 & 0xFFFF) + (sum >> 32);
+    let sum = (sum & 0xFFFF) + (sum >> 16);
+    (sum + (sum >> 16)) as u16
+}

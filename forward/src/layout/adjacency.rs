@@ -1,0 +1,102 @@
+//! `rw_next_hops` and `rw_hosts`: neighbours' MAC addresses. Written by the control process.
+//!
+//! A gateway stands where its hops say. A host on a connected network is found by its address.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::Shared;
+use super::shared::words;
+use crate::WideAddress;
+
+pub const NEXT_HOP_SLOTS: u32 = 65_536;
+pub const HOST_SLOTS: u32 = 65_536;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Adjacency {
+    pub link: LinkState,
+    /// Set by the fast path when a packet wants this neighbour, resolved or not. The control process clears it.
+    pub used: u64,
+    /// Zero in a free slot.
+    pub ifindex: u64,
+    /// An IPv4 address stands here as `::ffff:a.b.c.d`.
+    pub address: [u8; 16],
+}
+
+words!(Adjacency {
+    LINK: LinkState = link,
+    USED: u64 = used,
+    IFINDEX: u64 = ifindex,
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct LinkState {
+    pub mac: [u8; 6],
+    /// Bit 0: the MAC address is good. The rest is the tenancy, which changes whenever the slot changes hands.
+    pub state: u16,
+}
+
+impl LinkState {
+    pub fn new(tenancy: u16, mac: Option<[u8; 6]>) -> Self {
+        Self {
+            mac: mac.unwrap_or_default(),
+            state: tenancy << 1 | u16::from(mac.is_some()),
+        }
+    }
+
+    #[inline(always)]
+    pub fn tenancy(self) -> u16 {
+        self.state >> 1
+    }
+
+    #[inline(always)]
+    pub fn is_resolved(self) -> bool {
+        self.state & 1 == 1
+    }
+}
+
+/// One neighbour's stay in one slot. A snapshot that outlives the stay finds another tenancy and leaves its packet
+/// to Linux, so a slot can be let again without waiting for readers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct AdjacencyId {
+    pub slot: u16,
+    pub tenancy: u16,
+}
+
+/// Whose MAC address a slot holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Owner {
+    pub ifindex: u32,
+    pub address: WideAddress,
+}
+
+impl Shared<Adjacency> {
+    #[inline(always)]
+    pub fn owner(&self) -> Owner {
+        const ADDRESS: usize = core::mem::offset_of!(Adjacency, address) / 8;
+        let address = [self.load_word(ADDRESS), self.load_word(ADDRESS + 1)];
+        Owner {
+            ifindex: self.get(Adjacency::IFINDEX) as u32,
+            address: WideAddress::from_wire(address),
+        }
+    }
+
+    /// Writes only when the mark is clear, so that the line stays shared between cores.
+    #[inline(always)]
+    pub fn mark_used(&self) {
+        if self.get(Adjacency::USED) == 0 {
+            self.set(Adjacency::USED, 1);
+        }
+    }
+}
+
+/// The slots of `rw_hosts` where a host may stand.
+#[inline(always)]
+pub fn host_slots(host: Owner) -> impl Iterator<Item = u32> {
+    super::probe(
+        super::mix(host.address.fold() ^ u64::from(host.ifindex) << 20),
+        HOST_SLOTS,
+    )
+}

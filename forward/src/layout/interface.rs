@@ -1,0 +1,135 @@
+//! `rw_interfaces`: the ports and VLANs that are routed between. Written by the control process.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::shared::words;
+use crate::Reason;
+
+pub const INTERFACE_SLOTS: u32 = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub struct Interface {
+    pub key: InterfaceKey,
+    pub station: Station,
+    pub ipv4: Policy,
+    pub ipv6: Policy,
+    /// Of the interface itself. For a VLAN that is not the port's.
+    pub ifindex: u64,
+    pub name: [u8; 16],
+    pub reserved: u64,
+}
+
+words!(Interface {
+    KEY: InterfaceKey = key,
+    STATION: Station = station,
+    IPV4: Policy = ipv4,
+    IPV6: Policy = ipv6,
+    IFINDEX: u64 = ifindex,
+});
+
+impl Interface {
+    pub fn new(
+        name: &str,
+        ifindex: u32,
+        key: InterfaceKey,
+        mac: [u8; 6],
+        ipv4: Policy,
+        ipv6: Policy,
+    ) -> Self {
+        let station = Station { mac, reserved: 0 };
+        Self {
+            key,
+            station,
+            ipv4,
+            ipv6,
+            ifindex: ifindex.into(),
+            name: super::name_bytes(name),
+            reserved: 0,
+        }
+    }
+}
+
+/// What a frame shows of its interface. All zero in a free slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct InterfaceKey {
+    pub port_ifindex: u32,
+    /// The 802.1Q identifier, or 0 for untagged frames.
+    pub vlan: u32,
+}
+
+impl InterfaceKey {
+    /// The slots where this interface may stand.
+    #[inline(always)]
+    pub fn slots(self) -> impl Iterator<Item = u32> {
+        super::probe(super::mix(bytemuck::must_cast(self)), INTERFACE_SLOTS)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Station {
+    pub mac: [u8; 6],
+    pub reserved: u16,
+}
+
+/// Linux's `rp_filter`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum ReversePath {
+    Off,
+    Strict,
+    Loose,
+}
+
+/// How an interface treats one family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Policy {
+    pub mtu: u32,
+    /// The [`Reason`] that all arriving packets go to Linux, or 0.
+    pub ingress_hand_off: u8,
+    /// Likewise for all that would leave here.
+    pub egress_hand_off: u8,
+    pub rp_filter: u8,
+    pub sends_redirects: u8,
+}
+
+impl Policy {
+    pub fn new(
+        mtu: u32,
+        rp_filter: ReversePath,
+        sends_redirects: bool,
+        ingress_hand_off: Option<Reason>,
+        egress_hand_off: Option<Reason>,
+    ) -> Self {
+        let stored = |reason: Option<Reason>| reason.map_or(0, |reason| reason as u8);
+        Self {
+            mtu,
+            ingress_hand_off: stored(ingress_hand_off),
+            egress_hand_off: stored(egress_hand_off),
+            rp_filter: rp_filter as u8,
+            sends_redirects: sends_redirects.into(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn allows_ingress(self) -> Result<(), Reason> {
+        allows(self.ingress_hand_off)
+    }
+
+    #[inline(always)]
+    pub fn allows_egress(self) -> Result<(), Reason> {
+        allows(self.egress_hand_off)
+    }
+}
+
+#[inline(always)]
+fn allows(hand_off: u8) -> Result<(), Reason> {
+    if hand_off == 0 {
+        Ok(())
+    } else {
+        Err(Reason::from_stored(hand_off))
+    }
+}

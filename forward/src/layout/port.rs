@@ -1,0 +1,39 @@
+//! `rw_ports`: the devices that the program is attached to. Written by the dataplane process.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::shared::words;
+
+pub const PORT_SLOTS: u32 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Port {
+    pub settings: PortSettings,
+    pub name: [u8; 16],
+}
+
+words!(Port {
+    SETTINGS: PortSettings = settings,
+});
+
+/// The flags are 0 or 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct PortSettings {
+    /// Zero in a free slot.
+    pub ifindex: u32,
+    /// The program runs in generic mode, from where a redirect reaches any device.
+    pub generic_mode: u8,
+    pub takes_redirects: u8,
+    /// Frames can come from this machine's own stacks, with their checksums unfinished.
+    pub offloaded_checksums: u8,
+    /// Queues below this number have a worker.
+    pub worker_queues: u8,
+}
+
+/// The slots where a port may stand. Interface indices are handed out in a row, so they need no hash.
+#[inline(always)]
+pub fn port_slots(ifindex: u32) -> impl Iterator<Item = u32> {
+    super::probe(ifindex, PORT_SLOTS)
+}

@@ -1,0 +1,178 @@
+//! One family's immutable table: a header, the hops, and from the next page boundary on, the trie.
+
+use bytemuck::{Pod, Zeroable};
+use fib::{Memory, PAGE};
+
+use super::AdjacencyId;
+use crate::{Ip, Reason, WideAddress};
+
+/// One element of a snapshot's array. Few and large, since the kernel does not inline look-ups in inner maps.
+pub type Page = [u8; PAGE];
+
+/// `BPF_F_MMAPABLE | BPF_F_INNER_MAP`.
+pub const SNAPSHOT_MAP_FLAGS: u32 = 1 << 10 | 1 << 12;
+
+pub const MAX_MULTIPATH: usize = 32;
+
+const FILTER_WORDS: usize = 64;
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Header {
+    pub generation: u64,
+    /// A multiple of the page size.
+    pub trie_offset: u32,
+    /// Not zero when whole ranges are local, which the filter cannot hold.
+    pub looks_up_every_source: u32,
+    /// A one-hash Bloom filter of the router's own addresses. It spares nearly every packet a look-up of its source,
+    /// and lets the program keep the router's own traffic out of the workers' queues.
+    own_addresses: [u64; FILTER_WORDS],
+}
+
+impl Header {
+    pub fn add_own_address(&mut self, address: WideAddress) {
+        let (word, bit) = filter_position(address);
+        self.own_addresses[word] |= bit;
+    }
+
+    #[inline(always)]
+    pub fn may_be_own(&self, address: WideAddress) -> bool {
+        let (word, bit) = filter_position(address);
+        self.own_addresses[word] & bit != 0
+    }
+}
+
+#[inline(always)]
+fn filter_position(address: WideAddress) -> (usize, u64) {
+    let hash = super::mix(address.fold()) >> 20;
+    (hash as usize / 64 % FILTER_WORDS, 1 << (hash % 64))
+}
+
+/// What a [`Hop`] asks for.
+pub struct HopKind;
+
+impl HopKind {
+    pub const LINUX: u8 = 0;
+    pub const GATEWAY: u8 = 1;
+    pub const CONNECTED: u8 = 2;
+    pub const MULTIPATH: u8 = 3;
+}
+
+/// What to do with the packets of a prefix. The trie's leaves are indices of these; index 0 stands for no route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Hop {
+    pub kind: u8,
+    /// For Linux: the [`Reason`]. For multipath: how many members there are.
+    pub detail: u8,
+    /// The egress interface's slot.
+    pub interface: u16,
+    /// The route's own MTU, or 65,535.
+    pub mtu: u16,
+    /// In a multipath member: the highest flow hash that it takes.
+    pub last_flow: u16,
+    /// The egress interface's index. For multipath: the index of the first member among the hops.
+    pub target: u32,
+    pub gateway: AdjacencyId,
+}
+
+impl Hop {
+    /// Where the first hop stands in a snapshot.
+    pub const TABLE_OFFSET: usize = size_of::<Header>().next_multiple_of(64);
+
+    pub fn linux(reason: Reason) -> Self {
+        Self {
+            kind: HopKind::LINUX,
+            detail: reason as u8,
+            ..Self::zeroed()
+        }
+    }
+
+    /// The destination is itself a neighbour on that interface.
+    pub fn connected(interface_slot: u16, ifindex: u32, mtu: Option<u16>) -> Self {
+        let mtu = mtu.unwrap_or(u16::MAX);
+        Self {
+            kind: HopKind::CONNECTED,
+            interface: interface_slot,
+            target: ifindex,
+            mtu,
+            ..Self::zeroed()
+        }
+    }
+
+    pub fn gateway(
+        interface_slot: u16,
+        ifindex: u32,
+        mtu: Option<u16>,
+        gateway: AdjacencyId,
+    ) -> Self {
+        Self {
+            kind: HopKind::GATEWAY,
+            gateway,
+            ..Self::connected(interface_slot, ifindex, mtu)
+        }
+    }
+
+    /// Stands for the `count` hops from index `first` on, as made by [`Hop::weighted`].
+    pub fn multipath(first: u32, count: u8) -> Self {
+        Self {
+            kind: HopKind::MULTIPATH,
+            detail: count,
+            target: first,
+            ..Self::zeroed()
+        }
+    }
+
+    /// Gives each member of a multipath route its share of the flow hashes.
+    pub fn weighted(members: &[(Self, u32)]) -> impl Iterator<Item = Self> {
+        let total: u64 = members.iter().map(|&(_, weight)| u64::from(weight)).sum();
+        members.iter().scan(0, move |sum, &(member, weight)| {
+            *sum += u64::from(weight);
+            let last_flow = ((*sum << 16) / total.max(1)).saturating_sub(1) as u16;
+            Some(Self {
+                last_flow,
+                ..member
+            })
+        })
+    }
+}
+
+/// A snapshot as a packet reads it.
+pub struct Snapshot<'a, M: ?Sized> {
+    pub header: &'a Header,
+    /// The whole snapshot, from the header on.
+    pub memory: &'a M,
+}
+
+impl<M: Memory + ?Sized> Snapshot<'_, M> {
+    #[inline(always)]
+    pub fn lookup<V: Ip>(&self, address: V::Address) -> u16 {
+        V::lookup(
+            &TrieBytes {
+                memory: self.memory,
+                start: self.header.trie_offset,
+            },
+            address,
+        )
+    }
+
+    #[inline(always)]
+    pub fn hop(&self, index: u32) -> Result<Hop, Reason> {
+        let offset = index
+            .wrapping_mul(size_of::<Hop>() as u32)
+            .wrapping_add(Hop::TABLE_OFFSET as u32);
+        self.memory.read(offset).ok_or(Reason::NoSnapshot)
+    }
+}
+
+struct TrieBytes<'a, M: ?Sized> {
+    memory: &'a M,
+    start: u32,
+}
+
+impl<M: Memory + ?Sized> Memory for TrieBytes<'_, M> {
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: u32) -> Option<T> {
+        self.memory.read(self.start.wrapping_add(offset))
+    }
+}

@@ -1,0 +1,28 @@
+//! The one entry of `rw_state`.
+
+use bytemuck::{Pod, Zeroable};
+
+use super::shared::words;
+
+/// How long the fast path trusts its tables after the control process last vouched for them.
+pub const LEASE_NS: u64 = 8_000_000_000;
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct State {
+    /// Stays the first word in every version. Zero until the dataplane process has made all the maps.
+    pub layout_version: u64,
+    /// On `CLOCK_MONOTONIC`. Written by the control process.
+    pub trusted_until_ns: u64,
+    /// Differs between routers, so that two in a row do not split flows alike and leave paths unused.
+    pub flow_seed: u64,
+    /// Not zero while `rw_trace_filter` is in force.
+    pub tracing: u64,
+}
+
+words!(State {
+    LAYOUT_VERSION: u64 = layout_version,
+    TRUSTED_UNTIL: u64 = trusted_until_ns,
+    FLOW_SEED: u64 = flow_seed,
+    TRACING: u64 = tracing,
+});

@@ -1,0 +1,44 @@
+//! The last step: the frame as Linux would have sent it.
+
+use crate::ethernet::{ETHERTYPE_OFFSET, ETHERTYPE_VLAN, HEADER_LENGTH, TAG_LENGTH};
+use crate::{Departure, Frame, Ip, Reason, Transit};
+
+/// Leaves the frame untouched when it fails.
+#[inline(always)]
+pub fn rewrite<V: Ip>(
+    frame: &mut impl Frame,
+    transit: &Transit<V>,
+    departure: &Departure<'_>,
+) -> Result<(), Reason> {
+    let vlan = departure.interface.vlan as u16;
+    let offset = if vlan == 0 {
+        HEADER_LENGTH
+    } else {
+        HEADER_LENGTH + TAG_LENGTH
+    };
+    let shrinkage = i32::from(transit.arrival.offset) - offset as i32;
+    if shrinkage != 0 && !frame.move_start(shrinkage) {
+        return Err(Reason::NoRoomForTag);
+    }
+    // Padding belongs to the link that the frame came from.
+    let padding = frame
+        .length()
+        .saturating_sub(offset + transit.fields.length as usize);
+    if padding != 0 {
+        frame.trim(padding);
+    }
+
+    // Each word is a MAC address and two more bytes, which the next write covers.
+    frame.write::<u64>(0, bytemuck::must_cast(departure.to));
+    frame.write::<u64>(6, bytemuck::must_cast(departure.from));
+    if vlan == 0 {
+        frame.write(ETHERTYPE_OFFSET, V::ETHERTYPE.to_be());
+    } else {
+        frame.write(
+            ETHERTYPE_OFFSET,
+            [ETHERTYPE_VLAN.to_be(), vlan.to_be(), V::ETHERTYPE.to_be()],
+        );
+    }
+    V::lower_ttl(frame, offset);
+    Ok(())
+}

@@ -1,0 +1,150 @@
+//! The third step: from the trie's answer to a way out.
+
+use fib::Memory;
+
+use crate::layout::{
+    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH, Owner, ReversePath,
+    Shared, Snapshot, Station,
+};
+use crate::tables::find_host;
+use crate::{Frame, Ip, Reason, Tables, Transit};
+
+/// How a packet leaves.
+#[derive(Clone, Copy)]
+pub struct Departure<'a> {
+    pub interface: InterfaceKey,
+    pub neighbor: &'a Shared<Adjacency>,
+    pub(crate) from: Station,
+    pub(crate) to: LinkState,
+}
+
+/// `leaf` is what `snapshot`'s trie holds for the packet's destination.
+#[inline(always)]
+pub fn route<'a, V: Ip, M: Memory + ?Sized>(
+    frame: &impl Frame,
+    transit: &Transit<V>,
+    leaf: u16,
+    snapshot: &Snapshot<'_, M>,
+    tables: &'a impl Tables,
+) -> Result<Departure<'a>, Reason> {
+    let mut hop = snapshot.hop(leaf.into())?;
+    if hop.kind == HopKind::MULTIPATH {
+        hop = member_for(transit.flow_hash(frame, tables.flow_seed()), hop, snapshot)?;
+    }
+    if hop.kind == HopKind::LINUX {
+        return Err(Reason::from_stored(hop.detail));
+    }
+    if V::VALIDATES_SOURCE {
+        validate_source(transit, snapshot)?;
+    }
+    if hop.target == transit.arrival.ifindex && transit.arrival.policy.sends_redirects != 0 {
+        return Err(Reason::SameInterface);
+    }
+
+    let egress = tables
+        .interface(hop.interface.into())
+        .ok_or(Reason::EgressNotServed)?;
+    // The slot may have changed hands since the snapshot was made.
+    if egress.get(Interface::IFINDEX) != u64::from(hop.target) {
+        return Err(Reason::EgressNotServed);
+    }
+    let policy = egress.get(V::POLICY);
+    policy.allows_egress()?;
+    if transit.fields.length > policy.mtu.min(hop.mtu.into()) {
+        return Err(Reason::TooBig);
+    }
+
+    let (neighbor, to) = neighbor_for(transit, hop, tables).ok_or(Reason::Unresolved)?;
+    neighbor.mark_used();
+    if !to.is_resolved() {
+        return Err(Reason::Unresolved);
+    }
+    Ok(Departure {
+        interface: egress.get(Interface::KEY),
+        neighbor,
+        from: egress.get(Interface::STATION),
+        to,
+    })
+}
+
+#[inline(always)]
+fn neighbor_for<'a, V: Ip>(
+    transit: &Transit<V>,
+    hop: Hop,
+    tables: &'a impl Tables,
+) -> Option<(&'a Shared<Adjacency>, LinkState)> {
+    if hop.kind == HopKind::CONNECTED {
+        return find_host(
+            tables,
+            Owner {
+                ifindex: hop.target,
+                address: V::widen(transit.fields.destination),
+            },
+        );
+    }
+    let gateway = tables.next_hop(hop.gateway.slot.into())?;
+    let link = gateway.get(Adjacency::LINK);
+    (link.tenancy() == hop.gateway.tenancy).then_some((gateway, link))
+}
+
+/// Hash-threshold (RFC 2992): a change of members moves few flows.
+#[inline(always)]
+fn member_for<M: Memory + ?Sized>(
+    flow: u16,
+    group: Hop,
+    snapshot: &Snapshot<'_, M>,
+) -> Result<Hop, Reason> {
+    find_member(group, snapshot, |member| flow <= member.last_flow).ok_or(Reason::UnsupportedRoute)
+}
+
+#[inline(always)]
+fn find_member<M: Memory + ?Sized>(
+    group: Hop,
+    snapshot: &Snapshot<'_, M>,
+    wanted: impl Fn(&Hop) -> bool,
+) -> Option<Hop> {
+    for position in 0..u32::from(group.detail).min(MAX_MULTIPATH as u32) {
+        let member = snapshot.hop(group.target.wrapping_add(position)).ok()?;
+        if wanted(&member) {
+            return Some(member);
+        }
+    }
+    None
+}
+
+/// Linux's `fib_validate_source`. Where the way back is one that only Linux knows, Linux decides.
+#[inline(always)]
+fn validate_source<V: Ip, M: Memory + ?Sized>(
+    transit: &Transit<V>,
+    snapshot: &Snapshot<'_, M>,
+) -> Result<(), Reason> {
+    let rp_filter = transit.arrival.policy.rp_filter;
+    let is_off = rp_filter == ReversePath::Off as u8;
+    let source = transit.fields.source;
+    if is_off
+        && snapshot.header.looks_up_every_source == 0
+        && !snapshot.header.may_be_own(V::widen(source))
+    {
+        return Ok(());
+    }
+
+    let back = snapshot.hop(snapshot.lookup::<V>(source).into())?;
+    let leads_to_ingress =
+        |hop: &Hop| hop.kind != HopKind::LINUX && hop.target == transit.arrival.ifindex;
+    let passes = match back.kind {
+        HopKind::LINUX => match Reason::from_stored(back.detail) {
+            Reason::Local => return Err(Reason::OwnSource),
+            Reason::NoRoute | Reason::RejectRoute => is_off,
+            Reason::EgressNotServed => rp_filter != ReversePath::Strict as u8,
+            _ => false,
+        },
+        _ if rp_filter != ReversePath::Strict as u8 => true,
+        HopKind::MULTIPATH => find_member(back, snapshot, leads_to_ingress).is_some(),
+        _ => leads_to_ingress(&back),
+    };
+    if passes {
+        Ok(())
+    } else {
+        Err(Reason::ReversePath)
+    }
+}
