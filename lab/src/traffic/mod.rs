@@ -1,0 +1,33 @@
+//! Traffic between a lab's nodes. Every load ends by itself.
+
+mod flood;
+mod frame;
+mod stream;
+mod tap;
+mod tcp;
+
+pub use flood::{Flood, IMIX, Sent, Sink};
+pub use frame::{Datagram, internet_checksum};
+pub use stream::{Pace, Stream, StreamReport, reaches, wait_until_reaches};
+pub use tap::Tap;
+pub use tcp::transfer;
+
+use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
+
+use socket2::{Domain, Socket, Type};
+
+/// A socket that takes both families at all of a node's addresses.
+fn listen_udp(node: &crate::Node, port: u16) -> anyhow::Result<UdpSocket> {
+    let socket = node.run(|| Ok(Socket::new(Domain::IPV6, Type::DGRAM, None)?))?;
+    socket.set_only_v6(false)?;
+    socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, port)).into())?;
+    Ok(socket.into())
+}
+
+/// Room for all that arrives while a reader waits for the processor.
+fn enlarge_receive_buffer(socket: impl std::os::fd::AsFd) -> std::io::Result<()> {
+    Ok(rustix::net::sockopt::set_socket_recv_buffer_size_force(
+        socket,
+        64 << 20,
+    )?)
+}
