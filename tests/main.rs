@@ -4,3 +4,4 @@
 mod support;
 
 mod laboratory;
+mod peer_drivers;
