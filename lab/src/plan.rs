@@ -39,6 +39,19 @@ impl Family {
         self.on_link(network, 0)
     }
 
+    /// Up to 131,072 prefixes, in order, from 10.128.0.0/9 or fd80::/12.
+    pub fn many_prefixes(self, count: u32) -> Vec<IpNet> {
+        let prefix = |n: u32| match self {
+            Self::V4 => IpNet::new_assert(Ipv4Addr::from(0x0a80_0000 | n << 6).into(), 26),
+            Self::V6 => IpNet::new_assert(
+                Ipv6Addr::from(0xfd80 << 112 | u128::from(n) << 80).into(),
+                48,
+            ),
+        };
+        assert!(count <= 1 << 17, "{count} prefixes do not fit");
+        (0..count).map(prefix).collect()
+    }
+
     /// The prefix of a default route.
     pub fn everything(self) -> IpNet {
         IpNet::new_assert(self.address(0, 0), 0).trunc()

@@ -70,6 +70,15 @@ impl PeerConfig {
             ..Self::default()
         }
     }
+
+    /// Has BIRD watch its RIP neighbours by BFD, at 50 ms × 3.
+    pub fn with_bird_bfd(mut self) -> Self {
+        self.rip_interface += "bfd;";
+        self.ripng_interface += "bfd;";
+        self.bfd =
+            Some(r#"protocol bfd { interface "*" { interval 50 ms; multiplier 3; }; }"#.into());
+        self
+    }
 }
 
 /// A reachable route that a peer has learned by RIP.
