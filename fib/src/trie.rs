@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 
+use crate::batch::{Checked, InstructionSet};
 use crate::layout::{root_entry_at, root_shift};
 use crate::{Family, Memory};
 
@@ -16,8 +17,7 @@ pub enum NotATrie {
 /// A view of compiled bytes. Corrupt bytes give wrong answers, but never a panic, an endless loop
 /// or a read outside the slice.
 pub struct Trie<'a, F> {
-    bytes: &'a [u8],
-    root_shift: u32,
+    checked: Checked<'a>,
     family: PhantomData<F>,
 }
 
@@ -41,16 +41,25 @@ impl<'a, F: Family> Trie<'a, F> {
             .read::<u32>(root_entry_at(u32::MAX, root_shift))
             .ok_or(NotATrie::Truncated)?;
         Ok(Self {
-            bytes,
-            root_shift,
+            checked: Checked {
+                bytes,
+                root_shift,
+                instructions: InstructionSet::best(),
+            },
             family: PhantomData,
         })
+    }
+
+    /// The same trie, looking batches up with nothing better than `instructions`.
+    pub fn limited_to(mut self, instructions: InstructionSet) -> Self {
+        self.checked.instructions = self.checked.instructions.min(instructions);
+        self
     }
 
     /// The hop of the longest prefix that holds `address`, or 0 when there is none.
     #[inline]
     pub fn lookup(&self, address: F::Address) -> u16 {
-        F::lookup(self.bytes, address)
+        F::lookup(self.checked.bytes, address)
     }
 
     /// Looks up every address, overlapping their cache misses.
@@ -61,6 +70,6 @@ impl<'a, F: Family> Trie<'a, F> {
     #[inline]
     pub fn lookup_batch(&self, addresses: &[F::Address], hops: &mut [u16]) {
         let hops = &mut hops[..addresses.len()];
-        F::lookup_batch(self.bytes, self.root_shift, addresses, hops);
+        F::lookup_batch(&self.checked, addresses, hops);
     }
 }

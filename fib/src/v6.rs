@@ -64,14 +64,24 @@ pub fn next_entry_at(
     let group = group_of(entry);
     let half = if group < 4 { high } else { low };
     let key = u32::from((half >> (48 - STRIDE * (group & 3))) as u16);
-    let bucket = ((entry & LINE_MASK) + ((key << bucket_bits_of(entry)) >> STRIDE)) * LINE;
-    Some(bucket + ENTRIES_AT + 4 * ranges_before(trie.read(bucket)?, key))
+    let bucket = bucket_at(entry, key);
+    Some(entry_at(bucket, ranges_before(trie.read(bucket)?, key)))
+}
+
+#[inline(always)]
+pub fn bucket_at(entry: u32, key: u32) -> u32 {
+    ((entry & LINE_MASK) + ((key << bucket_bits_of(entry)) >> STRIDE)) * LINE
+}
+
+#[inline(always)]
+pub fn entry_at(bucket: u32, range: u32) -> u32 {
+    bucket + ENTRIES_AT + 4 * range
 }
 
 /// Counts the bucket's ten keys that are less than `key`, two to an addition and with no branch:
 /// `key + !last` carries into bit 16 exactly when `last < key`.
 #[inline(always)]
-fn ranges_before([a, b, c, _]: [u64; 4], key: u32) -> u32 {
+pub fn ranges_before([a, b, c, _]: [u64; 4], key: u32) -> u32 {
     const KEYS: u64 = 0x0000_ffff_0000_ffff;
     const CARRIES: u64 = 0x0001_0000_0001_0000;
     let key = u64::from(key) << 32 | u64::from(key);

@@ -5,7 +5,9 @@
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
-use ripwire_fib::{Compiler, Family, Memory, NotATrie, PAGE, Trie, V4, V6, lookup_v4, lookup_v6};
+use ripwire_fib::{
+    Compiler, Family, InstructionSet, Memory, NotATrie, PAGE, Trie, V4, V6, lookup_v4, lookup_v6,
+};
 
 /// Runs a generic test once for each family.
 macro_rules! for_both_families {
@@ -118,12 +120,13 @@ fn answers<F: Family>(bytes: &[u8], addresses: &[u128]) -> Vec<u16> {
     let trie = Trie::<F>::new(bytes).unwrap();
     let addresses: Vec<_> = addresses.iter().map(|bits| F::address(*bits)).collect();
     let singly: Vec<_> = addresses.iter().map(|a| trie.lookup(*a)).collect();
-    for batch in [1, 7, 16, 33, 64, 200] {
+    let batches = |set| [1, 7, 33, 64, 200].map(|batch| (set, batch));
+    for (set, batch) in InstructionSet::available().flat_map(batches) {
         let mut hops = vec![0xdead; addresses.len()];
         for (addresses, hops) in addresses.chunks(batch).zip(hops.chunks_mut(batch)) {
-            trie.lookup_batch(addresses, hops);
+            trie.limited_to(set).lookup_batch(addresses, hops);
         }
-        assert!(hops == singly, "batches of {batch} differ");
+        assert!(hops == singly, "{set:?} batches of {batch} differ");
     }
     singly
 }

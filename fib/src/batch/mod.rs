@@ -1,28 +1,85 @@
 //! Look-ups of many addresses at once.
+//!
+//! One look-up is a chain of cache misses. A batch takes every address one step down the trie
+//! before it takes any a second, with no branch that depends on the data, so the misses overlap.
+
+mod portable;
+#[cfg(target_arch = "x86_64")]
+mod x86;
 
 use crate::{V4, V6, lookup_v4, lookup_v6};
 
+/// The addresses that go down the trie together.
+const LANES: usize = 64;
+
+/// The ways to look a batch up, slowest first. All give the same answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum InstructionSet {
+    Portable,
+    Avx2,
+    Avx512,
+}
+
+impl InstructionSet {
+    /// The fastest that this processor has.
+    #[inline]
+    pub fn best() -> Self {
+        #[cfg(target_arch = "x86_64")]
+        return x86::best();
+        #[cfg(not(target_arch = "x86_64"))]
+        Self::Portable
+    }
+
+    /// All that this processor has.
+    pub fn available() -> impl Iterator<Item = Self> {
+        let all = [Self::Portable, Self::Avx2, Self::Avx512];
+        all.into_iter().filter(|set| *set <= Self::best())
+    }
+}
+
+/// A trie whose root lies within its bytes, with instructions that this processor has. The unsafe
+/// paths rely on both.
+#[derive(Clone, Copy)]
+pub struct Checked<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) root_shift: u32,
+    pub(crate) instructions: InstructionSet,
+}
+
 pub trait Batch<A> {
     fn lookup(trie: &[u8], address: A) -> u16;
+    /// `hops` is as long as `addresses`.
+    fn lookup_batch(trie: &Checked, addresses: &[A], hops: &mut [u16]);
+}
 
-    fn lookup_batch(trie: &[u8], _root_shift: u32, addresses: &[A], hops: &mut [u16])
-    where
-        A: Copy,
-    {
-        for (address, hop) in addresses.iter().zip(hops) {
-            *hop = Self::lookup(trie, *address);
+impl Batch<u32> for V4 {
+    #[inline]
+    fn lookup(trie: &[u8], address: u32) -> u16 {
+        lookup_v4(trie, address)
+    }
+
+    fn lookup_batch(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
+        for (addresses, hops) in addresses.chunks(LANES).zip(hops.chunks_mut(LANES)) {
+            #[cfg(target_arch = "x86_64")]
+            x86::v4(trie, addresses, hops);
+            #[cfg(not(target_arch = "x86_64"))]
+            portable::v4(trie, addresses, hops, |_| ());
         }
     }
 }
 
-impl Batch<u32> for V4 {
-    fn lookup(trie: &[u8], address: u32) -> u16 {
-        lookup_v4(trie, address)
-    }
-}
-
 impl Batch<[u64; 2]> for V6 {
+    #[inline]
     fn lookup(trie: &[u8], address: [u64; 2]) -> u16 {
         lookup_v6(trie, address)
+    }
+
+    fn lookup_batch(trie: &Checked, addresses: &[[u64; 2]], hops: &mut [u16]) {
+        for (addresses, hops) in addresses.chunks(LANES).zip(hops.chunks_mut(LANES)) {
+            #[cfg(target_arch = "x86_64")]
+            x86::v6(trie, addresses, hops);
+            #[cfg(not(target_arch = "x86_64"))]
+            portable::v6(trie, addresses, hops, |_| (), crate::v6::ranges_before);
+        }
     }
 }
