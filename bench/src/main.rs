@@ -1,3 +1,71 @@
-//! The benchmarks.
+//! The benchmarks. `cargo xtask bench` builds and starts this program.
+//!
+//! A suite is a function that measures and returns a [`Report`]. The report is printed, saved as
+//! JSON, drawn as charts, and written into the performance page.
 
-fn main() {}
+mod harness;
+mod lookup;
+mod prefixes;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+
+use harness::{Bench, Report};
+
+type Suite = fn(&Bench) -> Result<Report>;
+
+/// Each name is also that of the suite's JSON file and of its markers in the performance page.
+const SUITES: &[(&str, Suite)] = &[("lookup", lookup::run)];
+
+#[derive(Parser)]
+#[command(about = "Measures ripwire beside its peers")]
+struct Arguments {
+    /// The suites to run [default: all]
+    #[arg(value_parser = PossibleValuesParser::new(SUITES.iter().map(|suite| suite.0)))]
+    suites: Vec<String>,
+    /// Fewer cases and rounds; the results go to target/bench and leave the docs alone
+    #[arg(long)]
+    quick: bool,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let chosen =
+        |name: &str| arguments.suites.is_empty() || arguments.suites.contains(&name.into());
+    let suites: Vec<_> = SUITES.iter().filter(|suite| chosen(suite.0)).collect();
+    if let [(name, suite)] = suites[..] {
+        return run(name, *suite, arguments.quick);
+    }
+    // A process for each suite, so that none inherits another's threads, pinning or heap.
+    let mut failed = Vec::new();
+    for (name, _) in suites {
+        let mut child = Command::new(std::env::current_exe()?);
+        child.arg(name).args(arguments.quick.then_some("--quick"));
+        if !child.status()?.success() {
+            failed.push(*name);
+        }
+    }
+    ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
+    Ok(())
+}
+
+fn run(name: &str, suite: Suite, quick: bool) -> Result<()> {
+    let bench = Bench::new(name, quick)?;
+    let report = suite(&bench).with_context(|| format!("the suite `{name}` failed"))?;
+    println!("\n{}", report.markdown(None));
+    if quick {
+        report.save(&workspace().join("target/bench"), name)
+    } else {
+        let docs = workspace().join("docs");
+        report.save(&docs.join(harness::FIGURES), name)?;
+        harness::rewrite_page(&docs, SUITES.iter().map(|suite| suite.0))
+    }
+}
+
+fn workspace() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}

@@ -53,6 +53,6 @@ pub fn step(trie: &(impl Memory + ?Sized), entry: u32, rest: u32) -> Option<u32>
     let value_at = node + BITMAP_BYTES + (run << width);
     // Reading the word round the value spares a branch on its width.
     let word: u32 = trie.read(value_at & !3)?;
-    let mask = 1u64.wrapping_shl(8 << width).wrapping_sub(1) as u32;
+    let mask = (u64::MAX >> (64 - (8 << width))) as u32;
     Some((word >> (8 * (value_at & 3))) & mask)
 }

@@ -164,11 +164,11 @@ fn v4_avx512(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
                 entries[part] = _mm512_mask_andnot_epi32(entries[part], nodes[part], above, word);
             }
         }
-        for part in 0..4 {
+        for (part, entries) in entries.into_iter().enumerate() {
             _mm512_mask_cvtepi32_storeu_epi16(
                 hops.as_mut_ptr().wrapping_add(16 * part).cast(),
                 live(part),
-                _mm512_max_epi32(entries[part], zero),
+                _mm512_max_epi32(entries, zero),
             );
         }
     }

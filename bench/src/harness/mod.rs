@@ -1,0 +1,106 @@
+//! What all suites share: progress, pinning, interleaving, and reports.
+
+mod chart;
+mod page;
+mod report;
+
+use std::fmt::Display;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+pub use page::{FIGURES, rewrite_page};
+pub use report::{Figure, Goal, Report, Table};
+
+/// One run of one suite.
+pub struct Bench {
+    pub quick: bool,
+    /// The core that every contender runs on: the last that this process may use.
+    pub cpu: usize,
+    suite: String,
+    started: Instant,
+    machine: String,
+}
+
+impl Bench {
+    pub fn new(suite: &str, quick: bool) -> Result<Self> {
+        let allowed = sched_getaffinity(None)?;
+        let cpu = (0..CpuSet::MAX_CPU).rfind(|cpu| allowed.is_set(*cpu));
+        Ok(Self {
+            quick,
+            cpu: cpu.context("no core to run on")?,
+            suite: suite.into(),
+            started: Instant::now(),
+            machine: describe_machine(allowed.count())?,
+        })
+    }
+
+    /// An empty report that names this machine.
+    pub fn report(&self) -> Report {
+        Report::new(self.machine.clone())
+    }
+
+    /// Says what the suite does next.
+    pub fn progress(&self, step: impl Display) {
+        let seconds = self.started.elapsed().as_secs();
+        eprintln!("{seconds:4} s  {}: {step}", self.suite);
+    }
+
+    /// Pins the calling thread, and all that it starts from now on, to [`Self::cpu`].
+    pub fn pin(&self) -> Result<()> {
+        let mut cpus = CpuSet::new();
+        cpus.set(self.cpu);
+        Ok(sched_setaffinity(None, &cpus)?)
+    }
+
+    /// Measures every contender once a round, so that the machine's moods hit all alike. A quick
+    /// run has a third of the rounds.
+    pub fn interleave<C>(
+        &self,
+        rounds: usize,
+        contenders: &mut [C],
+        mut measure: impl FnMut(&mut C) -> Result<f64>,
+    ) -> Result<Vec<Figure>> {
+        let rounds = rounds.div_ceil(if self.quick { 3 } else { 1 });
+        let mut samples = vec![Vec::new(); contenders.len()];
+        for round in 0..rounds {
+            for turn in 0..contenders.len() {
+                // Every other round runs backwards, so nobody always follows the same rival.
+                let index = match round % 2 {
+                    0 => turn,
+                    _ => contenders.len() - 1 - turn,
+                };
+                samples[index].push(measure(&mut contenders[index])?);
+            }
+        }
+        samples.into_iter().map(Figure::of).collect()
+    }
+}
+
+fn describe_machine(cores: u32) -> Result<String> {
+    let cpuinfo = std::fs::read_to_string("/proc/cpuinfo")?;
+    let field = |name: &str| {
+        let mut fields = cpuinfo.lines().filter_map(|line| line.split_once(':'));
+        let found = fields.find(|(key, _)| key.trim() == name);
+        found.map_or("", |(_, value)| value.trim())
+    };
+    let has = |flag: &str| field("flags").split(' ').any(|each| each == flag);
+    let caches = (2..4).filter_map(|index| {
+        let path = format!("/sys/devices/system/cpu/cpu0/cache/index{index}/size");
+        let size = std::fs::read_to_string(path).ok()?;
+        let kib: f64 = size.trim().strip_suffix('K')?.parse().ok()?;
+        Some(format!(", {} MiB L{index}", kib / 1024.0))
+    });
+    let uname = rustix::system::uname();
+    let release = uname.release().to_string_lossy();
+    Ok(format!(
+        "{} (family {}), {cores} {}cores{}{}, Linux {}",
+        field("model name"),
+        field("cpu family"),
+        if has("hypervisor") { "virtual " } else { "" },
+        caches.collect::<String>(),
+        if has("avx512f") { ", AVX-512" } else { "" },
+        release.split('-').next().unwrap_or_default(),
+    ))
+}
