@@ -29,6 +29,7 @@ mod route;
 mod switch;
 mod sys;
 mod traffic;
+mod tunnel;
 mod wait;
 
 pub use anyhow::Result;
@@ -45,4 +46,5 @@ pub use ripwire::{Ripwire, Role};
 pub use route::Route;
 pub use switch::Switch;
 pub use traffic::*;
+pub use tunnel::Tunnel;
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};

@@ -1,0 +1,59 @@
+//! A point-to-point link without Ethernet, such as a VPN makes.
+
+use std::fs::File;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::thread;
+
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, poll};
+
+use crate::{End, sys};
+
+/// Two tun devices, and a thread that carries packets between them until this is dropped.
+pub struct Tunnel {
+    _lifeline: PipeWriter,
+}
+
+impl Tunnel {
+    pub fn new(one: End, other: End) -> Result<Self> {
+        let devices = [open(one)?, open(other)?];
+        let (watched, _lifeline) = io::pipe()?;
+        thread::spawn(move || carry(&devices, &watched));
+        Ok(Self { _lifeline })
+    }
+}
+
+fn open((node, name): End) -> Result<File> {
+    let device = node.run(|| {
+        Ok(File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/net/tun")?)
+    })?;
+    sys::attach_tun(&device, name)?;
+    node.port(name)?.set_up(true)?;
+    Ok(device)
+}
+
+fn carry([one, other]: &[File; 2], lifeline: &PipeReader) -> io::Result<()> {
+    let mut packet = [0; 1 << 16];
+    loop {
+        let mut waiting = [
+            PollFd::new(one, PollFlags::IN),
+            PollFd::new(other, PollFlags::IN),
+            PollFd::new(lifeline, PollFlags::IN),
+        ];
+        rustix::io::retry_on_intr(|| poll(&mut waiting, None))?;
+        let [from_one, from_other, dropped] = waiting.map(|it| !it.revents().is_empty());
+        if dropped {
+            return Ok(());
+        }
+        for (ready, mut from, mut to) in [(from_one, one, other), (from_other, other, one)] {
+            if ready {
+                let length = from.read(&mut packet)?;
+                // A device that is down loses the packet.
+                let _ = to.write(&packet[..length]);
+            }
+        }
+    }
+}
