@@ -107,6 +107,19 @@ impl Node {
         })
     }
 
+    /// Moves a card in from the caller's namespace. This is for the wired pairs of a VM: any other
+    /// card would link the lab to a real network.
+    pub fn take_card(&self, index: u32, name: &str) -> Result<Port> {
+        let request = link_request(libc::RTM_SETLINK, index, 0, 0)
+            .u32(
+                libc::IFLA_NET_NS_FD,
+                self.namespace().as_raw_fd().cast_unsigned(),
+            )
+            .text(libc::IFLA_IFNAME, name);
+        Socket::route()?.request(&request, 0)?;
+        self.port(name)
+    }
+
     /// A routing socket in the node.
     pub fn netlink(&self) -> Result<Socket> {
         self.run(|| Ok(Socket::route()?))

@@ -30,6 +30,28 @@ impl Role {
     }
 }
 
+/// Packets that ended for one reason, by who decided it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counted {
+    pub program: u64,
+    pub workers: u64,
+}
+
+impl Counted {
+    pub fn total(self) -> u64 {
+        self.program + self.workers
+    }
+
+    /// The share of `"xdp"` or `"afxdp"`.
+    pub fn by(self, engine: &str) -> u64 {
+        if engine == "afxdp" {
+            self.workers
+        } else {
+            self.program
+        }
+    }
+}
+
 /// A configuration with its own `run_dir` and `pin_dir`, and the `ripwire run` that serves it.
 pub struct Ripwire {
     supervisor: Option<Process>,
@@ -143,6 +165,24 @@ impl Ripwire {
         let text = self.text(&format!("{arguments} --json"))?;
         serde_json::from_str(&text)
             .with_context(|| format!("`{arguments}` printed no JSON: {text}"))
+    }
+
+    /// A counter of `show counters`, such as `forwarded`, over all ports.
+    pub fn counted(&self, reason: &str) -> Result<Counted> {
+        let counters = self.json("show counters")?;
+        let ports = counters["ports"]
+            .as_array()
+            .context("the counters name no ports")?;
+        let sum = |who: &str| {
+            let counts = ports.iter().map(|port| port[who][reason].as_u64());
+            counts
+                .sum::<Option<u64>>()
+                .with_context(|| format!("there is no counter {reason}"))
+        };
+        Ok(Counted {
+            program: sum("program")?,
+            workers: sum("workers")?,
+        })
     }
 
     /// Fails while no process in the node has that role.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_REPLACE};
-use linux::netlink::{Attribute, Attributes, Message, Raw};
+use linux::netlink::{Attribute, Attributes, Message, Raw, Socket};
 
 use crate::{Node, wait_for, wait_until};
 
@@ -110,6 +110,27 @@ impl Node {
     fn batch(&self, requests: impl IntoIterator<Item = (Raw, u16)>) -> Result<()> {
         let outcome: Result<(), _> = self.netlink()?.batch(requests)?.into_iter().collect();
         outcome.with_context(|| format!("cannot change a route in {}", self.name()))
+    }
+}
+
+/// Notes the routes that are deleted in a node from now on.
+pub struct Deletions(Socket);
+
+impl Deletions {
+    pub fn watch(node: &Node) -> Result<Self> {
+        let socket = node.netlink()?;
+        socket.subscribe(libc::RTNLGRP_IPV4_ROUTE)?;
+        socket.subscribe(libc::RTNLGRP_IPV6_ROUTE)?;
+        Ok(Self(socket))
+    }
+
+    /// Those since the last call.
+    pub fn take(&mut self) -> Result<Vec<Route>> {
+        let mut routes = Vec::new();
+        let deleted =
+            |message: Message| Route::parse(message).filter(|_| message.kind == libc::RTM_DELROUTE);
+        while self.0.receive(|message| routes.extend(deleted(message)))? {}
+        Ok(routes)
     }
 }
 

@@ -1,3 +1,114 @@
 //! The project's chores.
 
-fn main() {}
+#![forbid(unsafe_code)]
+
+mod package;
+mod shell;
+mod vm;
+
+use anyhow::Result;
+use clap::Parser;
+
+use shell::{cargo, cargo_running_as_root, run};
+
+/// The whole-system tests mostly wait, so more of them run at once than there are cores.
+const TESTS_PER_CORE: usize = 3;
+
+/// The project's chores. Those that need root get it through sudo.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Chore {
+    /// Run the tests
+    Test {
+        /// For the test harness: parts of tests' names, `--nocapture` and so on
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Run the benchmarks
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Run rustfmt and clippy, with warnings denied
+    Lint,
+    /// Build the .deb and the static tarball
+    Package,
+    /// Run the tests of tests/vm/, or the named system tests, on Debian's kernel under QEMU
+    Vm {
+        /// For the test harness
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Churn routes under load in both engines, and check that nothing grows
+    Soak {
+        #[arg(long, default_value_t = 10)]
+        minutes: u32,
+    },
+}
+
+fn main() -> Result<()> {
+    match Chore::parse() {
+        Chore::Test { arguments } => test(&arguments),
+        Chore::Bench { arguments } => bench(&arguments),
+        Chore::Lint => lint(),
+        Chore::Package => package::build().map(drop),
+        Chore::Vm { arguments } => test_in_vm(arguments),
+        Chore::Soak { minutes } => soak(minutes),
+    }
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    let threads = TESTS_PER_CORE * std::thread::available_parallelism()?.get();
+    let mut tests = cargo_running_as_root("test --workspace --locked --no-fail-fast --");
+    if selects(arguments, "install") {
+        tests.env("RIPWIRE_PACKAGES", package::build()?);
+        tests.env("RIPWIRE_INSTALLED", package::cargo_install()?);
+    }
+    run(tests
+        .args(arguments)
+        .env("RUST_TEST_THREADS", threads.to_string()))
+}
+
+fn test_in_vm(mut arguments: Vec<String>) -> Result<()> {
+    let packages = selects(&arguments, "vm::service")
+        .then(package::build)
+        .transpose()?;
+    if arguments.iter().all(|argument| argument.starts_with('-')) {
+        arguments.push("vm::".into());
+    }
+    arguments.push("--include-ignored".into());
+    vm::test(&arguments, packages.as_deref())
+}
+
+/// Whether these arguments of the test harness run tests of a module that needs slow preparations.
+fn selects(arguments: &[String], module: &str) -> bool {
+    let mut filters = arguments
+        .iter()
+        .filter(|argument| !argument.starts_with('-'))
+        .peekable();
+    filters.peek().is_none()
+        || filters.any(|filter| filter.starts_with(module) || module.contains(filter))
+}
+
+fn soak(minutes: u32) -> Result<()> {
+    let mut soak =
+        cargo_running_as_root("test --locked --test system -- faults::soak --ignored --nocapture");
+    run(soak
+        .env("RIPWIRE_SOAK_MINUTES", minutes.to_string())
+        .env("RUST_TEST_THREADS", "2"))
+}
+
+fn bench(arguments: &[String]) -> Result<()> {
+    run(&mut cargo(
+        "build --release --locked --package ripwire --package ripwire-bench",
+    ))?;
+    run(shell::as_root(shell::target_dir().join("release/ripwire-bench")).args(arguments))
+}
+
+fn lint() -> Result<()> {
+    run(&mut cargo("fmt --all --check"))?;
+    run(&mut cargo(
+        "clippy --workspace --all-targets --locked -- --deny warnings",
+    ))
+}

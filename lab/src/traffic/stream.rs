@@ -12,8 +12,8 @@ use crate::{Node, wait_until, wait_within};
 
 /// How long the last packets get to arrive before they count as lost.
 const STRAGGLERS: Duration = Duration::from_secs(1);
-/// A sender that was kept from running skips its turns past this many, rather than send a burst.
-const CATCH_UP: u32 = 4;
+/// A sender that is later than this skips its turns: a burst would make an outage look longer.
+const CATCH_UP: Duration = Duration::from_micros(200);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Pace {
@@ -152,7 +152,7 @@ impl Shared {
             self.ledger().packets.push((now, None));
             // A packet that cannot even leave is lost like any other.
             let _ = socket.send_to(&payload, target);
-            due = (due + interval).max(now - interval * CATCH_UP);
+            due = due.max(now - CATCH_UP) + interval;
             thread::sleep(due.saturating_duration_since(Instant::now()));
         }
     }

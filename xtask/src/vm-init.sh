@@ -1,0 +1,28 @@
+#!/busybox sh
+# The guest's first process. When it fails, the kernel panics and QEMU ends.
+set -e
+/busybox mkdir -p /bin /host /layer /guest
+/busybox --install -s /bin
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin
+
+for module in /modules/*; do insmod "$module"; done
+mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
+mount -t tmpfs tmpfs /layer
+mkdir /layer/upper /layer/work
+mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work overlay /guest
+mount -t proc proc /guest/proc
+mount -t sysfs sysfs /guest/sys
+mount -t devtmpfs devtmpfs /guest/dev
+mount -t tmpfs tmpfs /guest/run
+mkdir -p /guest/dev/shm /guest/usr/lib/modules
+ln -s /proc/self/fd /guest/dev/fd
+mount -t tmpfs tmpfs /guest/usr/lib/modules
+ln -s "$(cat /all-modules)" /guest/usr/lib/modules/
+cp /busybox /tests /guest/run
+
+# With CI set, a test that cannot run fails.
+exec switch_root /guest /bin/sh -c '
+    modprobe -a virtio_net veth tun 8021q pktgen
+    CI=true RUST_TEST_THREADS=2 sh /run/tests && echo "vm: passed"
+    exec /run/busybox poweroff -f
+'
