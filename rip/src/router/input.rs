@@ -1,0 +1,232 @@
+//! From a datagram to offers in the table (RFC 2080 section 2.4.2).
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Router;
+use super::table::add_offer;
+use crate::family::{Family, is_host_of};
+use crate::route::Offer;
+use crate::segment::{SegmentId, Site};
+use crate::wire::{Command, Packet, Update};
+use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
+
+/// The offers in the table, as a multiple of the limit on routes.
+const OFFERS_PER_ROUTE: usize = 8;
+const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
+const COMPLAINT_BURST: u32 = 10;
+
+impl Router {
+    /// Takes a datagram that arrived on the RIP or RIPng port.
+    pub fn handle_datagram(&mut self, now: Now, datagram: Datagram<'_>) {
+        self.advance(now);
+        let from = NextHop {
+            interface: datagram.interface,
+            address: datagram.source.ip(),
+        };
+        let from_rip_port = datagram.source.port() == Family::of(from.address).port();
+        let is_echo = |site: &Site| site.interface == from.interface && site.source == from.address;
+        if from_rip_port && self.segments.values().any(|it| is_echo(&it.site)) {
+            return;
+        }
+        let Some(counters) = self.counters_of(from.interface) else {
+            // An interface that has left the configuration still waits for acknowledgements.
+            let _ = self.receive(from, from_rip_port, &datagram);
+            return;
+        };
+        counters.packets_received += 1;
+        if let Err(reason) = self.receive(from, from_rip_port, &datagram) {
+            self.ignore(from, reason);
+        }
+    }
+
+    fn receive(
+        &mut self,
+        from: NextHop,
+        from_rip_port: bool,
+        datagram: &Datagram<'_>,
+    ) -> Result<(), Reason> {
+        let family = Family::of(from.address);
+        let on_link = self.segment_of(from);
+        let any = (self.segments.iter())
+            .find(|(id, it)| id.interface == from.interface && it.site.family() == family);
+        let id = on_link.or(any.map(|(&id, _)| id));
+        let id = id.ok_or(Reason::NotListening)?;
+        let segment = &self.segments[&id];
+        let (site, leaving) = (segment.site.clone(), segment.leaving);
+
+        if self.is_own(from.interface, from.address) {
+            return Err(Reason::OwnAddress);
+        }
+        let packet = Packet::parse(family, datagram.payload, &site.config.keys, self.unix_time)?;
+        if leaving && !matches!(packet.command, Command::UpdateAck(_)) {
+            return Err(Reason::NotListening);
+        }
+        if !site.receives(packet.format) {
+            return Err(Reason::VersionRefused);
+        }
+        if packet.command == Command::Request && !(from_rip_port && on_link.is_some()) {
+            return self.answer(id, &packet, datagram, false);
+        }
+
+        if !from_rip_port {
+            return Err(Reason::WrongPort);
+        }
+        if on_link.is_none() {
+            return Err(Reason::NotOnLink);
+        }
+        let multicast_update =
+            datagram.destination.is_multicast() && packet.command != Command::Request;
+        if family == Family::V6 && multicast_update && datagram.hop_limit != 255 {
+            return Err(Reason::HopLimit);
+        }
+        if !site.accepts(from.address) {
+            return Err(Reason::NotAccepted);
+        }
+        let now = self.now;
+        let neighbor = self.admit(id, from.address)?;
+        if let Some(stamp) = packet.stamp {
+            neighbor.check_replay(stamp)?;
+        }
+        neighbor.last_heard = now;
+
+        match (packet.command, site.config.demand_circuit) {
+            (Command::Request, demand) => return self.answer(id, &packet, datagram, !demand),
+            (Command::Response, false) => {}
+            (Command::UpdateResponse(update), true) => {
+                self.accept_update(id, from.address, update)?
+            }
+            (Command::UpdateRequest, true) => return self.answer_circuit(id, from.address),
+            (Command::UpdateAck(update), true) => {
+                if let Some(circuit) = self.circuit_mut(id) {
+                    circuit.acknowledge(update);
+                }
+                return Ok(());
+            }
+            _ => return Err(Reason::DemandMismatch),
+        }
+        self.learn(id, &site, from, &packet);
+        Ok(())
+    }
+
+    /// Acknowledges an update on a demand circuit, unless a later one has overtaken it.
+    fn accept_update(&mut self, id: SegmentId, from: IpAddr, update: Update) -> Result<(), Reason> {
+        let now = self.now;
+        let neighbor = self.admit(id, from)?;
+        let overtaken = (neighbor.update_sequence)
+            .is_some_and(|last| update.sequence.wrapping_sub(last).cast_signed() < 0);
+        if overtaken && !update.flush {
+            return Err(Reason::OutOfOrder);
+        }
+        neighbor.update_sequence = Some(update.sequence);
+        if update.flush {
+            neighbor.flushed_at = now;
+            self.sweep.schedule(now + self.config.timers.timeout);
+        }
+        self.acknowledge(id, update);
+        match self.circuit_mut(id) {
+            Some(circuit) if circuit.is_down() => self.greet(id),
+            // The neighbour has restarted, or this is a late copy and the rest will not follow.
+            Some(circuit) if overtaken => circuit.ask(now),
+            Some(circuit) if update.flush => circuit.answered(),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn learn(&mut self, id: SegmentId, site: &Site, from: NextHop, packet: &Packet<'_>) {
+        let update = (self.now, packet.format.version());
+        let neighbor = self.neighbor_mut(id, from.address);
+        if neighbor.is_some_and(|neighbor| neighbor.last_update.replace(update).is_none()) {
+            self.events.push_back(Event::NeighborAdded(from));
+        }
+        for entry in packet.entries(Some(site.network)) {
+            if let Err(reason) = entry.and_then(|it| self.learn_entry(id, site, from.address, it)) {
+                self.ignore(from, reason);
+            }
+        }
+    }
+
+    fn learn_entry(
+        &mut self,
+        segment: SegmentId,
+        site: &Site,
+        neighbor: IpAddr,
+        entry: Entry,
+    ) -> Result<(), Reason> {
+        let next_hop = entry.next_hop.filter(|&it| is_host_of(site.network, it));
+        let leads_here = next_hop.is_some_and(|it| self.is_own(site.interface, it));
+        let metric = site.import(entry.prefix, entry.tag, entry.metric);
+        let offer = Offer {
+            segment,
+            neighbor,
+            next_hop: next_hop.unwrap_or(neighbor),
+            advertised: entry.metric,
+            metric: metric.filter(|_| !leads_here).unwrap_or(Metric::INFINITY),
+            tag: entry.tag,
+            heard: self.now,
+            standing: site.config.demand_circuit,
+            in_use: false,
+            suspect: false,
+        };
+        let route = self.table.get(&entry.prefix);
+        let replaces = route
+            .is_some_and(|route| (route.offers.iter()).any(|old| old.is_from(segment, neighbor)));
+        if !replaces && offer.metric.is_finite() {
+            self.check_limits(&offer, route.is_none())?;
+        }
+        if replaces || offer.metric.is_finite() {
+            self.update(entry.prefix, |route, segments| {
+                add_offer(route, segments, offer)
+            });
+        }
+        match metric {
+            None if entry.metric.is_finite() => Err(Reason::Filtered),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_limits(&self, offer: &Offer, new_prefix: bool) -> Result<(), Reason> {
+        let limits = &self.config.limits;
+        let sender = self.segments[&offer.segment].neighbors.get(&offer.neighbor);
+        if sender.is_some_and(|sender| sender.routes >= limits.max_routes_per_neighbor) {
+            Err(Reason::NeighborRouteLimit)
+        } else if (new_prefix && self.table.len() - self.own_routes >= limits.max_routes)
+            || self.offers >= limits.max_routes.saturating_mul(OFFERS_PER_ROUTE)
+        {
+            Err(Reason::RouteLimit)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn counters_of(&mut self, interface: u32) -> Option<&mut Counters> {
+        let link = self.links.iter().find(|link| link.index == interface)?;
+        self.counters.get_mut(&link.name)
+    }
+
+    fn ignore(&mut self, from: NextHop, reason: Reason) {
+        if let Some(counters) = self.counters_of(from.interface) {
+            counters.ignored.count(reason);
+        }
+        let segment = self
+            .segment_of(from)
+            .filter(|_| reason != Reason::OwnAddress);
+        if let Some(sender) = segment.and_then(|id| self.entry_for(id, from.address)) {
+            sender.ignored.count(reason);
+        }
+        // These are what the configuration asks for, and no news.
+        if matches!(reason, Reason::Filtered | Reason::NotListening) {
+            return;
+        }
+        if (self.complaints).admit(self.now, COMPLAINT_INTERVAL, COMPLAINT_BURST) {
+            self.events.push_back(Event::Ignored {
+                from,
+                reason,
+                suppressed: std::mem::take(&mut self.complaints_suppressed),
+            });
+        } else {
+            self.complaints_suppressed += 1;
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Neighbours come and go, and their number is bounded.
+
+use std::net::IpAddr;
+
+use super::Router;
+use crate::family::is_host_of;
+use crate::segment::{Neighbor, SegmentId};
+use crate::{Event, NextHop, Now, Reason};
+
+/// On one segment.
+const MAX_NEIGHBORS: usize = 256;
+
+impl Router {
+    /// Drops a neighbour's routes at once, as when its BFD session fails.
+    pub fn neighbor_down(&mut self, now: Now, neighbor: NextHop) {
+        self.advance(now);
+        let now = self.now;
+        let segment = self.segment_of(neighbor).filter(|_| !self.stopping);
+        if let Some(known) = segment.and_then(|id| self.neighbor_mut(id, neighbor.address)) {
+            known.down_at = now;
+            self.sweep_at_once();
+        }
+    }
+
+    /// Exchanges tables with a neighbour that can be reached again.
+    pub fn neighbor_up(&mut self, now: Now, neighbor: NextHop) {
+        self.advance(now);
+        if let Some(id) = self.segment_of(neighbor) {
+            self.greet(id);
+        }
+    }
+
+    /// The segment that the address is on.
+    pub(super) fn segment_of(&self, NextHop { interface, address }: NextHop) -> Option<SegmentId> {
+        (self.segments.iter())
+            .filter(|(id, it)| id.interface == interface && is_host_of(it.site.network, address))
+            .max_by_key(|(_, segment)| (!segment.leaving, segment.site.network.prefix_len()))
+            .map(|(&id, _)| id)
+    }
+
+    pub(super) fn neighbor_mut(&mut self, id: SegmentId, address: IpAddr) -> Option<&mut Neighbor> {
+        self.segments.get_mut(&id)?.neighbors.get_mut(&address)
+    }
+
+    /// The entry of a sender, if it has one or there is room for one.
+    pub(super) fn entry_for(&mut self, id: SegmentId, address: IpAddr) -> Option<&mut Neighbor> {
+        let neighbors = &mut self.segments.get_mut(&id)?.neighbors;
+        let fits = neighbors.len() < MAX_NEIGHBORS || neighbors.contains_key(&address);
+        fits.then(|| {
+            neighbors.entry(address).or_insert_with(|| Neighbor {
+                last_heard: self.now,
+                ..Neighbor::default()
+            })
+        })
+    }
+
+    /// The entry of a sender whose packet has passed the checks.
+    /// It may take the place of one without routes, so a flood shuts out nobody who has any.
+    pub(super) fn admit(
+        &mut self,
+        id: SegmentId,
+        address: IpAddr,
+    ) -> Result<&mut Neighbor, Reason> {
+        if self.entry_for(id, address).is_none() {
+            let neighbors = self
+                .segments
+                .get(&id)
+                .into_iter()
+                .flat_map(|it| &it.neighbors);
+            let idle = neighbors.filter(|(_, neighbor)| neighbor.routes == 0);
+            let victim = idle.min_by_key(|(_, it)| (it.accepted, it.last_heard));
+            let victim = victim.map(|(&address, _)| address);
+            self.forget_neighbors(id, |(address, _)| Some(address) == victim);
+        }
+        let neighbor = self.entry_for(id, address);
+        let neighbor = neighbor.ok_or(Reason::TooManyNeighbors)?;
+        neighbor.accepted = true;
+        Ok(neighbor)
+    }
+
+    pub(super) fn forget_neighbors(
+        &mut self,
+        id: SegmentId,
+        gone: impl Fn((IpAddr, &Neighbor)) -> bool,
+    ) {
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        let forgotten = (segment.neighbors).extract_if(.., |&address, it| gone((address, it)));
+        for (address, neighbor) in forgotten {
+            if neighbor.last_update.is_some() {
+                let neighbor = segment.site.neighbor(address);
+                self.events.push_back(Event::NeighborRemoved(neighbor));
+            }
+        }
+    }
+}

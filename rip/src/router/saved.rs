@@ -1,0 +1,237 @@
+//! State that outlives the process, so that neighbours do not notice a restart.
+//!
+//! The bytes are a magic word, a [`Preamble`], a [`Header`] and one [`SavedRoute`] for each route,
+//! in postcard's encoding. Any change to the last two needs a new [`VERSION`].
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::Router;
+use super::sequence::Sequence;
+use super::table::add_offer;
+use crate::family::{Family, is_host_of, is_routable};
+use crate::route::{Import, Offer, Origin, Route};
+use crate::segment::Drain;
+use crate::time::Tick;
+use crate::wire::Stamp;
+use crate::{Event, Imported, Metric, NextHop, Now};
+
+const MAGIC: &[u8] = b"ripwire rip\n";
+const VERSION: u32 = 1;
+/// How long a restored import waits to be confirmed.
+const IMPORT_GRACE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ResumeError {
+    #[error("the saved RIP state is damaged")]
+    Damaged,
+    #[error("the saved RIP state has version {0}, and this program reads version {VERSION}")]
+    Version(u32),
+}
+
+/// The same in every version, so that the sequence number survives any upgrade.
+#[derive(Serialize, Deserialize)]
+struct Preamble {
+    version: u32,
+    saved_at: Tick,
+    sequence: Sequence,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    drain: Drain,
+    neighbors: Vec<SavedNeighbor>,
+    routes: usize,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedNeighbor {
+    at: NextHop,
+    last_update: Option<(Tick, u8)>,
+    stamps: Vec<Stamp>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedRoute {
+    prefix: IpNet,
+    tag: u16,
+    is_summary: bool,
+    import: Option<Imported>,
+    offers: Vec<SavedOffer>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedOffer {
+    from: NextHop,
+    next_hop: IpAddr,
+    advertised: Metric,
+    tag: u16,
+    heard: Tick,
+    standing: bool,
+    in_use: bool,
+    suspect: bool,
+}
+
+impl Router {
+    /// What [`Self::resume`] needs. It holds no secret.
+    ///
+    /// Save before the first transmit, which fixes the sequence numbers whenever the process may
+    /// die, and then once an update interval, since the offers in the copy age.
+    pub fn save(&self, now: Now) -> Vec<u8> {
+        let neighbors = self.segments.values().flat_map(|segment| {
+            let accepted = segment.neighbors.iter().filter(|(_, it)| it.accepted);
+            accepted.map(|(&address, neighbor)| SavedNeighbor {
+                at: segment.site.neighbor(address),
+                last_update: neighbor.last_update,
+                stamps: neighbor.stamps.clone(),
+            })
+        });
+        let preamble = Preamble {
+            version: VERSION,
+            saved_at: Tick::at(now.uptime),
+            sequence: self.sequence,
+        };
+        let header = Header {
+            drain: self.drain,
+            neighbors: neighbors.collect(),
+            routes: self.table.len(),
+        };
+        let bytes = put(put(MAGIC.to_vec(), &preamble), &header);
+        self.table.iter().fold(bytes, |bytes, (&prefix, route)| {
+            let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
+            let saved = SavedRoute {
+                prefix,
+                tag: route.tag,
+                is_summary: route.origin == Origin::Summary,
+                import: route.import.as_ref().map(|import| import.route.clone()),
+                offers: offers.collect(),
+            };
+            put(bytes, &saved)
+        })
+    }
+
+    fn save_offer(&self, offer: &Offer) -> Option<SavedOffer> {
+        let segment = self.segments.get(&offer.segment)?;
+        let sender = segment.neighbors.get(&offer.neighbor)?;
+        (offer.heard >= sender.down_at).then(|| SavedOffer {
+            from: segment.site.neighbor(offer.neighbor),
+            next_hop: offer.next_hop,
+            advertised: offer.advertised,
+            tag: offer.tag,
+            heard: offer.heard,
+            standing: offer.standing,
+            in_use: offer.in_use,
+            suspect: offer.suspect,
+        })
+    }
+
+    /// Takes over from a predecessor. Call it after [`Self::set_links`] and before any transmit.
+    ///
+    /// Routes stay until they are confirmed or time out, and those that are no longer valid are
+    /// withdrawn. On an error, the sequence number at most has been taken over.
+    pub fn resume(&mut self, now: Now, saved: &[u8]) -> Result<(), ResumeError> {
+        self.advance(now);
+        let mut rest = saved.strip_prefix(MAGIC).ok_or(ResumeError::Damaged)?;
+        let preamble: Preamble = take(&mut rest)?;
+        (self.sequence).keep_up_with(preamble.sequence, preamble.saved_at, self.now);
+        // The requests of the start have been signed with a number that may be too low.
+        self.transmits.clear();
+        for id in self.segment_ids(|_| true) {
+            self.ask(id);
+        }
+        if preamble.version != VERSION {
+            return Err(ResumeError::Version(preamble.version));
+        }
+        let header: Header = take(&mut rest)?;
+        // Read twice rather than held: a decoded copy would double the table's memory.
+        let routes = |mut rest| (0..header.routes).map(move |_| take::<SavedRoute>(&mut rest));
+        routes(rest).try_for_each(|route| route.map(drop))?;
+        if preamble.saved_at > self.now {
+            // The machine has rebooted, and the links' indices mean nothing.
+            return Ok(());
+        }
+
+        self.drain = header.drain;
+        for neighbor in &header.neighbors {
+            self.restore_neighbor(neighbor);
+        }
+        for route in routes(rest).flatten() {
+            self.restore_route(route);
+        }
+        Ok(())
+    }
+
+    fn restore_neighbor(&mut self, saved: &SavedNeighbor) {
+        let now = self.now;
+        let segment = self.segment_of(saved.at);
+        let Some(neighbor) = segment.and_then(|id| self.admit(id, saved.at.address).ok()) else {
+            return;
+        };
+        neighbor.last_update = saved.last_update;
+        neighbor.stamps.clone_from(&saved.stamps);
+        // Changes on a demand circuit may have been acknowledged since the save.
+        neighbor.flushed_at = now;
+        if saved.last_update.is_some() {
+            self.events.push_back(Event::NeighborAdded(saved.at));
+        }
+    }
+
+    fn restore_route(&mut self, saved: SavedRoute) {
+        let (now, prefix) = (self.now, saved.prefix.trunc());
+        if !is_routable(prefix) || saved.is_summary {
+            return;
+        }
+        let offers = saved.offers.iter();
+        let offers: Vec<_> = offers
+            .filter_map(|it| self.restore_offer(prefix, it))
+            .collect();
+        // If nothing revives it, it is announced as unreachable until it is collected.
+        let mut lost = Route::lost(now);
+        lost.tag = saved.tag;
+        self.table.entry(prefix).or_insert(lost);
+        let expires = now + IMPORT_GRACE;
+        self.update(prefix, |route, segments| {
+            let import = saved
+                .import
+                .map(|route| Box::new(Import { route, expires }));
+            route.import = route.import.take().or(import);
+            for offer in offers {
+                add_offer(route, segments, offer);
+            }
+        });
+    }
+
+    fn restore_offer(&self, prefix: IpNet, saved: &SavedOffer) -> Option<Offer> {
+        let segment = self.segment_of(saved.from)?;
+        let site = &self.segments[&segment].site;
+        let valid = site.family() == Family::of(prefix.addr())
+            && site.accepts(saved.from.address)
+            && is_host_of(site.network, saved.next_hop);
+        Some(Offer {
+            segment,
+            neighbor: saved.from.address,
+            next_hop: saved.next_hop,
+            advertised: saved.advertised,
+            metric: (site.import(prefix, saved.tag, saved.advertised)).filter(|_| valid)?,
+            tag: saved.tag,
+            heard: saved.heard.min(self.now),
+            standing: saved.standing,
+            in_use: saved.in_use,
+            suspect: saved.suspect,
+        })
+    }
+}
+
+fn put(bytes: Vec<u8>, value: &impl Serialize) -> Vec<u8> {
+    postcard::to_extend(value, bytes).expect("a vector takes any value")
+}
+
+fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, ResumeError> {
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(|_| ResumeError::Damaged)?;
+    *bytes = rest;
+    Ok(value)
+}

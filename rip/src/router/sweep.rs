@@ -1,0 +1,73 @@
+//! One walk through the table, in slices, stands in for every route's timers.
+
+use std::ops::Bound;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::Router;
+use crate::Metric;
+use crate::time::Tick;
+
+const SLICE: usize = 1024;
+/// The rest after a walk, for each route in it: 100,000 routes may expire a second late.
+const REST: Duration = Duration::from_micros(10);
+
+#[derive(Debug, Default)]
+pub struct Sweep {
+    /// Where the walk under way goes on.
+    resume: Option<Bound<IpNet>>,
+    /// The earliest time at which any route may need attention.
+    due: Tick,
+    rest_until: Tick,
+}
+
+impl Sweep {
+    pub fn schedule(&mut self, at: Tick) {
+        self.due.no_later_than(at);
+    }
+
+    pub fn deadline(&self) -> Tick {
+        if self.resume.is_some() || self.due == Tick::ZERO {
+            Tick::ZERO
+        } else {
+            self.due.max(self.rest_until)
+        }
+    }
+}
+
+impl Router {
+    /// For when offers have become void, or the rules for them have changed.
+    pub(super) fn sweep_at_once(&mut self) {
+        self.sweep.schedule(Tick::ZERO);
+        self.run_sweep();
+    }
+
+    pub(super) fn run_sweep(&mut self) {
+        if self.now < self.sweep.deadline() {
+            return;
+        }
+        let start = self.sweep.resume.take().unwrap_or_else(|| {
+            // Each route that is visited states its next deadline afresh.
+            self.sweep.due = Tick::NEVER;
+            Bound::Unbounded
+        });
+        let routes = self.table.range((start, Bound::Unbounded));
+        let slice: Vec<IpNet> = routes.take(SLICE).map(|(&prefix, _)| prefix).collect();
+        for &prefix in &slice {
+            self.update(prefix, |route, segments| {
+                for offer in &mut route.offers {
+                    let segment = segments.get(&offer.segment);
+                    let metric = segment.and_then(|segment| {
+                        let site = &segment.site;
+                        let metric = site.import(prefix, offer.tag, offer.advertised);
+                        metric.filter(|_| site.accepts(offer.neighbor))
+                    });
+                    offer.metric = metric.unwrap_or(Metric::INFINITY);
+                }
+            });
+        }
+        self.sweep.resume = slice.get(SLICE - 1).copied().map(Bound::Excluded);
+        self.sweep.rest_until = self.now + REST * self.table.len() as u32;
+    }
+}

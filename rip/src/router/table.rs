@@ -1,0 +1,226 @@
+//! Every change to the table goes through [`Router::update`], which draws its consequences.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry as Slot;
+use std::mem;
+
+use ipnet::IpNet;
+
+use super::Router;
+use super::search::HOLD;
+use crate::family::{Family, inside, is_routable};
+use crate::route::{Choice, Local, Offer, Origin, Route, Rules};
+use crate::segment::{Neighbor, Segment, SegmentId};
+use crate::time::Tick;
+use crate::{Config, Entry, Metric};
+
+type Segments = BTreeMap<SegmentId, Segment>;
+
+impl Router {
+    /// Edits a route, drops what has expired in it, and chooses anew.
+    /// An edit removes an offer by making its metric infinite.
+    pub(super) fn update(&mut self, prefix: IpNet, edit: impl FnOnce(&mut Route, &mut Segments)) {
+        let now = self.now;
+        let timers = &self.config.timers;
+        let (route, is_new) = match self.table.entry(prefix) {
+            Slot::Occupied(slot) => (slot.into_mut(), false),
+            Slot::Vacant(slot) => (slot.insert(Route::lost(now)), true),
+        };
+        let before = route.choice();
+        self.offers -= route.offers.len();
+        edit(route, &mut self.segments);
+
+        let mut look_again = Tick::NEVER;
+        route.offers.retain(|offer| {
+            let Some(sender) = sender_of(&mut self.segments, offer) else {
+                return false;
+            };
+            let expiry = sender.expiry_of(offer, timers.timeout);
+            let alive = offer.metric.is_finite() && now < expiry;
+            if alive {
+                look_again.no_later_than(expiry);
+            } else {
+                sender.routes -= 1;
+            }
+            alive
+        });
+        self.offers += route.offers.len();
+        route.import.take_if(|import| import.expires <= now);
+        look_again.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
+
+        let summary = self.summaries.get(&prefix).filter(|&&inside| inside > 0);
+        let local = (self.connected.get(&prefix).map(|&(local, _)| local))
+            .or_else(|| self.statics.get(&prefix).copied())
+            .or_else(|| redistributed(&self.config, &route.import.as_ref()?.route.source))
+            .or(summary.map(|_| SUMMARY));
+        let rules = Rules {
+            now,
+            timeout: timers.timeout,
+            max_paths: self.config.limits.max_paths.get().into(),
+        };
+        route.select(local, rules);
+
+        let after = route.choice();
+        if after != before {
+            route.changed = now;
+        }
+        if !after.metric.is_finite() && route.offers.is_empty() && route.import.is_none() {
+            let collect_at = route.changed + timers.garbage_collection;
+            if is_new || collect_at <= now {
+                self.table.remove(&prefix);
+                return;
+            }
+            look_again.no_later_than(collect_at);
+        }
+        self.sweep.schedule(look_again);
+
+        let news_out_by = (after != before).then(|| self.publish(prefix, &before, &after));
+        self.mind_hold(prefix, news_out_by.filter(|_| after.metric > before.metric));
+        if after.is_component() != before.is_component() {
+            self.count_in_summaries(prefix, after.is_component());
+        }
+    }
+
+    pub(super) fn reselect(&mut self, prefix: IpNet) {
+        self.update(prefix, |_, _| {});
+    }
+
+    /// Tells the kernel and the segments. Returns about when all who used the route will know.
+    fn publish(&mut self, prefix: IpNet, before: &Choice, after: &Choice) -> Tick {
+        let is_own =
+            |choice: &Choice| choice.metric.is_finite() && choice.origin != Origin::Learned;
+        self.own_routes =
+            self.own_routes + usize::from(is_own(after)) - usize::from(is_own(before));
+        self.route_changes += 1;
+        if after.forwarding() != before.forwarding() {
+            self.forwarding_changes.insert(prefix);
+        }
+
+        let (family, rate) = (Family::of(prefix.addr()), self.rate());
+        let reachable = |entry: Option<Entry>| entry.filter(|entry| entry.metric.is_finite());
+        let mut news_out_by = self.now;
+        for (&id, segment) in &mut self.segments {
+            if segment.site.family() != family || !segment.announces() {
+                continue;
+            }
+            let view = segment.site.view(id, self.drain);
+            let old = reachable(view.contribution(prefix, before));
+            let new = view.contribution(prefix, after);
+            // What looks the same here need not be sent (RFC 2080 section 2.5.1).
+            if old == reachable(new) {
+                continue;
+            }
+            let summary = view.summary_of(prefix);
+            // A demand circuit may stall for longer than a lost route stays in the table.
+            let findable = new.is_some() && summary.is_none() && segment.circuit.is_none();
+            (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);
+            if old.is_some() && after.metric > before.metric && segment.has_routers() {
+                let out_by = segment.output.news_out_by(self.now, rate, self.table.len());
+                news_out_by = news_out_by.max(out_by);
+            }
+        }
+        news_out_by
+    }
+
+    /// Starts the hold of a route that got worse, and arranges for what follows one.
+    fn mind_hold(&mut self, prefix: IpNet, bad_news_out_by: Option<Tick>) {
+        let Some(route) = self.table.get_mut(&prefix) else {
+            return;
+        };
+        if let Some(out_by) = bad_news_out_by {
+            route.hold_until = route.hold_until.max(out_by + HOLD);
+        }
+        let search = &mut self.searches[Family::of(prefix.addr()) as usize];
+        if !route.is_wanting() {
+            search.found(prefix);
+        } else if self.now < route.hold_until {
+            search.want(prefix, route.hold_until);
+            if route.offers.iter().any(|offer| offer.standing) {
+                self.sweep.schedule(route.hold_until);
+            }
+        }
+    }
+
+    fn count_in_summaries(&mut self, prefix: IpNet, appeared: bool) {
+        let mut toggled = Vec::new();
+        for (&summary, count) in &mut self.summaries {
+            if summary != prefix && summary.contains(&prefix) {
+                *count = if appeared { *count + 1 } else { *count - 1 };
+                if *count == usize::from(appeared) {
+                    toggled.push(summary);
+                }
+            }
+        }
+        for summary in toggled {
+            self.reselect(summary);
+        }
+    }
+
+    pub(super) fn renew_summaries(&mut self) {
+        let count = |summary: IpNet| {
+            let routes = self.table.range(inside(summary));
+            let routes = routes.filter(|(prefix, _)| **prefix != summary);
+            routes.filter(|(_, it)| it.choice().is_component()).count()
+        };
+        let summaries = (self.config.interfaces.iter())
+            .flat_map(|interface| interface.summaries.iter().map(IpNet::trunc))
+            // A discard route for everything would shadow the real default route.
+            .filter(|&summary| summary.prefix_len() > 0 && is_routable(summary))
+            .map(|summary| (summary, count(summary)))
+            .collect();
+        let old = mem::replace(&mut self.summaries, summaries);
+        for prefix in differences(&old, &self.summaries) {
+            self.reselect(prefix);
+        }
+    }
+
+    pub(super) fn renew_statics(&mut self) {
+        let routes = self.config.routes.iter().map(|route| {
+            let local = Local {
+                origin: Origin::Static,
+                metric: route.metric,
+                tag: route.tag,
+            };
+            (route.prefix.trunc(), local)
+        });
+        let statics = routes.filter(|&(prefix, _)| is_routable(prefix)).collect();
+        let old = mem::replace(&mut self.statics, statics);
+        for prefix in differences(&old, &self.statics) {
+            self.reselect(prefix);
+        }
+    }
+}
+
+const SUMMARY: Local = Local {
+    origin: Origin::Summary,
+    metric: Metric::ONE,
+    tag: 0,
+};
+
+/// Stores an offer and counts it to its sender.
+pub fn add_offer(route: &mut Route, segments: &mut Segments, offer: Offer) {
+    if let Some(sender) = sender_of(segments, &offer) {
+        sender.routes += usize::from(route.hear(offer));
+    }
+}
+
+fn sender_of<'a>(segments: &'a mut Segments, offer: &Offer) -> Option<&'a mut Neighbor> {
+    let segment = segments.get_mut(&offer.segment)?;
+    segment.neighbors.get_mut(&offer.neighbor)
+}
+
+pub fn redistributed(config: &Config, source: &str) -> Option<Local> {
+    let wanted = config.redistribute.iter().find(|it| it.source == source)?;
+    Some(Local {
+        origin: Origin::Imported,
+        metric: wanted.metric,
+        tag: wanted.tag,
+    })
+}
+
+/// The prefixes that are new or changed, then those that are gone.
+pub fn differences<T: PartialEq>(old: &BTreeMap<IpNet, T>, new: &BTreeMap<IpNet, T>) -> Vec<IpNet> {
+    let changed = new.keys().filter(|key| old.get(key) != new.get(key));
+    let gone = old.keys().filter(|key| !new.contains_key(key));
+    changed.chain(gone).copied().collect()
+}

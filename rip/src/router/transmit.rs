@@ -1,0 +1,164 @@
+//! From what the segments have to say to datagrams (RFC 2080 section 2.5).
+
+use std::mem;
+use std::net::SocketAddr;
+
+use super::{Router, draw};
+use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source};
+use crate::time::Tick;
+use crate::wire::{Body, Command, Signer, Update};
+use crate::{Event, Now, Transmit};
+
+impl Router {
+    /// The next datagram that may go out now.
+    pub fn poll_transmit(&mut self, now: Now) -> Option<Transmit> {
+        self.advance(now);
+        if self.transmits.is_empty() {
+            for id in self.segment_ids(|segment| segment.deadline() <= self.now) {
+                self.retry(id);
+                self.send_routes(id);
+            }
+            self.segments.retain(|_, segment| !segment.has_left());
+        }
+        self.transmits.pop_front()
+    }
+
+    pub(super) fn run_periodic(&mut self, id: SegmentId) {
+        let now = self.now;
+        let next = now + self.periodic_delay();
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        segment.next_periodic = next;
+        segment.retracting.retain(|&(_, until)| now < until);
+        if segment.circuit.is_none() {
+            segment.announce(Content::Everything);
+            for (earlier, _) in segment.retracting.clone() {
+                segment.announce(Content::Retraction(earlier));
+            }
+        }
+        let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
+        self.forget_neighbors(id, |(_, it)| {
+            it.routes == 0 && it.last_heard + memory <= now
+        });
+    }
+
+    /// Asks the segment's routers for their tables.
+    pub(super) fn ask(&mut self, id: SegmentId) {
+        let Some(segment) = self.segments.get_mut(&id).filter(|it| !it.leaving) else {
+            return;
+        };
+        if let Some(circuit) = &mut segment.circuit {
+            circuit.ask(self.now);
+        } else if segment.site.sends() {
+            let body = segment.site.empty_body(None).whole_table();
+            self.send(id, Command::Request, &body, None);
+        }
+    }
+
+    pub(super) fn acknowledge(&mut self, id: SegmentId, update: Update) {
+        let body = self.segments[&id].site.empty_body(None);
+        self.send(id, Command::UpdateAck(update), &body, None);
+    }
+
+    pub(super) fn circuit_mut(&mut self, id: SegmentId) -> Option<&mut Circuit> {
+        self.segments.get_mut(&id)?.circuit.as_mut()
+    }
+
+    fn retry(&mut self, id: SegmentId) {
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        let circuit = segment.circuit.as_mut();
+        match circuit.and_then(|circuit| circuit.retry(self.now, &self.config.timers)) {
+            Some(Retry::Request) => {
+                let body = segment.site.empty_body(None).whole_table();
+                self.send(id, Command::UpdateRequest, &body, None);
+            }
+            Some(Retry::Update(command, body)) => self.send(id, command, &body, None),
+            Some(Retry::GiveUp) => {
+                segment.output = Output::default();
+                for neighbor in segment.neighbors.values_mut() {
+                    neighbor.down_at = self.now;
+                }
+                self.sweep.schedule(Tick::ZERO);
+            }
+            None => {}
+        }
+    }
+
+    fn send_routes(&mut self, id: SegmentId) {
+        let (now, rate, timers) = (self.now, self.rate(), &self.config.timers);
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        let site = &segment.site;
+        let source = Source {
+            view: site.view(id, self.drain),
+            table: &self.table,
+            rate,
+            empty_body: &|asker| site.empty_body(asker),
+        };
+        let Piece {
+            body,
+            asker,
+            triggers,
+        } = if segment.update_due() <= now {
+            segment.output.next_update(now, &source)
+        } else if segment.output.answer_due() <= now {
+            segment.output.next_answer(now, &source)
+        } else {
+            return;
+        };
+        let command = match segment.circuit.as_mut().filter(|_| asker.is_none()) {
+            Some(circuit) if circuit.must_send() || !body.is_empty() => {
+                circuit.send(now, timers, &body)
+            }
+            _ if body.is_empty() => return,
+            _ => Command::Response,
+        };
+        if triggers {
+            (segment.output).pause(now + draw(&mut self.random, &timers.trigger_delay));
+            if let Some(counters) = self.counters_of(id.interface) {
+                counters.triggered_updates += 1;
+            }
+        }
+        self.send(id, command, &body, asker);
+    }
+
+    /// Signs a packet and queues it for the asker or, without one, for the whole segment.
+    pub(super) fn send(&mut self, id: SegmentId, command: Command, body: &Body, to: Option<Asker>) {
+        let Some(segment) = self.segments.get_mut(&id) else {
+            return;
+        };
+        let (site, interface) = (&segment.site, id.interface);
+        let signer = Signer {
+            keys: &site.config.keys,
+            unix_time: self.unix_time,
+            sequence: self.sequence.at(self.now),
+        };
+        let payload = body.encode(command, signer);
+        let lacked_key = mem::replace(&mut segment.lacks_key, payload.is_none());
+        let Some(payload) = payload else {
+            if !lacked_key {
+                self.events.push_back(Event::NoSendKey { interface });
+            }
+            return;
+        };
+        let on_rip_port = |address| SocketAddr::new(address, site.family().port());
+        let destinations: Vec<_> = match to {
+            Some(asker) => vec![asker.address],
+            None => site.destinations().into_iter().map(on_rip_port).collect(),
+        };
+        self.transmits
+            .extend(destinations.iter().map(|&destination| Transmit {
+                interface,
+                source: to.map_or(site.source, |asker| asker.answer_from),
+                destination,
+                payload: payload.clone(),
+            }));
+        if let Some(counters) = self.counters_of(interface) {
+            counters.packets_sent += destinations.len() as u64;
+        }
+    }
+}

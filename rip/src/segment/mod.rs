@@ -1,0 +1,217 @@
+//! A segment is where RIP is spoken: one IPv4 subnet of a link, or a link's IPv6 side.
+
+mod circuit;
+mod dump;
+mod neighbor;
+mod output;
+mod view;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+pub use self::circuit::{Circuit, Retry};
+pub use self::dump::{Asker, Content};
+pub use self::neighbor::Neighbor;
+pub use self::output::{Output, Piece, Source};
+pub use self::view::{Drain, View};
+use crate::family::{Family, broadcast_of, is_host_of};
+use crate::time::{Pacer, Tick};
+use crate::wire::{Body, Format};
+use crate::{InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode};
+
+/// Never used twice, so that offers from a segment that is gone cannot come back to life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SegmentId {
+    pub interface: u32,
+    pub serial: u32,
+}
+
+/// A segment as the configuration and the kernel describe it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Site {
+    pub config: Arc<InterfaceConfig>,
+    pub interface: u32,
+    /// Where the neighbours' addresses lie.
+    pub network: IpNet,
+    pub source: IpAddr,
+    pub mtu: u32,
+    pub multicast: bool,
+}
+
+impl Site {
+    pub fn family(&self) -> Family {
+        Family::of(self.source)
+    }
+
+    pub fn is_same_place(&self, other: &Self) -> bool {
+        (self.interface, self.network) == (other.interface, other.network)
+    }
+
+    pub fn send_mode(&self) -> SendMode {
+        match self.family() {
+            Family::V4 => self.config.send,
+            Family::V6 => SendMode::V2,
+        }
+    }
+
+    pub fn sends(&self) -> bool {
+        self.send_mode() != SendMode::None
+    }
+
+    pub fn receives(&self, format: Format) -> bool {
+        matches!(
+            (format, self.config.receive_mode()),
+            (Format::Ng, _)
+                | (_, ReceiveMode::Both)
+                | (Format::V1, ReceiveMode::V1)
+                | (Format::V2, ReceiveMode::V2)
+        )
+    }
+
+    pub fn accepts(&self, neighbor: IpAddr) -> bool {
+        let listed = self.config.accept_from.as_ref();
+        listed.is_none_or(|listed| listed.iter().any(|it| it.contains(&neighbor)))
+    }
+
+    /// This router's distance by way of an offer, unless the import filter refuses it.
+    pub fn import(&self, prefix: IpNet, tag: u16, advertised: Metric) -> Option<Metric> {
+        let metric = advertised.plus(self.config.cost.get());
+        self.config.import.apply(prefix, tag, metric)
+    }
+
+    pub fn format(&self) -> Format {
+        match self.send_mode() {
+            SendMode::V1 => Format::V1,
+            _ => Format::newest(self.family()),
+        }
+    }
+
+    pub fn empty_body(&self, asker: Option<Asker>) -> Body {
+        let format = asker.map_or(self.format(), |asker| asker.format);
+        let demand = self.config.demand_circuit && asker.is_none();
+        Body::new(format, self.mtu, demand, &self.config.keys)
+    }
+
+    /// Where a packet for the whole segment goes.
+    pub fn destinations(&self) -> Vec<IpAddr> {
+        let peer = self.network.prefix_len() == self.network.max_prefix_len();
+        let everyone = match self.send_mode() {
+            SendMode::V2 if self.multicast || !peer => self.family().group(),
+            _ if peer => self.network.addr(),
+            _ => broadcast_of(self.network),
+        };
+        let listed = self.config.neighbors.iter().copied();
+        let mut destinations: Vec<_> = listed.filter(|&it| is_host_of(self.network, it)).collect();
+        if !self.config.unicast_only && !destinations.contains(&everyone) {
+            destinations.push(everyone);
+        }
+        destinations
+    }
+
+    pub fn view(&self, segment: SegmentId, drain: Drain) -> View<'_> {
+        View {
+            config: &self.config,
+            segment,
+            network: self.network,
+            drain,
+        }
+    }
+
+    pub fn neighbor(&self, address: IpAddr) -> NextHop {
+        NextHop {
+            interface: self.interface,
+            address,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Segment {
+    pub site: Site,
+    pub neighbors: BTreeMap<IpAddr, Neighbor>,
+    pub output: Output,
+    pub circuit: Option<Circuit>,
+    pub next_periodic: Tick,
+    /// Earlier configurations, and until when their withdrawals are repeated.
+    pub retracting: Vec<(Arc<InterfaceConfig>, Tick)>,
+    /// It only withdraws what it announced, and is then dropped.
+    pub leaving: bool,
+    pub lacks_key: bool,
+    pub requests: Pacer,
+}
+
+impl Segment {
+    pub fn new(site: Site, next_periodic: Tick) -> Self {
+        Self {
+            circuit: site.config.demand_circuit.then(Circuit::default),
+            site,
+            neighbors: BTreeMap::new(),
+            output: Output::default(),
+            next_periodic,
+            retracting: Vec::new(),
+            leaving: false,
+            lacks_key: false,
+            requests: Pacer::default(),
+        }
+    }
+
+    pub fn announces(&self) -> bool {
+        self.site.sends() && !self.leaving && !self.circuit.as_ref().is_some_and(Circuit::is_down)
+    }
+
+    pub fn has_routers(&self) -> bool {
+        self.neighbors.values().any(|neighbor| neighbor.accepted)
+    }
+
+    pub fn announce(&mut self, content: Content) {
+        if self.announces() {
+            self.output.announce(content);
+        }
+    }
+
+    /// Sends the whole table to a router that may have none of it.
+    pub fn start_over(&mut self, now: Tick) {
+        if let Some(circuit) = &mut self.circuit {
+            if !circuit.start_over(now) {
+                return;
+            }
+            self.output = Output::default();
+        }
+        self.announce(Content::Everything);
+    }
+
+    pub fn leave(&mut self) {
+        self.output = Output::default();
+        self.announce(Content::Farewell);
+        self.leaving = true;
+        if let Some(circuit) = &mut self.circuit {
+            circuit.answered();
+        }
+    }
+
+    pub fn has_left(&self) -> bool {
+        let settled = |circuit: &Circuit| circuit.may_send() || circuit.is_down();
+        self.leaving
+            && self.output.update_due() == Tick::NEVER
+            && self.circuit.as_ref().is_none_or(settled)
+    }
+
+    pub fn update_due(&self) -> Tick {
+        match &self.circuit {
+            Some(circuit) if !circuit.may_send() => Tick::NEVER,
+            _ => self.output.update_due(),
+        }
+    }
+
+    pub fn deadline(&self) -> Tick {
+        let retry = self
+            .circuit
+            .as_ref()
+            .map_or(Tick::NEVER, Circuit::retry_due);
+        let output = self.update_due().min(self.output.answer_due());
+        self.next_periodic.min(retry).min(output)
+    }
+}

@@ -1,0 +1,57 @@
+//! What is known of another router.
+
+use std::time::Duration;
+
+use crate::route::Offer;
+use crate::time::Tick;
+use crate::wire::Stamp;
+use crate::{Ignored, Reason};
+
+#[derive(Debug, Default)]
+pub struct Neighbor {
+    /// Whether a packet of its has passed every check. Until then it is only a place for counters.
+    pub accepted: bool,
+    /// When one last did, or else when the entry was made.
+    pub last_heard: Tick,
+    /// The time and version of its last update.
+    pub last_update: Option<(Tick, u8)>,
+    /// How many offers in the table are its.
+    pub routes: usize,
+    /// Its offers from before then are void, though the sweep may not have reached them yet.
+    pub down_at: Tick,
+    /// Its standing offers from before then time out (RFC 2091 section 6.1).
+    pub flushed_at: Tick,
+    /// Of its last update on a demand circuit.
+    pub update_sequence: Option<u16>,
+    /// The last seen under each key.
+    pub stamps: Vec<Stamp>,
+    pub ignored: Ignored,
+}
+
+impl Neighbor {
+    pub fn expiry_of(&self, offer: &Offer, timeout: Duration) -> Tick {
+        if offer.heard < self.down_at {
+            Tick::ZERO
+        } else if !offer.standing {
+            offer.heard + timeout
+        } else if offer.heard < self.flushed_at {
+            self.flushed_at + timeout
+        } else {
+            Tick::NEVER
+        }
+    }
+
+    /// Refuses a sequence number that has fallen (RFC 4822 section 2.3.2).
+    pub fn check_replay(&mut self, stamp: Stamp) -> Result<(), Reason> {
+        let restarted = stamp.sequence == 0 && self.routes == 0;
+        let mut stamps = self.stamps.iter_mut();
+        match stamps.find(|last| last.key_id == stamp.key_id) {
+            Some(last) if stamp.sequence < last.sequence && !restarted => {
+                return Err(Reason::Replayed);
+            }
+            Some(last) => *last = stamp,
+            None => self.stamps.push(stamp),
+        }
+        Ok(())
+    }
+}

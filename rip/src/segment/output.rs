@@ -1,0 +1,245 @@
+//! What a segment has yet to send, in which order, and how fast.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::mem;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::dump::{Asker, Content, Dump, SummariesSent};
+use super::view::View;
+use crate::route::Table;
+use crate::time::{Pacer, Rate, Tick};
+use crate::wire::Body;
+use crate::{Entry, Reason};
+
+/// One event often changes a route several times. Its triggered update waits for the outcome.
+const GATHER: Duration = Duration::from_millis(5);
+/// Changes past this many are found again by walking the table.
+const LISTED_CHANGES: usize = 1024;
+/// Whole-table answers that may wait, to routers and again to other askers.
+const WAITING_ANSWERS: usize = 8;
+/// While changes keep coming, one packet in this many still goes to whole-table updates.
+const DUMP_SHARE: u8 = 8;
+/// Routes sent back to back: FRR's RIPng socket holds only a few packets.
+const BURST: usize = 75;
+/// Even a nearly empty packet takes room in the receiver's buffer.
+const LEAST_COST: usize = 10;
+/// What a late timer may catch up on.
+const TIMER_SLACK: Duration = Duration::from_millis(4);
+/// For answers that leave the link, whose asker's address may be forged.
+const OFF_LINK_RATE: Rate = Rate(1000);
+
+#[derive(Debug, Default)]
+pub struct Output {
+    /// Changes for the next triggered update, and the time of the first.
+    changes: BTreeSet<IpNet>,
+    first_change: Option<Tick>,
+    unlisted_since: Option<Tick>,
+    pause_until: Tick,
+    /// The triggered update that is going out: its listed changes, then the others.
+    triggered: BTreeSet<IpNet>,
+    unlisted: Option<Dump>,
+    /// Whether the pause after it has begun.
+    paused: bool,
+    /// For routers, of which the first is going out.
+    dumps: VecDeque<Dump>,
+    turn: u8,
+    /// Whether anything has gone out yet. The first update is whole, so no change precedes it.
+    started: bool,
+    summaries: SummariesSent,
+    pacer: Pacer,
+    /// For other askers. They have a pace of their own, and so cannot hold up routing.
+    queries: VecDeque<Dump>,
+    query_pacer: Pacer,
+}
+
+/// A packet's worth of routes.
+pub struct Piece {
+    pub body: Body,
+    pub asker: Option<Asker>,
+    /// It opens a triggered update, and the caller is to [`Output::pause`].
+    pub triggers: bool,
+}
+
+/// What making a packet takes.
+pub struct Source<'a> {
+    pub view: View<'a>,
+    pub table: &'a Table,
+    pub rate: Rate,
+    pub empty_body: &'a dyn Fn(Option<Asker>) -> Body,
+}
+
+impl Output {
+    /// `findable`: whether a walk of the table would come upon the change.
+    pub fn note_change(&mut self, now: Tick, prefix: IpNet, findable: bool) {
+        if !self.started {
+            return;
+        }
+        self.first_change.get_or_insert(now);
+        if findable && self.changes.len() >= LISTED_CHANGES {
+            self.unlisted_since.get_or_insert(now);
+        } else {
+            self.changes.insert(prefix);
+        }
+    }
+
+    /// About when the changes noted so far will have gone out.
+    pub fn news_out_by(&self, now: Tick, rate: Rate, table_size: usize) -> Tick {
+        let backlog = match self.unlisted_since {
+            Some(_) => table_size,
+            None => self.changes.len() + self.triggered.len(),
+        };
+        (now + GATHER).max(self.pause_until) + rate.time_for(backlog)
+    }
+
+    pub fn pause(&mut self, until: Tick) {
+        self.pause_until = until;
+    }
+
+    /// Queues an update for the whole segment, behind only the one that is going out.
+    pub fn announce(&mut self, content: Content) {
+        let dump = Dump::new(content, None);
+        if !self.dumps.contains(&dump) {
+            let waiting = self.dumps.iter().skip(1);
+            let ahead = 1 + waiting.take_while(|dump| dump.asker.is_none()).count();
+            self.dumps.insert(ahead.min(self.dumps.len()), dump);
+        }
+    }
+
+    pub fn answer_router(&mut self, asker: Asker) {
+        let dump = Dump::new(Content::Everything, Some(asker));
+        if self.dumps.len() >= WAITING_ANSWERS {
+            self.announce(Content::Everything);
+        } else if !self.dumps.contains(&dump) {
+            self.dumps.push_back(dump);
+        }
+    }
+
+    pub fn answer_query(&mut self, asker: Asker) -> Result<(), Reason> {
+        let same_kind = |dump: &&Dump| dump.asker.is_some_and(|it| it.on_link == asker.on_link);
+        let allowed = if asker.on_link { WAITING_ANSWERS } else { 1 };
+        if self.queries.iter().filter(same_kind).count() >= allowed {
+            return Err(Reason::RateLimited);
+        }
+        (self.queries).push_back(Dump::new(Content::Everything, Some(asker)));
+        Ok(())
+    }
+
+    fn trigger_at(&self) -> Tick {
+        match self.first_change {
+            // Unlisted changes wait for the walk that is under way.
+            Some(_) if self.changes.is_empty() && self.unlisted.is_some() => Tick::NEVER,
+            Some(first) => (first + GATHER).max(self.pause_until),
+            None => Tick::NEVER,
+        }
+    }
+
+    fn is_sending_changes(&self) -> bool {
+        !self.triggered.is_empty() || self.unlisted.is_some()
+    }
+
+    /// When [`Self::next_update`] has work.
+    pub fn update_due(&self) -> Tick {
+        if self.is_sending_changes() || !self.dumps.is_empty() {
+            self.pacer.ready_at()
+        } else {
+            self.trigger_at().max(self.pacer.ready_at())
+        }
+    }
+
+    /// When [`Self::next_answer`] has work.
+    pub fn answer_due(&self) -> Tick {
+        if self.queries.is_empty() {
+            Tick::NEVER
+        } else {
+            self.query_pacer.ready_at()
+        }
+    }
+
+    /// The next routes for routers. The body is empty where there was nothing to say.
+    pub fn next_update(&mut self, now: Tick, source: &Source<'_>) -> Piece {
+        self.started = true;
+        if self.triggered.is_empty() && self.trigger_at() <= now {
+            self.begin_triggered_update();
+        }
+        self.turn = (self.turn + 1) % DUMP_SHARE;
+        let piece = if self.is_sending_changes() && (self.turn != 0 || self.dumps.is_empty()) {
+            self.next_changes(source)
+        } else {
+            next_of(&mut self.dumps, source, &mut self.summaries)
+        };
+        pay(&mut self.pacer, now, source.rate, &piece.body);
+        piece
+    }
+
+    /// The next routes for other askers.
+    pub fn next_answer(&mut self, now: Tick, source: &Source<'_>) -> Piece {
+        let piece = next_of(&mut self.queries, source, &mut self.summaries);
+        let rate = match piece.asker {
+            Some(Asker { on_link: true, .. }) => source.rate,
+            _ => OFF_LINK_RATE,
+        };
+        pay(&mut self.query_pacer, now, rate, &piece.body);
+        piece
+    }
+
+    fn begin_triggered_update(&mut self) {
+        self.triggered = mem::take(&mut self.changes);
+        if self.unlisted.is_none() {
+            let since = self.unlisted_since.take();
+            self.unlisted = since.map(|since| Dump::new(Content::ChangedSince(since), None));
+        }
+        self.first_change = self.unlisted_since;
+        self.paused = false;
+    }
+
+    fn next_changes(&mut self, source: &Source<'_>) -> Piece {
+        let Source { view, table, .. } = *source;
+        let mut body = (source.empty_body)(None);
+        while let Some(&prefix) = self.triggered.first() {
+            // What was announced and is now hidden has to be withdrawn.
+            let entry = view.announcement(table, prefix);
+            let entry = entry.unwrap_or(Entry::unreachable(prefix));
+            if self.summaries.is_news(entry) {
+                if !body.push(entry) {
+                    break;
+                }
+                if view.summary_of(prefix).is_some() {
+                    self.summaries.record(entry, true);
+                }
+            }
+            self.triggered.pop_first();
+        }
+        if self.triggered.is_empty() {
+            (self.unlisted).take_if(|dump| dump.fill(&mut body, view, table, &mut self.summaries));
+        }
+        Piece {
+            triggers: !body.is_empty() && !mem::replace(&mut self.paused, true),
+            asker: None,
+            body,
+        }
+    }
+}
+
+fn next_of(
+    dumps: &mut VecDeque<Dump>,
+    source: &Source<'_>,
+    summaries: &mut SummariesSent,
+) -> Piece {
+    let asker = dumps.front().and_then(|dump| dump.asker);
+    let mut body = (source.empty_body)(asker);
+    dumps.pop_front_if(|dump| dump.fill(&mut body, source.view, source.table, summaries));
+    Piece {
+        body,
+        asker,
+        triggers: false,
+    }
+}
+
+fn pay(pacer: &mut Pacer, now: Tick, rate: Rate, body: &Body) {
+    if !body.is_empty() {
+        let cost = rate.time_for(body.len().max(LEAST_COST));
+        pacer.spend(now, cost, rate.time_for(BURST).max(TIMER_SLACK));
+    }
+}

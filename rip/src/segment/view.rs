@@ -1,0 +1,145 @@
+//! The table as one segment is told it: split horizon, summaries, filters and draining.
+
+use std::ops::Bound;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::SegmentId;
+use crate::family::{Family, inside, is_host_of};
+use crate::route::{Choice, Origin, Table};
+use crate::time::Tick;
+use crate::{Entry, InterfaceConfig, Metric, SendMode, SplitHorizon, classful};
+
+/// What draining adds to a metric.
+const DRAIN_PENALTY: u8 = 4;
+/// The highest metric that a neighbour can still use.
+const LAST_USABLE: u8 = 14;
+
+/// Neighbours that are told of a longer way first move to another before they lose this one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Drain {
+    #[default]
+    Off,
+    Discouraging {
+        until: Tick,
+    },
+    Drained,
+}
+
+impl Drain {
+    fn apply(self, origin: Origin, metric: Metric) -> Metric {
+        match self {
+            Self::Off => metric,
+            Self::Drained if origin != Origin::Connected => Metric::INFINITY,
+            _ => metric.plus(DRAIN_PENALTY.min(LAST_USABLE.saturating_sub(metric.get()))),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub config: &'a InterfaceConfig,
+    pub segment: SegmentId,
+    pub network: IpNet,
+    pub drain: Drain,
+}
+
+/// One step of a walk through the table.
+pub struct Step {
+    pub entry: Option<Entry>,
+    /// When the route last changed. None for a summary.
+    pub changed: Option<Tick>,
+    /// The last prefix that this step covers.
+    pub end: IpNet,
+}
+
+impl View<'_> {
+    fn is_classful(self) -> bool {
+        self.network.addr().is_ipv4()
+            && matches!(self.config.send, SendMode::V1 | SendMode::V1Compatible)
+    }
+
+    fn is_understood(self, prefix: IpNet) -> bool {
+        !self.is_classful() || classful::is_understood(prefix, self.network)
+    }
+
+    fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
+        (self.config.summaries.iter().map(IpNet::trunc))
+            .filter(|&summary| summary.contains(&prefix) && self.is_understood(summary))
+            .min_by_key(IpNet::prefix_len)
+    }
+
+    /// What is announced in the prefix's place, if it does not go out by itself.
+    pub fn summary_of(self, prefix: IpNet) -> Option<IpNet> {
+        self.configured_summary(prefix)
+            .or_else(|| classful::summary(prefix, self.network).filter(|_| self.is_classful()))
+    }
+
+    /// What one route has to say here, under its own prefix or its summary's.
+    pub fn contribution(self, prefix: IpNet, choice: &Choice) -> Option<Entry> {
+        let summary = self.summary_of(prefix);
+        if choice.origin == Origin::Summary || !self.is_understood(summary.unwrap_or(prefix)) {
+            return None;
+        }
+        let learned_here = choice.paths.iter().any(|path| path.0 == self.segment);
+        let metric = match self.config.split_horizon {
+            SplitHorizon::Simple if learned_here => return None,
+            SplitHorizon::Poison if learned_here => Metric::INFINITY,
+            _ => self.drain.apply(choice.origin, choice.metric),
+        };
+        // A filter is written with the configured summaries in mind, but not the classful ones.
+        let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
+        let metric = self.config.export.apply(filtered_as, choice.tag, metric)?;
+        if let Some(summary) = summary {
+            return Some(Entry {
+                metric,
+                ..Entry::unreachable(summary)
+            });
+        }
+        let on_this_link = choice.next_hops().chain(choice.gateway).find(|next_hop| {
+            next_hop.interface == self.segment.interface
+                && is_host_of(self.network, next_hop.address)
+        });
+        Some(Entry {
+            prefix,
+            metric,
+            tag: choice.tag,
+            next_hop: on_this_link
+                .filter(|_| metric.is_finite())
+                .map(|next_hop| next_hop.address),
+        })
+    }
+
+    /// What is said about exactly this prefix. A summary takes its best component's metric.
+    pub fn announcement(self, table: &Table, prefix: IpNet) -> Option<Entry> {
+        match self.summary_of(prefix) {
+            None => self.contribution(prefix, &table.get(&prefix)?.choice()),
+            Some(summary) if summary == prefix => (table.range(inside(summary)))
+                .filter_map(|(&component, route)| self.contribution(component, &route.choice()))
+                .min_by_key(|entry| entry.metric),
+            Some(_) => None,
+        }
+    }
+
+    /// The step of this segment's family that follows `after`.
+    pub fn step(self, table: &Table, after: Option<IpNet>) -> Option<Step> {
+        let everything = Family::of(self.network.addr()).default_route();
+        let start = after.map_or(Bound::Included(everything), Bound::Excluded);
+        let (&prefix, route) = table.range((start, Bound::Unbounded)).next()?;
+        everything
+            .contains(&prefix)
+            .then(|| match self.summary_of(prefix) {
+                Some(summary) => Step {
+                    entry: self.announcement(table, summary),
+                    changed: None,
+                    end: *inside(summary).end(),
+                },
+                None => Step {
+                    entry: self.contribution(prefix, &route.choice()),
+                    changed: Some(route.changed),
+                    end: prefix,
+                },
+            })
+    }
+}
