@@ -77,6 +77,7 @@ impl From<Error> for io::Error {
 pub struct Socket {
     fd: OwnedFd,
     sequence: u32,
+    interrupted: bool,
     buffer: Vec<u8>,
 }
 
@@ -98,6 +99,7 @@ impl Socket {
         let socket = Self {
             fd,
             sequence: 0,
+            interrupted: false,
             buffer: Vec::with_capacity(DATAGRAM_LEN),
         };
         socket.set_option(libc::NETLINK_EXT_ACK, 1)?;
@@ -185,6 +187,25 @@ impl Socket {
         self.exchange(request, NLM_F_DUMP, each)
     }
 
+    /// Begins a dump that the caller reads piece by piece, between other work.
+    pub fn start_dump(&mut self, request: &impl NetlinkSerializable) -> Result<(), Error> {
+        self.start(request, NLM_F_DUMP)
+    }
+
+    /// Reads one datagram of the dump. Returns whether more follow.
+    pub fn continue_dump(&mut self, mut each: impl FnMut(Message<'_>)) -> Result<bool, Error> {
+        self.read(RecvFlags::empty())?;
+        for reply in Message::split(&self.buffer).filter(|m| m.sequence == self.sequence) {
+            self.interrupted |= reply.flags & NLM_F_DUMP_INTR != 0;
+            match reply.kind {
+                NLMSG_DONE if self.interrupted => return Err(Error::Interrupted),
+                NLMSG_DONE | NLMSG_ERROR => return reply.outcome().map(|()| false),
+                _ => each(reply),
+            }
+        }
+        Ok(true)
+    }
+
     /// Sends many requests, each with its flags, in few system calls. Returns their outcomes in
     /// order.
     pub fn batch<M: NetlinkSerializable>(
@@ -257,21 +278,17 @@ impl Socket {
         flags: u16,
         mut each: impl FnMut(Message<'_>),
     ) -> Result<(), Error> {
+        self.start(request, flags)?;
+        while self.continue_dump(&mut each)? {}
+        Ok(())
+    }
+
+    fn start(&mut self, request: &impl NetlinkSerializable, flags: u16) -> Result<(), Error> {
         let mut datagram = Vec::new();
         self.append(&mut datagram, request, flags);
+        self.interrupted = false;
         self.send(&datagram)?;
-        let mut interrupted = false;
-        loop {
-            self.read(RecvFlags::empty())?;
-            for reply in Message::split(&self.buffer).filter(|m| m.sequence == self.sequence) {
-                interrupted |= reply.flags & NLM_F_DUMP_INTR != 0;
-                match reply.kind {
-                    NLMSG_DONE if interrupted => return Err(Error::Interrupted),
-                    NLMSG_DONE | NLMSG_ERROR => return reply.outcome(),
-                    _ => each(reply),
-                }
-            }
-        }
+        Ok(())
     }
 
     fn append(&mut self, datagram: &mut Vec<u8>, request: &impl NetlinkSerializable, flags: u16) {

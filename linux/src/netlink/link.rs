@@ -7,6 +7,7 @@ use super::{Attribute, Error, Message, Raw, Socket};
 /// The size of `struct ifinfomsg`.
 const HEADER_LEN: usize = 16;
 const IFLA_VLAN_ID: u16 = 1;
+const IFLA_VLAN_EGRESS_QOS: u16 = 3;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_XDP_PROG_ID: u16 = 4;
@@ -47,6 +48,8 @@ pub struct Vlan {
     pub id: u16,
     /// The tag's EtherType: 0x8100 for 802.1Q.
     pub protocol: u16,
+    /// Some outgoing frames get a priority in their tag.
+    pub marks_priority: bool,
 }
 
 impl Link {
@@ -92,6 +95,9 @@ impl Link {
             let data = info.get(libc::IFLA_INFO_DATA)?.nested();
             link.vlan = Some(Vlan {
                 parent: link.parent.unwrap_or(0),
+                marks_priority: data
+                    .get(IFLA_VLAN_EGRESS_QOS)
+                    .is_some_and(|map| !map.value.is_empty()),
                 id: data.get(IFLA_VLAN_ID)?.u16()?,
                 protocol: u16::from_be(data.get(IFLA_VLAN_PROTOCOL)?.u16()?),
             });

@@ -8,6 +8,7 @@ use netlink_packet_route::RouteNetlinkMessage;
 use rustix::io::Errno;
 
 use super::Error;
+use crate::field;
 
 pub(super) const HEADER_LEN: usize = 16;
 const NLMSGERR_ATTR_MSG: u16 = 1;
@@ -73,10 +74,6 @@ impl<'a> Message<'a> {
             text,
         })
     }
-}
-
-fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
-    bytes.get(offset..)?.first_chunk().copied()
 }
 
 /// A run of attributes. It ends at the first malformed one.
@@ -161,6 +158,11 @@ impl Raw {
         let mut payload = header.to_vec();
         payload.resize(header.len().next_multiple_of(4), 0);
         Self { kind, payload }
+    }
+
+    /// The header and the attributes so far.
+    pub fn payload(&self) -> &[u8] {
+        &self.payload
     }
 
     #[must_use]
