@@ -51,6 +51,7 @@ reasons! {
     UnknownKey "unknown_key" "no key of that kind and id is valid now",
     WrongSecret "wrong_secret" "the password or digest is wrong",
     Replayed "replayed" "the sequence number has fallen",
+    BfdDown "bfd_down" "the BFD session with the sender has failed",
     DemandMismatch "demand_mismatch" "only one end treats the link as a demand circuit",
     OutOfOrder "out_of_order" "a later update has arrived already",
     EmptyRequest "empty_request" "the request names nothing",

@@ -88,6 +88,9 @@ impl Router {
         if let Some(stamp) = packet.stamp {
             neighbor.check_replay(stamp)?;
         }
+        if neighbor.failed && site.config.bfd.is_some() {
+            return Err(Reason::BfdDown);
+        }
         neighbor.last_heard = now;
 
         match (packet.command, site.config.demand_circuit) {

@@ -5,19 +5,31 @@ use std::net::IpAddr;
 use super::Router;
 use crate::family::is_host_of;
 use crate::segment::{Neighbor, SegmentId};
-use crate::{Event, NextHop, Now, Reason};
+use crate::{BfdTimers, Event, NextHop, Now, Reason};
 
 /// On one segment.
 const MAX_NEIGHBORS: usize = 256;
 
 impl Router {
-    /// Drops a neighbour's routes at once, as when its BFD session fails.
+    /// The neighbours that BFD is to watch, each with the address that it knows this router by.
+    pub fn bfd_neighbors(&self) -> impl Iterator<Item = (NextHop, IpAddr, BfdTimers)> {
+        self.segments.values().flat_map(|segment| {
+            let site = &segment.site;
+            let routers = (segment.neighbors.iter()).filter(|(_, it)| it.last_update.is_some());
+            routers.filter_map(|(&address, _)| {
+                Some((site.neighbor(address), site.source, site.config.bfd?))
+            })
+        })
+    }
+
+    /// Drops a neighbour's routes at once, because its BFD session has failed.
+    /// It is not listened to until [`Self::neighbor_up`]: the path may work in one direction.
     pub fn neighbor_down(&mut self, now: Now, neighbor: NextHop) {
         self.advance(now);
         let now = self.now;
         let segment = self.segment_of(neighbor).filter(|_| !self.stopping);
         if let Some(known) = segment.and_then(|id| self.neighbor_mut(id, neighbor.address)) {
-            known.down_at = now;
+            (known.down_at, known.failed) = (now, true);
             self.sweep_at_once();
         }
     }
@@ -26,6 +38,9 @@ impl Router {
     pub fn neighbor_up(&mut self, now: Now, neighbor: NextHop) {
         self.advance(now);
         if let Some(id) = self.segment_of(neighbor) {
+            if let Some(known) = self.neighbor_mut(id, neighbor.address) {
+                known.failed = false;
+            }
             self.greet(id);
         }
     }

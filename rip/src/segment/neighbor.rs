@@ -19,6 +19,8 @@ pub struct Neighbor {
     pub routes: usize,
     /// Its offers from before then are void, though the sweep may not have reached them yet.
     pub down_at: Tick,
+    /// BFD holds the path to it to be broken.
+    pub failed: bool,
     /// Its standing offers from before then time out (RFC 2091 section 6.1).
     pub flushed_at: Tick,
     /// Of its last update on a demand circuit.
