@@ -87,6 +87,8 @@ pub trait Ip {
 
     /// Makes every check that Linux makes on a header that it is to forward.
     fn check(frame: &impl Frame, offset: usize) -> Result<Fields<Self::Address>, Reason>;
+    /// Whether only Linux may forward from or to this address.
+    fn is_special(address: Self::Address) -> bool;
     /// Source and destination, of any header that is long enough.
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[Self::Address; 2]>;
     /// The sum of an address's 16-bit words, in any state of folding.

@@ -14,12 +14,6 @@ const FRAGMENT_BITS: u32 = 0x3FFF;
 #[derive(Debug)]
 pub struct Ipv4;
 
-/// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
-#[inline(always)]
-fn is_special(address: u32) -> bool {
-    matches!(address >> 24, 0 | 127 | 224..)
-}
-
 impl Ip for Ipv4 {
     type Address = u32;
 
@@ -49,7 +43,7 @@ impl Ip for Ipv4 {
         if (length as usize) < Self::HEADER_LENGTH {
             return Err(Reason::BadHeader);
         }
-        if is_special(source) || is_special(destination) {
+        if Self::is_special(source) || Self::is_special(destination) {
             return Err(Reason::SpecialAddress);
         }
         if lifetime >> 24 <= 1 {
@@ -62,6 +56,12 @@ impl Ip for Ipv4 {
             length,
             protocol,
         })
+    }
+
+    /// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
+    #[inline(always)]
+    fn is_special(address: u32) -> bool {
+        matches!(address >> 24, 0 | 127 | 224..)
     }
 
     #[inline(always)]

@@ -14,12 +14,6 @@ const HOP_BY_HOP: u8 = 0;
 #[derive(Debug)]
 pub struct Ipv6;
 
-/// ::/8 (unspecified, loopback, and IPv4 in its guises), multicast and link-local.
-#[inline(always)]
-fn is_special([high, _]: [u64; 2]) -> bool {
-    matches!(high >> 56, 0 | 0xFF) || high >> 54 == 0xFE80 >> 6
-}
-
 impl Ip for Ipv6 {
     type Address = [u64; 2];
 
@@ -42,7 +36,7 @@ impl Ip for Ipv6 {
         if next_header == HOP_BY_HOP {
             return Err(Reason::Options);
         }
-        if is_special(source) || is_special(destination) {
+        if Self::is_special(source) || Self::is_special(destination) {
             return Err(Reason::SpecialAddress);
         }
         if hop_limit <= 1 {
@@ -55,6 +49,12 @@ impl Ip for Ipv6 {
             length,
             protocol: Some(next_header),
         })
+    }
+
+    /// ::/8 (unspecified, loopback, and IPv4 in its guises), multicast and link-local.
+    #[inline(always)]
+    fn is_special([high, _]: [u64; 2]) -> bool {
+        matches!(high >> 56, 0 | 0xFF) || high >> 54 == 0xFE80 >> 6
     }
 
     #[inline(always)]

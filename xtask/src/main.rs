@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod ebpf;
 mod package;
 mod shell;
 mod vm;
@@ -18,6 +19,8 @@ const TESTS_PER_CORE: usize = 3;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Chore {
+    /// Rebuild the committed XDP object
+    Ebpf,
     /// Run the tests
     Test {
         /// For the test harness: parts of tests' names, `--nocapture` and so on
@@ -49,6 +52,7 @@ enum Chore {
 
 fn main() -> Result<()> {
     match Chore::parse() {
+        Chore::Ebpf => ebpf::build(),
         Chore::Test { arguments } => test(&arguments),
         Chore::Bench { arguments } => bench(&arguments),
         Chore::Lint => lint(),
@@ -110,5 +114,6 @@ fn lint() -> Result<()> {
     run(&mut cargo("fmt --all --check"))?;
     run(&mut cargo(
         "clippy --workspace --all-targets --locked -- --deny warnings",
-    ))
+    ))?;
+    ebpf::lint()
 }

@@ -92,6 +92,48 @@ impl Shared<Adjacency> {
     }
 }
 
+/// The control process's side.
+impl Shared<Adjacency> {
+    pub fn is_free(&self) -> bool {
+        self.get(Adjacency::IFINDEX) == 0
+    }
+
+    /// Gives the slot to a neighbour, and returns the tenancy that hops must name.
+    pub fn let_to(&self, owner: Owner, mac: Option<[u8; 6]>) -> u16 {
+        self.vacate();
+        let link = LinkState::new(self.get(Adjacency::LINK).tenancy().wrapping_add(1), mac);
+        self.store(Adjacency {
+            link,
+            used: 0,
+            ifindex: owner.ifindex.into(),
+            address: owner.address.octets(),
+        });
+        link.tenancy()
+    }
+
+    /// `None` sends the neighbour's packets to Linux.
+    pub fn set_mac(&self, mac: Option<[u8; 6]>) {
+        self.set(
+            Adjacency::LINK,
+            LinkState::new(self.get(Adjacency::LINK).tenancy(), mac),
+        );
+    }
+
+    pub fn vacate(&self) {
+        self.set_mac(None);
+        self.set(Adjacency::IFINDEX, 0);
+    }
+
+    /// Whether a packet has wanted this neighbour since the last call.
+    pub fn take_used(&self) -> bool {
+        let used = self.get(Adjacency::USED) != 0;
+        if used {
+            self.set(Adjacency::USED, 0);
+        }
+        used
+    }
+}
+
 /// The slots of `rw_hosts` where a host may stand.
 #[inline(always)]
 pub fn host_slots(host: Owner) -> impl Iterator<Item = u32> {

@@ -4,6 +4,7 @@
 
 mod adjacency;
 mod interface;
+mod listing;
 mod port;
 mod queue;
 mod shared;
@@ -14,7 +15,8 @@ pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
 };
 pub use interface::{INTERFACE_SLOTS, Interface, InterfaceKey, Policy, ReversePath, Station};
-pub use port::{PORT_SLOTS, Port, PortSettings, port_slots};
+pub use listing::{LISTED_ROUTES, ListedRoute};
+pub use port::{PORT_SLOTS, Port, PortSettings, XdpMode, port_slots};
 pub use queue::{MAX_WORKER_FRAME, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, Watch, queue_slot};
 pub use shared::{Shared, Word};
 pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, Page, SNAPSHOT_MAP_FLAGS, Snapshot};

@@ -3,6 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use super::shared::words;
+use crate::Reason;
 
 pub const PORT_SLOTS: u32 = 64;
 
@@ -23,13 +24,38 @@ words!(Port {
 pub struct PortSettings {
     /// Zero in a free slot.
     pub ifindex: u32,
-    /// The program runs in generic mode, from where a redirect reaches any device.
-    pub generic_mode: u8,
+    /// An [`XdpMode`].
+    pub mode: u8,
     pub takes_redirects: u8,
     /// Frames can come from this machine's own stacks, with their checksums unfinished.
     pub offloaded_checksums: u8,
     /// Queues below this number have a worker.
     pub worker_queues: u8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum XdpMode {
+    /// The port is Linux's in both directions. It keeps its slot for the sake of its counters.
+    Detached,
+    Generic,
+    Native,
+}
+
+impl PortSettings {
+    /// Whether the program can redirect from this port to `egress`. From generic mode it reaches any device.
+    #[inline(always)]
+    pub fn can_redirect_to(self, egress: Self) -> Result<(), Reason> {
+        if egress.takes_redirects != 0 {
+            Ok(())
+        } else if egress.mode == XdpMode::Detached as u8 {
+            Err(Reason::EgressNotServed)
+        } else if self.mode == XdpMode::Generic as u8 {
+            Ok(())
+        } else {
+            Err(Reason::EgressTakesNoRedirect)
+        }
+    }
 }
 
 /// The slots where a port may stand. Interface indices are handed out in a row, so they need no hash.

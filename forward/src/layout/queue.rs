@@ -80,6 +80,10 @@ impl Shared<Queue> {
         Watch::Working
     }
 
+    pub fn counters(&self) -> Counters {
+        self.load().counters
+    }
+
     /// For the worker.
     #[inline(always)]
     pub fn report_progress(&self) {

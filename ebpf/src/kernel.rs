@@ -1,0 +1,141 @@
+//! Safe forms of the packet's memory and of the kernel's helpers.
+
+use core::ptr::addr_of;
+
+use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::helpers;
+use aya_ebpf::programs::{TcContext, XdpContext};
+use bytemuck::Pod;
+use forward::Frame;
+use forward::trace::{SNAP_LENGTH, Verdict};
+
+use crate::maps::rw_trace;
+
+/// The kernel lends some helpers only to GPL-compatible programs.
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+pub struct Packet(pub XdpContext);
+
+impl Packet {
+    /// Read anew each time. Else the compiler merges bounds checks into forms that the verifier cannot follow.
+    #[inline(always)]
+    fn bounds(&self) -> (usize, usize) {
+        let context = self.0.ctx;
+        // SAFETY: the kernel passes a valid context.
+        unsafe {
+            (
+                addr_of!((*context).data).read_volatile() as usize,
+                addr_of!((*context).data_end).read_volatile() as usize,
+            )
+        }
+    }
+
+    #[inline(always)]
+    fn place<T>(&self, offset: usize) -> Option<*mut T> {
+        let (start, end) = self.bounds();
+        let place = (start as *mut u8).wrapping_add(offset);
+        (place.wrapping_add(size_of::<T>()) as usize <= end).then_some(place.cast())
+    }
+
+    /// Of all its buffers.
+    #[inline(always)]
+    fn whole_length(&self) -> usize {
+        // SAFETY: the kernel passes a valid context.
+        unsafe { helpers::bpf_xdp_get_buff_len(self.0.ctx) as usize }
+    }
+
+    /// Tells `ripwire trace` of this frame. The record is lost when the ring is full.
+    #[inline(always)]
+    pub fn trace(&self, verdict: Verdict) {
+        let Some(mut entry) = rw_trace.reserve(0) else {
+            return;
+        };
+        let record = entry.as_mut_ptr();
+        let length = self.whole_length();
+        // Written so that the verifier sees a size from 1 to `SNAP_LENGTH`.
+        let kept = (core::hint::black_box(length.min(SNAP_LENGTH) - 1) % SNAP_LENGTH) + 1;
+        // SAFETY: the reservation has the size of a record, and `kept` bytes fit its `head`.
+        unsafe {
+            (*record).verdict = Verdict {
+                length: length as u32,
+                ..verdict
+            };
+            helpers::bpf_xdp_load_bytes(
+                self.0.ctx,
+                0,
+                (&raw mut (*record).head).cast(),
+                kept as u32,
+            );
+        }
+        entry.submit(0);
+    }
+}
+
+impl Frame for Packet {
+    #[inline(always)]
+    fn length(&self) -> usize {
+        let (start, end) = self.bounds();
+        end - start
+    }
+
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        // SAFETY: `place` has checked the bounds, and any bits make a `T`.
+        self.place::<T>(offset)
+            .map(|place| unsafe { place.read_unaligned() })
+    }
+
+    #[inline(always)]
+    fn write<T: Pod>(&mut self, offset: usize, value: T) {
+        if let Some(place) = self.place::<T>(offset) {
+            // SAFETY: `place` has checked the bounds.
+            unsafe { place.write_unaligned(value) };
+        }
+    }
+
+    #[inline(always)]
+    fn move_start(&mut self, bytes: i32) -> bool {
+        // SAFETY: no pointer into the frame outlives the call that made it.
+        unsafe { helpers::bpf_xdp_adjust_head(self.0.ctx, bytes) == 0 }
+    }
+
+    #[inline(always)]
+    fn trim(&mut self, bytes: usize) {
+        // Any further buffers lie behind the bytes to drop, so they go too.
+        let excess = bytes + self.whole_length() - self.length();
+        // SAFETY: as for `move_start`.
+        unsafe { helpers::bpf_xdp_adjust_tail(self.0.ctx, -(excess as i32)) };
+    }
+}
+
+#[inline(always)]
+pub fn redirect(ifindex: u32) -> u32 {
+    // SAFETY: takes no pointer.
+    unsafe { helpers::bpf_redirect(ifindex, 0) as u32 }
+}
+
+#[inline(always)]
+pub fn now_ns() -> u64 {
+    // SAFETY: takes no pointer.
+    unsafe { helpers::bpf_ktime_get_ns() }
+}
+
+/// As of the last timer tick, and far cheaper.
+#[inline(always)]
+pub fn coarse_now_ns() -> u64 {
+    // SAFETY: takes no pointer.
+    unsafe { helpers::bpf_ktime_get_coarse_ns() }
+}
+
+#[inline(always)]
+pub fn return_to_port(context: &TcContext) -> Option<i32> {
+    let length = context.len().checked_sub(size_of::<u32>() as u32)?;
+    let ifindex: u32 = context.load(length as usize).ok()?;
+    // Should this fail, IP drops the extra bytes as padding.
+    // SAFETY: the kernel passes a valid context, and no pointer into the frame is held.
+    unsafe { helpers::bpf_skb_change_tail(context.skb.skb, length, 0) };
+    // SAFETY: takes no pointer.
+    Some(unsafe { helpers::bpf_redirect(ifindex, BPF_F_INGRESS.into()) } as i32)
+}

@@ -1,0 +1,141 @@
+//! The maps, and typed access to their entries. `forward::layout` says what they hold.
+
+#![allow(
+    non_upper_case_globals,
+    reason = "these are the names that bpftool shows"
+)]
+
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, LpmTrie, PerCpuArray, RingBuf, XskMap};
+use aya_ebpf::macros::btf_map;
+use bytemuck::Pod;
+use fib::{Memory, PAGE};
+use forward::layout::*;
+use forward::trace::{Filter, Record};
+use forward::{Counters, Ip, Reason, Tables};
+
+type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
+type Pages = Array<Page, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
+
+#[btf_map]
+static rw_state: Table<State, 1> = Array::new();
+#[btf_map]
+static rw_ports: Table<Port, { PORT_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_interfaces: Table<Interface, { INTERFACE_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_next_hops: Table<Adjacency, { NEXT_HOP_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_hosts: Table<Adjacency, { HOST_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_queues: Table<Queue, { QUEUE_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_trace_filter: Table<Filter, 1> = Array::new();
+#[btf_map]
+static rw_snapshots: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
+#[btf_map]
+static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+static rw_routes_v4: LpmTrie<[u8; 4], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
+#[btf_map]
+static rw_routes_v6: LpmTrie<[u8; 16], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
+#[btf_map]
+pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
+#[btf_map]
+pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
+
+#[inline(always)]
+fn entry<T: Pod, const SLOTS: usize>(
+    table: &'static Table<T, SLOTS>,
+    slot: u32,
+) -> Option<&'static Shared<T>> {
+    // SAFETY: an array's entries live as long as the map, and everybody reaches these through `Shared`.
+    table
+        .get_ptr_mut(slot)
+        .map(|entry| unsafe { Shared::from_ptr(entry) })
+}
+
+#[derive(Clone, Copy)]
+pub struct Maps {
+    pub state: &'static Shared<State>,
+}
+
+impl Maps {
+    #[inline(always)]
+    pub fn get() -> Option<Self> {
+        Some(Self {
+            state: entry(&rw_state, 0)?,
+        })
+    }
+
+    #[inline(always)]
+    pub fn queue(self, slot: u32) -> Option<&'static Shared<Queue>> {
+        entry(&rw_queues, slot)
+    }
+
+    /// It is written only while tracing is off.
+    #[inline(always)]
+    pub fn trace_filter(self) -> Option<&'static Filter> {
+        rw_trace_filter.get(0)
+    }
+
+    #[inline(always)]
+    pub fn count(self, port_slot: u32, reason: Reason) {
+        if let Some(counters) = rw_counters.get_ptr_mut(port_slot) {
+            // SAFETY: the entry is this CPU's own, and XDP programs do not interrupt each other.
+            unsafe { (*counters).add(reason, 1) };
+        }
+    }
+
+    #[inline(always)]
+    pub fn snapshot<V: Ip>(self) -> Option<Snapshot<'static, SnapshotPages>> {
+        let pages = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
+        // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.
+        let header = unsafe { &*pages.get_ptr(0)?.cast::<Header>() };
+        // SAFETY: `SnapshotPages` is transparent.
+        let memory = unsafe { &*core::ptr::from_ref(pages).cast::<SnapshotPages>() };
+        Some(Snapshot { header, memory })
+    }
+}
+
+impl Tables for Maps {
+    #[inline(always)]
+    fn port(&self, slot: u32) -> Option<&Shared<Port>> {
+        entry(&rw_ports, slot)
+    }
+
+    #[inline(always)]
+    fn interface(&self, slot: u32) -> Option<&Shared<Interface>> {
+        entry(&rw_interfaces, slot)
+    }
+
+    #[inline(always)]
+    fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        entry(&rw_next_hops, slot)
+    }
+
+    #[inline(always)]
+    fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        entry(&rw_hosts, slot)
+    }
+
+    #[inline(always)]
+    fn flow_seed(&self) -> u64 {
+        self.state.get(State::FLOW_SEED)
+    }
+}
+
+#[repr(transparent)]
+pub struct SnapshotPages(Pages);
+
+impl Memory for SnapshotPages {
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: u32) -> Option<T> {
+        const { assert!(size_of::<T>().is_power_of_two()) };
+        let page = self.0.get_ptr(offset / PAGE as u32)?;
+        // Reads are aligned to their size, so the mask changes nothing. It shows the verifier the bound.
+        let within = offset as usize & (PAGE - size_of::<T>());
+        // SAFETY: the mask keeps the value aligned and inside the page, which is frozen.
+        Some(unsafe { page.cast::<u8>().add(within).cast::<T>().read() })
+    }
+}
