@@ -1,1 +1,33 @@
-//! Loading and pinning the XDP program, AF_XDP sockets and workers.
+//! The dataplane process, and the handles through which other processes reach what it pins.
+//!
+//! The process loads the XDP program, keeps it attached to the configured ports (`ports`) and runs the AF_XDP workers
+//! (`workers`). It knows nothing of routes: the control process writes those into the maps, through [`Maps`].
+
+mod api;
+mod error;
+mod maps;
+mod pins;
+mod ports;
+mod preflight;
+mod process;
+mod program;
+mod settings;
+mod status;
+#[allow(unsafe_code)]
+mod sys;
+mod trace;
+mod workers;
+#[allow(unsafe_code)]
+pub mod xsk;
+
+pub use api::{Client, Trace};
+pub use error::Error;
+pub use maps::{MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
+pub use pins::{detach, mount_bpffs};
+pub use ports::{Abilities, Prober};
+pub use preflight::preflight;
+pub use process::run;
+pub use settings::{Engine, Settings};
+pub use status::{Attachment, PortStatus, Status, WorkerStatus};
+pub use trace::{TraceEvent, TraceFilter};
+pub use workers::batch;

@@ -3,6 +3,7 @@ pub mod ethtool;
 
 pub mod iptables;
 pub mod netlink;
+pub mod rpc;
 pub mod tcx;
 pub mod udp;
 

@@ -1,0 +1,220 @@
+//! The pinned maps, as any ripwire process opens them.
+
+mod counters;
+mod snapshot;
+
+use std::io;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use bytemuck::Pod;
+use forward::Tables;
+use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
+use forward::trace::Filter;
+use rustix::time::{ClockId, clock_gettime};
+
+pub use self::counters::PortCounters;
+pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
+use crate::error::{Doing, Error};
+use crate::pins::{Pins, STATE};
+use crate::sys::Table;
+use crate::sys::bpf::Map;
+
+const PORTS: &str = "rw_ports";
+const INTERFACES: &str = "rw_interfaces";
+const NEXT_HOPS: &str = "rw_next_hops";
+const HOSTS: &str = "rw_hosts";
+const QUEUES: &str = "rw_queues";
+const TRACE_FILTER: &str = "rw_trace_filter";
+const SNAPSHOTS: &str = "rw_snapshots";
+const COUNTERS: &str = "rw_counters";
+const SOCKETS: &str = "rw_sockets";
+
+/// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
+pub(crate) const PINNED: [&str; 12] = [
+    STATE,
+    PORTS,
+    INTERFACES,
+    NEXT_HOPS,
+    HOSTS,
+    QUEUES,
+    TRACE_FILTER,
+    SNAPSHOTS,
+    COUNTERS,
+    SOCKETS,
+    "rw_routes_v4",
+    "rw_routes_v6",
+];
+
+#[derive(Debug)]
+pub struct Maps {
+    pins: Pins,
+    state_id: u32,
+    state: Table<State, 1>,
+    ports: Table<Port, { layout::PORT_SLOTS as usize }>,
+    interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
+    next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
+    hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
+    queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
+    trace_filter: Table<Filter, 1>,
+    snapshots: Map,
+    counters: Map,
+    sockets: Map,
+}
+
+impl Maps {
+    /// Fails with [`Error::MapsNotReady`] or [`Error::LayoutVersion`] until this binary's dataplane has started.
+    pub fn open(pin_dir: &Path) -> Result<Self, Error> {
+        let pins = Pins::new(pin_dir);
+        let state = open_map(&pins, STATE)?;
+        // Only the first word is the same in every version.
+        let first_word = state
+            .get::<u64>(0)
+            .doing(format_args!("read {STATE}"))?
+            .first()
+            .copied();
+        match first_word {
+            Some(layout::VERSION) => Self::map_all(pins, &state),
+            Some(0) | None => Err(Error::MapsNotReady(pin_dir.to_owned())),
+            Some(found) => Err(Error::LayoutVersion { found }),
+        }
+    }
+
+    /// For the dataplane process, once it has made new maps.
+    pub(crate) fn initialize(pins: &Pins) -> Result<Self, Error> {
+        let maps = Self::map_all(pins.clone(), &open_map(pins, STATE)?)?;
+        maps.state().set(State::FLOW_SEED, fastrand::u64(..));
+        maps.state().set(State::LAYOUT_VERSION, layout::VERSION);
+        Ok(maps)
+    }
+
+    fn map_all(pins: Pins, state: &Map) -> Result<Self, Error> {
+        Ok(Self {
+            state_id: state.id(),
+            state: Table::map(state).doing(format_args!("map {STATE}"))?,
+            ports: open_table(&pins, PORTS)?,
+            interfaces: open_table(&pins, INTERFACES)?,
+            next_hops: open_table(&pins, NEXT_HOPS)?,
+            hosts: open_table(&pins, HOSTS)?,
+            queues: open_table(&pins, QUEUES)?,
+            trace_filter: open_table(&pins, TRACE_FILTER)?,
+            snapshots: open_map(&pins, SNAPSHOTS)?,
+            counters: open_map(&pins, COUNTERS)?,
+            sockets: open_map(&pins, SOCKETS)?,
+            pins,
+        })
+    }
+
+    /// False once the pins have been removed or replaced. Then open them again.
+    pub fn is_current(&self) -> bool {
+        Map::open(&self.pins.map(STATE)).is_ok_and(|state| state.id() == self.state_id)
+    }
+
+    /// Lets the fast path use the tables for another [`layout::LEASE_NS`].
+    pub fn renew_lease(&self) {
+        self.state()
+            .set(State::TRUSTED_UNTIL, monotonic_ns() + layout::LEASE_NS);
+    }
+
+    /// Sends every packet to Linux from now until the next renewal.
+    pub fn end_lease(&self) {
+        self.state().set(State::TRUSTED_UNTIL, 0);
+    }
+
+    pub fn state(&self) -> &Shared<State> {
+        &self.state[0]
+    }
+
+    pub fn ports(&self) -> &[Shared<Port>] {
+        &*self.ports
+    }
+
+    pub fn interfaces(&self) -> &[Shared<Interface>] {
+        &*self.interfaces
+    }
+
+    pub fn next_hops(&self) -> &[Shared<Adjacency>] {
+        &*self.next_hops
+    }
+
+    pub fn hosts(&self) -> &[Shared<Adjacency>] {
+        &*self.hosts
+    }
+
+    pub(crate) fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    pub(crate) fn queue(&self, port_slot: u32, queue: u32) -> &Shared<Queue> {
+        &self.queues[layout::queue_slot(port_slot, queue) as usize]
+    }
+
+    pub(crate) fn trace_filter(&self) -> &Shared<Filter> {
+        &self.trace_filter[0]
+    }
+
+    /// The kernel takes the socket out again when it closes.
+    pub(crate) fn add_socket(
+        &self,
+        port_slot: u32,
+        queue: u32,
+        socket: impl AsFd,
+    ) -> io::Result<()> {
+        self.sockets
+            .set_descriptor(layout::queue_slot(port_slot, queue), socket)
+    }
+}
+
+impl Tables for Maps {
+    #[inline(always)]
+    fn port(&self, slot: u32) -> Option<&Shared<Port>> {
+        self.ports.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn interface(&self, slot: u32) -> Option<&Shared<Interface>> {
+        self.interfaces.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        self.next_hops.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        self.hosts.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn flow_seed(&self) -> u64 {
+        self.state().get(State::FLOW_SEED)
+    }
+}
+
+fn open_map(pins: &Pins, name: &str) -> Result<Map, Error> {
+    let path = pins.map(name);
+    match Map::open(&path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err(Error::MapsNotReady(pins.folder().to_owned()))
+        }
+        opened => opened.doing(format_args!("open {}", path.display())),
+    }
+}
+
+fn open_table<T: Pod, const SLOTS: usize>(
+    pins: &Pins,
+    name: &str,
+) -> Result<Table<T, SLOTS>, Error> {
+    Table::map(&open_map(pins, name)?).doing(format_args!("map {name}"))
+}
+
+/// The XDP program's clock.
+pub(crate) fn monotonic_ns() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
+}
+
+pub(crate) fn name_text(name: &[u8; 16]) -> String {
+    String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
+}

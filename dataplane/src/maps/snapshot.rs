@@ -1,0 +1,169 @@
+//! Making, publishing and mapping snapshots.
+//!
+//! The XDP program finds a snapshot in `rw_snapshots`. Processes find it by its pin, since opening a map by the id
+//! that an array of maps gives out takes CAP_SYS_ADMIN.
+
+use std::io;
+use std::net::IpAddr;
+
+use bytemuck::Zeroable;
+use fib::PAGE;
+use forward::Ip;
+use forward::layout::{Header, Hop, SNAPSHOT_MAP_FLAGS, Snapshot};
+
+use super::Maps;
+use crate::error::{Doing, Error};
+use crate::pins;
+use crate::sys::ReadOnly;
+use crate::sys::bpf::{Map, wrong_shape};
+
+/// By [`Ip::SNAPSHOT_SLOT`].
+const NAMES: [&str; 2] = ["rw_snapshot_v4", "rw_snapshot_v6"];
+
+/// All that one family's snapshot holds.
+#[derive(Clone, Copy, Debug)]
+pub struct SnapshotContents<'a> {
+    pub generation: u64,
+    pub own_addresses: &'a [IpAddr],
+    /// Whether a whole prefix is local, as after `ip route add local`.
+    pub has_local_ranges: bool,
+    /// By the trie's leaves, so the first is for no route. Multipath members may stand beyond index 65,535.
+    pub hops: &'a [Hop],
+    pub trie: &'a [u8],
+}
+
+/// A snapshot that is filled and frozen, but not in use yet.
+#[derive(Debug)]
+pub struct Staged {
+    map: Map,
+    slot: u32,
+}
+
+impl Staged {
+    pub fn new<V: Ip>(contents: SnapshotContents<'_>) -> Result<Self, Error> {
+        let hops: &[u8] = bytemuck::must_cast_slice(contents.hops);
+        let trie_offset = (Hop::TABLE_OFFSET + hops.len()).next_multiple_of(PAGE);
+        let mut header = Header::zeroed();
+        header.generation = contents.generation;
+        header.trie_offset = trie_offset as u32;
+        header.looks_up_every_source = contents.has_local_ranges.into();
+        contents
+            .own_addresses
+            .iter()
+            .for_each(|&address| header.add_own_address(address.into()));
+
+        let parts = [
+            (0, bytemuck::bytes_of(&header)),
+            (Hop::TABLE_OFFSET, hops),
+            (trie_offset, contents.trie),
+        ];
+        let map = frozen_map(NAMES[V::SNAPSHOT_SLOT as usize], &parts).doing("make a snapshot")?;
+        Ok(Self {
+            map,
+            slot: V::SNAPSHOT_SLOT,
+        })
+    }
+
+    /// The kernel memory that it takes.
+    pub fn bytes(&self) -> usize {
+        self.map.entries() * PAGE
+    }
+
+    /// As a worker would see it.
+    pub fn map(&self) -> Result<MappedSnapshot, Error> {
+        MappedSnapshot::new(&self.map).doing("map a snapshot")
+    }
+}
+
+fn frozen_map(name: &str, parts: &[(usize, &[u8])]) -> io::Result<Map> {
+    let length = parts
+        .iter()
+        .map(|(offset, bytes)| offset + bytes.len())
+        .max()
+        .unwrap_or(0);
+    // Readers address a snapshot with 32 bits.
+    let length =
+        u32::try_from(length).map_err(|_| io::Error::other("it would be larger than 4 GiB"))?;
+    let map = Map::create_array(
+        name,
+        PAGE as u32,
+        length.div_ceil(PAGE as u32).max(1),
+        SNAPSHOT_MAP_FLAGS,
+    )?;
+    ReadOnly::fill(&map, parts)?;
+    Ok(map)
+}
+
+impl Maps {
+    /// The swap takes effect at once, but the call then waits several milliseconds for the kernel's RCU.
+    pub fn publish(&self, staged: &Staged) -> Result<(), Error> {
+        let name = NAMES[staged.slot as usize];
+        let draft = self.pins.map(&format!("{name}_next"));
+        pins::remove(&draft)?;
+        staged.map.pin(&draft).doing("pin a snapshot")?;
+        std::fs::rename(&draft, self.pins.map(name)).doing("pin a snapshot")?;
+        self.snapshots
+            .set_descriptor(staged.slot, &staged.map)
+            .doing("swap a snapshot in")
+    }
+
+    /// The snapshot last published, if any.
+    pub fn snapshot<V: Ip>(&self) -> Result<Option<MappedSnapshot>, Error> {
+        self.open_snapshot::<V>()?
+            .as_ref()
+            .map(MappedSnapshot::new)
+            .transpose()
+            .doing("map a snapshot")
+    }
+
+    /// Tells cheaply whether a [`MappedSnapshot`] is still the last.
+    pub(crate) fn snapshot_id<V: Ip>(&self) -> Result<Option<u32>, Error> {
+        Ok(self.open_snapshot::<V>()?.map(|map| map.id()))
+    }
+
+    fn open_snapshot<V: Ip>(&self) -> Result<Option<Map>, Error> {
+        match super::open_map(&self.pins, NAMES[V::SNAPSHOT_SLOT as usize]) {
+            Err(Error::MapsNotReady(_)) => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+}
+
+/// A snapshot in this process's memory, read-only.
+#[derive(Debug)]
+pub struct MappedSnapshot {
+    id: u32,
+    bytes: ReadOnly,
+}
+
+impl MappedSnapshot {
+    fn new(map: &Map) -> io::Result<Self> {
+        if map.value_size() != PAGE {
+            return Err(wrong_shape());
+        }
+        Ok(Self {
+            id: map.id(),
+            bytes: ReadOnly::map(map)?,
+        })
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.id
+    }
+
+    #[inline(always)]
+    pub fn view(&self) -> Snapshot<'_, [u8]> {
+        // There is at least one page, and it is aligned.
+        Snapshot {
+            header: bytemuck::from_bytes(&self.bytes[..size_of::<Header>()]),
+            memory: &self.bytes,
+        }
+    }
+
+    #[inline(always)]
+    pub fn trie(&self) -> &[u8] {
+        self.bytes
+            .get(self.view().header.trie_offset as usize..)
+            .unwrap_or_default()
+    }
+}

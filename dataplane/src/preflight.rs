@@ -1,0 +1,61 @@
+//! Whether the dataplane could start, found out without changing anything.
+
+use linux::netlink::Socket;
+use rustix::thread::{CapabilitySet, capabilities};
+
+use crate::error::{Doing, Error};
+use crate::pins::Pins;
+use crate::ports::{is_pinned_here, wanted_ports};
+use crate::{Settings, workers};
+
+pub fn preflight(settings: &Settings) -> Result<(), Error> {
+    check_capabilities()?;
+    let pins = Pins::new(&settings.pin_dir);
+    if pins.folder().exists() {
+        pins.lock()?;
+    }
+    workers::check_cpus(&settings.cpus)?;
+
+    let links = Socket::route()
+        .and_then(|mut socket| socket.links())
+        .doing("list the interfaces")?;
+    for link in wanted_ports(&settings.interfaces, &links)
+        .iter()
+        .filter_map(|port| port.link)
+    {
+        if let Some(program) = link.xdp_program
+            && !is_pinned_here(&pins, link)
+        {
+            return Err(Error::PortTaken {
+                name: link.name.clone(),
+                program,
+            });
+        }
+    }
+    Ok(())
+}
+
+fn check_capabilities() -> Result<(), Error> {
+    let held = capabilities(None)
+        .doing("read this process's capabilities")?
+        .effective;
+    // CAP_SYS_ADMIN includes the two that were split from it.
+    let needed = [
+        ("CAP_NET_ADMIN", CapabilitySet::NET_ADMIN),
+        ("CAP_BPF", CapabilitySet::BPF | CapabilitySet::SYS_ADMIN),
+        (
+            "CAP_PERFMON",
+            CapabilitySet::PERFMON | CapabilitySet::SYS_ADMIN,
+        ),
+    ];
+    let missing: Vec<_> = needed
+        .iter()
+        .filter(|(_, any_of)| !held.intersects(*any_of))
+        .map(|&(name, _)| name)
+        .collect();
+    if missing.is_empty() {
+        Ok(())
+    } else {
+        Err(Error::MissingCapabilities(missing.join(", ")))
+    }
+}

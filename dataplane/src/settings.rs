@@ -1,0 +1,39 @@
+//! The dataplane's share of the configuration.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Engine {
+    /// `Afxdp` when every port gives zero-copy, else `Xdp`.
+    #[default]
+    Auto,
+    Afxdp,
+    Xdp,
+}
+
+impl Engine {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Afxdp => "afxdp",
+            Self::Xdp => "xdp",
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    pub run_dir: PathBuf,
+    pub pin_dir: PathBuf,
+    pub engine: Engine,
+    /// One worker for each, at most. Empty chooses CPUs near the cards.
+    pub cpus: Vec<usize>,
+    pub busy_poll: bool,
+    /// Before Linux 6.3 nothing tells whether a veth's peer takes redirected frames. This says that all do.
+    pub trust_veth_peers: bool,
+    /// A VLAN here stands for the port under it.
+    pub interfaces: Vec<String>,
+}

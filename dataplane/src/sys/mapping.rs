@@ -1,0 +1,172 @@
+//! Mapped memory, and the two safe ways to see a BPF array through it.
+
+use std::io;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::os::fd::AsFd;
+use std::ptr::{NonNull, null_mut};
+
+use bytemuck::Pod;
+use forward::layout::Shared;
+use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+
+use super::bpf::{Map, wrong_shape};
+
+const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
+
+/// Page-aligned memory, unmapped when dropped. It gives out only a raw pointer.
+#[derive(Debug)]
+pub struct Mapping {
+    start: NonNull<u8>,
+    length: usize,
+}
+
+// SAFETY: a mapping belongs to no thread, and this type never touches what is in it.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    pub fn shared(file: impl AsFd, offset: u64, length: usize) -> io::Result<Self> {
+        Self::of_file(file, offset, length, READ_WRITE)
+    }
+
+    fn of_file(
+        file: impl AsFd,
+        offset: u64,
+        length: usize,
+        protection: ProtFlags,
+    ) -> io::Result<Self> {
+        // SAFETY: the kernel chooses the address, so nothing is replaced.
+        let start = unsafe {
+            mm::mmap(
+                null_mut(),
+                length,
+                protection,
+                MapFlags::SHARED | MapFlags::POPULATE,
+                file,
+                offset,
+            )
+        }?;
+        Self::new(start.cast(), length)
+    }
+
+    /// From the reserved huge pages. `length` must be a multiple of 2 MiB.
+    pub fn huge(length: usize) -> io::Result<Self> {
+        Self::anonymous_with(length, MapFlags::HUGETLB | MapFlags::HUGE_2MB)
+    }
+
+    /// With transparent huge pages, where the kernel has them.
+    pub fn anonymous(length: usize) -> io::Result<Self> {
+        let mapping = Self::anonymous_with(length, MapFlags::empty())?;
+        // SAFETY: this advice changes no contents.
+        let _only_a_hint =
+            unsafe { mm::madvise(mapping.start().cast(), length, Advice::LinuxHugepage) };
+        Ok(mapping)
+    }
+
+    fn anonymous_with(length: usize, flags: MapFlags) -> io::Result<Self> {
+        // SAFETY: the kernel chooses the address, so nothing is replaced.
+        let start = unsafe {
+            mm::mmap_anonymous(null_mut(), length, READ_WRITE, MapFlags::PRIVATE | flags)
+        }?;
+        Self::new(start.cast(), length)
+    }
+
+    fn new(start: *mut u8, length: usize) -> io::Result<Self> {
+        NonNull::new(start)
+            .map(|start| Self { start, length })
+            .ok_or_else(|| io::ErrorKind::OutOfMemory.into())
+    }
+
+    #[inline(always)]
+    pub fn start(&self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
+    #[inline(always)]
+    pub fn length(&self) -> usize {
+        self.length
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: every view of the memory borrows this value.
+        let _cannot_fail = unsafe { mm::munmap(self.start().cast(), self.length) };
+    }
+}
+
+/// A writable array whose entries others use at the same time.
+#[derive(Debug)]
+pub struct Table<T, const SLOTS: usize>(Mapping, PhantomData<T>);
+
+impl<T: Pod, const SLOTS: usize> Table<T, SLOTS> {
+    pub fn map(map: &Map) -> io::Result<Self> {
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        if (map.value_size(), map.entries()) != (size_of::<T>(), SLOTS) {
+            return Err(wrong_shape());
+        }
+        Ok(Self(
+            Mapping::shared(map, 0, size_of::<[T; SLOTS]>())?,
+            PhantomData,
+        ))
+    }
+}
+
+impl<T, const SLOTS: usize> Deref for Table<T, SLOTS> {
+    type Target = [Shared<T>; SLOTS];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: `map` has checked the size, pages are aligned enough, and `Shared` allows for other writers.
+        unsafe { &*self.0.start().cast() }
+    }
+}
+
+/// The bytes of a frozen array.
+#[derive(Debug)]
+pub struct ReadOnly(Mapping);
+
+impl ReadOnly {
+    /// Copies each part to its offset in a new array, and freezes it.
+    pub fn fill(map: &Map, parts: &[(usize, &[u8])]) -> io::Result<()> {
+        let mapping = Mapping::shared(map, 0, map.value_size() * map.entries())?;
+        for &(offset, bytes) in parts {
+            if offset + bytes.len() > mapping.length() {
+                return Err(wrong_shape());
+            }
+            // SAFETY: the range is inside the mapping, to which no reference exists.
+            unsafe {
+                mapping
+                    .start()
+                    .add(offset)
+                    .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+            };
+        }
+        drop(mapping);
+        map.freeze()
+    }
+
+    /// Refuses an array that can still change.
+    pub fn map(map: &Map) -> io::Result<Self> {
+        let length = map.value_size() * map.entries();
+        if Mapping::shared(map, 0, rustix::param::page_size()).is_ok() {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidData,
+                "the map is not frozen",
+            ));
+        }
+        Mapping::of_file(map, 0, length, ProtFlags::READ).map(Self)
+    }
+}
+
+impl Deref for ReadOnly {
+    type Target = [u8];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the array is frozen, and the XDP program only reads it.
+        unsafe { std::slice::from_raw_parts(self.0.start(), self.0.length()) }
+    }
+}

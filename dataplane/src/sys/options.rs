@@ -1,0 +1,53 @@
+//! Socket options and an ioctl.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::OpenOptionsExt;
+
+/// Sets an option whose value is an `int`.
+pub fn set_socket_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+    // SAFETY: the kernel reads no more than the given size from `value`.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_fd().as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            size_of::<i32>() as u32,
+        )
+    };
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
+}
+
+/// Makes a TAP device that lives as long as the file, and returns its name. The kernel fills in a `%d` in `pattern`.
+pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
+    /// `struct ifreq`.
+    #[repr(C)]
+    struct Request {
+        name: [u8; 16],
+        flags: i16,
+        rest: [u8; 22],
+    }
+    const { assert!(size_of::<Request>() >= size_of::<libc::ifreq>()) };
+
+    let file = OpenOptions::new()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open("/dev/net/tun")?;
+    let mut request = Request {
+        name: forward::layout::name_bytes(pattern),
+        flags: (libc::IFF_TAP | libc::IFF_NO_PI) as i16,
+        rest: [0; 22],
+    };
+    // SAFETY: the kernel reads and writes one `ifreq`.
+    if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok((file, crate::maps::name_text(&request.name)))
+}

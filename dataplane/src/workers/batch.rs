@@ -1,0 +1,152 @@
+//! Forwarding a batch of frames. It needs no socket, so tests and benchmarks call it on plain memory.
+
+use arrayvec::ArrayVec;
+use fib::{Family, Trie, V4, V6};
+use forward::layout::{PORT_SLOTS, PortSettings, port_slots};
+use forward::{
+    Buffer, Departure, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit, admit, inspect, rewrite,
+    route,
+};
+
+use crate::MappedSnapshot;
+
+pub const BATCH: usize = 64;
+
+/// The outlet that a frame leaves by, rewritten; or why it goes to Linux, untouched.
+pub type Outcome = Result<u8, Reason>;
+
+/// The ports that a worker can send on, each with a number of the worker's choosing.
+#[derive(Clone, Debug)]
+pub struct Outlets([(u32, u8); PORT_SLOTS as usize]);
+
+impl Default for Outlets {
+    fn default() -> Self {
+        Self([(0, 0); PORT_SLOTS as usize])
+    }
+}
+
+impl Outlets {
+    /// `slot` is the port's in `rw_ports`, so the same probing finds it here.
+    pub fn add(&mut self, slot: u32, ifindex: u32, outlet: u8) {
+        self.0[(slot % PORT_SLOTS) as usize] = (ifindex, outlet);
+    }
+
+    #[inline(always)]
+    fn find(&self, ifindex: u32) -> Option<u8> {
+        port_slots(ifindex)
+            .map(|slot| self.0[slot as usize])
+            .find(|&(found, _)| found == ifindex)
+            .map(|(_, outlet)| outlet)
+    }
+}
+
+/// All that a batch is forwarded by.
+pub struct Router<'a, T> {
+    pub tables: &'a T,
+    pub ipv4: Option<&'a MappedSnapshot>,
+    pub ipv6: Option<&'a MappedSnapshot>,
+    pub outlets: &'a Outlets,
+}
+
+/// One family's packets, waiting for their look-up.
+struct Pending<V: Ip> {
+    packets: ArrayVec<(u8, Transit<V>), BATCH>,
+    destinations: ArrayVec<V::Address, BATCH>,
+}
+
+impl<V: Ip> Pending<V> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self {
+            packets: ArrayVec::new(),
+            destinations: ArrayVec::new(),
+        }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, index: usize, transit: Transit<V>) {
+        self.destinations.push(transit.fields.destination);
+        self.packets.push((index as u8, transit));
+    }
+}
+
+impl<T: Tables> Router<'_, T> {
+    /// Decides and rewrites up to [`BATCH`] frames from one port. `observe` sees each one before it changes.
+    #[inline]
+    pub fn forward(
+        &self,
+        ingress_ifindex: u32,
+        frames: &mut [Buffer<'_>],
+        outcomes: &mut [Outcome; BATCH],
+        mut observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
+    ) {
+        // The XDP program has already kept back the frames with unfinished checksums.
+        let port = PortSettings {
+            ifindex: ingress_ifindex,
+            ..PortSettings::default()
+        };
+        let (mut ipv4, mut ipv6) = (Pending::<Ipv4>::new(), Pending::<Ipv6>::new());
+        for (index, (frame, outcome)) in frames.iter().zip(outcomes.iter_mut()).enumerate() {
+            let inspected = match admit(frame, port, self.tables) {
+                Ok(arrival) if arrival.network == Network::Ipv4 => {
+                    inspect(frame, arrival).map(|transit| ipv4.add(index, transit))
+                }
+                Ok(arrival) => inspect(frame, arrival).map(|transit| ipv6.add(index, transit)),
+                Err(reason) => Err(reason),
+            };
+            if let Err(reason) = inspected {
+                observe(frame, Err(reason));
+                *outcome = Err(reason);
+            }
+        }
+        self.finish::<_, V4>(&ipv4, self.ipv4, frames, outcomes, &mut observe);
+        self.finish::<_, V6>(&ipv6, self.ipv6, frames, outcomes, &mut observe);
+    }
+
+    #[inline(always)]
+    fn finish<V: Ip, F: Family<Address = V::Address>>(
+        &self,
+        pending: &Pending<V>,
+        snapshot: Option<&MappedSnapshot>,
+        frames: &mut [Buffer<'_>],
+        outcomes: &mut [Outcome; BATCH],
+        observe: &mut impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
+    ) {
+        if pending.packets.is_empty() {
+            return;
+        }
+        let Some((snapshot, trie)) =
+            snapshot.and_then(|mapped| Some((mapped.view(), Trie::<F>::new(mapped.trie()).ok()?)))
+        else {
+            for &(index, _) in &pending.packets {
+                observe(&frames[usize::from(index)], Err(Reason::NoSnapshot));
+                outcomes[usize::from(index)] = Err(Reason::NoSnapshot);
+            }
+            return;
+        };
+        let mut leaves = [0; BATCH];
+        trie.lookup_batch(&pending.destinations, &mut leaves);
+
+        for ((index, transit), &leaf) in pending.packets.iter().zip(&leaves) {
+            let frame = &mut frames[usize::from(*index)];
+            let way_out =
+                route(frame, transit, leaf, &snapshot, self.tables).and_then(|departure| {
+                    let outlet = self
+                        .outlets
+                        .find(departure.interface.port_ifindex)
+                        .ok_or(Reason::EgressTakesNoRedirect)?;
+                    Ok((departure, outlet))
+                });
+            outcomes[usize::from(*index) % BATCH] = match way_out {
+                Ok((departure, outlet)) => {
+                    observe(frame, Ok(&departure));
+                    rewrite(frame, transit, &departure).map(|()| outlet)
+                }
+                Err(reason) => {
+                    observe(frame, Err(reason));
+                    Err(reason)
+                }
+            };
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! How a worker gives a frame to Linux.
+//!
+//! It writes the frame to a TAP device, followed by its port's index. A tc program there sends it to that port's
+//! ingress, so ICMP sources, `rp_filter` and the firewall see what they would have seen without ripwire.
+
+use std::fs::File;
+use std::io::{self, IoSlice, Write};
+
+use aya::programs::TcAttachType;
+use aya::programs::tc::qdisc_add_clsact;
+use linux::netlink::{Raw, Socket};
+
+use crate::error::{Doing, Error, from_aya};
+use crate::program::Program;
+use crate::sys::options::open_tap;
+
+/// Below IPv6's least, so the device gets no address and no route. Writes to a TAP ignore its MTU.
+const MTU: u32 = 68;
+
+/// The device goes when this does, even after `kill -9`.
+#[derive(Debug)]
+pub struct HandOver {
+    file: File,
+    name: String,
+}
+
+impl HandOver {
+    pub fn open(program: &mut Program) -> Result<Self, Error> {
+        let (file, name) = open_tap("ripwire%d").doing("make a TAP device")?;
+        qdisc_add_clsact(&name)
+            .map_err(from_aya)
+            .doing("add a qdisc to the TAP device")?;
+        program
+            .returner()?
+            .attach(&name, TcAttachType::Ingress)
+            .map_err(from_aya)
+            .doing("attach the tc program")?;
+
+        // `struct ifinfomsg`: family and type, index, flags, and which flags to change.
+        let flags = (libc::IFF_UP | libc::IFF_NOARP) as u32;
+        let request = Raw::new(libc::RTM_SETLINK, bytemuck::bytes_of(&[0, 0, flags, flags]))
+            .text(libc::IFLA_IFNAME, &name)
+            .u32(libc::IFLA_MTU, MTU);
+        Socket::route()
+            .and_then(|mut socket| socket.request(&request, 0))
+            .doing("set the TAP device up")?;
+        Ok(Self { file, name })
+    }
+
+    pub fn give(&self, frame: &[u8], ingress_ifindex: u32) -> io::Result<()> {
+        (&self.file)
+            .write_vectored(&[
+                IoSlice::new(frame),
+                IoSlice::new(&ingress_ifindex.to_ne_bytes()),
+            ])
+            .map(drop)
+    }
+
+    /// False once somebody has deleted the device or set it down.
+    pub fn works(&self) -> bool {
+        Socket::route()
+            .and_then(|mut socket| socket.link(&self.name))
+            .map_or(true, |link| link.is_some_and(|link| link.is_up()))
+    }
+}

@@ -1,0 +1,58 @@
+//! JSON values, one a line, over a Unix socket.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const MAX_LINE: u64 = 64 << 20;
+
+/// A blocking connection.
+#[derive(Debug)]
+pub struct Connection(BufReader<UnixStream>);
+
+impl Connection {
+    pub fn connect(path: &Path, timeout: Duration) -> io::Result<Self> {
+        Self::new(UnixStream::connect(path)?, timeout)
+    }
+
+    /// A read or write that takes longer than `timeout` fails.
+    pub fn new(stream: UnixStream, timeout: Duration) -> io::Result<Self> {
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    /// Lets [`Connection::receive`] wait for as long as it takes.
+    pub fn wait_without_limit(&self) -> io::Result<()> {
+        self.0.get_ref().set_read_timeout(None)
+    }
+
+    pub fn send(&mut self, value: &impl Serialize) -> io::Result<()> {
+        let mut line = serde_json::to_vec(value)?;
+        line.push(b'\n');
+        self.0.get_mut().write_all(&line)
+    }
+
+    /// Fails with [`io::ErrorKind::UnexpectedEof`] when the other side has closed.
+    pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let mut line = Vec::new();
+        if (&mut self.0).take(MAX_LINE).read_until(b'\n', &mut line)? == 0 {
+            return Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the other side closed the connection",
+            ));
+        }
+        Ok(serde_json::from_slice(&line)?)
+    }
+}
+
+impl AsFd for Connection {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.get_ref().as_fd()
+    }
+}
