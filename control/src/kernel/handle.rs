@@ -1,15 +1,13 @@
 //! How the rest of the control process talks to the kernel thread.
 
 use std::net::IpAddr;
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
 
 use ipnet::IpNet;
 use linux::netlink::Link;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::report::{Lookup, RouteFilter, RoutePage, Status};
-use super::{Error, Protocol, Settings};
+use super::{Bell, Error, Protocol, Settings};
 
 /// A link with its usable addresses.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,7 +58,7 @@ pub type Changes<T> = Vec<(IpNet, Option<T>)>;
 
 type Reply<T> = oneshot::Sender<T>;
 
-pub enum Command {
+pub(super) enum Command {
     Redistribute(mpsc::UnboundedSender<Changes<Redistributed>>),
     Install(Changes<Target>),
     Sweep,
@@ -75,8 +73,7 @@ pub enum Command {
 #[derive(Clone)]
 pub struct Handle {
     pub(super) commands: mpsc::UnboundedSender<Command>,
-    /// An eventfd that wakes the thread.
-    pub(super) bell: Arc<OwnedFd>,
+    pub(super) bell: Bell,
     pub(super) interfaces: watch::Receiver<Vec<Interface>>,
 }
 
@@ -148,7 +145,7 @@ impl Handle {
     fn send(&self, command: Command) {
         // A thread that has ended drops the command, and with it any reply channel.
         if self.commands.send(command).is_ok() {
-            super::ring(&self.bell);
+            self.bell.ring();
         }
     }
 }

@@ -1,30 +1,87 @@
 //! The kernel's side of the control process.
+//!
+//! One thread keeps a `mirror` of the kernel's tables and passes each change on: to RIP
+//! (`redistribute`), to the `installer` of RIP's routes, and to the fast path. RIP's routes reach
+//! the fast path like anyone's, by way of the kernel.
 
+mod bell;
+mod family;
 mod handle;
+mod installer;
+pub(crate) mod listing;
+pub(crate) mod mirror;
+mod redistribute;
 pub mod report;
+mod service;
 mod settings;
+pub(crate) mod sysctl;
 
-use std::os::fd::OwnedFd;
+use std::{io, thread};
 
-pub use handle::{Address, Changes, Command, Gateway, Handle, Interface, Redistributed, Target};
+use tokio::sync::{mpsc, watch};
+
+pub(crate) use bell::Bell;
+pub use family::Family;
+pub(crate) use family::PerFamily;
+pub use handle::{Address, Changes, Gateway, Handle, Interface, Redistributed, Target};
+pub use listing::mac_text;
+use service::Service;
 pub use settings::{Protocol, Settings};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot read the kernel's tables: {0}")]
+    #[error("the kernel's tables: {0}")]
     Netlink(#[from] linux::netlink::Error),
-    #[error("cannot start the kernel thread: {0}")]
-    Start(#[from] std::io::Error),
+    #[error("cannot follow the kernel: {0}")]
+    System(#[from] io::Error),
     #[error("the kernel thread has ended")]
     Stopped,
 }
 
 /// Reads the links and addresses, and starts the thread that does all else.
-pub fn spawn(_settings: Settings) -> Result<Handle, Error> {
-    Err(Error::Stopped)
+pub fn spawn(settings: Settings) -> Result<Handle, Error> {
+    let bell = Bell::new()?;
+    let (commands, inbox) = mpsc::unbounded_channel();
+    let (sharer, interfaces) = watch::channel(Vec::new());
+    let handle = Handle {
+        commands,
+        bell: bell.clone(),
+        interfaces,
+    };
+    let (started, start) = std::sync::mpsc::channel();
+    thread::Builder::new()
+        .name("kernel".to_owned())
+        .spawn(move || match Service::new(settings, bell, inbox, sharer) {
+            Ok(service) => {
+                let _ = started.send(Ok(()));
+                service.run();
+            }
+            Err(error) => _ = started.send(Err(error)),
+        })?;
+    start.recv().map_err(|_| Error::Stopped)??;
+    Ok(handle)
 }
 
-/// Wakes the thread. A full eventfd is readable already, so a failure changes nothing.
-fn ring(bell: &OwnedFd) {
-    let _ = rustix::io::write(bell, &1u64.to_ne_bytes());
+/// Every link with its addresses, read once. Needs no privilege.
+pub fn read_interfaces() -> Result<Vec<Interface>, Error> {
+    Ok(mirror::Mirror::open()?
+        .state()
+        .interfaces
+        .values()
+        .cloned()
+        .collect())
+}
+
+/// What a router with these settings would leave to Linux. Changes nothing. Without
+/// `CAP_NET_ADMIN` the answer says which parts of the kernel could not be read.
+pub fn survey(settings: &Settings) -> Result<Vec<report::Handoff>, Error> {
+    Ok(crate::fastpath::survey(
+        settings,
+        mirror::Mirror::open()?.state(),
+    )?)
+}
+
+/// Removes every route of a protocol from the main table. Returns how many there were.
+pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
+    Ok(installer::remove_routes(protocol)?)
 }

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     /// Whether this process has a snapshot of each family in the pinned maps.
     pub live: bool,
+    /// Whether every change that the kernel has announced is in force on the fast path.
+    pub settled: bool,
     pub ipv4: Snapshot,
     pub ipv6: Snapshot,
     /// RIP routes that should be in the kernel.

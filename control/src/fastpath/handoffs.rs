@@ -1,0 +1,101 @@
+//! Tells the operator, in the log and in the status, what is left to Linux.
+
+use super::interfaces::Candidate;
+use crate::guards::{Finding, Scope};
+use crate::kernel::report::Handoff;
+
+/// Thousands of IPsec policies should not bury the rest.
+const SHOWN_PER_REASON: usize = 20;
+
+/// Words for the findings that touch the configured interfaces.
+pub fn describe(findings: &[Finding], candidates: &[Candidate<'_>]) -> Vec<Handoff> {
+    let mut handoffs = Vec::new();
+    for finding in findings {
+        match finding.scope {
+            Scope::Everything | Scope::To(_) => handoffs.push(handoff(finding, None)),
+            _ => {
+                let named = candidates
+                    .iter()
+                    .filter(|it| it.is_named_by(&finding.scope));
+                handoffs.extend(named.map(|it| handoff(finding, Some(&it.interface.link.name))));
+            }
+        }
+    }
+    handoffs
+}
+
+pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {
+    Handoff {
+        reason: finding.reason.name().to_owned(),
+        interface: interface.map(str::to_owned),
+        family: finding.family.map(|family| family.name().to_owned()),
+        cause: finding.cause.clone(),
+        remedy: finding.remedy.clone(),
+    }
+}
+
+/// Sorts them, and keeps a few of each reason.
+pub fn abridge(mut all: Vec<Handoff>) -> Vec<Handoff> {
+    all.sort_unstable();
+    all.dedup();
+    let mut shown = Vec::new();
+    for alike in all.chunk_by(|a, b| a.reason == b.reason) {
+        shown.extend(alike.iter().take(SHOWN_PER_REASON).cloned());
+        if let Some(next) = alike.get(SHOWN_PER_REASON) {
+            let cause = "more of the same kind, not shown".to_owned();
+            shown.push(Handoff {
+                interface: None,
+                family: None,
+                cause,
+                ..next.clone()
+            });
+        }
+    }
+    shown
+}
+
+/// The hand-offs in force.
+#[derive(Default)]
+pub struct Ledger(Vec<Handoff>);
+
+impl Ledger {
+    pub fn entries(&self) -> &[Handoff] {
+        &self.0
+    }
+
+    /// Logs what has begun and what has ended.
+    pub fn replace(&mut self, all: Vec<Handoff>) {
+        let shown = abridge(all);
+        for Handoff {
+            reason,
+            interface,
+            family,
+            cause,
+            ..
+        } in self.0.iter().filter(|old| !shown.contains(old))
+        {
+            tracing::info!(
+                reason,
+                interface,
+                family,
+                "no longer left to Linux for this cause: {cause}"
+            );
+        }
+        for Handoff {
+            reason,
+            interface,
+            family,
+            cause,
+            remedy,
+        } in shown.iter().filter(|new| !self.0.contains(new))
+        {
+            tracing::warn!(
+                reason,
+                interface,
+                family,
+                "traffic is left to Linux: {cause}; remedy: {remedy}"
+            );
+        }
+        self.0 = shown;
+    }
+}

@@ -1,0 +1,180 @@
+//! Turns the routes of a prefix into the hop that does what Linux would do with them.
+
+use std::net::IpAddr;
+
+use forward::Reason;
+use forward::layout::{AdjacencyId, Hop, HopKind, MAX_MULTIPATH};
+
+use super::interfaces::ServedMap;
+use crate::kernel::Family;
+use crate::kernel::mirror::{ListId, NeighborKey, NextHop, Route, State};
+
+/// Every snapshot begins with these hops to Linux. The mirror's lists follow in order of id, so
+/// that a change of a link or a sysctl changes hops and leaves the trie alone.
+const FIXED: [Reason; 6] = [
+    Reason::NoRoute,
+    Reason::UnsupportedRoute,
+    Reason::Local,
+    Reason::PolicyRouting,
+    Reason::Ipsec,
+    Reason::KernelSetting,
+];
+
+/// The index of a hop that hands packets to Linux.
+pub fn leaf_for_reason(reason: Reason) -> u16 {
+    FIXED.iter().position(|&fixed| fixed == reason).unwrap_or(1) as u16
+}
+
+/// The index of a list's hop. Lists beyond what the trie can number go to Linux.
+pub fn leaf_for_list(id: ListId) -> u16 {
+    u16::try_from(id as usize + FIXED.len()).unwrap_or(leaf_for_reason(Reason::UnsupportedRoute))
+}
+
+/// Whether Linux delivers such a route's packets to the router itself.
+pub fn is_local(route: &Route) -> bool {
+    matches!(
+        route.kind,
+        libc::RTN_LOCAL | libc::RTN_BROADCAST | libc::RTN_ANYCAST | libc::RTN_MULTICAST
+    )
+}
+
+pub struct Translator<'a> {
+    pub family: Family,
+    pub state: &'a State,
+    pub served: &'a ServedMap,
+    /// Finds a gateway its place.
+    pub adjacency: &'a mut dyn FnMut(NeighborKey) -> Option<AdjacencyId>,
+}
+
+impl Translator<'_> {
+    /// The hops of a snapshot: the fixed ones, one for each list, then the multipath members.
+    pub fn table(&mut self) -> Vec<Hop> {
+        let pool = self.state.tables[self.family].pool();
+        let lists = || pool.lists().take(usize::from(u16::MAX) + 1 - FIXED.len());
+        let first_member = FIXED.len() + lists().count();
+        let (mut hops, mut members) = (FIXED.map(Hop::linux).to_vec(), Vec::new());
+        for routes in lists() {
+            hops.push(match self.paths(routes).as_deref() {
+                Err(&reason) => Hop::linux(reason),
+                Ok(&[(only, _)]) => only,
+                Ok(paths) => {
+                    let first = (first_member + members.len()) as u32;
+                    members.extend(Hop::weighted(paths));
+                    Hop::multipath(first, paths.len() as u8)
+                }
+            });
+        }
+        hops.append(&mut members);
+        hops
+    }
+
+    /// One or more ways out, with their weights.
+    fn paths(&mut self, routes: &[Route]) -> Result<Vec<(Hop, u32)>, Reason> {
+        if routes.iter().any(is_local) {
+            return Err(Reason::Local);
+        }
+        if routes.iter().any(Route::is_selective) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        for (place, route) in routes.iter().enumerate() {
+            // IPv6 chooses between equal metrics by preference, and ignores a route that has
+            // expired long before it says so.
+            let tied = routes
+                .get(place + 1)
+                .is_some_and(|next| next.ties_with(route));
+            if route.expires || tied && self.family == Family::V6 {
+                return Err(Reason::UnsupportedRoute);
+            }
+            let next_hops = self.usable_next_hops(route)?;
+            if !next_hops.is_empty() {
+                return next_hops
+                    .iter()
+                    .map(|hop| Ok((self.hop(route, hop)?, hop.weight.into())))
+                    .collect();
+            }
+        }
+        // Linux goes on to a shorter prefix, and can do that itself.
+        Err(Reason::NoRoute)
+    }
+
+    fn usable_next_hops(&self, route: &Route) -> Result<Vec<NextHop>, Reason> {
+        let mut hops = self.state.next_hops(route).into_owned();
+        match route.kind {
+            libc::RTN_UNICAST if !hops.is_empty() => {}
+            libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT | libc::RTN_THROW => {
+                return Err(Reason::RejectRoute);
+            }
+            _ => return Err(Reason::UnsupportedRoute),
+        }
+        let has_carrier = |hop: &NextHop| {
+            let link = self.state.link(hop.ifindex);
+            link.is_some_and(|link| link.has(libc::IFF_RUNNING) || link.has(libc::IFF_LOWER_UP))
+        };
+        hops.retain(|hop| {
+            let served = self.served.get(&hop.ifindex);
+            let ignores_linkdown =
+                served.is_some_and(|served| served.ignores_linkdown[self.family]);
+            !hop.dead
+                && self
+                    .state
+                    .link(hop.ifindex)
+                    .is_some_and(|link| link.is_up())
+                && (has_carrier(hop) || !ignores_linkdown)
+        });
+        // Linux would lose a share of the flows on a dark link. Any of the others is as right.
+        if hops.iter().any(has_carrier) {
+            hops.retain(has_carrier);
+        }
+        // Whether Linux passes over a dark link is known only for those that are served.
+        let unknown = |hop: &NextHop| !has_carrier(hop) && !self.served.contains_key(&hop.ifindex);
+        if hops.len() > MAX_MULTIPATH || hops.iter().any(unknown) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        Ok(hops)
+    }
+
+    fn hop(&mut self, route: &Route, hop: &NextHop) -> Result<Hop, Reason> {
+        let NextHop {
+            ifindex,
+            gateway,
+            encapsulates,
+            ..
+        } = *hop;
+        let mapped = |gateway: IpAddr| gateway != gateway.to_canonical();
+        if encapsulates || gateway.is_some_and(mapped) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        let slot = self
+            .served
+            .get(&ifindex)
+            .ok_or(Reason::EgressNotServed)?
+            .slot;
+        let mtu = route.mtu.and_then(|mtu| u16::try_from(mtu).ok());
+        let Some(address) = gateway else {
+            return Ok(Hop::connected(slot, ifindex, mtu));
+        };
+        let adjacency = (self.adjacency)(NeighborKey { ifindex, address });
+        Ok(Hop::gateway(
+            slot,
+            ifindex,
+            mtu,
+            adjacency.ok_or(Reason::UnsupportedRoute)?,
+        ))
+    }
+}
+
+/// The hops by which a leaf's packets leave: none, itself, or its members.
+pub fn ways_out(hops: &[Hop], leaf: u16) -> &[Hop] {
+    let Some(hop) = hops.get(usize::from(leaf)) else {
+        return &[];
+    };
+    match hop.kind {
+        HopKind::LINUX => &[],
+        HopKind::MULTIPATH => &hops[hop.target as usize..][..hop.detail.into()],
+        _ => std::slice::from_ref(hop),
+    }
+}
+
+pub fn is_way_out(hop: &Hop) -> bool {
+    matches!(hop.kind, HopKind::GATEWAY | HopKind::CONNECTED)
+}

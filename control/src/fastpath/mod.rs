@@ -1,0 +1,306 @@
+//! Compiles the mirror of the kernel into the maps that the XDP program and the workers read.
+//!
+//! Routes become a trie (`prefixes`) and a table of hops (`hops`), published together as a
+//! snapshot (`publisher`). Interfaces and neighbours are written in place. A lease tells the
+//! readers for how long to believe all this.
+
+mod adjacencies;
+mod attachment;
+mod conditions;
+mod explain;
+mod handoffs;
+mod hops;
+mod interfaces;
+mod prefixes;
+mod publisher;
+mod route_maps;
+
+use std::io;
+use std::net::IpAddr;
+
+use dataplane::Maps;
+use forward::Reason;
+use ipnet::IpNet;
+use linux::netlink::Socket;
+use prefix_trie::joint::JointPrefixMap;
+
+use crate::guards::{Finding, Scope, Watcher};
+use crate::kernel::mirror::{Changes, State};
+use crate::kernel::report::{Handoff, Lookup, Status};
+use crate::kernel::{Bell, Family, PerFamily, Settings};
+use attachment::Attachment;
+use handoffs::Ledger;
+use interfaces::Candidate;
+use prefixes::Prefixes;
+use publisher::Publisher;
+
+pub struct FastPath {
+    settings: Settings,
+    bell: Bell,
+    socket: Socket,
+    guards: Watcher,
+    /// What the guards said last.
+    findings: Vec<Finding>,
+    /// The configured interfaces and their ports, for the guards that poll.
+    links: Vec<u32>,
+    ledger: Ledger,
+    bypassing: bool,
+    prefixes: PerFamily<Prefixes>,
+    attachment: Option<Attachment>,
+    /// Why the maps could not be opened, so that it is logged once.
+    obstacle: String,
+    review_due: bool,
+}
+
+impl FastPath {
+    pub fn new(settings: Settings, state: &State, bell: Bell) -> io::Result<Self> {
+        let links = links_in_use(&configured(&settings, state).0);
+        let ringer = bell.clone();
+        Ok(Self {
+            guards: Watcher::start(links.clone(), move || ringer.ring())?,
+            socket: Socket::route()?,
+            settings,
+            bell,
+            findings: Vec::new(),
+            links,
+            ledger: Ledger::default(),
+            bypassing: false,
+            prefixes: PerFamily::new(Prefixes::new),
+            attachment: None,
+            obstacle: String::new(),
+            review_due: true,
+        })
+    }
+
+    pub fn reconfigure(&mut self, settings: Settings) {
+        self.attachment
+            .iter_mut()
+            .for_each(|it| it.enable_route_maps(settings.route_maps));
+        self.settings = settings;
+        self.review_due = true;
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.attachment.is_some()
+    }
+
+    /// Passes on what has changed. Returns whether to call it again without waiting for more.
+    pub fn update(&mut self, state: &State, changes: &Changes) -> bool {
+        if let Some(findings) = self.guards.exchange(&self.links) {
+            (self.findings, self.review_due) = (findings, true);
+        }
+        if std::mem::take(&mut self.review_due) || changes.interfaces {
+            self.review(state);
+        }
+        for family in Family::BOTH {
+            let (prefixes, changed) = (&mut self.prefixes[family], &changes.routes[family]);
+            prefixes.follow(&state.tables[family], changed);
+            let touched = prefixes.take_touched();
+            if let Some(attachment) = &mut self.attachment
+                && (changed.any() || !touched.is_empty())
+            {
+                attachment.note_prefixes(family, touched);
+            }
+        }
+        let Some(attachment) = &mut self.attachment else {
+            return false;
+        };
+        if changes.interfaces || changes.objects {
+            attachment.doubt_hops();
+        }
+        attachment.write_neighbors(state, &changes.neighbors);
+        attachment.publish(state, &mut self.prefixes, &self.bell);
+        attachment.list_routes(state, &self.prefixes)
+    }
+
+    /// Follows the pinned maps as they come and go. Call it several times a second.
+    pub fn attach(&mut self) {
+        if self
+            .attachment
+            .take_if(|attachment| !attachment.maps.is_current())
+            .is_some()
+        {
+            tracing::info!("the pinned maps have been removed or replaced");
+        }
+        if self.attachment.is_none() {
+            match Maps::open(&self.settings.pin_dir) {
+                Ok(maps) => {
+                    (self.attachment, self.review_due) =
+                        (Some(Attachment::new(maps, &self.settings)), true)
+                }
+                Err(error) if error.to_string() == self.obstacle => {}
+                Err(error) => {
+                    tracing::info!("waiting for the dataplane process: {error}");
+                    self.obstacle = error.to_string();
+                }
+            }
+        }
+    }
+
+    /// Keeps the neighbours in use alive. Call it right after the mirror has caught up: marking
+    /// an entry that has just been made permanent would undo that.
+    pub fn tend_neighbors(&mut self, state: &State) -> io::Result<()> {
+        if let Some(attachment) = &self.attachment {
+            // A refusal means that the link has gone or the table is full, as it would for Linux.
+            self.socket.batch(attachment.collect_used(state))?;
+        }
+        Ok(())
+    }
+
+    /// Renews the lease and has the sysctls read again. Call it every second.
+    pub fn renew(&mut self) -> io::Result<()> {
+        if !self.guards.is_running() {
+            return Err(io::Error::other("the guards' thread has ended"));
+        }
+        self.review_due = true;
+        if let Some(attachment) = &mut self.attachment {
+            attachment.renew_lease();
+            attachment.tidy();
+            attachment
+                .publishers
+                .0
+                .iter_mut()
+                .for_each(Publisher::retry);
+        }
+        Ok(())
+    }
+
+    /// Hands every packet to Linux, for when the mirror can no longer be kept.
+    pub fn abandon(&mut self) {
+        self.attachment
+            .iter_mut()
+            .for_each(Attachment::give_up_lease);
+    }
+
+    /// The fast path's share of the status.
+    pub fn status(&self) -> Status {
+        let report = |family| Some(self.attachment.as_ref()?.publishers[family].report());
+        Status {
+            live: self.attachment.as_ref().is_some_and(Attachment::is_live),
+            settled: self.guards.is_settled()
+                && self
+                    .attachment
+                    .as_ref()
+                    .is_some_and(|it| it.publishers.0.iter().all(Publisher::is_settled)),
+            ipv4: report(Family::V4).unwrap_or_default(),
+            ipv6: report(Family::V6).unwrap_or_default(),
+            handoffs: self.ledger.entries().to_vec(),
+            ..Status::default()
+        }
+    }
+
+    pub fn lookup(&self, state: &State, destination: IpAddr) -> Option<Lookup> {
+        let attachment = self
+            .attachment
+            .as_ref()
+            .filter(|attachment| attachment.is_live())?;
+        let prefix = self.prefixes[Family::of(destination)].longest_match(destination);
+        explain::lookup(&attachment.maps, state, destination, prefix)
+    }
+
+    /// Decides afresh how each interface is served.
+    fn review(&mut self, state: &State) {
+        let (candidates, mut handoffs) = configured(&self.settings, state);
+        self.links = links_in_use(&candidates);
+        let firewall = self
+            .findings
+            .iter()
+            .find(|found| is_bypassed(&self.settings, found));
+        if let (Some(rules), false) = (firewall, self.bypassing) {
+            tracing::warn!(
+                "forwarding past the firewall, as bypass_firewall allows: {}",
+                rules.cause
+            );
+        }
+        self.bypassing = firewall.is_some();
+        let mut findings = in_force(&self.settings, state, &candidates, &self.findings);
+        for family in Family::BOTH {
+            self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
+        }
+        if let Some(attachment) = &mut self.attachment {
+            attachment.write_interfaces(state, &candidates, &mut findings);
+            findings.extend(
+                attachment
+                    .publishers
+                    .0
+                    .iter()
+                    .filter_map(Publisher::failure)
+                    .map(conditions::unpublished),
+            );
+        }
+        handoffs.extend(handoffs::describe(&findings, &candidates));
+        self.ledger.replace(handoffs);
+    }
+}
+
+/// What would be left to Linux with these settings. Changes nothing.
+pub fn survey(settings: &Settings, state: &State) -> io::Result<Vec<Handoff>> {
+    let (candidates, mut handoffs) = configured(settings, state);
+    let guarded = crate::guards::read_once(&links_in_use(&candidates))?;
+    handoffs.extend(handoffs::describe(
+        &in_force(settings, state, &candidates, &guarded),
+        &candidates,
+    ));
+    Ok(handoffs::abridge(handoffs))
+}
+
+fn is_bypassed(settings: &Settings, finding: &Finding) -> bool {
+    settings.bypass_firewall && finding.reason == Reason::Firewall
+}
+
+/// The guards' findings that count, and what the interfaces and sysctls add.
+fn in_force(
+    settings: &Settings,
+    state: &State,
+    candidates: &[Candidate<'_>],
+    guarded: &[Finding],
+) -> Vec<Finding> {
+    let guarded = guarded
+        .iter()
+        .filter(|found| !is_bypassed(settings, found))
+        .cloned();
+    let conditions = candidates
+        .iter()
+        .flat_map(|it| conditions::of_interface(state, it));
+    guarded
+        .chain(conditions::of_router())
+        .chain(conditions)
+        .collect()
+}
+
+/// The configured interfaces that exist: those that can be served, and words for the others.
+fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>, Vec<Handoff>) {
+    let (mut candidates, mut others) = (Vec::new(), Vec::new());
+    for interface in state.interfaces.values() {
+        let link = &interface.link;
+        if settings.interfaces.contains(&link.name) && !link.is_loopback() {
+            match Candidate::new(state, interface) {
+                Some(candidate) => candidates.push(candidate),
+                None => others.push(handoffs::handoff(
+                    &conditions::unsuitable(link),
+                    Some(&link.name),
+                )),
+            }
+        }
+    }
+    (candidates, others)
+}
+
+fn links_in_use(candidates: &[Candidate<'_>]) -> Vec<u32> {
+    let mut links: Vec<_> = candidates
+        .iter()
+        .flat_map(|it| [it.interface.link.index, it.port.index])
+        .collect();
+    links.sort_unstable();
+    links.dedup();
+    links
+}
+
+fn claims(findings: &[Finding], family: Family) -> JointPrefixMap<IpNet, Reason> {
+    let claim = |finding: &Finding| match finding.scope {
+        Scope::To(prefix) if Family::of(prefix.addr()) == family => Some((prefix, finding.reason)),
+        _ => None,
+    };
+    // Where two guards claim one prefix, the earlier one has the last word.
+    findings.iter().rev().filter_map(claim).collect()
+}

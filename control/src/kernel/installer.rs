@@ -1,0 +1,323 @@
+//! Keeps RIP's routes in the kernel.
+//!
+//! Whenever the wish or the mirror changes for a prefix, the two are compared and the difference
+//! is written. That one rule installs, repairs what was deleted by hand, and adopts without a
+//! write what a predecessor left.
+
+use std::collections::BTreeSet;
+use std::mem;
+
+use ipnet::IpNet;
+use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
+use linux::netlink::{Error, Raw, Socket};
+use prefix_trie::joint::JointPrefixMap;
+use rustix::io::Errno;
+
+use super::mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
+use super::{Changes, Family, Gateway, Protocol, Settings, Target};
+
+/// Few enough that their notifications cannot overflow the mirror's socket.
+const PREFIXES_PER_STEP: usize = 1024;
+
+pub struct Installer {
+    socket: Socket,
+    protocol: Protocol,
+    metric: u32,
+    /// The protocol before the last reconfiguration, while routes may still bear it.
+    former_protocol: Option<Protocol>,
+    wanted: JointPrefixMap<IpNet, Target>,
+    /// Until the sweep, the only unwanted routes to go are these, which were removed by name.
+    unswept: Option<BTreeSet<IpNet>>,
+    /// Prefixes to compare.
+    pending: BTreeSet<IpNet>,
+    /// Prefixes to try again later.
+    refused: BTreeSet<IpNet>,
+    /// The last complaint, so that retries do not repeat it.
+    complaint: String,
+}
+
+impl Installer {
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        Ok(Self {
+            socket: Socket::route()?,
+            protocol: settings.protocol,
+            metric: settings.metric,
+            former_protocol: None,
+            wanted: JointPrefixMap::new(),
+            unswept: Some(BTreeSet::new()),
+            pending: BTreeSet::new(),
+            refused: BTreeSet::new(),
+            complaint: String::new(),
+        })
+    }
+
+    pub fn wanted(&self) -> usize {
+        self.wanted.len()
+    }
+
+    pub fn refused(&self) -> usize {
+        self.refused.len()
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub fn set(&mut self, changes: Changes<Target>) {
+        for (prefix, target) in changes {
+            let prefix = prefix.trunc();
+            self.pending.insert(prefix);
+            match target {
+                Some(Target::Discard) => _ = self.wanted.insert(prefix, Target::Discard),
+                Some(Target::Via(mut gateways)) if !gateways.is_empty() => {
+                    gateways.sort_unstable();
+                    gateways.dedup();
+                    self.wanted.insert(prefix, Target::Via(gateways));
+                }
+                _ => {
+                    self.wanted.remove(&prefix);
+                    self.unswept
+                        .iter_mut()
+                        .for_each(|named| _ = named.insert(prefix));
+                }
+            }
+        }
+    }
+
+    pub fn sweep(&mut self, state: &State) {
+        self.unswept = None;
+        self.review_all(state);
+    }
+
+    pub fn reconfigure(&mut self, settings: &Settings, state: &State) {
+        if (self.protocol, self.metric) != (settings.protocol, settings.metric) {
+            let old = mem::replace(&mut self.protocol, settings.protocol);
+            self.former_protocol = Some(old).filter(|&old| old != self.protocol);
+            self.metric = settings.metric;
+            self.review_all(state);
+        }
+    }
+
+    /// Forgets every wish and deletes the routes at once, whatever state the mirror is in.
+    pub fn remove_all(&mut self) -> Result<(), Error> {
+        (self.wanted, self.unswept) = (JointPrefixMap::new(), None);
+        self.refused.clear();
+        let mut protocols = self.former_protocol.into_iter().chain([self.protocol]);
+        protocols.try_for_each(|protocol| remove_routes(protocol).map(drop))
+    }
+
+    pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
+        if changes.interfaces {
+            self.retry();
+        }
+        for changed in &changes.routes.0 {
+            if changed.everything {
+                self.review_all(state);
+            }
+            for prefix in &changed.main {
+                let routes = state.table_of(prefix).routes(prefix);
+                if self.wanted.contains_key(prefix) || routes.iter().any(|route| self.owns(route)) {
+                    self.pending.insert(*prefix);
+                }
+            }
+        }
+    }
+
+    pub fn retry(&mut self) {
+        self.pending.extend(&self.refused);
+    }
+
+    /// Writes some of what differs.
+    pub fn step(&mut self, state: &State) -> Result<(), Error> {
+        if self.pending.is_empty() {
+            self.former_protocol = None;
+            return Ok(());
+        }
+        let (mut prefixes, mut requests) = (Vec::new(), Vec::new());
+        for _ in 0..PREFIXES_PER_STEP {
+            let Some(prefix) = self.pending.pop_first() else {
+                break;
+            };
+            self.refused.remove(&prefix);
+            self.compare(
+                prefix,
+                state.table_of(&prefix).routes(&prefix),
+                &mut requests,
+            );
+            prefixes.resize(requests.len(), prefix);
+        }
+        for (prefix, outcome) in prefixes.into_iter().zip(self.socket.batch(requests)?) {
+            match outcome {
+                Ok(()) => {}
+                // The mirror is behind, and the notification on its way will set this right.
+                Err(error) if matches!(error.errno(), Errno::EXIST | Errno::SRCH) => {}
+                Err(error) => self.refuse(prefix, error.to_string()),
+            }
+        }
+        Ok(())
+    }
+
+    fn owns(&self, route: &Route) -> bool {
+        (route.protocol == self.protocol || Some(route.protocol) == self.former_protocol)
+            && !route.is_selective()
+    }
+
+    fn review_all(&mut self, state: &State) {
+        self.pending.extend(self.wanted.keys());
+        for table in &state.tables.0 {
+            let lists = table.pool().lists();
+            let ours: Vec<bool> = lists
+                .map(|list| list.iter().any(|r| self.owns(r)))
+                .collect();
+            if ours.contains(&true) {
+                let entries = table.main().iter().filter(|&(_, &id)| ours[id as usize]);
+                self.pending.extend(entries.map(|(prefix, _)| prefix));
+            }
+        }
+    }
+
+    fn compare(&mut self, prefix: IpNet, routes: &[Route], requests: &mut Vec<(Raw, u16)>) {
+        let target = self.wanted.get(&prefix);
+        if target.is_none()
+            && self
+                .unswept
+                .as_ref()
+                .is_some_and(|named| !named.contains(&prefix))
+        {
+            return;
+        }
+        let in_place = |route: &&Route| route.metric == self.metric && !route.is_selective();
+        let holder = routes.iter().find(in_place).filter(|_| target.is_some());
+        let mut rival = None;
+        if let Some(target) = target {
+            let write = |flags| (self.addition(prefix, target), NLM_F_CREATE | flags);
+            match holder {
+                None => requests.push(write(NLM_F_EXCL)),
+                Some(route) if !self.owns(route) => rival = Some(route.protocol),
+                Some(route) if route.protocol == self.protocol && leads_to(route, target) => {}
+                Some(_) => requests.push(write(NLM_F_REPLACE)),
+            }
+        }
+        for route in routes
+            .iter()
+            .filter(|&route| self.owns(route) && Some(route) != holder)
+        {
+            requests.push((deletion(prefix, route), 0));
+        }
+        if let Some(protocol) = rival {
+            self.refuse(
+                prefix,
+                format!("a route of protocol {protocol} has the same metric"),
+            );
+        }
+    }
+
+    fn refuse(&mut self, prefix: IpNet, cause: String) {
+        if self.wanted.contains_key(&prefix) {
+            self.refused.insert(prefix);
+        }
+        if self.complaint != cause {
+            tracing::warn!(%prefix, %cause, "cannot write a route to the kernel; will try again");
+            self.complaint = cause;
+        }
+    }
+
+    fn addition(&self, prefix: IpNet, target: &Target) -> Raw {
+        let kind = match target {
+            Target::Via(_) => libc::RTN_UNICAST,
+            Target::Discard => libc::RTN_BLACKHOLE,
+        };
+        let tail = [self.protocol.0, libc::RT_SCOPE_UNIVERSE, kind];
+        let request = request(libc::RTM_NEWROUTE, prefix, tail, self.metric);
+        match target {
+            Target::Discard => request,
+            Target::Via(gateways) => match gateways[..] {
+                [Gateway { ifindex, address }] => request
+                    .u32(libc::RTA_OIF, ifindex)
+                    .address(libc::RTA_GATEWAY, address),
+                _ => request.attribute(libc::RTA_MULTIPATH, &multipath(gateways)),
+            },
+        }
+    }
+}
+
+/// Removes every route of a protocol from the main table. Returns how many there were.
+pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
+    let mut socket = Socket::route()?;
+    socket.filter_dumps()?;
+    let mut removed = 0;
+    for family in Family::BOTH {
+        let mut header = [0; ROUTE_HEADER_LEN];
+        (header[0], header[5]) = (family.number(), protocol.0);
+        let routes = socket.dump(&Raw::new(libc::RTM_GETROUTE, &header), |message| {
+            let Entry {
+                table,
+                prefix,
+                route,
+            } = Entry::parse(message)?;
+            (table == TableName::Main && route.protocol == protocol && !route.is_selective())
+                .then(|| (deletion(prefix, &route), 0))
+        })?;
+        for outcome in socket.batch(routes)? {
+            match outcome {
+                Ok(()) => removed += 1,
+                Err(error) if error.errno() == Errno::SRCH => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+    Ok(removed)
+}
+
+fn leads_to(route: &Route, target: &Target) -> bool {
+    let Target::Via(gateways) = target else {
+        return route.kind == libc::RTN_BLACKHOLE;
+    };
+    let has = |gateway: &Gateway| {
+        let way = (gateway.ifindex, Some(gateway.address));
+        route
+            .next_hops
+            .iter()
+            .any(|hop| (hop.ifindex, hop.gateway) == way)
+    };
+    route.next_hops.len() == gateways.len() && gateways.iter().all(has)
+}
+
+fn deletion(prefix: IpNet, route: &Route) -> Raw {
+    let tail = [route.protocol.0, libc::RT_SCOPE_NOWHERE, libc::RTN_UNSPEC];
+    request(libc::RTM_DELROUTE, prefix, tail, route.metric)
+}
+
+fn request(message: u16, prefix: IpNet, [protocol, scope, kind]: [u8; 3], metric: u32) -> Raw {
+    let (family, length) = (Family::of(prefix.addr()).number(), prefix.prefix_len());
+    let header = [
+        family,
+        length,
+        0,
+        0,
+        libc::RT_TABLE_MAIN,
+        protocol,
+        scope,
+        kind,
+        0,
+        0,
+        0,
+        0,
+    ];
+    Raw::new(message, &header)
+        .address(libc::RTA_DST, prefix.addr())
+        .u32(libc::RTA_PRIORITY, metric)
+}
+
+/// A `struct rtnexthop` and its attribute for each gateway.
+fn multipath(gateways: &[Gateway]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for gateway in gateways {
+        let attribute = Raw::new(0, &[]).address(libc::RTA_GATEWAY, gateway.address);
+        bytes.extend((8 + attribute.payload().len() as u16).to_ne_bytes());
+        bytes.extend([0, 0]);
+        bytes.extend(gateway.ifindex.to_ne_bytes());
+        bytes.extend(attribute.payload());
+    }
+    bytes
+}

@@ -1,0 +1,80 @@
+//! The kernel's main table in pages, for the status API.
+
+use ipnet::IpNet;
+
+use super::mirror::{NeighborKey, NextHop, Route, State};
+use super::report::{self, RouteFilter, RoutePage};
+use super::{Family, Protocol};
+
+/// A page ends at whichever limit comes first, so that it delays other work by a millisecond or so.
+const ROUTES_PER_PAGE: usize = 1000;
+const PREFIXES_PER_PAGE: usize = 20_000;
+
+/// The routes of the prefixes that follow `after`.
+pub fn page(state: &State, filter: &RouteFilter, after: Option<IpNet>) -> RoutePage {
+    let protocol = filter.protocol.as_deref().map(Protocol::named);
+    let on_interface = |name: &String, route: &Route| {
+        let named = |hop: &NextHop| {
+            state
+                .link(hop.ifindex)
+                .is_some_and(|link| link.name == *name)
+        };
+        state.next_hops(route).iter().any(named)
+    };
+    let selected = |route: &&Route| {
+        protocol.is_none_or(|protocol| protocol == Some(route.protocol))
+            && filter
+                .interface
+                .as_ref()
+                .is_none_or(|name| on_interface(name, route))
+    };
+    let within = filter.prefix.map(|prefix| prefix.trunc());
+    let start = after.max(within).unwrap_or_default();
+    let entries = Family::BOTH.into_iter().flat_map(|family| {
+        let table = &state.tables[family];
+        let entries = table.main().iter_from(&start, after != Some(start));
+        entries.map(|(prefix, &id)| (prefix, table.pool().get(id)))
+    });
+    let inside = |(prefix, _): &(IpNet, _)| within.is_none_or(|within| within.contains(prefix));
+    let mut page = RoutePage::default();
+    for (seen, (prefix, routes)) in entries.take_while(inside).enumerate() {
+        page.routes
+            .extend(routes.iter().filter(selected).map(|route| {
+                report::Route {
+                    prefix,
+                    kind: route.kind_name().to_owned(),
+                    protocol: route.protocol.to_string(),
+                    metric: route.metric,
+                    next_hops: state
+                        .next_hops(route)
+                        .iter()
+                        .map(|hop| next_hop(state, hop))
+                        .collect(),
+                }
+            }));
+        if page.routes.len() >= ROUTES_PER_PAGE || seen >= PREFIXES_PER_PAGE {
+            page.next = Some(prefix);
+            break;
+        }
+    }
+    page
+}
+
+fn next_hop(state: &State, hop: &NextHop) -> report::NextHop {
+    let key = hop.gateway.map(|address| NeighborKey {
+        ifindex: hop.ifindex,
+        address,
+    });
+    report::NextHop {
+        interface: state.link_name(hop.ifindex),
+        gateway: hop.gateway,
+        weight: hop.weight,
+        mac: key
+            .and_then(|key| state.neighbors.get(&key)?.mac)
+            .map(mac_text),
+    }
+}
+
+pub fn mac_text(mac: [u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}

@@ -1,0 +1,381 @@
+//! A copy of the kernel's links, addresses, neighbours, nexthop objects and routes.
+
+mod candidates;
+mod objects;
+mod pool;
+mod route;
+mod table;
+
+use std::borrow::Cow;
+use std::collections::{BTreeMap, HashMap};
+use std::mem;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use ipnet::IpNet;
+use linux::netlink::{Error, Link, Message, Raw, Socket};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+
+use objects::{ADDRESS_HEADER_LEN, Assignment, NEXTHOP_HEADER_LEN, Object};
+pub use objects::{NEIGHBOR_HEADER_LEN, Neighbor, NeighborKey};
+pub use pool::ListId;
+pub use route::{Entry, HEADER_LEN as ROUTE_HEADER_LEN, NextHop, Route, TableName};
+use table::Event;
+pub use table::{Changed, Table};
+
+use super::{Family, Interface, PerFamily};
+
+const RTM_NEWNEXTHOP: u16 = 104;
+const RTM_DELNEXTHOP: u16 = 105;
+const RTM_GETNEXTHOP: u16 = 106;
+const GROUPS: [u32; 9] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV4_NETCONF,
+    libc::RTNLGRP_IPV6_NETCONF,
+    libc::RTNLGRP_NEXTHOP,
+];
+/// Room for some 80,000 notifications. The kernel takes the memory only while they wait.
+const RECEIVE_BUFFER: usize = 32 << 20;
+/// How many notifications are read before their effects are passed on.
+const NOTIFICATIONS_PER_STEP: usize = 16_384;
+
+/// What has changed since [`Mirror::take_changes`] was last called.
+#[derive(Default)]
+pub struct Changes {
+    /// Links, their addresses or their sysctls.
+    pub interfaces: bool,
+    pub objects: bool,
+    pub neighbors: Vec<NeighborKey>,
+    pub routes: PerFamily<Changed>,
+}
+
+pub struct Mirror {
+    notifications: Socket,
+    state: State,
+    overflows: u64,
+}
+
+/// The copy itself.
+pub struct State {
+    pub interfaces: BTreeMap<u32, Interface>,
+    pub neighbors: HashMap<NeighborKey, Neighbor>,
+    pub tables: PerFamily<Table>,
+    objects: HashMap<u32, Object>,
+    /// The kernel deletes the objects on a link that fails, without a message.
+    objects_doubted: bool,
+    changes: Changes,
+}
+
+impl Mirror {
+    /// Reads all but the routes, which [`Mirror::step`] goes on to read.
+    pub fn open() -> Result<Self, Error> {
+        let notifications = subscribe()?;
+        let mut state = State {
+            interfaces: BTreeMap::new(),
+            neighbors: HashMap::new(),
+            tables: PerFamily::new(Table::new),
+            objects: HashMap::new(),
+            objects_doubted: true,
+            changes: Changes::default(),
+        };
+        state.read_interfaces_and_neighbors()?;
+        Ok(Self {
+            notifications,
+            state,
+            overflows: 0,
+        })
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub fn overflows(&self) -> u64 {
+        self.overflows
+    }
+
+    /// Whether [`Mirror::step`] has work even if the descriptor is not readable.
+    pub fn is_busy(&self) -> bool {
+        self.state.objects_doubted || self.state.tables.0.iter().any(Table::is_busy)
+    }
+
+    /// Whether it has taken in all that the kernel has announced.
+    pub fn is_settled(&self) -> bool {
+        let mut fds = [PollFd::new(self, PollFlags::IN)];
+        !self.is_busy() && poll(&mut fds, Some(&Timespec::default())) == Ok(0)
+    }
+
+    /// Takes in a piece of any dump that is due, and the waiting notifications. Returns false if
+    /// it had to leave some waiting.
+    pub fn step(&mut self) -> Result<bool, Error> {
+        self.state.tables.0.iter_mut().try_for_each(Table::step)?;
+        let mut caught_up = false;
+        for _ in 0..NOTIFICATIONS_PER_STEP {
+            match self
+                .notifications
+                .receive(|message| _ = self.state.notify(message))
+            {
+                Ok(true) => {}
+                Ok(false) => {
+                    caught_up = true;
+                    break;
+                }
+                Err(Error::Overflow) => self.recover()?,
+                Err(error) => return Err(error),
+            }
+        }
+        if mem::take(&mut self.state.objects_doubted) {
+            self.state.read_objects()?;
+        }
+        Ok(caught_up)
+    }
+
+    pub fn take_changes(&mut self) -> Changes {
+        let routes = PerFamily::new(|family| self.state.tables[family].take_changed());
+        Changes {
+            routes,
+            ..mem::take(&mut self.state.changes)
+        }
+    }
+
+    fn recover(&mut self) -> Result<(), Error> {
+        self.overflows += 1;
+        tracing::warn!("the kernel's notifications overflowed; reading its tables again");
+        // What still waits in the old socket is older than the dumps to come.
+        self.notifications = subscribe()?;
+        self.state.tables.0.iter_mut().for_each(Table::overflowed);
+        self.state.objects_doubted = true;
+        self.state.read_interfaces_and_neighbors()
+    }
+}
+
+impl AsFd for Mirror {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.notifications.as_fd()
+    }
+}
+
+fn subscribe() -> Result<Socket, Error> {
+    let socket = Socket::route()?;
+    socket.set_receive_buffer(RECEIVE_BUFFER)?;
+    GROUPS
+        .into_iter()
+        .try_for_each(|group| socket.subscribe(group))?;
+    Ok(socket)
+}
+
+impl State {
+    pub fn link(&self, ifindex: u32) -> Option<&Link> {
+        self.interfaces
+            .get(&ifindex)
+            .map(|interface| &interface.link)
+    }
+
+    /// A link's name, or its number once it has gone.
+    pub fn link_name(&self, ifindex: u32) -> String {
+        self.link(ifindex)
+            .map_or_else(|| format!("if{ifindex}"), |link| link.name.clone())
+    }
+
+    pub fn table_of(&self, prefix: &IpNet) -> &Table {
+        &self.tables[Family::of(prefix.addr())]
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.tables.0.iter().all(Table::is_complete)
+    }
+
+    /// A route's next hops, its own or its object's. There are none if the object is unknown or
+    /// leads nowhere.
+    pub fn next_hops<'a>(&self, route: &'a Route) -> Cow<'a, [NextHop]> {
+        let Some(id) = route.object else {
+            return Cow::Borrowed(&route.next_hops);
+        };
+        let single = |&(id, weight): &(u32, u16)| match self.objects.get(&id)? {
+            Object::Single(hop) => Some(NextHop { weight, ..*hop }),
+            _ => None,
+        };
+        Cow::Owned(match self.objects.get(&id) {
+            Some(Object::Group(members)) => members.iter().filter_map(single).collect(),
+            _ => single(&(id, 1)).into_iter().collect(),
+        })
+    }
+
+    fn read_interfaces_and_neighbors(&mut self) -> Result<(), Error> {
+        let mut socket = Socket::route()?;
+        let bare = |link: Link| {
+            (
+                link.index,
+                Interface {
+                    link,
+                    addresses: Vec::new(),
+                },
+            )
+        };
+        self.interfaces = socket.links()?.into_iter().map(bare).collect();
+        let request = Raw::new(libc::RTM_GETADDR, &[0; ADDRESS_HEADER_LEN]);
+        for assignment in socket.dump(&request, Assignment::parse)? {
+            self.assign(assignment, true);
+        }
+        let request = Raw::new(libc::RTM_GETNEIGH, &[0; NEIGHBOR_HEADER_LEN]);
+        let neighbors = socket
+            .dump(&request, Neighbor::parse)?
+            .into_iter()
+            .collect();
+        let old = mem::replace(&mut self.neighbors, neighbors);
+        self.changes
+            .neighbors
+            .extend(old.keys().chain(self.neighbors.keys()));
+        self.changes.interfaces = true;
+        Ok(())
+    }
+
+    fn read_objects(&mut self) -> Result<(), Error> {
+        let request = Raw::new(RTM_GETNEXTHOP, &[0; NEXTHOP_HEADER_LEN]);
+        let objects = match Socket::route()?.dump(&request, Object::parse) {
+            Ok(objects) => objects.into_iter().collect(),
+            Err(error) if error.errno() == Errno::AGAIN => {
+                self.objects_doubted = true;
+                HashMap::new()
+            }
+            Err(error) => return Err(error),
+        };
+        let old = mem::replace(&mut self.objects, objects);
+        let gone = |id| old.contains_key(&id) && !self.objects.contains_key(&id);
+        if old.keys().any(|&id| gone(id)) {
+            for table in &mut self.tables.0 {
+                table.doubt(|route| route.object.is_some_and(gone));
+            }
+        }
+        self.changes.objects |= old != self.objects;
+        Ok(())
+    }
+
+    fn doubt(&mut self, affected: impl Fn(&Route) -> bool) {
+        self.tables
+            .0
+            .iter_mut()
+            .for_each(|table| table.doubt(&affected));
+    }
+
+    fn notify(&mut self, message: Message<'_>) -> Option<()> {
+        match message.kind {
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                let entry = Entry::parse(message)?;
+                let event = match message.kind {
+                    libc::RTM_NEWROUTE => Event::Added {
+                        flags: message.flags,
+                    },
+                    _ => Event::Removed,
+                };
+                self.tables[Family::of(entry.prefix.addr())].notify(entry, event);
+            }
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                let (key, neighbor) = Neighbor::parse(message)?;
+                match message.kind {
+                    libc::RTM_NEWNEIGH => self.neighbors.insert(key, neighbor),
+                    _ => self.neighbors.remove(&key),
+                };
+                self.changes.neighbors.push(key);
+            }
+            libc::RTM_NEWLINK => self.update_link(Link::parse(message)?),
+            libc::RTM_DELLINK => {
+                let ifindex = Link::parse(message)?.index;
+                self.interfaces.remove(&ifindex);
+                self.changes.interfaces = true;
+                self.doubt_link(ifindex);
+            }
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => {
+                self.update_address(
+                    Assignment::parse(message)?,
+                    message.kind == libc::RTM_NEWADDR,
+                );
+            }
+            RTM_NEWNEXTHOP => {
+                let (id, object) = Object::parse(message)?;
+                self.objects.insert(id, object);
+                self.changes.objects = true;
+            }
+            RTM_DELNEXTHOP => {
+                let (id, _) = Object::parse(message)?;
+                self.objects.remove(&id);
+                self.changes.objects = true;
+                self.doubt(|route| route.object == Some(id));
+            }
+            libc::RTM_NEWNETCONF => {
+                self.changes.interfaces = true;
+                // With `ignore_routes_with_linkdown`, a hop without carrier shows as dead.
+                self.doubt(|route| route.next_hops.iter().any(|hop| hop.dead));
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn update_link(&mut self, link: Link) {
+        let Some(interface) = self.interfaces.get_mut(&link.index) else {
+            self.interfaces.insert(
+                link.index,
+                Interface {
+                    link,
+                    addresses: Vec::new(),
+                },
+            );
+            self.changes.interfaces = true;
+            return;
+        };
+        let (old, new) = (mem::replace(&mut interface.link, link), &interface.link);
+        self.changes.interfaces |= old != *new;
+        let routing = |link: &Link| (link.is_up(), link.is_running(), link.master, link.mtu);
+        if routing(&old) != routing(new) {
+            self.doubt_link(old.index);
+        }
+    }
+
+    fn doubt_link(&mut self, ifindex: u32) {
+        self.objects_doubted |= !self.objects.is_empty();
+        self.doubt(|route| route.next_hops.iter().any(|hop| hop.ifindex == ifindex));
+    }
+
+    fn update_address(&mut self, assignment: Assignment, present: bool) {
+        self.assign(assignment, present);
+        self.changes.interfaces = true;
+        // An address takes with it the routes that prefer it as their source. A link's last one
+        // kills the next hops on the link, and its first one revives them.
+        let Assignment {
+            ifindex, address, ..
+        } = assignment;
+        self.tables[Family::of(address.local)].doubt(|route| {
+            let mut hops = route.next_hops.iter().filter(|hop| hop.ifindex == ifindex);
+            hops.any(|hop| hop.dead || !present)
+                || !present && route.preferred_source == Some(address.local)
+        });
+    }
+
+    fn assign(&mut self, assignment: Assignment, present: bool) {
+        let Assignment {
+            ifindex,
+            address,
+            tentative,
+        } = assignment;
+        let Some(Interface { addresses, .. }) = self.interfaces.get_mut(&ifindex) else {
+            return;
+        };
+        let place = addresses.iter().position(|old| {
+            // IPv4 can hold one address with several masks or peers; IPv6 cannot.
+            old.local == address.local && (old.local.is_ipv6() || old.network == address.network)
+        });
+        match (place, present && !tentative) {
+            (Some(place), true) => addresses[place] = address,
+            (Some(place), false) => _ = addresses.remove(place),
+            (None, true) => addresses.push(address),
+            (None, false) => {}
+        }
+        addresses.sort_by_key(|address| address.secondary);
+    }
+}

@@ -1,0 +1,290 @@
+//! One family's routes, kept current by notifications and by dumps.
+//!
+//! The kernel drops and marks routes without a message when links and addresses go, so whatever
+//! casts doubt on the copy starts a dump. That is read piece by piece into a second copy while
+//! notifications go on changing the first; then they are replayed on the second, which takes over.
+
+use std::mem;
+
+use ipnet::IpNet;
+use linux::netlink::packet::NLM_F_APPEND;
+use linux::netlink::{Error, Raw, Socket};
+use prefix_trie::joint::JointPrefixMap;
+
+use super::candidates;
+use super::pool::{ListId, Pool};
+use super::route::{Entry, HEADER_LEN, Route, TableName};
+use crate::kernel::Family;
+
+/// About 2 ms of reading, after which other work gets its turn.
+const DATAGRAMS_PER_STEP: usize = 4;
+
+pub type Prefixes = JointPrefixMap<IpNet, ListId>;
+
+/// What a notification says.
+#[derive(Clone, Copy)]
+pub enum Event {
+    Added { flags: u16 },
+    Removed,
+}
+
+/// The prefixes whose routes have changed.
+#[derive(Default)]
+pub struct Changed {
+    /// The table has been read for the first time. The lists are then incomplete.
+    pub everything: bool,
+    pub main: Vec<IpNet>,
+    pub local: Vec<IpNet>,
+}
+
+impl Changed {
+    pub fn any(&self) -> bool {
+        self.everything || !self.main.is_empty() || !self.local.is_empty()
+    }
+
+    fn note(&mut self, table: TableName, prefix: IpNet) {
+        match table {
+            TableName::Main => self.main.push(prefix),
+            TableName::Local => self.local.push(prefix),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Tables {
+    main: Prefixes,
+    local: Prefixes,
+}
+
+impl Tables {
+    fn named(&mut self, name: TableName) -> &mut Prefixes {
+        match name {
+            TableName::Main => &mut self.main,
+            TableName::Local => &mut self.local,
+        }
+    }
+
+    /// Returns the prefix's routes afterwards, or `None` when a removed route was not there.
+    fn apply(&mut self, pool: &mut Pool, entry: Entry, event: Event) -> Option<Vec<Route>> {
+        let (prefixes, family) = (self.named(entry.table), Family::of(entry.prefix.addr()));
+        let old = prefixes.get(&entry.prefix).copied();
+        let mut routes = old.map(|id| pool.get(id).to_vec()).unwrap_or_default();
+        match event {
+            Event::Added { flags } => candidates::add(&mut routes, family, entry.route, flags),
+            Event::Removed => candidates::remove(&mut routes, family, &entry.route).then_some(())?,
+        }
+        if routes.is_empty() {
+            prefixes.remove(&entry.prefix);
+        } else {
+            prefixes.insert(entry.prefix, pool.acquire(&routes));
+        }
+        old.into_iter().for_each(|id| pool.release(id));
+        Some(routes)
+    }
+
+    fn release(&self, pool: &mut Pool) {
+        self.main
+            .values()
+            .chain(self.local.values())
+            .for_each(|&id| pool.release(id));
+    }
+}
+
+/// A dump in progress.
+struct Dump {
+    socket: Socket,
+    tables: Tables,
+    /// The notifications since it began.
+    backlog: Vec<(Entry, Event)>,
+    /// This pass only fills in what the first one skipped.
+    second_pass: bool,
+    last_read: Option<(TableName, IpNet)>,
+}
+
+pub struct Table {
+    family: Family,
+    live: Tables,
+    pool: Pool,
+    dump: Option<Dump>,
+    /// Another dump is due.
+    doubted: bool,
+    loaded: bool,
+    /// No notification has been lost since the last dump began.
+    complete: bool,
+    changed: Changed,
+}
+
+impl Table {
+    pub fn new(family: Family) -> Self {
+        Self {
+            family,
+            live: Tables::default(),
+            pool: Pool::default(),
+            dump: None,
+            doubted: true,
+            loaded: false,
+            complete: false,
+            changed: Changed::default(),
+        }
+    }
+
+    pub fn main(&self) -> &Prefixes {
+        &self.live.main
+    }
+
+    pub fn local(&self) -> &Prefixes {
+        &self.live.local
+    }
+
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    /// A prefix's routes in the main table, best first.
+    pub fn routes(&self, prefix: &IpNet) -> &[Route] {
+        self.live
+            .main
+            .get(prefix)
+            .map_or(&[], |&id| self.pool.get(id))
+    }
+
+    /// False before the first dump has ended, and from an overflow until the next one has.
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    /// Whether [`Table::step`] has work to do.
+    pub fn is_busy(&self) -> bool {
+        self.doubted || self.dump.is_some()
+    }
+
+    pub fn take_changed(&mut self) -> Changed {
+        mem::take(&mut self.changed)
+    }
+
+    pub fn notify(&mut self, entry: Entry, event: Event) {
+        if let Some(dump) = &mut self.dump {
+            dump.backlog.push((entry.clone(), event));
+        }
+        if self.complete {
+            self.changed.note(entry.table, entry.prefix);
+            self.doubted |= self.live.apply(&mut self.pool, entry, event).is_none();
+        }
+    }
+
+    /// Reads the table again if the kernel may have changed such a route in silence.
+    pub fn doubt(&mut self, affected: impl Fn(&Route) -> bool) {
+        self.doubted |= self.dump.is_some() || self.pool.lists().flatten().any(affected);
+    }
+
+    /// Starts afresh after notifications were lost.
+    pub fn overflowed(&mut self) {
+        (self.complete, self.doubted) = (false, true);
+        if let Some(dump) = self.dump.take() {
+            dump.tables.release(&mut self.pool);
+        }
+    }
+
+    /// Does a little of the dump that is due, if one is.
+    pub fn step(&mut self) -> Result<(), Error> {
+        let mut dump = match self.dump.take() {
+            Some(dump) => dump,
+            None if mem::take(&mut self.doubted) => self.begin()?,
+            None => return Ok(()),
+        };
+        for _ in 0..DATAGRAMS_PER_STEP {
+            if self.read(&mut dump)? {
+                continue;
+            }
+            // The IPv6 walk resumes by counting from the root, so removals make it skip routes.
+            let removals = dump
+                .backlog
+                .iter()
+                .any(|(_, event)| matches!(event, Event::Removed));
+            if self.family == Family::V6 && removals && !dump.second_pass {
+                (dump.second_pass, dump.last_read) = (true, None);
+                dump.socket.start_dump(&self.request())?;
+            } else {
+                self.finish(dump);
+                return Ok(());
+            }
+        }
+        self.dump = Some(dump);
+        Ok(())
+    }
+
+    fn request(&self) -> Raw {
+        let mut header = [0; HEADER_LEN];
+        header[0] = self.family.number();
+        Raw::new(libc::RTM_GETROUTE, &header)
+    }
+
+    fn begin(&self) -> Result<Dump, Error> {
+        let mut socket = Socket::route()?;
+        socket.filter_dumps()?;
+        // The kernel announces a link's end before it drops the routes. Asking for a link waits
+        // for the lock that it holds meanwhile, which a dump of routes does not.
+        socket.link("lo")?;
+        socket.start_dump(&self.request())?;
+        let (tables, backlog) = Default::default();
+        Ok(Dump {
+            socket,
+            tables,
+            backlog,
+            second_pass: false,
+            last_read: None,
+        })
+    }
+
+    /// Returns whether more follows.
+    fn read(&mut self, dump: &mut Dump) -> Result<bool, Error> {
+        let outcome = dump.socket.continue_dump(|message| {
+            // A kernel without IPv6 answers with every other family.
+            let ours = |entry: &Entry| Family::of(entry.prefix.addr()) == self.family;
+            let Some(entry) = Entry::parse(message).filter(ours) else {
+                return;
+            };
+            let place = Some((entry.table, entry.prefix));
+            if dump.second_pass
+                && dump.last_read != place
+                && dump.tables.named(entry.table).contains_key(&entry.prefix)
+            {
+                return;
+            }
+            dump.last_read = place;
+            dump.tables.apply(
+                &mut self.pool,
+                entry,
+                Event::Added {
+                    flags: NLM_F_APPEND,
+                },
+            );
+        });
+        match outcome {
+            Err(Error::Interrupted) => Ok(false),
+            other => other,
+        }
+    }
+
+    fn finish(&mut self, mut dump: Dump) {
+        for (entry, event) in dump.backlog {
+            // Among routes that tie, a replay cannot tell what the dump had seen already.
+            let routes = dump.tables.apply(&mut self.pool, entry, event);
+            self.doubted |= routes.is_some_and(|routes| candidates::have_ties(&routes));
+        }
+        let mut old = mem::replace(&mut self.live, dump.tables);
+        if mem::replace(&mut self.loaded, true) {
+            for name in [TableName::Main, TableName::Local] {
+                for pair in old.named(name).union(self.live.named(name)) {
+                    if pair.both().is_none_or(|(_, old, new)| old != new) {
+                        self.changed.note(name, *pair.prefix());
+                    }
+                }
+            }
+        } else {
+            self.changed.everything = true;
+        }
+        old.release(&mut self.pool);
+        self.complete = true;
+    }
+}

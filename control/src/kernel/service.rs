@@ -1,0 +1,191 @@
+//! The kernel thread's loop.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use tokio::sync::mpsc::{UnboundedReceiver, error::TryRecvError};
+use tokio::sync::watch;
+
+use super::handle::Command;
+use super::installer::Installer;
+use super::mirror::Mirror;
+use super::redistribute::Redistributor;
+use super::report::Status;
+use super::{Bell, Interface, Settings, listing};
+use crate::fastpath::FastPath;
+
+/// How often the neighbours' marks of use are swept and the pins are checked.
+const SWEEP: Duration = Duration::from_millis(250);
+/// The same while there are no maps, so that a router starts without delay.
+const SEARCH: Duration = Duration::from_millis(25);
+const RENEWAL: Duration = Duration::from_secs(1);
+/// How often routes that the kernel refused are offered again.
+const RETRY: Duration = Duration::from_secs(5);
+
+pub struct Service {
+    bell: Bell,
+    commands: UnboundedReceiver<Command>,
+    interfaces: watch::Sender<Vec<Interface>>,
+    mirror: Mirror,
+    installer: Installer,
+    redistributor: Redistributor,
+    fast_path: FastPath,
+    next_sweep: Instant,
+    next_renewal: Instant,
+    next_retry: Instant,
+}
+
+impl Service {
+    pub fn new(
+        settings: Settings,
+        bell: Bell,
+        commands: UnboundedReceiver<Command>,
+        interfaces: watch::Sender<Vec<Interface>>,
+    ) -> io::Result<Self> {
+        let (mirror, now) = (Mirror::open()?, Instant::now());
+        let mut redistributor = Redistributor::default();
+        redistributor.reconfigure(&settings);
+        let service = Self {
+            installer: Installer::new(&settings)?,
+            fast_path: FastPath::new(settings, mirror.state(), bell.clone())?,
+            bell,
+            commands,
+            interfaces,
+            mirror,
+            redistributor,
+            next_sweep: now,
+            next_renewal: now,
+            next_retry: now,
+        };
+        service.share_interfaces();
+        Ok(service)
+    }
+
+    /// Runs until every handle has gone, leaving the kernel and the maps as they are.
+    pub fn run(mut self) {
+        if let Err(error) = self.serve() {
+            tracing::error!("cannot follow the kernel: {error}");
+            self.fast_path.abandon();
+        }
+    }
+
+    fn serve(&mut self) -> io::Result<()> {
+        loop {
+            let busy = self.work()?;
+            self.sleep(busy)?;
+            loop {
+                match self.commands.try_recv() {
+                    Ok(command) => self.obey(command)?,
+                    Err(TryRecvError::Empty) => break,
+                    Err(TryRecvError::Disconnected) => return Ok(()),
+                }
+            }
+        }
+    }
+
+    /// Returns whether there is more to do at once.
+    fn work(&mut self) -> io::Result<bool> {
+        let caught_up = self.mirror.step()?;
+        let (changes, now) = (self.mirror.take_changes(), Instant::now());
+        let state = self.mirror.state();
+        if now >= self.next_sweep {
+            if caught_up {
+                self.fast_path.tend_neighbors(state)?;
+            }
+            self.fast_path.attach();
+            self.next_sweep = now
+                + if self.fast_path.is_attached() {
+                    SWEEP
+                } else {
+                    SEARCH
+                };
+        }
+        if now >= self.next_renewal {
+            self.fast_path.renew()?;
+            self.next_renewal = now + RENEWAL;
+        }
+        if now >= self.next_retry {
+            self.installer.retry();
+            self.next_retry = now + RETRY;
+        }
+        if changes.interfaces {
+            self.share_interfaces();
+        }
+        self.redistributor.observe(state, &changes);
+        self.installer.observe(state, &changes);
+        if state.is_complete() {
+            self.installer.step(state)?;
+        }
+        let listing = self.fast_path.update(state, &changes);
+        Ok(listing || self.mirror.is_busy() || self.installer.is_busy())
+    }
+
+    fn sleep(&self, busy: bool) -> io::Result<()> {
+        let wait = if busy {
+            Duration::ZERO
+        } else {
+            self.next_sweep.saturating_duration_since(Instant::now())
+        };
+        let mut fds = [
+            PollFd::new(&self.mirror, PollFlags::IN),
+            PollFd::new(&self.bell, PollFlags::IN),
+        ];
+        match poll(&mut fds, Timespec::try_from(wait).ok().as_ref()) {
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        if !fds[1].revents().is_empty() {
+            self.bell.silence();
+        }
+        Ok(())
+    }
+
+    /// A reply may find that nobody waits for it any more, which does no harm.
+    fn obey(&mut self, command: Command) -> io::Result<()> {
+        let state = self.mirror.state();
+        match command {
+            Command::Redistribute(listener) => self.redistributor.listen(listener),
+            Command::Install(changes) => self.installer.set(changes),
+            Command::Sweep => self.installer.sweep(state),
+            Command::RemoveAll(reply) => {
+                self.installer.remove_all()?;
+                _ = reply.send(());
+            }
+            Command::Status(reply) => {
+                let status = self.fast_path.status();
+                _ = reply.send(Status {
+                    settled: status.settled
+                        && !self.installer.is_busy()
+                        && self.mirror.is_settled(),
+                    installed_routes: self.installer.wanted(),
+                    refused_routes: self.installer.refused(),
+                    netlink_overflows: self.mirror.overflows(),
+                    ..status
+                });
+            }
+            Command::Routes(filter, after, reply) => {
+                _ = reply.send(listing::page(state, &filter, after))
+            }
+            Command::Lookup(address, reply) => {
+                _ = reply.send(self.fast_path.lookup(state, address))
+            }
+            Command::Reconfigure(settings, reply) => {
+                self.installer.reconfigure(&settings, state);
+                self.redistributor.reconfigure(&settings);
+                self.fast_path.reconfigure(settings);
+                self.work()?;
+                _ = reply.send(());
+            }
+        }
+        Ok(())
+    }
+
+    fn share_interfaces(&self) {
+        let current = self.mirror.state().interfaces.values();
+        if !self.interfaces.borrow().iter().eq(current.clone()) {
+            self.interfaces.send_replace(current.cloned().collect());
+        }
+    }
+}

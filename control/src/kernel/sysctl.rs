@@ -1,0 +1,21 @@
+//! The kernel's settings under /proc/sys/net. ripwire obeys them and never changes one.
+
+use super::Family;
+
+/// A setting by its path below /proc/sys/net, or `None` where the kernel lacks it.
+pub fn read(path: &str) -> Option<i64> {
+    std::fs::read_to_string(format!("/proc/sys/net/{path}"))
+        .ok()?
+        .trim()
+        .parse()
+        .ok()
+}
+
+/// A setting of one interface, or of `all`.
+pub fn of_interface(family: Family, interface: &str, name: &str) -> Option<i64> {
+    read(&format!("{}/conf/{interface}/{name}", family.name()))
+}
+
+pub fn is_on(family: Family, interface: &str, name: &str) -> bool {
+    of_interface(family, interface, name).is_some_and(|value| value != 0)
+}
