@@ -46,5 +46,5 @@ pub use ripwire::{Counted, Ripwire, Role};
 pub use route::{Deletions, Route};
 pub use switch::Switch;
 pub use traffic::*;
-pub use tunnel::Tunnel;
+pub use tunnel::{BlockedPort, Tunnel};
 pub use wait::{PATIENCE, wait_for, wait_until, wait_within};

@@ -152,6 +152,13 @@ impl Port {
         Ok(self.state()?.mac)
     }
 
+    /// One of the driver's counters, such as `tx_dropped`.
+    pub fn statistic(&self, name: &str) -> Result<u64> {
+        let file = format!("/sys/class/net/{}/statistics/{name}", self.state()?.name);
+        self.node
+            .run(|| Ok(std::fs::read_to_string(&file)?.trim().parse()?))
+    }
+
     pub fn ethtool(&self) -> Result<Device> {
         let name = self.state()?.name;
         self.node.run(|| Ok(Device::open(&name)?))
@@ -229,11 +236,13 @@ impl Port {
     }
 
     /// A veth takes its peer's redirects only once GRO was switched on while it was up. And what
-    /// it sends must be whole frames with finished checksums, since XDP forwards them as they are.
+    /// it sends must be as on a wire, since XDP sees nothing else: whole frames, with their
+    /// checksums finished and their VLAN tags inside.
     fn take_redirects(&self) -> Result<()> {
         let device = self.ethtool()?;
         device.set_feature(Feature::Tso, false)?;
         device.set_feature(Feature::TxChecksum, false)?;
+        device.set_feature(Feature::TxVlan, false)?;
         Ok(device.set_feature(Feature::Gro, true)?)
     }
 

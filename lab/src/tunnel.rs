@@ -1,4 +1,4 @@
-//! A point-to-point link without Ethernet, such as a VPN makes.
+//! Links whose far side is this process.
 
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
@@ -16,21 +16,44 @@ pub struct Tunnel {
 
 impl Tunnel {
     pub fn new(one: End, other: End) -> Result<Self> {
-        let devices = [open(one)?, open(other)?];
+        let devices = [open(one, libc::IFF_TUN)?, open(other, libc::IFF_TUN)?];
         let (watched, _lifeline) = io::pipe()?;
         thread::spawn(move || carry(&devices, &watched));
         Ok(Self { _lifeline })
     }
 }
 
-fn open((node, name): End) -> Result<File> {
+/// An Ethernet port whose transmit ring is emptied only on request.
+pub struct BlockedPort(File);
+
+impl BlockedPort {
+    pub fn new(end: End) -> Result<Self> {
+        let device = open(end, libc::IFF_TAP)?;
+        rustix::io::ioctl_fionbio(&device, true)?;
+        Ok(Self(device))
+    }
+
+    /// Takes the frames that are in the ring.
+    pub fn drain(&mut self) -> Vec<Vec<u8>> {
+        let mut frame = [0; 1 << 16];
+        let next = || {
+            self.0
+                .read(&mut frame)
+                .ok()
+                .map(|length| frame[..length].to_vec())
+        };
+        std::iter::from_fn(next).collect()
+    }
+}
+
+fn open((node, name): End, kind: libc::c_int) -> Result<File> {
     let device = node.run(|| {
         Ok(File::options()
             .read(true)
             .write(true)
             .open("/dev/net/tun")?)
     })?;
-    sys::attach_tun(&device, name)?;
+    sys::attach_tun(&device, name, kind)?;
     node.port(name)?.set_up(true)?;
     Ok(device)
 }

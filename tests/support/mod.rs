@@ -4,6 +4,7 @@ mod networks;
 
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use lab::{Lab, Node, Result, Ripwire};
 
 pub use networks::*;
@@ -92,7 +93,7 @@ pub fn config(engine: &str, interfaces: &[&str]) -> String {
         .iter()
         .map(|name| format!("\n[[interface]]\nname = {name:?}\n"));
     format!(
-        "[dataplane]\nengine = {engine:?}\n{QUICK_RIP}{}",
+        "[dataplane]\nengine = {engine:?}\ntrust_veth_peers = true\n{QUICK_RIP}{}",
         String::from_iter(tables)
     )
 }
@@ -100,4 +101,14 @@ pub fn config(engine: &str, interfaces: &[&str]) -> String {
 /// Starts the router under test and waits until it is ready.
 pub fn start(node: &Node, config: &str) -> Result<Ripwire> {
     Ripwire::start(node, RIPWIRE, config)
+}
+
+/// The file of `cargo xtask package` whose name ends so.
+pub fn package(ending: &str) -> Result<PathBuf> {
+    let dir = std::env::var_os("RIPWIRE_PACKAGES")
+        .context("RIPWIRE_PACKAGES is not set; `cargo xtask test` does that")?;
+    let mut files = std::fs::read_dir(dir)?.flatten().map(|entry| entry.path());
+    files
+        .find(|file| file.to_string_lossy().ends_with(ending))
+        .with_context(|| format!("no package ends in {ending}"))
 }
