@@ -1,10 +1,11 @@
 #!/usr/bin/env python3
 """A TRex stateless profile for the two-port set-up of docs/load-testing.md.
 
-In the console:   start -f trex_profile.py -m 1mpps -d 60 -t size=imix
+In the console:   start -f trex_profile.py -m 1mpps -d 60 -t --size imix
 As a trial:       [SIZE=64] trex_profile.py FRAMES_PER_SECOND SECONDS
 """
 
+import argparse
 import os
 import sys
 
@@ -21,7 +22,7 @@ FCS = 4
 def stream(size, share, direction):
     here, there = NETWORKS[direction], NETWORKS[1 - direction]
     # A UDP checksum of zero means none, so it stays right as the fields change.
-    headers = Ether() / IP(src=f"{here}.0.2", dst=f"{there}.1.0") / UDP(dport=9, chksum=0)
+    headers = Ether() / IP(src=f"{here}.0.2", dst=f"{there}.1.0") / UDP(sport=1024, dport=9, chksum=0)
     if size - FCS < len(headers):
         raise ValueError(f"a frame of {size} bytes cannot hold its headers")
 
@@ -36,10 +37,16 @@ def stream(size, share, direction):
     return STLStream(packet=STLPktBuilder(pkt=frame, vm=fields), mode=STLTXCont(pps=share))
 
 
+def streams(size, direction):
+    shares = IMIX if size == "imix" else {int(size): 1}
+    return [stream(length, share, direction) for length, share in shares.items()]
+
+
 class Profile:
-    def get_streams(self, direction=0, size=64, **_):
-        shares = IMIX if size == "imix" else {int(size): 1}
-        return [stream(length, share, direction) for length, share in shares.items()]
+    def get_streams(self, direction, tunables, **_):
+        parser = argparse.ArgumentParser()
+        parser.add_argument("--size", default="64", help="bytes in a frame, or imix")
+        return streams(parser.parse_args(tunables).size, direction)
 
 
 def register():
@@ -52,7 +59,7 @@ def trial(rate, seconds):
     client.connect()
     try:
         client.reset(ports=[0, 1])
-        client.add_streams(Profile().get_streams(size=os.environ.get("SIZE", 64)), ports=[0])
+        client.add_streams(streams(os.environ.get("SIZE", "64"), 0), ports=[0])
         client.clear_stats()
         client.start(ports=[0], mult=f"{rate}pps", duration=seconds)
         client.wait_on_traffic(ports=[0], rx_delay_ms=2000)
