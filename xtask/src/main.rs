@@ -4,6 +4,7 @@
 
 mod ebpf;
 mod package;
+mod picture;
 mod shell;
 mod vm;
 
@@ -37,6 +38,8 @@ enum Chore {
     Lint,
     /// Build the .deb and the static tarball
     Package,
+    /// Run the demo, and draw its output for the README
+    Picture,
     /// Run the tests of tests/vm/, or the named system tests, on Debian's kernel under QEMU
     Vm {
         /// For the test harness
@@ -57,6 +60,7 @@ fn main() -> Result<()> {
         Chore::Bench { arguments } => bench(&arguments),
         Chore::Lint => lint(),
         Chore::Package => package::build().map(drop),
+        Chore::Picture => picture::draw(),
         Chore::Vm { arguments } => test_in_vm(arguments),
         Chore::Soak { minutes } => soak(minutes),
     }

@@ -62,15 +62,10 @@ pub fn cargo_install() -> Result<PathBuf> {
 }
 
 fn build_static_binary() -> Result<PathBuf> {
-    let triple = read(command("rustc").args(["--print", "host-tuple"]))?
-        .trim()
-        .to_owned();
-    // Naming the target keeps the flag from procedural macros, which cannot be static.
-    let mut build = cargo(&format!(
-        "build --release --locked --package ripwire --target {triple}"
-    ));
-    run(build.env("RUSTFLAGS", "-Ctarget-feature=+crt-static -Cstrip=symbols"))?;
-    Ok(target_dir().join(triple).join("release/ripwire"))
+    // The flags reach only the last crate, so the others are shared with any release build.
+    run(cargo("rustc --release --locked --bin ripwire --")
+        .args(["-Ctarget-feature=+crt-static", "-Cstrip=symbols"]))?;
+    Ok(target_dir().join("release/ripwire"))
 }
 
 /// What goes under `/usr` or `/usr/local`.
