@@ -1,6 +1,6 @@
 //! Safe forms of the packet's memory and of the kernel's helpers.
 
-use core::ptr::addr_of;
+use core::arch::asm;
 
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::helpers;
@@ -19,24 +19,30 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 pub struct Packet(pub XdpContext);
 
 impl Packet {
-    /// Read anew each time. Else the compiler merges bounds checks into forms that the verifier cannot follow.
+    /// In assembly, because the compiler takes these pointers for 32-bit numbers and reshapes them past what the
+    /// verifier can follow.
     #[inline(always)]
-    fn bounds(&self) -> (usize, usize) {
-        let context = self.0.ctx;
-        // SAFETY: the kernel passes a valid context.
+    fn bounds(&self) -> (*mut u8, *mut u8) {
+        let (start, end);
+        // SAFETY: the kernel passes a valid context, which begins with `data` and `data_end`.
         unsafe {
-            (
-                addr_of!((*context).data).read_volatile() as usize,
-                addr_of!((*context).data_end).read_volatile() as usize,
-            )
+            asm!(
+                "{start} = *(u32 *)({context} + 0)",
+                "{end} = *(u32 *)({context} + 4)",
+                context = in(reg) self.0.ctx,
+                start = out(reg) start,
+                end = out(reg) end,
+                options(nostack, readonly),
+            );
         }
+        (start, end)
     }
 
     #[inline(always)]
     fn place<T>(&self, offset: usize) -> Option<*mut T> {
         let (start, end) = self.bounds();
-        let place = (start as *mut u8).wrapping_add(offset);
-        (place.wrapping_add(size_of::<T>()) as usize <= end).then_some(place.cast())
+        let place = start.wrapping_add(offset);
+        (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())
     }
 
     /// Of all its buffers.
@@ -77,7 +83,12 @@ impl Frame for Packet {
     #[inline(always)]
     fn length(&self) -> usize {
         let (start, end) = self.bounds();
-        end - start
+        let length;
+        // SAFETY: only arithmetic. The verifier allows it on two whole pointers and no other way.
+        unsafe {
+            asm!("{0} -= {1}", inout(reg) end as usize => length, in(reg) start as usize, options(pure, nomem, nostack))
+        };
+        length
     }
 
     #[inline(always)]
@@ -110,10 +121,11 @@ impl Frame for Packet {
     }
 }
 
+/// Takes effect when the program returns `XDP_REDIRECT`. With no flags it cannot fail.
 #[inline(always)]
-pub fn redirect(ifindex: u32) -> u32 {
+pub fn redirect(ifindex: u32) {
     // SAFETY: takes no pointer.
-    unsafe { helpers::bpf_redirect(ifindex, 0) as u32 }
+    unsafe { helpers::bpf_redirect(ifindex, 0) };
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! One frame's way through the program: to a worker, out of a port, or to Linux.
 
-use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_log_ebpf::info;
 use forward::layout::{MAX_WORKER_FRAME, PortSettings, State, Watch, queue_slot};
 use forward::trace::Verdict;
@@ -23,15 +23,16 @@ pub fn receive(mut packet: Packet) -> Option<u32> {
         settings,
     };
 
-    let action = admit(&packet, settings, &maps).and_then(|arrival| match arrival.network {
+    let redirected = admit(&packet, settings, &maps).and_then(|arrival| match arrival.network {
         Network::Ipv4 => port.forward::<Ipv4>(&mut packet, arrival),
         Network::Ipv6 => port.forward::<Ipv6>(&mut packet, arrival),
     });
-    Some(action.unwrap_or_else(|reason| {
-        port.trace(&packet, Err(reason));
-        maps.count(slot, reason);
-        XDP_PASS
-    }))
+    let Err(reason) = redirected else {
+        return Some(XDP_REDIRECT);
+    };
+    port.trace(&packet, Err(reason));
+    maps.count(slot, reason);
+    Some(XDP_PASS)
 }
 
 struct Ingress {
@@ -42,7 +43,7 @@ struct Ingress {
 
 impl Ingress {
     #[inline(always)]
-    fn forward<V: Ip>(&self, packet: &mut Packet, arrival: Arrival) -> Result<u32, Reason> {
+    fn forward<V: Ip>(&self, packet: &mut Packet, arrival: Arrival) -> Result<(), Reason> {
         let transit = inspect::<V>(packet, arrival)?;
         let snapshot = self.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
         if kernel::coarse_now_ns() > self.maps.state.get(State::TRUSTED_UNTIL) {
@@ -53,9 +54,9 @@ impl Ingress {
         // The router's own traffic must not queue behind transit.
         if self.settings.worker_queues != 0
             && !snapshot.header.may_be_own(V::widen(destination))
-            && let Some(action) = self.give_to_worker(packet)
+            && self.give_to_worker(packet)
         {
-            return Ok(action);
+            return Ok(());
         }
 
         let departure = route(
@@ -71,23 +72,27 @@ impl Ingress {
         self.trace(packet, Ok(&departure));
         rewrite(packet, &transit, &departure)?;
         self.maps.count(self.slot, Reason::Forwarded);
-        Ok(kernel::redirect(egress))
+        kernel::redirect(egress);
+        Ok(())
     }
 
-    /// `None` when the program has to forward in the worker's place.
+    /// False when the program has to forward in the worker's place.
     #[inline(always)]
-    fn give_to_worker(&self, packet: &Packet) -> Option<u32> {
+    fn give_to_worker(&self, packet: &Packet) -> bool {
         let queue = packet.0.rx_queue_index();
         if queue >= self.settings.worker_queues.into() || packet.length() > MAX_WORKER_FRAME {
-            return None;
+            return false;
         }
         let slot = queue_slot(self.slot, queue);
-        match self.maps.queue(slot)?.watch(kernel::now_ns) {
-            Watch::Working => rw_sockets.redirect(slot, XDP_PASS.into()).ok(),
-            Watch::Stalled => None,
+        let Some(shared) = self.maps.queue(slot) else {
+            return false;
+        };
+        match shared.watch(kernel::now_ns) {
+            Watch::Working => rw_sockets.redirect(slot, XDP_PASS.into()).is_ok(),
+            Watch::Stalled => false,
             Watch::JustStalled => {
                 log_stall(packet);
-                None
+                false
             }
         }
     }
