@@ -83,7 +83,7 @@ fn test_in_vm(mut arguments: Vec<String>) -> Result<()> {
         .then(package::build)
         .transpose()?;
     if arguments.iter().all(|argument| argument.starts_with('-')) {
-        arguments.push("vm::".into());
+        arguments.extend(["vm::", "in_the_vm"].map(String::from));
     }
     arguments.push("--include-ignored".into());
     vm::test(&arguments, packages.as_deref())

@@ -22,7 +22,7 @@ cp /busybox /tests /guest/run
 
 # With CI set, a test that cannot run fails.
 exec switch_root /guest /bin/sh -c '
-    modprobe -a virtio_net veth tun 8021q pktgen
+    modprobe -a virtio_net veth tun pktgen
     CI=true RUST_TEST_THREADS=2 sh /run/tests && echo "vm: passed"
     exec /run/busybox poweroff -f
 '

@@ -41,6 +41,16 @@ impl Tap {
         }
     }
 
+    /// The next frame, if one is waiting.
+    pub fn try_receive(&self) -> std::io::Result<Option<Vec<u8>>> {
+        let mut buffer = [0; 1 << 16];
+        match rustix::net::recv(&self.0, &mut buffer, rustix::net::RecvFlags::DONTWAIT) {
+            Ok((length, _)) => Ok(Some(buffer[..length].to_vec())),
+            Err(rustix::io::Errno::AGAIN) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
     /// Skips frames until a `wanted` one comes.
     pub fn wait_for(&self, mut wanted: impl FnMut(&[u8]) -> bool) -> Result<Vec<u8>> {
         let deadline = Instant::now() + PATIENCE;
