@@ -148,16 +148,20 @@ fn is_on_bpffs(path: &Path) -> bool {
         .is_some_and(|found| found.f_type as u32 == BPF_FS_MAGIC)
 }
 
-/// Sees to it that `pin_dir` can be made on a bpffs. Mounting one takes CAP_SYS_ADMIN.
-pub fn mount_bpffs(pin_dir: &Path) -> Result<(), Error> {
-    if is_on_bpffs(pin_dir) {
-        return Ok(());
-    }
-    let is_system = pin_dir.starts_with(SYSTEM_BPFFS);
-    let target = if is_system {
+/// The folder that needs a bpffs before `pin_dir` can be made, if any.
+pub fn bpffs_to_mount(pin_dir: &Path) -> Option<&Path> {
+    let folder = if pin_dir.starts_with(SYSTEM_BPFFS) {
         Path::new(SYSTEM_BPFFS)
     } else {
         pin_dir
+    };
+    (!is_on_bpffs(pin_dir)).then_some(folder)
+}
+
+/// Sees to it that `pin_dir` can be made on a bpffs. Mounting one takes CAP_SYS_ADMIN.
+pub fn mount_bpffs(pin_dir: &Path) -> Result<(), Error> {
+    let Some(target) = bpffs_to_mount(pin_dir) else {
+        return Ok(());
     };
     let action = format!("mount a bpffs on {}", target.display());
     if names_in(target).next().is_some() {
@@ -173,7 +177,7 @@ pub fn mount_bpffs(pin_dir: &Path) -> Result<(), Error> {
     )
     .doing(action)?;
     // The system's own stays mounted, since other programs may come to pin there.
-    if is_system {
+    if target == Path::new(SYSTEM_BPFFS) {
         Ok(())
     } else {
         create_folder(&pin_dir.join(OWN_MOUNT))

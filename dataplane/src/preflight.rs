@@ -1,6 +1,8 @@
 //! Whether the dataplane could start, found out without changing anything.
 
-use linux::netlink::Socket;
+use std::path::Path;
+
+use linux::netlink::{Link, Socket};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::error::{Doing, Error};
@@ -33,6 +35,11 @@ pub fn preflight(settings: &Settings) -> Result<(), Error> {
         }
     }
     Ok(())
+}
+
+/// Whether the XDP program on this link is that of the ripwire with this `pin_dir`.
+pub fn is_attached(pin_dir: &Path, link: &Link) -> bool {
+    is_pinned_here(&Pins::new(pin_dir), link)
 }
 
 fn check_capabilities() -> Result<(), Error> {
