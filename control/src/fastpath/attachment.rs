@@ -67,6 +67,12 @@ impl Attachment {
         self.vouching
     }
 
+    /// Whether the snapshots, and bpftool's view of them, are up to date.
+    pub fn is_settled(&self) -> bool {
+        self.publishers.0.iter().all(Publisher::is_settled)
+            && !self.route_maps.0.iter().flatten().any(RouteMap::is_busy)
+    }
+
     pub fn write_interfaces(
         &mut self,
         state: &State,

@@ -33,16 +33,6 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
         let remedy = format!("take it out of {master}, or out of the configuration");
         found.push(finding(link, Reason::Enslaved, cause, remedy));
     }
-    let mut links = state.interfaces.values().map(|interface| &interface.link);
-    if let Some(Link { name: upper, .. }) = links.find(|upper| takes_frames_of(upper, link)) {
-        let cause = format!("{upper} takes frames that are sent to its MAC address");
-        found.push(finding(
-            link,
-            Reason::Enslaved,
-            cause,
-            format!("move {upper} to another port"),
-        ));
-    }
     if link.vlan.is_some() && link.xdp_program.is_some() {
         let cause = "it has an XDP program of its own".to_owned();
         let remedy = format!("ip link set dev {name} xdpgeneric off");
@@ -109,15 +99,6 @@ fn forwarding(link: &Link) -> Vec<Finding> {
         );
     }
     found
-}
-
-fn takes_frames_of(upper: &Link, lower: &Link) -> bool {
-    upper.parent == Some(lower.index)
-        && match upper.kind.as_deref() {
-            Some("ipvlan" | "ipvtap" | "macsec") => true,
-            Some("macvlan" | "macvtap") => upper.mac == lower.mac,
-            _ => false,
-        }
 }
 
 pub fn unsuitable(link: &Link) -> Finding {

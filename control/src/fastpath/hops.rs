@@ -7,7 +7,7 @@ use forward::layout::{AdjacencyId, Hop, HopKind, MAX_MULTIPATH};
 
 use super::interfaces::ServedMap;
 use crate::kernel::Family;
-use crate::kernel::mirror::{ListId, NeighborKey, NextHop, Route, State};
+use crate::kernel::mirror::{ListId, Loss, NeighborKey, NextHop, Route, State};
 
 /// Every snapshot begins with these hops to Linux. The mirror's lists follow in order of id, so
 /// that a change of a link or a sysctl changes hops and leaves the trie alone.
@@ -121,6 +121,20 @@ impl Translator<'_> {
                     .is_some_and(|link| link.is_up())
                 && (has_carrier(hop) || !ignores_linkdown)
         });
+        // A link that is still down takes no packet, whatever has become of its routes.
+        let may_be_gone = |loss: &Loss| match *loss {
+            Loss::Link(ifindex) => {
+                route.object.is_none() && hops.iter().any(|hop| hop.ifindex == ifindex)
+            }
+            other => other.may_take(route),
+        };
+        if self.state.tables[self.family]
+            .losses()
+            .iter()
+            .any(may_be_gone)
+        {
+            return Err(Reason::StaleSnapshot);
+        }
         // Linux would lose a share of the flows on a dark link. Any of the others is as right.
         if hops.iter().any(has_carrier) {
             hops.retain(has_carrier);

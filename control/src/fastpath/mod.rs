@@ -105,7 +105,7 @@ impl FastPath {
         let Some(attachment) = &mut self.attachment else {
             return false;
         };
-        if changes.interfaces || changes.objects {
+        if changes.interfaces || changes.objects || changes.routes.0.iter().any(|it| it.losses) {
             attachment.doubt_hops();
         }
         attachment.write_neighbors(state, &changes.neighbors);
@@ -178,10 +178,7 @@ impl FastPath {
         Status {
             live: self.attachment.as_ref().is_some_and(Attachment::is_live),
             settled: self.guards.is_settled()
-                && self
-                    .attachment
-                    .as_ref()
-                    .is_some_and(|it| it.publishers.0.iter().all(Publisher::is_settled)),
+                && self.attachment.as_ref().is_some_and(Attachment::is_settled),
             ipv4: report(Family::V4).unwrap_or_default(),
             ipv6: report(Family::V6).unwrap_or_default(),
             handoffs: self.ledger.entries().to_vec(),

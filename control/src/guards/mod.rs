@@ -8,6 +8,7 @@ mod iptables;
 mod ndp_proxy;
 mod nftables;
 mod rules;
+mod stacked;
 mod tc;
 mod watch;
 

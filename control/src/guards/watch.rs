@@ -9,7 +9,7 @@ use forward::Reason;
 use linux::netlink::{self, NETFILTER, Socket, XFRM};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Finding, Scope, ipsec, iptables, ndp_proxy, nftables, rules, tc};
+use super::{Finding, Scope, ipsec, iptables, ndp_proxy, nftables, rules, stacked, tc};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// Lets a burst of changes cost one reading.
@@ -24,8 +24,10 @@ struct Guard {
     subject: &'static str,
     reason: Reason,
     scan: Scan,
-    /// Where the kernel sends word of changes. Without any, the guard is polled.
+    /// Where the kernel sends word of changes.
     news: Vec<Socket>,
+    /// Some changes come without word.
+    polled: bool,
     due: bool,
     /// The last reading failed, and is tried again with the polled ones.
     failed: bool,
@@ -154,6 +156,15 @@ fn guards(links: &[u32]) -> Result<Vec<Guard>, netlink::Error> {
             tc::scan_programs,
             Vec::new(),
         ),
+        Guard {
+            polled: true,
+            ..Guard::new(
+                "the stacked devices",
+                Reason::Enslaved,
+                |_| stacked::scan(),
+                vec![routing(&[libc::RTNLGRP_LINK])?],
+            )
+        },
         Guard::new(
             "the NDP proxy table",
             Reason::KernelSetting,
@@ -195,7 +206,7 @@ fn watch(mut guards: Vec<Guard>, shared: &Weak<Mutex<Shared>>, wake: impl Fn()) 
         let links = lock().links.clone();
         let mut changed = false;
         for guard in &mut guards {
-            guard.due |= polling && (guard.news.is_empty() || guard.failed);
+            guard.due |= polling && (guard.polled || guard.failed);
             guard.listen();
             changed |= guard.due && guard.read(&links);
         }
@@ -216,6 +227,7 @@ impl Guard {
             subject,
             reason,
             scan,
+            polled: news.is_empty(),
             news,
             due: true,
             failed: false,

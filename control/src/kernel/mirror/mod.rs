@@ -1,6 +1,7 @@
 //! A copy of the kernel's links, addresses, neighbours, nexthop objects and routes.
 
 mod candidates;
+mod loss;
 mod objects;
 mod pool;
 mod route;
@@ -16,6 +17,7 @@ use linux::netlink::{Error, Link, Message, Raw, Socket};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
+pub use loss::Loss;
 use objects::{ADDRESS_HEADER_LEN, Assignment, NEXTHOP_HEADER_LEN, Object};
 pub use objects::{NEIGHBOR_HEADER_LEN, Neighbor, NeighborKey};
 pub use pool::ListId;
@@ -246,10 +248,9 @@ impl State {
             Err(error) => return Err(error),
         };
         let old = mem::replace(&mut self.objects, objects);
-        let gone = |id| old.contains_key(&id) && !self.objects.contains_key(&id);
-        if old.keys().any(|&id| gone(id)) {
-            for table in &mut self.tables.0 {
-                table.doubt(|route| route.object.is_some_and(gone));
+        for &id in old.keys() {
+            if !self.objects.contains_key(&id) {
+                self.lose(Loss::Object(id));
             }
         }
         self.changes.objects |= old != self.objects;
@@ -261,6 +262,10 @@ impl State {
             .0
             .iter_mut()
             .for_each(|table| table.doubt(&affected));
+    }
+
+    fn lose(&mut self, loss: Loss) {
+        self.tables.0.iter_mut().for_each(|table| table.lose(loss));
     }
 
     fn notify(&mut self, message: Message<'_>) -> Option<()> {
@@ -288,7 +293,8 @@ impl State {
                 let ifindex = Link::parse(message)?.index;
                 self.interfaces.remove(&ifindex);
                 self.changes.interfaces = true;
-                self.doubt_link(ifindex);
+                self.objects_doubted |= !self.objects.is_empty();
+                self.lose(Loss::Link(ifindex));
             }
             libc::RTM_NEWADDR | libc::RTM_DELADDR => {
                 self.update_address(
@@ -305,7 +311,7 @@ impl State {
                 let (id, _) = Object::parse(message)?;
                 self.objects.remove(&id);
                 self.changes.objects = true;
-                self.doubt(|route| route.object == Some(id));
+                self.lose(Loss::Object(id));
             }
             libc::RTM_NEWNETCONF => {
                 self.changes.interfaces = true;
@@ -331,30 +337,46 @@ impl State {
         };
         let (old, new) = (mem::replace(&mut interface.link, link), &interface.link);
         self.changes.interfaces |= old != *new;
-        let routing = |link: &Link| (link.is_up(), link.is_running(), link.master, link.mtu);
-        if routing(&old) != routing(new) {
-            self.doubt_link(old.index);
+        let (ifindex, went_down) = (old.index, old.is_up() && !new.is_up());
+        let (flags_changed, resized) = (old.flags != new.flags, old.mtu != new.mtu);
+        self.objects_doubted |= (flags_changed || resized) && !self.objects.is_empty();
+        if went_down {
+            self.lose(Loss::Link(ifindex));
+        } else if flags_changed || resized {
+            // Dead hops revive with the link, and IPv6 routes' MTUs follow the link's. A carrier
+            // that comes and goes changes no other route.
+            self.doubt_hops(ifindex, |hop| hop.dead || resized);
         }
     }
 
-    fn doubt_link(&mut self, ifindex: u32) {
-        self.objects_doubted |= !self.objects.is_empty();
-        self.doubt(|route| route.next_hops.iter().any(|hop| hop.ifindex == ifindex));
+    fn doubt_hops(&mut self, ifindex: u32, affected: impl Fn(&NextHop) -> bool) {
+        self.doubt(|route| {
+            route
+                .next_hops
+                .iter()
+                .any(|hop| hop.ifindex == ifindex && affected(hop))
+        });
     }
 
     fn update_address(&mut self, assignment: Assignment, present: bool) {
         self.assign(assignment, present);
         self.changes.interfaces = true;
-        // An address takes with it the routes that prefer it as their source. A link's last one
-        // kills the next hops on the link, and its first one revives them.
-        let Assignment {
-            ifindex, address, ..
-        } = assignment;
-        self.tables[Family::of(address.local)].doubt(|route| {
-            let mut hops = route.next_hops.iter().filter(|hop| hop.ifindex == ifindex);
-            hops.any(|hop| hop.dead || !present)
-                || !present && route.preferred_source == Some(address.local)
-        });
+        let (ifindex, local) = (assignment.ifindex, assignment.address.local);
+        // A link's first address revives the next hops on it, and its last one takes them along.
+        if present {
+            return self.doubt_hops(ifindex, |hop| hop.dead);
+        }
+        let family = Family::of(local);
+        let mut remaining = self
+            .interfaces
+            .get(&ifindex)
+            .into_iter()
+            .flat_map(|it| &it.addresses);
+        if !remaining.any(|address| Family::of(address.local) == family) {
+            self.objects_doubted |= !self.objects.is_empty();
+            self.tables[family].lose(Loss::Link(ifindex));
+        }
+        self.tables[family].lose(Loss::Source(local));
     }
 
     fn assign(&mut self, assignment: Assignment, present: bool) {

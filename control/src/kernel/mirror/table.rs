@@ -12,6 +12,7 @@ use linux::netlink::{Error, Raw, Socket};
 use prefix_trie::joint::JointPrefixMap;
 
 use super::candidates;
+use super::loss::Loss;
 use super::pool::{ListId, Pool};
 use super::route::{Entry, HEADER_LEN, Route, TableName};
 use crate::kernel::Family;
@@ -35,6 +36,8 @@ pub struct Changed {
     pub everything: bool,
     pub main: Vec<IpNet>,
     pub local: Vec<IpNet>,
+    /// [`Table::losses`] has changed.
+    pub losses: bool,
 }
 
 impl Changed {
@@ -98,6 +101,8 @@ struct Dump {
     backlog: Vec<(Entry, Event)>,
     /// This pass only fills in what the first one skipped.
     second_pass: bool,
+    /// How many of the table's losses came before it began.
+    losses: usize,
     last_read: Option<(TableName, IpNet)>,
 }
 
@@ -108,6 +113,7 @@ pub struct Table {
     dump: Option<Dump>,
     /// Another dump is due.
     doubted: bool,
+    losses: Vec<Loss>,
     loaded: bool,
     /// No notification has been lost since the last dump began.
     complete: bool,
@@ -122,6 +128,7 @@ impl Table {
             pool: Pool::default(),
             dump: None,
             doubted: true,
+            losses: Vec::new(),
             loaded: false,
             complete: false,
             changed: Changed::default(),
@@ -175,6 +182,30 @@ impl Table {
     /// Reads the table again if the kernel may have changed such a route in silence.
     pub fn doubt(&mut self, affected: impl Fn(&Route) -> bool) {
         self.doubted |= self.dump.is_some() || self.pool.lists().flatten().any(affected);
+    }
+
+    /// Reads the table again if the kernel may have dropped a route.
+    pub fn lose(&mut self, loss: Loss) {
+        if self.dump.is_some()
+            || self
+                .pool
+                .lists()
+                .flatten()
+                .any(|route| loss.may_take(route))
+        {
+            // One that came before the dump in progress ends with that dump.
+            let awaiting = &self.losses[self.dump.as_ref().map_or(0, |dump| dump.losses)..];
+            if !awaiting.contains(&loss) {
+                self.losses.push(loss);
+            }
+            (self.doubted, self.changed.losses) = (true, true);
+        }
+    }
+
+    /// What may have taken routes that this copy still shows. Reading a million routes again takes
+    /// seconds, and no packet may follow such a route meanwhile.
+    pub fn losses(&self) -> &[Loss] {
+        &self.losses
     }
 
     /// Starts afresh after notifications were lost.
@@ -232,6 +263,7 @@ impl Table {
             tables,
             backlog,
             second_pass: false,
+            losses: self.losses.len(),
             last_read: None,
         })
     }
@@ -285,6 +317,8 @@ impl Table {
             self.changed.everything = true;
         }
         old.release(&mut self.pool);
+        self.changed.losses |= dump.losses > 0;
+        self.losses.drain(..dump.losses);
         self.complete = true;
     }
 }
