@@ -6,9 +6,9 @@ use tokio::sync::{mpsc, oneshot};
 use super::report::{Interface, Neighbor, QueriedRoute, Query, RouteFilter, RoutePage, Status};
 use super::{Error, Settings};
 
-type Reply<T> = oneshot::Sender<T>;
+pub(super) type Reply<T> = oneshot::Sender<T>;
 
-pub enum Command {
+pub(super) enum Command {
     Status(Reply<Status>),
     Routes(RouteFilter, Option<IpNet>, Reply<RoutePage>),
     Neighbors(Reply<Vec<Neighbor>>),
@@ -27,7 +27,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub fn new() -> (Self, mpsc::Receiver<Command>) {
+    pub(super) fn new() -> (Self, mpsc::Receiver<Command>) {
         let (commands, receiver) = mpsc::channel(64);
         (Self { commands }, receiver)
     }

@@ -1,20 +1,81 @@
 //! RIP on the wire: sockets, timers and saved state round the `rip` crate's state machine.
+//!
+//! One task owns the [`rip::Router`]. Each turn it feeds in one input (datagrams, a change in the
+//! kernel, a timer or a command), carries out what the router then asks for, and yields. Every
+//! step is bounded, so a large table delays neither the status API nor a triggered update.
 
-pub mod handle;
+mod describe;
+mod handle;
+mod imports;
+mod query;
 pub mod report;
+mod saver;
+mod sockets;
+pub(crate) mod state_file;
+mod task;
+pub(crate) mod throttle;
+mod translate;
 
+use std::io;
+use std::net::IpAddr;
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use rustix::time::{ClockId, clock_gettime};
 
 pub use handle::Handle;
+pub use query::query_alone;
+
+use crate::kernel;
 
 /// Everything that the speaker takes from the configuration file.
 #[derive(Debug, Clone)]
 pub struct Settings {
+    /// Cannot change while the speaker runs.
     pub run_dir: PathBuf,
+    pub rip: rip::Config,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("the RIP speaker has stopped")]
     Stopped,
+    #[error(
+        "no answer from {0}: it may be down, want another key, or answer only its own neighbours"
+    )]
+    NoAnswer(IpAddr),
+    #[error("the answer from {0} was refused: {1}")]
+    BadAnswer(IpAddr, rip::Reason),
+    #[error("the answer from {0} does not end")]
+    EndlessAnswer(IpAddr),
+    #[error("cannot ask {0}: {1}")]
+    CannotAsk(IpAddr, io::Error),
+    #[error("cannot ask {0} about {1}, which is of the other address family")]
+    OtherFamily(IpAddr, ipnet::IpNet),
+    #[error("there is no interface named {0:?}")]
+    NoSuchInterface(String),
+    #[error("{0} could be on several links: name the interface")]
+    WhichInterface(IpAddr),
+    #[error(transparent)]
+    Kernel(#[from] kernel::Error),
+}
+
+/// Starts the speaker on the current runtime, from the state that a predecessor saved, if any.
+pub fn spawn(settings: Settings, kernel: kernel::Handle) -> Handle {
+    let (handle, commands) = Handle::new();
+    tokio::spawn(task::Speaker::new(settings, kernel).run(commands));
+    handle
+}
+
+/// `CLOCK_MONOTONIC`, which reads the same in every process, as saved state needs it to.
+pub(crate) fn uptime() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
+}
+
+fn now() -> rip::Now {
+    let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    rip::Now {
+        uptime: uptime(),
+        unix_time: since_1970.as_secs(),
+    }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+pub use rip::{Entry as QueriedRoute, OfferReport as Offer, RouteReport as Route};
 use serde::{Deserialize, Serialize};
 
 /// Counts by the name of a reason. Reasons that never occurred are left out.
@@ -12,8 +13,8 @@ pub type ByReason = BTreeMap<String, u64>;
 /// The RIP speaker as a whole.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
-    pub ipv4_routes: usize,
-    pub ipv6_routes: usize,
+    /// Prefixes in the table, with the lost ones that are still announced as unreachable.
+    pub routes: usize,
     pub neighbors: usize,
     /// Changes to the best routes: RFC 1724's `rip2GlobalRouteChanges`.
     pub route_changes: u64,
@@ -40,40 +41,12 @@ pub struct RoutePage {
     pub next: Option<IpNet>,
 }
 
-/// One prefix of the RIP table.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Route {
-    pub prefix: IpNet,
-    /// `rip`, `connected`, `static`, `default`, `summary`, or `redistributed`.
-    pub source: String,
-    /// 16 while a lost route is being announced as unreachable.
-    pub metric: u8,
-    pub tag: u16,
-    /// Every neighbour's offer, those in use first.
-    pub offers: Vec<Offer>,
-}
-
-/// What one neighbour says of a prefix.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Offer {
-    pub neighbor: IpAddr,
-    pub next_hop: IpAddr,
-    pub interface: String,
-    /// With the interface's cost added.
-    pub metric: u8,
-    pub tag: u16,
-    /// Whether traffic goes this way.
-    pub selected: bool,
-    /// `None` on a demand circuit, where routes do not time out.
-    pub expires_in_ms: Option<u64>,
-}
-
 /// A router that RIP has heard.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Neighbor {
     pub address: IpAddr,
     pub interface: String,
-    /// `v1`, `v2` or `ripng`.
+    /// `v1`, `v2` or `ripng`; `unknown` until it has sent an update.
     pub version: String,
     /// Time since its last valid update.
     pub last_update_ms: Option<u64>,
@@ -81,6 +54,14 @@ pub struct Neighbor {
     pub ignored_packets: ByReason,
     pub ignored_entries: ByReason,
     pub bfd: Option<BfdSession>,
+    pub demand_circuit: Option<DemandCircuit>,
+}
+
+/// The demand circuit that a neighbour is on.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DemandCircuit {
+    /// `idle`, `waiting` for an acknowledgement or an answer, or `down`.
+    pub state: String,
 }
 
 /// The BFD session with a neighbour.
@@ -95,16 +76,17 @@ pub struct BfdSession {
     pub failures: u64,
 }
 
-/// RIP on one configured interface, in one family.
+/// RIP on one configured interface, both families together.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
-    /// `ipv4` or `ipv6`.
-    pub family: String,
-    /// `active`, `passive`, `disabled`, `missing`, `down`, `no-address` or `failed`.
+    /// `active`, `passive`, `missing`, `down`, `no-address` or `failed`.
     pub state: String,
     /// Why the state is `failed`.
     pub error: Option<String>,
+    /// The addresses that RIP and RIPng speak from.
+    pub addresses: Vec<IpAddr>,
+    pub neighbors: usize,
     pub packets_received: u64,
     pub packets_sent: u64,
     pub send_errors: u64,
@@ -127,14 +109,4 @@ pub struct Query {
     pub prefixes: Vec<IpNet>,
     /// How long to wait for the first answer.
     pub timeout_ms: u64,
-}
-
-/// One route of the answer to a [`Query`].
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct QueriedRoute {
-    pub prefix: IpNet,
-    /// 16 when the router has no such route.
-    pub metric: u8,
-    pub tag: u16,
-    pub next_hop: Option<IpAddr>,
 }

@@ -1,0 +1,269 @@
+//! One socket for each link and family that speaks RIP. A flood on one link thus fills no other
+//! link's buffer, and the links that ripwire leaves alone stay free for another daemon.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::future::poll_fn;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use linux::udp::{MAX_DATAGRAM, Received, Socket};
+use rip::{Datagram, InterfaceConfig, ReceiveMode, SendMode, Transmit};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tracing::{info, warn};
+
+use crate::kernel;
+
+/// BIRD and FRR send a table in one burst. Doubled by the kernel, this holds 250,000 routes.
+const RECEIVE_BUFFER: usize = 8 << 20;
+/// Answers that wait for an address to resolve count against this, and must not crowd out updates.
+const SEND_BUFFER: usize = 2 << 20;
+const DATAGRAMS_PER_TURN: usize = 32;
+const RETRY: Duration = Duration::from_secs(1);
+/// How long after its last packet a socket closes when its interface no longer speaks RIP.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub type Shared = Arc<AsyncFd<Socket>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Endpoint {
+    pub link: u32,
+    pub ipv6: bool,
+}
+
+impl Endpoint {
+    pub fn new(link: u32, address: IpAddr) -> Self {
+        let ipv6 = address.is_ipv6();
+        Self { link, ipv6 }
+    }
+
+    pub fn port(self) -> u16 {
+        if self.ipv6 {
+            rip::RIPNG_PORT
+        } else {
+            rip::RIP_PORT
+        }
+    }
+
+    fn group(self) -> IpAddr {
+        if self.ipv6 {
+            rip::RIPNG_GROUP.into()
+        } else {
+            rip::RIP_GROUP.into()
+        }
+    }
+}
+
+/// What went wrong beneath the protocol on one interface.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Faults {
+    pub send_errors: u64,
+    pub receive_overruns: u64,
+}
+
+struct Open {
+    socket: Shared,
+    overruns: u32,
+    /// Set once it is kept only to send the last withdrawals.
+    closes_at: Option<Duration>,
+}
+
+#[derive(Default)]
+pub struct Sockets {
+    open: BTreeMap<Endpoint, Open>,
+    failed: BTreeMap<Endpoint, String>,
+    retry_at: Duration,
+    names: HashMap<u32, String>,
+    /// By name, so that they outlive a link.
+    faults: HashMap<String, Faults>,
+    buffer: Vec<u8>,
+}
+
+impl Sockets {
+    /// Opens and closes sockets to suit the configuration and the links.
+    pub fn arrange(&mut self, config: &rip::Config, links: &[kernel::Interface], now: Duration) {
+        let running = || links.iter().filter(|each| each.link.is_running());
+        self.names = running()
+            .map(|each| (each.link.index, each.link.name.clone()))
+            .collect();
+        let mut wanted = BTreeSet::new();
+        for kernel::Interface { link, addresses } in running() {
+            if let Some(config) = config.interfaces.iter().find(|each| each.name == link.name) {
+                let endpoints = addresses
+                    .iter()
+                    .map(|it| Endpoint::new(link.index, it.local));
+                wanted.extend(endpoints.filter(|endpoint| speaks(config, endpoint.ipv6)));
+            }
+        }
+        self.open.retain(|endpoint, open| {
+            let unwanted = !wanted.contains(endpoint);
+            open.closes_at = unwanted.then(|| open.closes_at.unwrap_or(now + LINGER));
+            self.names.contains_key(&endpoint.link)
+        });
+        self.failed.retain(|endpoint, _| wanted.contains(endpoint));
+        for endpoint in wanted {
+            if !self.open.contains_key(&endpoint) && !self.failed.contains_key(&endpoint) {
+                self.try_open(endpoint, now);
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Duration> {
+        let retry = (!self.failed.is_empty()).then_some(self.retry_at);
+        let closings = self.open.values().filter_map(|open| open.closes_at);
+        closings.chain(retry).min()
+    }
+
+    /// Returns the endpoints that have opened at last.
+    pub fn handle_timeout(&mut self, now: Duration) -> Vec<Endpoint> {
+        self.open
+            .retain(|_, open| open.closes_at.is_none_or(|at| now < at));
+        let due = self.failed.keys().filter(|_| now >= self.retry_at);
+        let mut retried = Vec::from_iter(due.copied());
+        retried.retain(|&endpoint| {
+            self.try_open(endpoint, now);
+            self.open.contains_key(&endpoint)
+        });
+        retried
+    }
+
+    fn try_open(&mut self, endpoint: Endpoint, now: Duration) {
+        let (interface, port) = (self.name(endpoint.link).to_owned(), endpoint.port());
+        match open(endpoint) {
+            Ok(socket) => {
+                if self.failed.remove(&endpoint).is_some() {
+                    info!(interface, "UDP port {port} is open now");
+                }
+                let (overruns, closes_at) = (0, None);
+                self.open.insert(
+                    endpoint,
+                    Open {
+                        socket,
+                        overruns,
+                        closes_at,
+                    },
+                );
+            }
+            Err(error) => {
+                let message = if error.kind() == io::ErrorKind::AddrInUse {
+                    format!("another program, perhaps a RIP daemon, has UDP port {port}")
+                } else {
+                    format!("cannot open UDP port {port}: {error}")
+                };
+                if self.failed.get(&endpoint) != Some(&message) {
+                    warn!(interface, "{message}; trying again every second");
+                }
+                self.failed.insert(endpoint, message);
+                self.retry_at = now + RETRY;
+            }
+        }
+    }
+
+    /// Waits until some socket may have a datagram.
+    pub async fn readable(&self) {
+        poll_fn(|context| {
+            let mut sockets = self.open.values();
+            if sockets.any(|open| open.socket.poll_read_ready(context).is_ready()) {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+    }
+
+    /// Delivers a few datagrams from each socket that has any.
+    pub fn receive(&mut self, mut deliver: impl FnMut(Datagram<'_>)) {
+        self.buffer.resize(MAX_DATAGRAM, 0);
+        for (endpoint, open) in &mut self.open {
+            let overruns_before = open.overruns;
+            for _ in 0..DATAGRAMS_PER_TURN {
+                let receive = |socket: &Socket| socket.receive(&mut self.buffer);
+                let Ok(received) = open.socket.try_io(Interest::READABLE, receive) else {
+                    break;
+                };
+                open.overruns = received.overruns;
+                deliver(datagram(received, &self.buffer));
+            }
+            if let overruns @ 1.. = open.overruns.wrapping_sub(overruns_before)
+                && let Some(name) = self.names.get(&endpoint.link)
+            {
+                let faults = self.faults.entry(name.clone()).or_default();
+                faults.receive_overruns += u64::from(overruns);
+            }
+        }
+    }
+
+    /// A packet that finds no room is lost, as it might be on the wire; RIP repeats itself.
+    pub fn send(&mut self, packet: &Transmit, now: Duration) -> io::Result<()> {
+        // Without a socket, the link is down or the failure to open one has been logged.
+        let Some(open) = self
+            .open
+            .get_mut(&Endpoint::new(packet.interface, packet.source))
+        else {
+            return Ok(());
+        };
+        open.closes_at = open.closes_at.map(|_| now + LINGER);
+        let socket = open.socket.get_ref();
+        let outcome = socket.send(&packet.payload, Some(packet.source), packet.destination);
+        if outcome.is_err() {
+            let name = self.name(packet.interface).to_owned();
+            self.faults.entry(name).or_default().send_errors += 1;
+        }
+        outcome
+    }
+
+    /// The socket of an endpoint, for a query to send through.
+    pub fn share(&self, endpoint: Endpoint) -> Option<Shared> {
+        let open = self.open.get(&endpoint)?;
+        open.closes_at.is_none().then(|| open.socket.clone())
+    }
+
+    /// Why a socket of this link is not open.
+    pub fn failure(&self, link: u32) -> Option<&str> {
+        let mut failed = self.failed.iter();
+        failed.find_map(|(endpoint, message)| (endpoint.link == link).then_some(message.as_str()))
+    }
+
+    pub fn faults(&self, interface: &str) -> Faults {
+        self.faults.get(interface).copied().unwrap_or_default()
+    }
+
+    fn name(&self, link: u32) -> &str {
+        self.names.get(&link).map_or("", String::as_str)
+    }
+}
+
+fn speaks(config: &InterfaceConfig, ipv6: bool) -> bool {
+    let ipv4 = config.send != SendMode::None || config.receive_mode() != ReceiveMode::None;
+    !config.passive && if ipv6 { config.ripng } else { ipv4 }
+}
+
+fn open(endpoint: Endpoint) -> io::Result<Shared> {
+    let socket = bind(endpoint.ipv6, Some(endpoint.link), endpoint.port())?;
+    socket.get_ref().join(endpoint.group())?;
+    Ok(socket)
+}
+
+pub fn bind(ipv6: bool, link: Option<u32>, port: u16) -> io::Result<Shared> {
+    let socket = Socket::new(ipv6, link)?;
+    socket.set_buffers(RECEIVE_BUFFER, SEND_BUFFER)?;
+    socket.bind(port)?;
+    #[allow(unsafe_code)]
+    // SAFETY: a `Socket` owns one descriptor, which it neither closes nor replaces while it lives.
+    let watched = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) };
+    Ok(Arc::new(watched?))
+}
+
+pub fn datagram(received: Received, buffer: &[u8]) -> Datagram<'_> {
+    Datagram {
+        interface: received.link,
+        source: received.source,
+        destination: received.destination,
+        hop_limit: received.hop_limit,
+        payload: &buffer[..received.length],
+    }
+}

@@ -1,0 +1,317 @@
+//! The speaker's event loop.
+
+use std::iter;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use rip::{Event, Now, Router};
+use tokio::sync::{mpsc, watch};
+use tokio::task::yield_now;
+use tracing::{info, warn};
+
+use super::handle::{Command, Reply};
+use super::imports::Imports;
+use super::query::{Inquiry, Tap};
+use super::saver::Saver;
+use super::sockets::{Endpoint, Sockets};
+use super::throttle::Throttle;
+use super::{Settings, describe, now, translate, uptime};
+use crate::kernel;
+
+const PACKETS_PER_TURN: usize = 64;
+const ROUTE_CHANGES_PER_TURN: usize = 4096;
+/// Time for the neighbours to confirm routes that were installed after the last save.
+const CONFIRMATION: Duration = Duration::from_secs(5);
+/// The longest wait for the kernel's routes, without which the first update would be incomplete
+/// and the rest would sit out the pauses between triggered updates.
+const LONGEST_PRELUDE: Duration = Duration::from_secs(2);
+/// What has not been withdrawn by then is left to time out.
+const LONGEST_FAREWELL: Duration = Duration::from_secs(5);
+
+pub struct Speaker {
+    router: Router,
+    kernel: kernel::Handle,
+    link_news: watch::Receiver<Vec<kernel::Interface>>,
+    /// The links as the router and the sockets know them.
+    links: Vec<kernel::Interface>,
+    imports: Imports,
+    sockets: Sockets,
+    taps: Vec<Tap>,
+    saver: Saver,
+    log: Throttle,
+    /// Nothing is sent before then, or before the router has the kernel's routes.
+    silent_until: Option<Duration>,
+    /// When the kernel is rid of a predecessor's routes that nobody has confirmed.
+    sweep_at: Option<Duration>,
+    /// Whom to tell once all is withdrawn, and by when.
+    stopping: Option<(Reply<()>, Duration)>,
+}
+
+impl Speaker {
+    pub fn new(settings: Settings, kernel: kernel::Handle) -> Self {
+        let mut speaker = Self {
+            router: Router::new(settings.rip, now(), fastrand::u64(..)),
+            link_news: kernel.interfaces(),
+            links: Vec::new(),
+            imports: Imports::new(kernel.redistributed()),
+            kernel,
+            sockets: Sockets::default(),
+            taps: Vec::new(),
+            saver: Saver::new(&settings.run_dir),
+            log: Throttle::default(),
+            silent_until: None,
+            sweep_at: None,
+            stopping: None,
+        };
+        speaker.follow_links();
+        speaker.resume();
+        speaker
+    }
+
+    fn resume(&mut self) {
+        let patience = if self.saver.resume(&mut self.router, now()) {
+            info!(
+                routes = self.router.totals().routes,
+                "resumed from saved state"
+            );
+            CONFIRMATION
+        } else {
+            self.silent_until = Some(uptime() + LONGEST_PRELUDE);
+            // Long enough for a periodic update from each neighbour, however it is jittered.
+            self.router.config().timers.update_interval * 3 / 2
+        };
+        self.sweep_at = Some(uptime() + patience);
+    }
+
+    pub async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
+        // No sequence number may be sent before a successor could learn of it.
+        self.saver.save(&self.router, now()).await;
+        while self.turn(&mut commands).await.is_continue() {
+            yield_now().await;
+        }
+    }
+
+    async fn turn(&mut self, commands: &mut mpsc::Receiver<Command>) -> ControlFlow<()> {
+        let now = now();
+        self.handle_timeouts(now);
+        let more_to_send = self.silent_until.is_none() && self.transmit(now);
+        let more_to_install = self.install();
+        self.report_events(now);
+        self.saver.save_if_due(&self.router, now).await;
+
+        let done = |(_, limit): &mut (_, _)| self.router.is_shut_down() || now.uptime >= *limit;
+        if let Some((reply, _)) = self.stopping.take_if(done) {
+            self.saver.remove().await;
+            let _ = reply.send(());
+            return ControlFlow::Break(());
+        }
+
+        let busy = more_to_send || more_to_install;
+        let deadline = if busy { now.uptime } else { self.deadline() };
+        tokio::select! {
+            command = commands.recv() => match command {
+                Some(command) => return self.obey(command).await,
+                None => return ControlFlow::Break(()),
+            },
+            changed = self.link_news.changed() => match changed {
+                Ok(()) => self.follow_links(),
+                Err(_) => return ControlFlow::Break(()),
+            },
+            Some(()) = self.imports.pending() => self.imports.feed(&mut self.router, super::now()),
+            () = self.sockets.readable() => self.receive(),
+            () = sleep_until(deadline) => {}
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn deadline(&self) -> Duration {
+        let stop_at = self.stopping.as_ref().map(|&(_, limit)| limit);
+        let router = self.silent_until.or(self.router.poll_timeout());
+        [router, self.sockets.deadline(), self.sweep_at, stop_at]
+            .into_iter()
+            .flatten()
+            .fold(self.saver.deadline(&self.router), Duration::min)
+    }
+
+    fn handle_timeouts(&mut self, now: Now) {
+        self.router.handle_timeout(now);
+        self.silent_until
+            .take_if(|until| now.uptime >= *until || self.imports.has_whole_table());
+        for endpoint in self.sockets.handle_timeout(now.uptime) {
+            self.greet(endpoint, now);
+        }
+    }
+
+    /// Makes up for the request and the update that were lost for want of a socket.
+    fn greet(&mut self, endpoint: Endpoint, now: Now) {
+        let interface = endpoint.link;
+        let link = self.links.iter().filter(|it| it.link.index == interface);
+        let addresses = link
+            .flat_map(|it| &it.addresses)
+            .map(|it| it.peer.unwrap_or(it.local));
+        for address in addresses.filter(|it| it.is_ipv6() == endpoint.ipv6) {
+            self.router
+                .neighbor_up(now, rip::NextHop { interface, address });
+        }
+    }
+
+    fn follow_links(&mut self) {
+        self.links = self.link_news.borrow_and_update().clone();
+        self.sockets
+            .arrange(self.router.config(), &self.links, uptime());
+        self.router.set_links(now(), translate::links(&self.links));
+    }
+
+    fn receive(&mut self) {
+        let now = now();
+        self.taps.retain(Tap::is_in_use);
+        self.sockets.receive(|datagram| {
+            if self.taps.iter().filter(|tap| tap.takes(&datagram)).count() == 0 {
+                self.router.handle_datagram(now, datagram);
+            }
+        });
+    }
+
+    /// Whether more may be waiting.
+    fn transmit(&mut self, now: Now) -> bool {
+        for _ in 0..PACKETS_PER_TURN {
+            let Some(packet) = self.router.poll_transmit(now) else {
+                return false;
+            };
+            if let Err(error) = self.sockets.send(&packet, now.uptime)
+                && let Some(line) = self.log.admit("send", now.uptime)
+            {
+                let (interface, suppressed) = (self.name(packet.interface), line.suppressed);
+                warn!(
+                    interface,
+                    suppressed, "cannot send to {}: {error}", packet.destination
+                );
+            }
+        }
+        true
+    }
+
+    /// Whether more may be waiting.
+    fn install(&mut self) -> bool {
+        let changes = iter::from_fn(|| self.router.poll_route_change());
+        let changes = Vec::from_iter(
+            changes
+                .take(ROUTE_CHANGES_PER_TURN)
+                .map(translate::route_change),
+        );
+        let more = changes.len() == ROUTE_CHANGES_PER_TURN;
+        if !changes.is_empty() {
+            self.kernel.install(changes);
+        }
+        if self
+            .sweep_at
+            .take_if(|at| !more && uptime() >= *at)
+            .is_some()
+        {
+            self.kernel.sweep();
+        }
+        more
+    }
+
+    fn report_events(&mut self, now: Now) {
+        while let Some(event) = self.router.poll_event() {
+            match event {
+                Event::NeighborAdded(neighbor) => self.log_neighbor(neighbor, "is new", now),
+                Event::NeighborRemoved(neighbor) => self.log_neighbor(neighbor, "is gone", now),
+                Event::Ignored {
+                    from,
+                    reason,
+                    suppressed,
+                } => {
+                    let (interface, suppressed) = (self.name(from.interface), Some(suppressed));
+                    let suppressed = suppressed.filter(|&count| count > 0);
+                    warn!(
+                        interface,
+                        suppressed, "ignored from {}: {reason}", from.address
+                    );
+                }
+                Event::NoSendKey { interface } => {
+                    let interface = self.name(interface);
+                    warn!(
+                        interface,
+                        "RIP is silent, because no key may send at this time"
+                    );
+                }
+            }
+        }
+    }
+
+    fn log_neighbor(&mut self, neighbor: rip::NextHop, news: &'static str, now: Now) {
+        if let Some(line) = self.log.admit(news, now.uptime) {
+            let (interface, suppressed) = (self.name(neighbor.interface), line.suppressed);
+            info!(
+                interface,
+                suppressed, "neighbour {} {news}", neighbor.address
+            );
+        }
+    }
+
+    fn name(&self, index: u32) -> Option<&str> {
+        let found = self.links.iter().find(|it| it.link.index == index);
+        found.map(|it| it.link.name.as_str())
+    }
+
+    async fn obey(&mut self, command: Command) -> ControlFlow<()> {
+        let (router, now) = (&mut self.router, now());
+        match command {
+            Command::Status(reply) => answer(reply, describe::status(router)),
+            Command::Routes(filter, after, reply) => {
+                answer(reply, describe::routes(router, now, &filter, after));
+            }
+            Command::Neighbors(reply) => answer(reply, describe::neighbors(router, now)),
+            Command::Interfaces(reply) => {
+                answer(
+                    reply,
+                    describe::interfaces(router, &self.links, &self.sockets),
+                );
+            }
+            Command::Query(query, reply) => {
+                match Inquiry::new(query, router, &self.links, &self.sockets) {
+                    Ok((inquiry, tap)) => {
+                        self.taps.extend(tap);
+                        tokio::spawn(async { answer(reply, inquiry.run().await) });
+                    }
+                    Err(error) => answer(reply, Err(error)),
+                }
+            }
+            Command::Reconfigure(settings, reply) => {
+                router.reconfigure(now, settings.rip);
+                self.sockets
+                    .arrange(router.config(), &self.links, now.uptime);
+                answer(reply, ());
+            }
+            Command::Drain(drained, reply) => {
+                router.set_drained(now, drained);
+                self.saver.save(router, now).await;
+                answer(reply, ());
+            }
+            Command::Stop(reply) => {
+                router.shut_down(now);
+                self.stopping = Some((reply, now.uptime + LONGEST_FAREWELL));
+            }
+            Command::Suspend(reply) => {
+                self.saver.save(router, now).await;
+                answer(reply, ());
+                return ControlFlow::Break(());
+            }
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+/// Whoever asked may have left since.
+fn answer<T>(reply: Reply<T>, value: T) {
+    let _ = reply.send(value);
+}
+
+/// Unlike tokio's timer, which rounds up to a millisecond, this returns at once when it is late.
+async fn sleep_until(deadline: Duration) {
+    if let Some(wait) = deadline.checked_sub(uptime()) {
+        tokio::time::sleep(wait).await;
+    }
+}

@@ -1,0 +1,33 @@
+//! Between the kernel's words and the state machine's.
+
+use ipnet::IpNet;
+
+use crate::kernel::{self, Gateway, Target};
+
+pub fn links(interfaces: &[kernel::Interface]) -> Vec<rip::Link> {
+    let address = |address: &kernel::Address| rip::Address {
+        local: address.local,
+        network: address.network,
+    };
+    let link = |kernel::Interface { link, addresses }: &kernel::Interface| rip::Link {
+        index: link.index,
+        name: link.name.clone(),
+        up: link.is_running(),
+        mtu: link.mtu,
+        multicast: link.has(libc::IFF_MULTICAST),
+        addresses: addresses.iter().map(address).collect(),
+    };
+    interfaces.iter().map(link).collect()
+}
+
+pub fn route_change(change: rip::RouteChange) -> (IpNet, Option<Target>) {
+    let gateway = |hop: rip::NextHop| Gateway {
+        ifindex: hop.interface,
+        address: hop.address,
+    };
+    let target = change.forwarding.map(|forwarding| match forwarding {
+        rip::Forwarding::Via(hops) => Target::Via(hops.into_iter().map(gateway).collect()),
+        rip::Forwarding::Discard => Target::Discard,
+    });
+    (change.prefix, target)
+}
