@@ -3,5 +3,6 @@
 #[allow(dead_code, unused_imports, unused_macros)]
 mod support;
 
+mod commands;
 mod laboratory;
 mod peer_drivers;

@@ -1,6 +1,10 @@
 //! The control process: sockets, netlink, publishing and the status API.
 
+pub mod api;
 mod fastpath;
 mod guards;
 pub mod kernel;
+mod metrics;
+pub mod process;
+pub mod run_dir;
 pub mod speaker;

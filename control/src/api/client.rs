@@ -1,0 +1,135 @@
+//! The commands' end of the control socket. It blocks.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::de::DeserializeOwned;
+use socket2::{Domain, SockAddr, Socket, Type};
+
+use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Status};
+use super::{Refusal, Request};
+use crate::kernel::report::Lookup;
+use crate::process::Source;
+use crate::run_dir::{Role, RunDir};
+use crate::speaker::report::{Neighbor, QueriedRoute, Query};
+
+const PING_PATIENCE: Duration = Duration::from_secs(1);
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Attaching to a card can reset it, and a router may send a large table slowly.
+const LONG_PATIENCE: Duration = Duration::from_secs(120);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("ripwire's control process is not running: nothing listens on {}", .0.display())]
+    NotRunning(PathBuf),
+    #[error("{} is closed to this user; run this as root, or see `group` under [control]", .0.display())]
+    Closed(PathBuf),
+    #[error("the control process does not answer")]
+    Silent,
+    #[error("the control process hung up without an answer")]
+    HungUp,
+    #[error("cannot understand the control process ({0}); after an upgrade, run `ripwire restart`")]
+    Garbled(serde_json::Error),
+    #[error("cannot talk to the control process: {0}")]
+    Io(io::Error),
+    #[error(transparent)]
+    Refused(Refusal),
+}
+
+pub struct Client {
+    socket: PathBuf,
+}
+
+impl Client {
+    pub fn new(run_dir: &RunDir) -> Self {
+        Self {
+            socket: run_dir.socket(Role::Control),
+        }
+    }
+
+    /// Succeeds while the process is at work, and tells whether a snapshot is live.
+    pub fn ping(&self) -> Result<bool, Error> {
+        self.call(&Request::Ping, PING_PATIENCE)
+    }
+
+    pub fn status(&self) -> Result<Status, Error> {
+        self.call(&Request::Status, PATIENCE)
+    }
+
+    /// The first page, or the one that an earlier page named as `next`.
+    pub fn routes(&self, filter: &RouteFilter, page: Option<IpNet>) -> Result<RoutePage, Error> {
+        self.call(&Request::Routes(filter.clone(), page), PATIENCE)
+    }
+
+    /// `None` while no snapshot is live.
+    pub fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
+        self.call(&Request::RouteGet(destination), PATIENCE)
+    }
+
+    pub fn neighbors(&self) -> Result<Vec<Neighbor>, Error> {
+        self.call(&Request::Neighbors, PATIENCE)
+    }
+
+    pub fn interfaces(&self) -> Result<Vec<Interface>, Error> {
+        self.call(&Request::Interfaces, PATIENCE)
+    }
+
+    pub fn counters(&self) -> Result<Counters, Error> {
+        self.call(&Request::Counters, PATIENCE)
+    }
+
+    pub fn query(&self, query: Query) -> Result<Vec<QueriedRoute>, Error> {
+        self.call(&Request::Query(query), LONG_PATIENCE)
+    }
+
+    pub fn reload(
+        &self,
+        source: Source,
+        confirm_within: Option<Duration>,
+    ) -> Result<Reloaded, Error> {
+        self.call(&Request::Reload(source, confirm_within), LONG_PATIENCE)
+    }
+
+    pub fn confirm(&self) -> Result<(), Error> {
+        self.call(&Request::Confirm, PATIENCE)
+    }
+
+    pub fn drain(&self, draining: bool) -> Result<(), Error> {
+        self.call(&Request::Drain(draining), PATIENCE)
+    }
+
+    fn call<T: DeserializeOwned>(&self, request: &Request, patience: Duration) -> Result<T, Error> {
+        use io::ErrorKind as Kind;
+        let line = self
+            .exchange(request, patience)
+            .map_err(|cause| match cause.kind() {
+                Kind::NotFound | Kind::ConnectionRefused => Error::NotRunning(self.socket.clone()),
+                Kind::PermissionDenied => Error::Closed(self.socket.clone()),
+                Kind::WouldBlock | Kind::TimedOut => Error::Silent,
+                Kind::BrokenPipe | Kind::ConnectionReset => Error::HungUp,
+                _ => Error::Io(cause),
+            })?;
+        if !line.ends_with(b"\n") {
+            return Err(Error::HungUp);
+        }
+        let answer: Result<T, Refusal> = serde_json::from_slice(&line).map_err(Error::Garbled)?;
+        answer.map_err(Error::Refused)
+    }
+
+    fn exchange(&self, request: &Request, patience: Duration) -> io::Result<Vec<u8>> {
+        let mut socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+        // Set first, since connecting blocks too once a stopped process's backlog is full.
+        socket.set_write_timeout(Some(patience))?;
+        socket.set_read_timeout(Some(patience))?;
+        socket.connect(&SockAddr::unix(&self.socket)?)?;
+        let mut line = serde_json::to_vec(request)?;
+        line.push(b'\n');
+        socket.write_all(&line)?;
+        line.clear();
+        BufReader::new(socket).read_until(b'\n', &mut line)?;
+        Ok(line)
+    }
+}

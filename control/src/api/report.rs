@@ -1,0 +1,139 @@
+//! What the commands report. The field names are the JSON that users see.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::kernel::report as kernel;
+use crate::run_dir::Holder;
+use crate::speaker::report as rip;
+
+/// A part whose process does not answer is `None`.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Status {
+    /// Both processes are up and the first snapshot is live.
+    pub ready: bool,
+    pub version: Option<String>,
+    pub configuration: Option<PathBuf>,
+    /// The time left for `ripwire confirm`.
+    pub rollback_in_ms: Option<u64>,
+    pub processes: Processes,
+    pub dataplane: Option<dataplane::Status>,
+    pub kernel: Option<kernel::Status>,
+    pub rip: Option<rip::Status>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Processes {
+    pub supervisor: Option<Holder>,
+    pub dataplane: Option<Holder>,
+    pub control: Option<Holder>,
+}
+
+/// A route must meet every condition given.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct RouteFilter {
+    /// This prefix and all inside it.
+    pub prefix: Option<IpNet>,
+    pub source: Option<String>,
+    pub interface: Option<String>,
+}
+
+/// Routes in order of prefix. A page may be empty although more follow.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RoutePage {
+    pub routes: Vec<Route>,
+    /// What to ask for to get the next page.
+    pub next: Option<IpNet>,
+}
+
+/// A route of the kernel, of RIP, or of both.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Route {
+    pub prefix: IpNet,
+    pub source: String,
+    /// As `ip route` says; `None` for a route that is not in the kernel.
+    pub kind: Option<String>,
+    pub kernel_metric: Option<u32>,
+    /// `None` for a route that RIP does not carry.
+    pub metric: Option<u8>,
+    pub tag: Option<u16>,
+    pub next_hops: Vec<kernel::NextHop>,
+    pub offers: Vec<rip::Offer>,
+}
+
+/// A configured interface.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Interface {
+    pub name: String,
+    /// `up`, `no-carrier`, `down` or `missing`.
+    pub link: String,
+    pub ifindex: Option<u32>,
+    pub mac: Option<String>,
+    pub mtu: Option<u32>,
+    pub addresses: Vec<IpNet>,
+    pub cost: u8,
+    /// RIP's state, as in [`rip::Interface`].
+    pub rip: String,
+    pub rip_error: Option<String>,
+    pub neighbors: usize,
+    /// The port that carries it: its own, or its parent's for a VLAN.
+    pub port: Option<dataplane::PortStatus>,
+    pub handoffs: Vec<kernel::Handoff>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Counters {
+    pub ports: Vec<PortCounters>,
+    pub rip: Vec<rip::Interface>,
+}
+
+/// The packets that arrived on one port, by the name of each [`forward::Reason`].
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct PortCounters {
+    pub name: String,
+    /// Those whose fate the XDP program decided.
+    pub program: BTreeMap<String, u64>,
+    pub workers: BTreeMap<String, u64>,
+    /// Frames that the card or Linux dropped on the way in, by the link's own statistics.
+    pub link_rx_dropped: u64,
+    /// Likewise on the way out, with those that it refused after the XDP program redirected them.
+    pub link_tx_dropped: u64,
+}
+
+impl PortCounters {
+    /// The program's count and the workers'.
+    pub fn get(&self, reason: forward::Reason) -> [u64; 2] {
+        [&self.program, &self.workers].map(|counts| counts.get(reason.name()).copied().unwrap_or(0))
+    }
+}
+
+/// What a reload did.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Reloaded {
+    pub changes: Vec<Change>,
+    /// The keys among them that take effect only at the next `ripwire restart`.
+    pub need_restart: Vec<String>,
+    pub rollback_in_ms: Option<u64>,
+}
+
+/// A key that differs between two configurations. `None` stands for its absence from the file.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change {
+    pub key: String,
+    pub old: Option<String>,
+    pub new: Option<String>,
+}
+
+impl std::fmt::Display for Change {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let key = &self.key;
+        match (&self.old, &self.new) {
+            (Some(old), Some(new)) => write!(out, "~ {key} = {new} (was {old})"),
+            (Some(old), None) => write!(out, "- {key} = {old}"),
+            (None, new) => write!(out, "+ {key} = {}", new.as_deref().unwrap_or_default()),
+        }
+    }
+}

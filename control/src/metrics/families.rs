@@ -1,0 +1,267 @@
+//! The metrics, made afresh for each scrape from the reports that the commands show.
+
+use forward::Reason;
+use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
+
+use crate::api::report::{Counters, Interface, Status};
+use crate::speaker::report::Neighbor;
+
+pub struct Reports {
+    pub status: Status,
+    pub interfaces: Vec<Interface>,
+    pub counters: Counters,
+    pub neighbors: Vec<Neighbor>,
+}
+
+pub fn encode(reports: &Reports) -> Result<String> {
+    let page = Page(Registry::new());
+    page.processes(&reports.status)?;
+    page.fast_path(reports)?;
+    page.rip(reports)?;
+    page.neighbors(&reports.neighbors)?;
+    TextEncoder::new().encode_to_string(&page.0.gather())
+}
+
+struct Page(Registry);
+
+impl Page {
+    /// Adds one metric. By Prometheus's convention, the name of a counter ends in `_total`.
+    fn add<const LABELS: usize, L: AsRef<str> + std::fmt::Debug>(
+        &self,
+        (name, help): (&str, &str),
+        labels: [&str; LABELS],
+        samples: impl IntoIterator<Item = ([L; LABELS], f64)>,
+    ) -> Result<()> {
+        let options = Opts::new(name, help).namespace("ripwire");
+        if name.ends_with("_total") {
+            let family = CounterVec::new(options, &labels)?;
+            for (values, count) in samples {
+                family.get_metric_with_label_values(&values)?.inc_by(count);
+            }
+            self.0.register(Box::new(family))
+        } else {
+            let family = GaugeVec::new(options, &labels)?;
+            for (values, level) in samples {
+                family.get_metric_with_label_values(&values)?.set(level);
+            }
+            self.0.register(Box::new(family))
+        }
+    }
+
+    fn add_one(&self, metric: (&str, &str), value: Option<f64>) -> Result<()> {
+        self.add::<0, &str>(metric, [], value.map(|value| ([], value)))
+    }
+
+    fn processes(&self, status: &Status) -> Result<()> {
+        let version = status.version.as_deref().map(|version| ([version], 1.0));
+        self.add(("build_info", "The running version."), ["version"], version)?;
+        let ready = (
+            "ready",
+            "1 while both processes are up and a snapshot is live.",
+        );
+        self.add_one(ready, Some(status.ready.into()))?;
+        let pending = (
+            "rollback_pending",
+            "1 while a reload waits to be confirmed.",
+        );
+        self.add_one(pending, Some(status.rollback_in_ms.is_some().into()))?;
+        let processes = [
+            ("dataplane", status.processes.dataplane),
+            ("control", status.processes.control),
+        ];
+        self.add(
+            ("process_uptime_seconds", "How long each process has run."),
+            ["process"],
+            (processes.into_iter())
+                .filter_map(|(name, process)| Some(([name], seconds(process?.uptime_ms)))),
+        )
+    }
+
+    fn fast_path(&self, reports: &Reports) -> Result<()> {
+        let packets = reports.counters.ports.iter().flat_map(|port| {
+            Reason::ALL.iter().flat_map(move |&reason| {
+                let labels =
+                    move |by| [port.name.as_str(), by, reason.fate().name(), reason.name()];
+                (["program", "workers"].map(labels).into_iter())
+                    .zip(port.get(reason).map(|count| count as f64))
+            })
+        });
+        let metric = (
+            "packets_total",
+            "Packets that arrived on a port, by who decided their fate and why.",
+        );
+        self.add(metric, ["port", "by", "fate", "reason"], packets)?;
+        let drops = reports.counters.ports.iter().flat_map(|port| {
+            [("rx", port.link_rx_dropped), ("tx", port.link_tx_dropped)]
+                .map(|(direction, count)| ([port.name.as_str(), direction], count as f64))
+        });
+        let metric = (
+            "link_dropped_total",
+            "Frames that a port's own statistics count as dropped, refused redirects among them.",
+        );
+        self.add(metric, ["port", "direction"], drops)?;
+        self.add(
+            (
+                "interface_up",
+                "1 while a configured interface is up and has a carrier.",
+            ),
+            ["interface"],
+            (reports.interfaces.iter()).map(|it| ([&it.name], (it.link == "up").into())),
+        )?;
+
+        let Some(kernel) = &reports.status.kernel else {
+            return Ok(());
+        };
+        let snapshots = [(["ipv4"], &kernel.ipv4), (["ipv6"], &kernel.ipv6)];
+        let metric = ("snapshot_prefixes", "Prefixes in the live snapshot.");
+        self.add(
+            metric,
+            ["family"],
+            snapshots.map(|(family, it)| (family, it.prefixes as f64)),
+        )?;
+        let metric = ("snapshot_bytes", "The size of the live snapshot.");
+        self.add(
+            metric,
+            ["family"],
+            snapshots.map(|(family, it)| (family, it.bytes as f64)),
+        )?;
+        let metric = (
+            "snapshots_published_total",
+            "Snapshots that this control process has published.",
+        );
+        self.add(
+            metric,
+            ["family"],
+            snapshots.map(|(family, it)| (family, it.generation as f64)),
+        )?;
+        let handoffs = kernel.handoffs.iter().map(|handoff| {
+            let [interface, family] =
+                [&handoff.interface, &handoff.family].map(|it| it.as_deref().unwrap_or("all"));
+            ([interface, family, &handoff.reason], 1.0)
+        });
+        let metric = ("handoff", "1 for each reason why traffic is left to Linux.");
+        self.add(metric, ["interface", "family", "reason"], handoffs)?;
+        let metric = (
+            "kernel_routes_installed",
+            "RIP routes that should be in the kernel.",
+        );
+        self.add_one(metric, Some(kernel.installed_routes as f64))?;
+        let metric = (
+            "kernel_routes_refused",
+            "RIP routes that the kernel did not take.",
+        );
+        self.add_one(metric, Some(kernel.refused_routes as f64))?;
+        let metric = (
+            "netlink_overflows_total",
+            "Times that the kernel's news was lost and its tables read again.",
+        );
+        self.add_one(metric, Some(kernel.netlink_overflows as f64))
+    }
+
+    fn rip(&self, reports: &Reports) -> Result<()> {
+        let rip = reports.status.rip.as_ref();
+        self.add_one(
+            ("rip_routes", "Prefixes in RIP's table."),
+            rip.map(|rip| rip.routes as f64),
+        )?;
+        let metric = ("rip_route_changes_total", "Changes to RIP's best routes.");
+        self.add_one(metric, rip.map(|rip| rip.route_changes as f64))?;
+        let metric = (
+            "rip_queries_answered_total",
+            "RIP requests that were answered.",
+        );
+        self.add_one(metric, rip.map(|rip| rip.queries_answered as f64))?;
+        self.add_one(
+            ("draining", "1 between drain and undrain."),
+            rip.map(|rip| rip.draining.into()),
+        )?;
+
+        let interfaces = &reports.counters.rip;
+        let each = |metric, value: fn(&crate::speaker::report::Interface) -> u64| {
+            self.add(
+                metric,
+                ["interface"],
+                interfaces.iter().map(|it| ([&it.name], value(it) as f64)),
+            )
+        };
+        each(("rip_neighbors", "Routers that RIP has heard."), |it| {
+            it.neighbors as u64
+        })?;
+        each(
+            ("rip_packets_received_total", "RIP packets received."),
+            |it| it.packets_received,
+        )?;
+        each(("rip_packets_sent_total", "RIP packets sent."), |it| {
+            it.packets_sent
+        })?;
+        each(
+            (
+                "rip_send_errors_total",
+                "RIP packets that could not be sent.",
+            ),
+            |it| it.send_errors,
+        )?;
+        each(
+            (
+                "rip_receive_overruns_total",
+                "RIP packets lost to a full socket buffer.",
+            ),
+            |it| it.receive_overruns,
+        )?;
+        each(
+            ("rip_triggered_updates_total", "Triggered updates sent."),
+            |it| it.triggered_updates,
+        )?;
+        let ignored = interfaces.iter().flat_map(|it| {
+            [
+                ("packet", &it.ignored_packets),
+                ("entry", &it.ignored_entries),
+            ]
+            .into_iter()
+            .flat_map(move |(unit, counts)| {
+                counts
+                    .iter()
+                    .map(move |(reason, &count)| ([it.name.as_str(), unit, reason], count as f64))
+            })
+        });
+        let metric = (
+            "rip_ignored_total",
+            "RIP and BFD packets, and single entries, that were ignored.",
+        );
+        self.add(metric, ["interface", "unit", "reason"], ignored)
+    }
+
+    fn neighbors(&self, neighbors: &[Neighbor]) -> Result<()> {
+        let each = |metric, value: fn(&Neighbor) -> Option<f64>| {
+            // Any host on a link can be heard once: only those that matter get a series.
+            let samples = (neighbors
+                .iter()
+                .filter(|it| it.routes > 0 || it.bfd.is_some()))
+            .filter_map(|it| Some(([it.interface.clone(), it.address.to_string()], value(it)?)));
+            self.add(metric, ["interface", "neighbor"], samples)
+        };
+        each(
+            ("rip_neighbor_routes", "Routes that a neighbor offers."),
+            |it| Some(it.routes as f64),
+        )?;
+        let metric = (
+            "rip_neighbor_silence_seconds",
+            "Time since a neighbor's last update.",
+        );
+        each(metric, |it| it.last_update_ms.map(seconds))?;
+        let metric = (
+            "bfd_session_up",
+            "1 while the BFD session with a neighbor is up.",
+        );
+        each(metric, |it| Some((it.bfd.as_ref()?.state == "up").into()))?;
+        let metric = (
+            "bfd_failures_total",
+            "Times that a BFD session was up and failed.",
+        );
+        each(metric, |it| Some(it.bfd.as_ref()?.failures as f64))
+    }
+}
+
+fn seconds(milliseconds: u64) -> f64 {
+    milliseconds as f64 / 1000.0
+}

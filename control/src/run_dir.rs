@@ -1,0 +1,129 @@
+//! The folder in which one router's processes find each other and keep their state.
+
+use std::fmt;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::Errno;
+use rustix::process::{Flock, FlockType, fcntl_getlk};
+use serde::{Deserialize, Serialize};
+
+/// One of a router's processes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Supervisor,
+    Dataplane,
+    Control,
+}
+
+impl Role {
+    pub const ALL: [Self; 3] = [Self::Supervisor, Self::Dataplane, Self::Control];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Supervisor => "supervisor",
+            Self::Dataplane => "dataplane",
+            Self::Control => "control",
+        }
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(self.name())
+    }
+}
+
+/// The right to be the only process of a role. The kernel takes it back when the process ends.
+pub struct Claim {
+    _lock: File,
+}
+
+/// The process that holds a [`Claim`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holder {
+    pub pid: u32,
+    pub uptime_ms: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct RunDir(pub PathBuf);
+
+impl RunDir {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn socket(&self, role: Role) -> PathBuf {
+        self.0.join(format!("{role}.sock"))
+    }
+
+    fn lock(&self, role: Role) -> PathBuf {
+        self.0.join(format!("{role}.lock"))
+    }
+
+    /// Makes the folder. Anyone may enter it, so that a group can reach the control socket.
+    pub fn create(&self) -> io::Result<()> {
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o755)
+            .create(&self.0)?;
+        if fs::metadata(&self.0)?.mode() & 0o002 != 0 {
+            return Err(io::Error::other(
+                "any user may write there, and so could pose as ripwire; give it a folder of its own",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Returns `None` when another process has the role.
+    pub fn claim(&self, role: Role) -> io::Result<Option<Claim>> {
+        let mut options = File::options();
+        let lock = options
+            .write(true)
+            .create(true)
+            .mode(0o600)
+            .open(self.lock(role))?;
+        match fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::AGAIN | Errno::ACCESS) => return Ok(None),
+            outcome => outcome?,
+        }
+        lock.set_modified(SystemTime::now())?;
+        Ok(Some(Claim { _lock: lock }))
+    }
+
+    /// Who has the role. A process must not ask about its own: POSIX would release its lock.
+    pub fn holder(&self, role: Role) -> Option<Holder> {
+        let lock = File::open(self.lock(role)).ok()?;
+        let held = fcntl_getlk(&lock, &Flock::from(FlockType::WriteLock)).ok()??;
+        let since = lock.metadata().and_then(|lock| lock.modified()).ok()?;
+        Some(Holder {
+            // A process in another pid namespace has no number here.
+            pid: held.pid.map_or(0, |pid| pid.as_raw_pid().unsigned_abs()),
+            uptime_ms: since.elapsed().unwrap_or_default().as_millis() as u64,
+        })
+    }
+
+    /// Removes ripwire's files, and the folder too unless others keep something in it.
+    pub fn remove(&self) {
+        let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        for path in files.map(|file| file.path()).filter(|path| is_ours(path)) {
+            let _ = fs::remove_file(path);
+        }
+        let _ = fs::remove_dir(&self.0);
+    }
+}
+
+fn is_ours(path: &Path) -> bool {
+    const STATE: [&str; 3] = ["configuration", "rip", "bfd"];
+    let name = path.file_name().and_then(|name| name.to_str());
+    match name.and_then(|name| name.split_once('.')) {
+        Some((stem, "state" | "state.new")) => STATE.contains(&stem),
+        Some((stem, "sock" | "lock")) => Role::ALL.map(Role::name).contains(&stem),
+        _ => false,
+    }
+}

@@ -1,0 +1,131 @@
+//! The command line. Its doc comments are the help and the manual pages.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand, ValueEnum, ValueHint};
+use ipnet::IpNet;
+
+use crate::{commands, config, logging};
+
+const AFTER_HELP: &str = "\
+Exit codes: 0 success, 1 failure, 2 usage error, 3 invalid configuration,
+4 not running or not ready, 5 not permitted.";
+
+/// An IPv4 and IPv6 router for Linux: XDP and AF_XDP forwarding, RIPv2 and RIPng
+#[derive(Parser)]
+#[command(name = "ripwire", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    /// The configuration file, which also says which router a command is for
+    #[arg(short, long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    #[arg(default_value = config::DEFAULT_FILE, display_order = 100)]
+    pub config: PathBuf,
+    /// Report as JSON
+    #[arg(long, global = true, display_order = 101)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the router
+    ///
+    /// Starts the dataplane and control processes, and replaces one that dies or hangs. SIGHUP
+    /// reloads the file. SIGTERM and SIGINT withdraw the routes, detach and leave nothing behind.
+    Run(logging::Options),
+    /// Run the dataplane process alone
+    Dataplane(logging::Options),
+    /// Run the control process alone
+    Control(logging::Options),
+    /// Validate the configuration file; needs no privilege
+    Check,
+    /// Show what the running router knows
+    #[command(subcommand)]
+    Show(Show),
+    /// Look a destination up
+    #[command(subcommand)]
+    Route(Route),
+    /// Ask any RIP router for its routes
+    ///
+    /// The question goes through the control process when that is running, since some routers
+    /// answer only the RIP port.
+    Query(commands::query::Options),
+    /// Apply the configuration file to the running router, and print what changed
+    Reload {
+        /// Roll back unless `ripwire confirm` follows within this time, such as 60s
+        #[arg(long, value_name = "TIME", value_parser = duration)]
+        confirm_within: Option<Duration>,
+    },
+    /// Keep the configuration of a `reload --confirm-within`
+    Confirm,
+    /// Replace the router's processes by this binary while packets keep flowing
+    ///
+    /// The new processes use the last accepted configuration, whatever the file holds by now.
+    Restart,
+    /// Announce every transit route as unreachable, and keep forwarding
+    Drain,
+    /// Announce the transit routes again
+    Undrain,
+    /// Hand a port to Linux altogether, for tcpdump or ethtool, or take it back
+    Fastpath { state: Switch, port: String },
+    /// Watch live packet rates
+    Top(commands::top::Options),
+    /// Remove whatever a killed ripwire left in the kernel
+    Detach,
+    /// Write the manual pages and shell completions into a folder
+    #[command(hide = true)]
+    Generate { folder: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum Show {
+    /// The processes, the fast path and RIP; exits with 0 only when the router is ready
+    Status,
+    /// The kernel's routes and RIP's, with the offers that lost
+    Routes {
+        /// Only this prefix and those inside it
+        #[arg(value_parser = prefix)]
+        prefix: Option<IpNet>,
+        /// Only routes from there: rip, connected, static, summary, or a protocol such as bgp
+        #[arg(long)]
+        source: Option<String>,
+        /// Only routes that lead out of, or are offered on, this interface
+        #[arg(short, long, value_name = "NAME")]
+        interface: Option<String>,
+    },
+    /// The routers that RIP has heard
+    #[command(alias = "neighbours")]
+    Neighbors,
+    /// The configured interfaces
+    Interfaces,
+    /// Packets by interface and by the reason for their fate
+    Counters,
+}
+
+#[derive(Subcommand)]
+pub enum Route {
+    /// What the live snapshot does with a destination
+    Get { address: IpAddr },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Switch {
+    On,
+    Off,
+}
+
+/// A prefix, or an address that stands for its own.
+pub fn prefix(text: &str) -> Result<IpNet, &'static str> {
+    (text.parse().map(|prefix: IpNet| prefix.trunc()))
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+        .map_err(|_| "expected an address, or a prefix such as 192.0.2.0/24")
+}
+
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    let allowed = Duration::from_millis(1)..=Duration::from_secs(24 * 60 * 60);
+    (humantime::parse_duration(&text.to_lowercase()).ok())
+        .filter(|time| allowed.contains(time))
+        .ok_or("expected a time with its unit, from 1ms to 24h, such as 60s")
+}

@@ -1,0 +1,36 @@
+//! `ripwire check`.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::config;
+use crate::output::{Output, units};
+
+pub fn run(file: &Path, out: &mut Output) -> anyhow::Result<()> {
+    let loaded = config::load(file);
+    let errors = loaded
+        .as_ref()
+        .err()
+        .map(ToString::to_string)
+        .unwrap_or_default();
+    let interfaces = loaded
+        .as_ref()
+        .map_or(&[][..], |(_, settings)| &settings.kernel.interfaces);
+    let report = json!({
+        "valid": loaded.is_ok(),
+        "interfaces": interfaces,
+        "errors": errors.lines().collect::<Vec<_>>(),
+    });
+    out.report(&report, |out, _| {
+        if loaded.is_ok() {
+            let count = units::count(interfaces.len(), "interface");
+            out.line(format_args!(
+                "{} is valid: {count} ({})",
+                file.display(),
+                interfaces.join(", ")
+            ));
+        }
+    });
+    Ok(loaded.map(drop)?)
+}

@@ -1,0 +1,36 @@
+//! The commands that do one thing and end.
+
+pub mod change;
+pub mod check;
+pub mod generate;
+pub mod query;
+pub mod route;
+pub mod show;
+pub mod top;
+
+use std::io::ErrorKind;
+use std::os::unix::net::UnixStream;
+
+use control::run_dir::{Role, RunDir};
+
+use crate::exit::Failure;
+
+/// Tells a process that is absent from one that is closed to this user, before asking it anything.
+fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
+    if run_dir.holder(role).is_some() {
+        return Ok(());
+    }
+    let socket = run_dir.socket(role);
+    Err(match UnixStream::connect(&socket) {
+        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
+            Failure::NotPermitted(format!(
+                "{} is closed to this user; run this as root",
+                socket.display()
+            ))
+        }
+        _ => Failure::NotRunning(format!(
+            "ripwire's {role} process is not running: nothing listens on {}",
+            socket.display()
+        )),
+    })
+}

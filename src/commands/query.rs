@@ -1,0 +1,80 @@
+//! `ripwire query`: another router's table.
+
+use std::net::IpAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use control::api::{Client, Error, Refusal};
+use control::speaker::report::{QueriedRoute, Query};
+use ipnet::IpNet;
+
+use crate::exit::Failure;
+use crate::output::{Cell, Output, Table};
+use crate::{cli, config};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The router's address; a link-local one with its interface, as in fe80::1%eth0
+    #[arg(value_parser = scoped_address)]
+    router: (IpAddr, Option<String>),
+    /// Ask about these prefixes only
+    #[arg(value_name = "PREFIX", value_parser = cli::prefix)]
+    prefixes: Vec<IpNet>,
+    /// How long to wait for the first answer
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = cli::duration)]
+    timeout: Duration,
+}
+
+fn scoped_address(text: &str) -> Result<(IpAddr, Option<String>), &'static str> {
+    let (address, interface) = match text.split_once('%') {
+        Some((address, interface)) => (address, Some(interface.to_owned())),
+        None => (text, None),
+    };
+    let address = address
+        .parse()
+        .map_err(|_| "expected an address, such as 192.0.2.1 or fe80::1%eth0")?;
+    Ok((address, interface))
+}
+
+pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()> {
+    let (router, interface) = options.router;
+    let query = Query {
+        router,
+        interface,
+        prefixes: options.prefixes,
+        timeout_ms: options.timeout.as_millis() as u64,
+    };
+    let routes = match Client::new(&config::locate(file)?).query(query.clone()) {
+        Err(Error::NotRunning(_) | Error::Closed(_) | Error::Refused(Refusal::NotPermitted)) => {
+            ask_alone(query, file)?
+        }
+        answer => answer?,
+    };
+    out.report(&routes, |out, routes| {
+        let mut table = Table::new(["PREFIX", ">METRIC", ">TAG", "NEXT HOP"]);
+        for route in routes {
+            table.row([
+                route.prefix.into(),
+                route.metric.into(),
+                route.tag.into(),
+                Cell::optional(route.next_hop),
+            ]);
+        }
+        out.text(table.take());
+    });
+    Ok(())
+}
+
+/// The file is wanted only for its keys, so a machine without one may ask too.
+fn ask_alone(query: Query, file: &Path) -> anyhow::Result<Vec<QueriedRoute>> {
+    let rip = match config::load(file) {
+        Ok((_, settings)) => settings.speaker.rip,
+        Err(Failure::NotPermitted(_)) => rip::Config::default(),
+        Err(_) if !file.exists() => rip::Config::default(),
+        Err(invalid) => return Err(invalid.into()),
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    Ok(runtime.block_on(control::speaker::query_alone(&rip, query))?)
+}

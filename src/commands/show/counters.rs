@@ -1,0 +1,60 @@
+//! `show counters`.
+
+use control::api::report::Counters;
+use forward::Reason;
+
+use super::neighbors::ignored;
+use crate::output::{Cell, FAINT, Output, Table, style_of};
+
+pub fn print(out: &mut Output, counters: &Counters) {
+    let mut table = Table::new(["PORT", "REASON", "FATE", ">PROGRAM", ">WORKERS", "MEANING"]);
+    for port in &counters.ports {
+        for &reason in Reason::ALL {
+            let [program, workers] = port.get(reason);
+            if [program, workers] != [0, 0] || reason == Reason::Forwarded {
+                let style = style_of(reason.fate());
+                table.row([
+                    port.name.as_str().into(),
+                    reason.name().into(),
+                    Cell::styled(style, reason.fate().name()),
+                    program.into(),
+                    workers.into(),
+                    Cell::styled(FAINT, reason.meaning()),
+                ]);
+            }
+        }
+    }
+    out.line(table.take());
+
+    let mut table = Table::new(["LINK", ">DROPPED COMING IN", ">DROPPED GOING OUT"]);
+    for port in &counters.ports {
+        table.row([
+            port.name.as_str().into(),
+            port.link_rx_dropped.into(),
+            port.link_tx_dropped.into(),
+        ]);
+    }
+    out.line(table.take());
+
+    let mut table = Table::new([
+        "RIP ON",
+        ">RECEIVED",
+        ">SENT",
+        ">TRIGGERED",
+        ">SEND ERRORS",
+        ">OVERRUNS",
+        "IGNORED",
+    ]);
+    for interface in &counters.rip {
+        table.row([
+            interface.name.as_str().into(),
+            interface.packets_received.into(),
+            interface.packets_sent.into(),
+            interface.triggered_updates.into(),
+            interface.send_errors.into(),
+            interface.receive_overruns.into(),
+            ignored(&interface.ignored_packets, &interface.ignored_entries),
+        ]);
+    }
+    out.text(table.take());
+}

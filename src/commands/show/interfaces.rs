@@ -1,0 +1,69 @@
+//! `show interfaces`.
+
+use std::collections::BTreeSet;
+
+use anstyle::Style;
+use control::api::report::Interface;
+
+use super::{ports, print_handoff};
+use crate::output::{BAD, Cell, Output, Table, printable};
+
+pub fn print(out: &mut Output, interfaces: &[Interface]) {
+    let mut table = Table::new([
+        "INTERFACE",
+        "LINK",
+        ">MTU",
+        "FAST PATH",
+        "RIP",
+        ">COST",
+        ">NEIGHBORS",
+        "ADDRESSES",
+    ]);
+    let marked = |state: &str, well: &[&str]| {
+        Cell::styled(
+            if well.contains(&state) {
+                Style::new()
+            } else {
+                BAD
+            },
+            state,
+        )
+    };
+    for interface in interfaces {
+        let addresses: Vec<_> = interface
+            .addresses
+            .iter()
+            .map(ToString::to_string)
+            .collect();
+        table.row([
+            interface.name.as_str().into(),
+            marked(&interface.link, &["up"]),
+            Cell::optional(interface.mtu),
+            ports::mode(interface.port.as_ref()),
+            marked(&interface.rip, &["active", "passive"]),
+            interface.cost.into(),
+            interface.neighbors.into(),
+            Cell::optional((!addresses.is_empty()).then(|| addresses.join(" "))),
+        ]);
+    }
+    out.text(table.take());
+    ports::print_notes(out, interfaces.iter().filter_map(|it| it.port.as_ref()));
+    for Interface {
+        name, rip_error, ..
+    } in interfaces
+    {
+        if let Some(cause) = rip_error {
+            out.line(format_args!(
+                "\n{BAD}RIP has failed on {name}:{BAD:#} {}",
+                printable(cause)
+            ));
+        }
+    }
+    for handoff in interfaces
+        .iter()
+        .flat_map(|it| &it.handoffs)
+        .collect::<BTreeSet<_>>()
+    {
+        print_handoff(out, handoff);
+    }
+}

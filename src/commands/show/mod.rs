@@ -1,0 +1,59 @@
+//! `ripwire show`.
+
+mod counters;
+mod interfaces;
+mod neighbors;
+mod ports;
+mod routes;
+mod status;
+
+use control::api::Client;
+use control::api::report::RouteFilter;
+use control::kernel::report::Handoff;
+use control::run_dir::RunDir;
+
+use crate::cli::Show;
+use crate::output::{Output, WARNING, printable};
+
+pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
+    let client = Client::new(run_dir);
+    match subject {
+        Show::Status => status::run(run_dir, out)?,
+        Show::Routes {
+            prefix,
+            source,
+            interface,
+        } => routes::run(
+            RouteFilter {
+                prefix,
+                source,
+                interface,
+            },
+            &client,
+            out,
+        )?,
+        Show::Neighbors => out.report(&client.neighbors()?, |out, list| {
+            neighbors::print(out, list)
+        }),
+        Show::Interfaces => out.report(&client.interfaces()?, |out, list| {
+            interfaces::print(out, list)
+        }),
+        Show::Counters => out.report(&client.counters()?, counters::print),
+    }
+    Ok(())
+}
+
+fn print_handoff(out: &mut Output, handoff: &Handoff) {
+    let family = handoff
+        .family
+        .as_deref()
+        .map_or("all".into(), |family| family.replace("ip", "IP"));
+    let place = handoff.interface.as_deref().unwrap_or("every interface");
+    let what = format!(
+        "Linux forwards {family} traffic on {place} ({})",
+        handoff.reason
+    );
+    out.line(format_args!("\n{WARNING}{}{WARNING:#}", printable(&what)));
+    out.line(format_args!("  cause:  {}", printable(&handoff.cause)));
+    out.line(format_args!("  remedy: {}", printable(&handoff.remedy)));
+}

@@ -1,0 +1,139 @@
+//! `show routes`, which prints each page as it comes.
+
+use control::api::Client;
+use control::api::report::{Route, RouteFilter};
+use control::kernel::Protocol;
+use control::speaker::report::Offer;
+use rip::Metric;
+
+use crate::config::nearest;
+use crate::exit::Failure;
+use crate::output::{Cell, FAINT, Output, Table, units};
+
+type RouteTable = Table<8>;
+
+pub fn run(mut filter: RouteFilter, client: &Client, out: &mut Output) -> anyhow::Result<()> {
+    filter.source = filter.source.as_deref().map(source).transpose()?;
+    let mut table = Table::new([
+        "PREFIX",
+        "SOURCE",
+        ">METRIC",
+        ">TAG",
+        "NEXT HOP",
+        "INTERFACE",
+        ">EXPIRES",
+        "NOTE",
+    ]);
+    let mut page = client.routes(&filter, None)?;
+    let mut separator = "[\n";
+    loop {
+        for route in &page.routes {
+            if out.wants_json {
+                out.text(std::mem::replace(&mut separator, ",\n"));
+                out.compact(route);
+            } else {
+                add(&mut table, route);
+            }
+        }
+        // The headings wait for the first rows, which set the columns' widths.
+        if !out.wants_json && (!page.routes.is_empty() || page.next.is_none()) {
+            out.text(table.take());
+        }
+        if !out.flush() || page.next.is_none() {
+            break;
+        }
+        page = client.routes(&filter, page.next)?;
+    }
+    if out.wants_json {
+        out.line(if separator == "[\n" { "[]" } else { "\n]" });
+    }
+    Ok(())
+}
+
+/// A misspelt source would otherwise look like an empty table.
+fn source(given: &str) -> Result<String, Failure> {
+    let name = given.to_lowercase();
+    let protocols = Protocol::NAMES.map(|(name, _)| name);
+    let mut names = ["connected", "summary"].into_iter().chain(protocols);
+    match name.as_str() {
+        "kernel" => Ok("connected".into()),
+        "boot" => Ok("static".into()),
+        _ if name.parse::<u8>().is_ok() || names.clone().any(|known| known == name) => Ok(name),
+        _ => Err(Failure::Usage(match nearest(&name, &mut names) {
+            Some(known) => format!("no route has the source {given:?}; did you mean {known:?}?"),
+            None => format!(
+                "no route has the source {given:?}; try rip, connected, static, summary or bgp"
+            ),
+        })),
+    }
+}
+
+/// One row for each next hop, then one for each offer that is not among them.
+fn add(table: &mut RouteTable, route: &Route) {
+    let note = match route.kind.as_deref() {
+        _ if route.metric == Some(Metric::INFINITY.get()) => "unreachable",
+        Some("unicast") => "",
+        Some(kind) => kind,
+        None if route.offers.is_empty() => "announced only",
+        None => "not in the kernel",
+    };
+    let mut row = |gateway: Cell, interface: Cell, offer: Option<&Offer>| {
+        let (metric, tag) = (Cell::optional(route.metric), Cell::optional(route.tag));
+        let expires = Cell::optional(offer.and_then(expiry));
+        table.row([
+            route.prefix.into(),
+            route.source.as_str().into(),
+            metric,
+            tag,
+            gateway,
+            interface,
+            expires,
+            note.into(),
+        ]);
+    };
+    let mut others: Vec<_> = route.offers.iter().collect();
+    for hop in &route.next_hops {
+        let in_use = others.iter().position(|offer| {
+            offer.selected
+                && Some(offer.next_hop) == hop.gateway
+                && offer.interface == hop.interface
+        });
+        row(
+            Cell::optional(hop.gateway),
+            hop.interface.as_str().into(),
+            in_use.map(|place| others.remove(place)),
+        );
+    }
+    if route.next_hops.is_empty() {
+        let chosen = others.first().filter(|offer| offer.selected).copied();
+        others.drain(..usize::from(chosen.is_some()));
+        let interface = Cell::optional(chosen.map(|offer| &offer.interface));
+        row(
+            Cell::optional(chosen.map(|offer| offer.next_hop)),
+            interface,
+            chosen,
+        );
+    }
+    for offer in others {
+        let cells = [
+            route.prefix.to_string(),
+            "rip".into(),
+            offer.metric.to_string(),
+            offer.tag.to_string(),
+            offer.next_hop.to_string(),
+            offer.interface.clone(),
+            expiry(offer).unwrap_or_else(|| "-".into()),
+            if offer.selected {
+                "not in the kernel"
+            } else {
+                "offer, not chosen"
+            }
+            .into(),
+        ];
+        table.row(cells.map(|text| Cell::styled(FAINT, text)));
+    }
+}
+
+fn expiry(offer: &Offer) -> Option<String> {
+    offer.expires_in_ms.map(|left| units::age(left / 1000))
+}

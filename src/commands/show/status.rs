@@ -1,0 +1,162 @@
+//! `show status`.
+
+use control::api::report::{Processes, Status};
+use control::api::{Client, Error};
+use control::kernel::report::{self as kernel, Snapshot};
+use control::run_dir::{Holder, Role, RunDir};
+
+use super::print_handoff;
+use crate::exit::Failure;
+use crate::output::units::{age, count, scaled};
+use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
+
+pub fn run(run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
+    let (status, silence) = match Client::new(run_dir).status() {
+        Ok(status) => (status, None),
+        Err(cause @ (Error::NotRunning(_) | Error::Silent | Error::HungUp)) => {
+            (without_control(run_dir), Some(cause))
+        }
+        Err(cause) => return Err(cause.into()),
+    };
+    let Processes {
+        supervisor,
+        dataplane,
+        control,
+    } = status.processes;
+    let running = supervisor.or(dataplane).or(control).is_some();
+    if running || out.wants_json {
+        out.report(&status, print);
+    }
+    let cause = match silence {
+        _ if status.ready => return Ok(()),
+        _ if !running => format!("ripwire is not running in {}", run_dir.path().display()),
+        Some(cause) => cause.to_string(),
+        None if status.dataplane.is_none() => "the dataplane process does not answer".into(),
+        None => "no snapshot is live yet".into(),
+    };
+    Err(Failure::NotRunning(cause).into())
+}
+
+fn without_control(run_dir: &RunDir) -> Status {
+    Status {
+        processes: Processes {
+            supervisor: run_dir.holder(Role::Supervisor),
+            dataplane: run_dir.holder(Role::Dataplane),
+            control: run_dir.holder(Role::Control),
+        },
+        dataplane: dataplane::Client::new(run_dir.path()).status().ok(),
+        ..Status::default()
+    }
+}
+
+fn print(out: &mut Output, status: &Status) {
+    let mut table = Table::without_headings();
+    let mut row = |name: &str, value: Cell| table.row([name.into(), value]);
+    row("state", state(status));
+    if let (Some(version), Some(file)) = (&status.version, &status.configuration) {
+        row("version", version.into());
+        row("configuration", file.display().into());
+    }
+    if let Some(left) = status.rollback_in_ms {
+        let left = age(left / 1000);
+        row(
+            "",
+            Cell::styled(
+                WARNING,
+                format_args!("rolls back in {left} unless you run `ripwire confirm`"),
+            ),
+        );
+    }
+    let processes = &status.processes;
+    row(
+        "supervisor",
+        processes
+            .supervisor
+            .map_or("none".into(), |it| process(Some(it), true)),
+    );
+    row(
+        "dataplane",
+        process(processes.dataplane, status.dataplane.is_some()),
+    );
+    row(
+        "control",
+        process(processes.control, status.kernel.is_some()),
+    );
+    if let Some(dataplane) = &status.dataplane {
+        for (name, value) in super::ports::summary(dataplane) {
+            row(&name, value);
+        }
+    }
+    if let Some(kernel) = &status.kernel {
+        row("IPv4 snapshot", snapshot(&kernel.ipv4));
+        row("IPv6 snapshot", snapshot(&kernel.ipv6));
+    }
+    if let (Some(rip), Some(kernel)) = (&status.rip, &status.kernel) {
+        let (neighbors, routes) = (count(rip.neighbors, "neighbor"), count(rip.routes, "route"));
+        row(
+            "RIP",
+            format!(
+                "{neighbors}, {routes}, {} installed",
+                kernel.installed_routes - kernel.refused_routes.min(kernel.installed_routes)
+            )
+            .into(),
+        );
+        if let Some(warning) = refused(kernel) {
+            row("", warning);
+        }
+    }
+    out.text(table.take());
+    super::ports::print_notes(out, status.dataplane.iter().flat_map(|it| &it.ports));
+    for handoff in status.kernel.iter().flat_map(|kernel| &kernel.handoffs) {
+        print_handoff(out, handoff);
+    }
+}
+
+fn state(status: &Status) -> Cell {
+    let draining = status.rip.as_ref().is_some_and(|rip| rip.draining);
+    match (status.ready, draining) {
+        (false, _) => Cell::styled(BAD, "not ready"),
+        (true, true) => Cell::styled(WARNING, "ready, draining until `ripwire undrain`"),
+        (true, false) => Cell::styled(GOOD, "ready"),
+    }
+}
+
+fn process(holder: Option<Holder>, answers: bool) -> Cell {
+    match holder {
+        None => Cell::styled(BAD, "not running"),
+        Some(Holder { pid, .. }) if !answers => {
+            Cell::styled(BAD, format_args!("pid {pid}, does not answer"))
+        }
+        Some(Holder { pid, uptime_ms }) => {
+            format!("pid {pid}, up {}", age(uptime_ms / 1000)).into()
+        }
+    }
+}
+
+fn snapshot(snapshot: &Snapshot) -> Cell {
+    let Snapshot {
+        generation,
+        prefixes,
+        next_hops,
+        bytes,
+    } = *snapshot;
+    if generation == 0 {
+        return Cell::styled(BAD, "none yet");
+    }
+    let (prefixes, hops) = (count(prefixes, "prefix"), count(next_hops, "next hop"));
+    format!(
+        "{prefixes}, {hops}, {}B, generation {generation}",
+        scaled(bytes as f64)
+    )
+    .into()
+}
+
+fn refused(kernel: &kernel::Status) -> Option<Cell> {
+    let routes = count(kernel.refused_routes, "route");
+    (kernel.refused_routes > 0).then(|| {
+        Cell::styled(
+            WARNING,
+            format_args!("the kernel has not taken {routes}; the log says why"),
+        )
+    })
+}

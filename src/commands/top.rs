@@ -1,0 +1,210 @@
+//! `ripwire top`: live rates.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use anstyle::Style;
+use control::api::report::{Counters, PortCounters};
+use control::api::{Client, Error};
+use control::run_dir::RunDir;
+use forward::{Fate, Reason};
+use serde::Serialize;
+
+use crate::cli;
+use crate::output::units::{count, scaled};
+use crate::output::{BAD, Cell, FAINT, GOOD, Output, Screen, Table, WARNING};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The time between two readings
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = cli::duration)]
+    interval: Duration,
+    /// Print this many readings, one below the other, and end
+    #[arg(short = 'n', long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
+}
+
+/// One port's packets a second.
+#[derive(Debug, Default, PartialEq, Serialize)]
+struct Rates {
+    name: String,
+    forwarded: f64,
+    linux: f64,
+    dropped: f64,
+    /// Without those that are zero.
+    reasons: BTreeMap<&'static str, f64>,
+}
+
+impl Rates {
+    fn between(before: &PortCounters, now: &PortCounters, seconds: f64) -> Self {
+        let mut rates = Self {
+            name: now.name.clone(),
+            ..Self::default()
+        };
+        for &reason in Reason::ALL {
+            let [before, now] = [before, now].map(|port| port.get(reason).iter().sum::<u64>());
+            // Counters start again when a port is attached anew.
+            let rate = now.saturating_sub(before) as f64 / seconds;
+            *match reason.fate() {
+                Fate::Forwarded => &mut rates.forwarded,
+                Fate::Linux => &mut rates.linux,
+                Fate::Dropped => &mut rates.dropped,
+            } += rate;
+            rates
+                .reasons
+                .extend((rate > 0.0).then_some((reason.name(), rate)));
+        }
+        rates
+    }
+}
+
+#[derive(Serialize)]
+struct Reading {
+    interval_ms: u128,
+    ports: Vec<Rates>,
+}
+
+struct Meter {
+    client: Client,
+    last: (Instant, Counters),
+}
+
+impl Meter {
+    fn read(&mut self) -> Result<Reading, Error> {
+        let now = self.client.counters()?;
+        let (then, before) = std::mem::replace(&mut self.last, (Instant::now(), now));
+        let interval = self.last.0 - then;
+        let ports = self.last.1.ports.iter().map(|now| {
+            let before = before.ports.iter().find(|port| port.name == now.name);
+            Rates::between(before.unwrap_or(now), now, interval.as_secs_f64())
+        });
+        Ok(Reading {
+            interval_ms: interval.as_millis(),
+            ports: ports.collect(),
+        })
+    }
+
+    fn page(&mut self) -> Result<String, Error> {
+        let (reading, status) = (self.read()?, self.client.status()?);
+        let state = match (&status.rip, status.ready) {
+            (Some(rip), true) if rip.draining => format!("{WARNING}draining{WARNING:#}"),
+            (_, true) => format!("{GOOD}ready{GOOD:#}"),
+            (_, false) => format!("{BAD}not ready{BAD:#}"),
+        };
+        let prefixes = status
+            .kernel
+            .map_or(0, |kernel| kernel.ipv4.prefixes + kernel.ipv6.prefixes);
+        let rip = status.rip.unwrap_or_default();
+        Ok(format!(
+            "ripwire {state}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}",
+            count(rip.routes, "route"),
+            count(rip.neighbors, "neighbor"),
+            port_table(&reading),
+            reason_table(&reading),
+        ))
+    }
+}
+
+pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
+    let client = Client::new(run_dir);
+    let mut meter = Meter {
+        last: (Instant::now(), client.counters()?),
+        client,
+    };
+    if options.count.is_none()
+        && !out.wants_json
+        && let Some(screen) = Screen::open()?
+    {
+        screen.draw("measuring...", out);
+        while screen.linger(options.interval) {
+            // A restart is worth watching through.
+            let page = meter
+                .page()
+                .unwrap_or_else(|cause| format!("{BAD}{cause}{BAD:#}\n"));
+            screen.draw(&format!("{page}\n{FAINT}q quits{FAINT:#}"), out);
+        }
+        return Ok(());
+    }
+    for _ in 0..options.count.unwrap_or(u64::MAX) {
+        std::thread::sleep(options.interval);
+        if out.wants_json {
+            out.compact(&meter.read()?);
+        } else {
+            out.text(meter.page()?);
+        }
+        out.line("");
+        if !out.flush() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn port_table(reading: &Reading) -> String {
+    let mut table = Table::new(["PORT", ">PACKETS/S", ">FORWARDED", ">TO LINUX", ">DROPPED"]);
+    for port in &reading.ports {
+        table.row([
+            port.name.as_str().into(),
+            scaled(port.forwarded + port.linux + port.dropped).into(),
+            scaled(port.forwarded).into(),
+            scaled(port.linux).into(),
+            Cell::styled(
+                if port.dropped > 0.0 {
+                    BAD
+                } else {
+                    Style::new()
+                },
+                scaled(port.dropped),
+            ),
+        ]);
+    }
+    table.take()
+}
+
+/// Why packets left the fast path, the commonest reason first.
+fn reason_table(reading: &Reading) -> String {
+    let mut rows: Vec<_> = (reading.ports.iter())
+        .flat_map(|port| {
+            port.reasons
+                .iter()
+                .map(move |(name, &rate)| (port, name, rate))
+        })
+        .filter_map(|(port, name, rate)| Some((&port.name, Reason::from_name(name)?, rate)))
+        .filter(|&(_, reason, _)| reason != Reason::Forwarded)
+        .collect();
+    if rows.is_empty() {
+        return "No packet left the fast path.\n".into();
+    }
+    rows.sort_by(|one, other| other.2.total_cmp(&one.2));
+    let mut table = Table::new(["PORT", ">PACKETS/S", "REASON", "MEANING"]);
+    for (port, reason, rate) in rows {
+        table.row([
+            port.into(),
+            scaled(rate).into(),
+            reason.name().into(),
+            Cell::styled(FAINT, reason.meaning()),
+        ]);
+    }
+    table.take()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn port(forwarded: [u64; 2], local: u64) -> PortCounters {
+        PortCounters {
+            name: "eth0".into(),
+            program: [("forwarded".into(), forwarded[0]), ("local".into(), local)].into(),
+            workers: [("forwarded".into(), forwarded[1])].into(),
+            ..PortCounters::default()
+        }
+    }
+
+    #[test]
+    fn a_rate_adds_up_both_engines_and_survives_a_counter_that_starts_again() {
+        let rates = Rates::between(&port([100, 1000], 50), &port([120, 1980], 3), 2.0);
+        assert_eq!((rates.forwarded, rates.linux), (500.0, 0.0));
+        assert_eq!(rates.reasons, [("forwarded", 500.0)].into());
+    }
+}

@@ -1,0 +1,186 @@
+//! The configuration file: from bytes to the settings of each part.
+
+mod difference;
+mod encoding;
+mod interface;
+mod reader;
+mod rip;
+mod sections;
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use control::process::Settings;
+use control::process::{Accepted, Source};
+use control::run_dir::RunDir;
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+pub use self::difference::difference;
+pub use self::reader::nearest;
+use self::reader::{Mistakes, Value};
+use crate::exit::Failure;
+
+pub const DEFAULT_FILE: &str = "/etc/ripwire/ripwire.toml";
+const DEFAULT_RUN_DIR: &str = "/run/ripwire";
+const LARGEST_FILE: u64 = 1 << 20;
+const LARGEST_SECRET_FILE: u64 = 4096;
+const MOST_MISTAKES_SHOWN: usize = 20;
+
+/// Reads and checks the operator's file, with the files that it names.
+pub fn load(file: &Path) -> Result<(Source, Settings), Failure> {
+    let unreadable = |cause: io::Error| {
+        let message = format!("cannot read {}: {cause}", file.display());
+        match cause.kind() {
+            io::ErrorKind::PermissionDenied => Failure::NotPermitted(message),
+            io::ErrorKind::NotFound if file == Path::new(DEFAULT_FILE) => {
+                Failure::InvalidConfiguration(format!(
+                    "{message}; write it, or name another with -c FILE"
+                ))
+            }
+            _ => Failure::InvalidConfiguration(message),
+        }
+    };
+    let mut source = Source {
+        text: read_text(file).map_err(unreadable)?,
+        path: std::path::absolute(file).map_err(unreadable)?,
+        files: BTreeMap::new(),
+    };
+    let files = RefCell::new(BTreeMap::new());
+    let settings = parse(&source, &|path| {
+        let contents = encoding::read(path, LARGEST_SECRET_FILE)?;
+        files.borrow_mut().insert(path.to_owned(), contents.clone());
+        Ok(contents)
+    });
+    source.files = files.into_inner();
+    Ok((source, settings.map_err(Failure::InvalidConfiguration)?))
+}
+
+/// Checks a configuration that was loaded earlier, without touching any file.
+pub fn interpret(source: &Source) -> Result<Settings, String> {
+    parse(source, &|path| {
+        (source.files.get(path).cloned()).ok_or(io::ErrorKind::NotFound.into())
+    })
+}
+
+/// The settings of the router that runs, or last ran, in this directory.
+pub fn accepted(run_dir: &RunDir) -> Option<Settings> {
+    interpret(&Accepted::load(run_dir)?.source).ok()
+}
+
+/// Finds the router that a file describes. The rest of the file may be broken: that is when an
+/// operator most needs to reach the router.
+pub fn locate(file: &Path) -> Result<RunDir, Failure> {
+    let text = match read_text(file) {
+        Ok(text) => text,
+        // The file may hold secrets, and so be closed to those who may read the status.
+        Err(cause)
+            if file == Path::new(DEFAULT_FILE)
+                || cause.kind() == io::ErrorKind::PermissionDenied =>
+        {
+            String::new()
+        }
+        Err(cause) => {
+            let message = format!("cannot read {}: {cause}", file.display());
+            return Err(Failure::InvalidConfiguration(message));
+        }
+    };
+    let named_in = |text: &str| {
+        let (document, _) = DeTable::parse_recoverable(text);
+        let named = document.get_ref().get("run_dir")?.get_ref().as_str()?;
+        Some(beside(&std::path::absolute(file).ok()?, named))
+    };
+    let mut lines = text.lines().filter(|line| line.contains("run_dir"));
+    let named = named_in(&text).or_else(|| lines.find_map(named_in));
+    Ok(RunDir(named.unwrap_or_else(|| DEFAULT_RUN_DIR.into())))
+}
+
+fn read_text(file: &Path) -> io::Result<String> {
+    Ok(encoding::decode(&encoding::read(file, LARGEST_FILE)?))
+}
+
+/// Resolves a path that a file names. A relative one starts at that file's folder.
+fn beside(file: &Path, named: &str) -> PathBuf {
+    file.parent().unwrap_or(file).join(named)
+}
+
+/// What the readers of single values need to know of the file as a whole.
+struct Surroundings<'a> {
+    file: &'a Path,
+    read: &'a dyn Fn(&Path) -> io::Result<Vec<u8>>,
+}
+
+fn parse(source: &Source, read: &dyn Fn(&Path) -> io::Result<Vec<u8>>) -> Result<Settings, String> {
+    let document = DeTable::parse(&source.text).map_err(|error| {
+        // Only the message: the error's `Display` quotes the line, which may hold a secret.
+        let offset = error.span().map_or(0, |span| span.start);
+        describe(
+            source,
+            vec![(
+                offset,
+                syntax_mistake(&source.text, offset, error.message()),
+            )],
+        )
+    })?;
+    let document = Spanned::new(0..0, DeValue::Table(document.into_inner()));
+    let mistakes = Mistakes::default();
+    let file = &source.path;
+    let settings = Value::root(&document, &mistakes)
+        .table(|root| sections::read(root, &Surroundings { file, read }));
+    match (settings, mistakes.take()) {
+        (Some(settings), mistakes) if mistakes.is_empty() => Ok(settings),
+        (_, mistakes) => Err(describe(source, mistakes)),
+    }
+}
+
+/// Adds to the parser's message what the eye cannot see in the line.
+fn syntax_mistake(text: &str, offset: usize, message: &str) -> String {
+    let start = text
+        .get(..offset)
+        .and_then(|before| before.rfind('\n'))
+        .map_or(0, |end| end + 1);
+    let line = text[start..].split(['\n', '#']).next().unwrap_or_default();
+    let hint = if line.contains(['“', '”', '‘', '’', '„']) {
+        "; the line has typographic quotes, where TOML needs plain ones"
+    } else if line.contains(|c: char| {
+        !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200B}' | '\u{FEFF}')
+    }) {
+        "; the line has a no-break or invisible space"
+    } else if line.contains([char::REPLACEMENT_CHARACTER, '\0']) {
+        "; the line is neither UTF-8 nor UTF-16, so save the file as UTF-8"
+    } else if message.contains("duplicate key") && line.trim() == "[interface]" {
+        "; write [[interface]] above each interface"
+    } else if line
+        .split_once('=')
+        .is_some_and(|(_, value)| value.trim_start().starts_with(char::is_alphanumeric))
+        && message.contains("invalid")
+    {
+        "; text, times and addresses go in quotes, and true and false are in small letters"
+    } else {
+        ""
+    };
+    format!("{}{hint}", message.replace('\n', "; "))
+}
+
+/// One line for each mistake, in the form that editors jump to.
+fn describe(source: &Source, mut mistakes: Vec<(usize, String)>) -> String {
+    mistakes.sort_by_key(|&(offset, _)| offset);
+    let file = source.path.display();
+    let mut lines: Vec<_> = (mistakes.iter().take(MOST_MISTAKES_SHOWN))
+        .map(|(offset, cause)| {
+            let before = source.text.get(..*offset).unwrap_or(&source.text);
+            let line = before.matches('\n').count() + 1;
+            let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
+            format!("{file}:{line}:{column}: {cause}")
+        })
+        .collect();
+    if mistakes.len() > lines.len() {
+        lines.push(format!("{file}: and {} more", mistakes.len() - lines.len()));
+    }
+    lines.join("\n")
+}

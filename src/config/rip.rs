@@ -1,0 +1,173 @@
+//! The `[rip]` section.
+
+use std::collections::HashSet;
+use std::num::{NonZeroU8, NonZeroU32};
+
+use control::kernel::Protocol;
+use rip::{ConfigError, Limits, Metric, Redistribute, StaticRoute, Timers};
+
+use super::Settings;
+use super::reader::{Table, Value};
+
+const STATIC: &str = "static";
+/// The most that one of the fast path's next hops can spread over.
+const MOST_PATHS: u8 = 32;
+
+pub fn read(table: &mut Table, settings: &mut Settings) {
+    let (rip, kernel) = (&mut settings.speaker.rip, &mut settings.kernel);
+    read_timers(table, &mut rip.timers);
+    read_limits(table, &mut rip.limits);
+    table.set("allow_queries_from", &mut rip.allow_queries_from, |value| {
+        value.list(Value::hosts)
+    });
+    table.set("routes", &mut rip.routes, |value| {
+        let mut seen = HashSet::new();
+        value.list(|item| match static_route(item.clone())? {
+            route if seen.insert(route.prefix) => Some(route),
+            route => item.refuse(format_args!("{} is listed twice", route.prefix)),
+        })
+    });
+
+    table.set("kernel_metric", &mut kernel.metric, |value| {
+        value.integer(1..=u32::MAX)
+    });
+    table.set(
+        "kernel_protocol",
+        &mut kernel.protocol,
+        |value| match protocol(value.clone(), &[])? {
+            taken @ (Protocol(..=4) | Protocol::RA) => value.refuse(format_args!(
+                "ripwire removes the routes of its protocol, and `{taken}` marks the system's own"
+            )),
+            protocol => Some(protocol),
+        },
+    );
+    table.set("redistribute", &mut rip.redistribute, |value| {
+        let mut seen = HashSet::new();
+        value.list(|item| {
+            let (entry, protocols) = redistribute(item.clone())?;
+            if protocols.contains(&kernel.protocol) {
+                return item
+                    .refuse("that is the protocol of ripwire's own routes; see `kernel_protocol`");
+            }
+            if !seen.insert(entry.source.clone()) {
+                return item.refuse(format_args!("`{}` is listed twice", entry.source));
+            }
+            kernel.redistribute.extend(protocols);
+            Some(entry)
+        })
+    });
+}
+
+fn read_timers(table: &mut Table, timers: &mut Timers) {
+    table.set(
+        "update_interval",
+        &mut timers.update_interval,
+        Value::duration,
+    );
+    table.set("timeout", &mut timers.timeout, Value::duration);
+    table.set(
+        "garbage_collection",
+        &mut timers.garbage_collection,
+        Value::duration,
+    );
+    table.set(
+        "trigger_delay",
+        &mut timers.trigger_delay,
+        |value| match value.clone().list(Value::duration)?[..] {
+            [shortest, longest] => Some(shortest..=longest),
+            _ => {
+                value.refuse(r#"expected the shortest and the longest pause, such as ["1s", "5s"]"#)
+            }
+        },
+    );
+    if let Err(cause) = timers.validate() {
+        let key = match cause {
+            ConfigError::Timer(key) => key,
+            ConfigError::TriggerDelay => "trigger_delay",
+            _ if table.get("timeout").is_some() => "timeout",
+            _ => "update_interval",
+        };
+        table.refuse_at(key, cause);
+    }
+}
+
+fn read_limits(table: &mut Table, limits: &mut Limits) {
+    let routes = |value: Value| value.integer(1..=u32::MAX as usize);
+    table.set("max_routes", &mut limits.max_routes, routes);
+    table.set(
+        "max_routes_per_neighbor",
+        &mut limits.max_routes_per_neighbor,
+        routes,
+    );
+    table.set("max_paths", &mut limits.max_paths, |value| {
+        NonZeroU8::new(value.integer(1..=MOST_PATHS)?)
+    });
+    table.set("send_rate", &mut limits.send_rate, |value| {
+        NonZeroU32::new(value.integer(1..=u32::MAX)?)
+    });
+}
+
+/// Reads something that is announced: either its name alone, or a table with a metric and a tag.
+fn announced<'a, T>(
+    value: Value<'a>,
+    key: &'static str,
+    read: impl FnOnce(Value<'a>) -> Option<T>,
+) -> Option<(T, Metric, u16)> {
+    let (mut metric, mut tag) = (Metric::ONE, 0);
+    let subject = match value.is_table() {
+        false => read(value),
+        true => value.table(|table| {
+            table.set("metric", &mut metric, Value::metric);
+            table.set("tag", &mut tag, Value::tag);
+            read(table.require(key)?)
+        }),
+    };
+    Some((subject?, metric, tag))
+}
+
+fn static_route(value: Value) -> Option<StaticRoute> {
+    let (prefix, metric, tag) = announced(value, "prefix", Value::prefix)?;
+    Some(StaticRoute {
+        prefix,
+        metric,
+        tag,
+    })
+}
+
+/// Also returns the kernel protocols that the source stands for.
+fn redistribute(value: Value) -> Option<(Redistribute, Vec<Protocol>)> {
+    // Linux marks the networks of its interfaces as protocol `kernel`.
+    let connected = [(Redistribute::CONNECTED, Protocol::KERNEL)];
+    let (named, metric, tag) = announced(value, "source", |value| {
+        if value.is_word("kernel") {
+            return value.refuse(r#"write "static" for routes added by `ip route`, or "connected" for the interfaces' networks"#);
+        }
+        protocol(value, &connected)
+    })?;
+    let (source, protocols) = match named {
+        Protocol::KERNEL => (Redistribute::CONNECTED.to_owned(), vec![]),
+        Protocol::BOOT | Protocol::STATIC => {
+            (STATIC.to_owned(), vec![Protocol::BOOT, Protocol::STATIC])
+        }
+        other => (other.to_string(), vec![other]),
+    };
+    Some((
+        Redistribute {
+            source,
+            metric,
+            tag,
+        },
+        protocols,
+    ))
+}
+
+fn protocol(value: Value, further_names: &[(&str, Protocol)]) -> Option<Protocol> {
+    if value.is_integer() {
+        return value.integer(1..=u8::MAX).map(Protocol);
+    }
+    if let Ok(number) = value.string("a routing protocol's name or number")?.parse() {
+        return Some(Protocol(number));
+    }
+    let names = Protocol::NAMES.map(|(name, number)| (name, Protocol(number)));
+    value.keyword(&[further_names, &names].concat())
+}

@@ -1,0 +1,139 @@
+//! The top of the file and its small sections.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use control::run_dir::RunDir;
+use control::{kernel, speaker};
+use dataplane::Engine;
+
+use super::reader::{Table, Value};
+use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface};
+
+const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/ripwire";
+const DEFAULT_METRICS_PORT: u16 = 9520;
+const DEFAULT_KERNEL_METRIC: u32 = 120;
+/// A Unix socket's path holds 107 bytes, and the longest name in the folder takes 16.
+const LONGEST_RUN_DIR: usize = 91;
+/// What a `cpu_set_t` holds.
+const CPUS: usize = 1024;
+
+pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
+    let mut run_dir = PathBuf::from(DEFAULT_RUN_DIR);
+    let mut pin_dir = PathBuf::from(DEFAULT_PIN_DIR);
+    root.set("run_dir", &mut run_dir, |value| {
+        match value.path(surroundings)? {
+            path if path.as_os_str().len() <= LONGEST_RUN_DIR => Some(path),
+            _ => value.refuse(format_args!(
+                "it holds sockets, so its full path must fit in {LONGEST_RUN_DIR} bytes"
+            )),
+        }
+    });
+    root.set("pin_dir", &mut pin_dir, |value| value.path(surroundings));
+
+    let mut settings = defaults(run_dir, pin_dir);
+    root.section("dataplane", |table| read_dataplane(table, &mut settings));
+    root.section("rip", |table| super::rip::read(table, &mut settings));
+    root.section("control", |table| {
+        table.set("group", &mut settings.group, |value| {
+            match value.is_integer() {
+                true => value.integer(0..=u32::MAX - 1).map(|gid| gid.to_string()),
+                false => value.parsed::<String>("a group's name or number"),
+            }
+        });
+    });
+    root.section("metrics", |table| {
+        table.set("listen", &mut settings.metrics, |value| {
+            value.parsed::<SocketAddr>(
+                r#"an address and a port, such as "127.0.0.1:9520" or "[::]:9520""#,
+            )
+        });
+        if table.get("enabled").and_then(Value::boolean) == Some(false) {
+            settings.metrics = None;
+        }
+    });
+
+    let listed = root.require("interface")?;
+    let mut names = Vec::new();
+    let interfaces = (listed.clone())
+        .list(|item| item.table(|table| interface::read(table, &mut names, surroundings)))?;
+    if interfaces.is_empty() {
+        return listed.refuse("a router needs at least one [[interface]]");
+    }
+    for interface in interfaces {
+        if !interface.optional {
+            settings
+                .required_interfaces
+                .push(interface.rip.name.clone());
+        }
+        settings.speaker.rip.interfaces.push(interface.rip);
+    }
+    settings.kernel.interfaces = names.clone();
+    settings.dataplane.interfaces = names;
+    Some(settings)
+}
+
+fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
+    Settings {
+        run_dir: RunDir(run_dir.clone()),
+        group: None,
+        metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
+        required_interfaces: Vec::new(),
+        dataplane: dataplane::Settings {
+            run_dir: run_dir.clone(),
+            pin_dir: pin_dir.clone(),
+            engine: Engine::Auto,
+            cpus: Vec::new(),
+            busy_poll: false,
+            trust_veth_peers: false,
+            interfaces: Vec::new(),
+        },
+        kernel: kernel::Settings {
+            pin_dir,
+            interfaces: Vec::new(),
+            bypass_firewall: false,
+            protocol: kernel::Protocol::RIP,
+            metric: DEFAULT_KERNEL_METRIC,
+            redistribute: Vec::new(),
+            route_maps: true,
+        },
+        speaker: speaker::Settings {
+            run_dir,
+            rip: rip::Config::default(),
+        },
+    }
+}
+
+fn read_dataplane(table: &mut Table, settings: &mut Settings) {
+    let Settings {
+        dataplane, kernel, ..
+    } = settings;
+    table.set("engine", &mut dataplane.engine, |value| {
+        value.keyword(&[
+            ("auto", Engine::Auto),
+            ("afxdp", Engine::Afxdp),
+            ("xdp", Engine::Xdp),
+        ])
+    });
+    table.set("cpus", &mut dataplane.cpus, |value| {
+        let mut seen = [false; CPUS];
+        value.list(|item| match item.clone().integer(0..=CPUS - 1)? {
+            cpu if std::mem::replace(&mut seen[cpu], true) => {
+                item.refuse(format_args!("CPU {cpu} is listed twice"))
+            }
+            cpu => Some(cpu),
+        })
+    });
+    table.set("busy_poll", &mut dataplane.busy_poll, Value::boolean);
+    table.set(
+        "bypass_firewall",
+        &mut kernel.bypass_firewall,
+        Value::boolean,
+    );
+    table.set(
+        "trust_veth_peers",
+        &mut dataplane.trust_veth_peers,
+        Value::boolean,
+    );
+    table.set("route_maps", &mut kernel.route_maps, Value::boolean);
+}

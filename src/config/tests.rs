@@ -1,0 +1,303 @@
+use std::time::Duration;
+
+use ::rip::{Algorithm, Key, Metric, ReceiveMode, Rule, Secret, SendMode};
+use control::kernel::Protocol;
+
+use super::*;
+
+const SECRET: &str = "hunter2";
+
+fn source(text: &str) -> Source {
+    Source {
+        path: "/etc/r.toml".into(),
+        text: text.to_owned(),
+        files: [("/etc/key".into(), format!("{SECRET}\r\n").into())].into(),
+    }
+}
+
+fn settings(text: &str) -> Settings {
+    interpret(&source(text)).unwrap()
+}
+
+fn mistakes(text: &str) -> String {
+    interpret(&source(text)).unwrap_err()
+}
+
+fn on_eth0(keys: &str) -> String {
+    format!("[[interface]]\nname = \"eth0\"\n{keys}")
+}
+
+#[test]
+fn the_smallest_file_has_the_documented_defaults() {
+    let settings =
+        settings("[[interface]]\nname = 'a'\n[[interface]]\nname = 'b'\noptional = true");
+    assert_eq!(settings.run_dir.path(), Path::new("/run/ripwire"));
+    assert_eq!(settings.dataplane.pin_dir, Path::new("/sys/fs/bpf/ripwire"));
+    assert_eq!(settings.dataplane.interfaces, ["a", "b"]);
+    assert_eq!(settings.required_interfaces, ["a"]);
+    assert_eq!(settings.kernel.protocol, Protocol(189));
+    assert!(settings.metrics.unwrap().ip().is_loopback());
+    let interfaces = ["a", "b"].map(::rip::InterfaceConfig::new).into();
+    assert_eq!(
+        settings.speaker.rip,
+        ::rip::Config {
+            interfaces,
+            ..Default::default()
+        }
+    );
+}
+
+#[test]
+fn rip_settings_reach_their_fields() {
+    let settings = settings(&format!(
+        r#"[rip]
+        redistribute = ["connected", "Static", {{ source = "bgp", metric = 3, tag = 7 }}, 200]
+        routes = ["0.0.0.0/0", {{ prefix = "fd00::/8", metric = 5 }}]
+        trigger_delay = ["10ms", "50MS"]
+        kernel_protocol = 190
+        {}"#,
+        on_eth0("")
+    ));
+    let rip = settings.speaker.rip;
+    let sources: Vec<_> = (rip.redistribute.iter())
+        .map(|r| (r.source.as_str(), r.metric.get(), r.tag))
+        .collect();
+    assert_eq!(
+        sources,
+        [
+            ("connected", 1, 0),
+            ("static", 1, 0),
+            ("bgp", 3, 7),
+            ("200", 1, 0)
+        ]
+    );
+    assert_eq!(settings.kernel.redistribute, [3, 4, 186, 200].map(Protocol));
+    assert_eq!(settings.kernel.protocol, Protocol(190));
+    assert_eq!(
+        rip.routes
+            .iter()
+            .map(|route| route.metric.get())
+            .collect::<Vec<_>>(),
+        [1, 5]
+    );
+    assert_eq!(
+        rip.timers.trigger_delay,
+        Duration::from_millis(10)..=Duration::from_millis(50)
+    );
+}
+
+#[test]
+fn interface_settings_reach_their_fields() {
+    let settings = settings(&on_eth0(
+        r#"cost = 4
+        send = "V1-Compatible"
+        accept_from = ["10.0.0.2", "fe80::/10"]
+        bfd = true
+        bfd_interval = "100ms"
+        import = { deny = ["10.66.0.0/16", { tag = 9 }], offsets = [{ prefix = "10.0.0.0/8", max_length = 24, add = 2 }] }
+        keys = [{ id = 1, algorithm = "HMAC-SHA256", secret_file = "key", send_from = 1970-01-02T00:00:00Z }]"#,
+    ));
+    let eth0 = &settings.speaker.rip.interfaces[0];
+    assert_eq!((eth0.cost.get(), eth0.send), (4, SendMode::V1Compatible));
+    assert_eq!(eth0.receive_mode(), ReceiveMode::V2);
+    assert_eq!(
+        eth0.accept_from.as_ref().unwrap()[0].to_string(),
+        "10.0.0.2/32"
+    );
+    assert_eq!(eth0.bfd.unwrap().interval, Duration::from_millis(100));
+    assert_eq!(
+        eth0.import.deny,
+        [
+            Rule::within("10.66.0.0/16".parse().unwrap()),
+            Rule::default().tagged(9)
+        ]
+    );
+    let beyond = |prefix: &str| {
+        eth0.import
+            .apply(prefix.parse().unwrap(), 0, Metric::ONE)
+            .map(Metric::get)
+    };
+    assert_eq!(
+        [beyond("10.1.0.0/24"), beyond("10.1.0.0/25")],
+        [Some(3), Some(1)]
+    );
+    let mut key = Key::new(1, Algorithm::HmacSha256, Secret::new(SECRET));
+    key.send.from = Some(86_400);
+    assert_eq!(eth0.keys, [key]);
+}
+
+#[test]
+fn a_mistake_names_its_place_its_cause_and_the_nearest_name() {
+    for (keys, expected) in [
+        (
+            "cots = 2",
+            "3:1: interface: unknown key `cots`; did you mean `cost`?",
+        ),
+        (
+            "split-horizon = 'none'",
+            "3:1: interface: unknown key `split-horizon`; did you mean `split_horizon`?",
+        ),
+        (
+            "cost = 16",
+            "3:8: interface.cost: expected a whole number from 1 to 15, found 16",
+        ),
+        (
+            "passive = 'yes'",
+            "3:11: interface.passive: expected true or false, without quotes, found \"yes\"",
+        ),
+        (
+            "split_horizon = 'posion'",
+            r#"3:17: interface.split_horizon: expected one of "poison", "simple", "none", found "posion"; did you mean "poison"?"#,
+        ),
+        (
+            "summaries = ['10.1.2.3/16']",
+            r#"3:14: interface.summaries: 10.1.2.3/16 has bits set past its length; did you mean "10.1.0.0/16"?"#,
+        ),
+        (
+            "unicast_only = true",
+            "3:16: interface.unicast_only: `unicast_only` needs `neighbors` to send to",
+        ),
+        (
+            "[[interface]]\nname = 'eth0'",
+            "4:8: interface.name: eth0 is listed twice",
+        ),
+        (
+            "[[interface]]\nnmae = 'eth1'",
+            "4:1: interface: unknown key `nmae`; did you mean `name`?",
+        ),
+        (
+            "[[interface]]\ncost = 1",
+            "3:1: interface: `name` is missing",
+        ),
+        (
+            "[rip]\ntimeout = 180",
+            r#"4:11: rip.timeout: expected a time with its unit, such as "30s" or "500ms", found 180"#,
+        ),
+        (
+            "[rip]\nredistribute = ['rip']",
+            "4:17: rip.redistribute: that is the protocol of ripwire's own routes; see `kernel_protocol`",
+        ),
+    ] {
+        assert_eq!(mistakes(&on_eth0(keys)), format!("/etc/r.toml:{expected}"));
+    }
+    assert_eq!(
+        mistakes(""),
+        "/etc/r.toml:1:1: the file needs at least one [[interface]]"
+    );
+    assert!(mistakes("[interface]\nname = 'a'").contains("each under [[interface]]"));
+    assert!(mistakes("[[interface]]\nname = “a”").contains("typographic quotes"));
+    assert!(mistakes("[[interface]]\nname = eth0").contains("quot"));
+}
+
+#[test]
+fn every_mistake_is_reported_in_the_order_of_the_file() {
+    let text = on_eth0("zzz = 1\ncost = 0\nneighbors = ['x', 'y']\n[dataplane]\nengine = 'dpdk'");
+    let all = mistakes(&text);
+    let lines: Vec<_> = all
+        .lines()
+        .map(|line| line.split(':').nth(1).unwrap())
+        .collect();
+    assert_eq!(lines, ["3", "4", "5", "5", "7"]);
+}
+
+#[test]
+fn no_mistake_shows_a_secret() {
+    for keys in [
+        "keys = [{ id = 1, algorithm = 'md5', secret = hunter2 }]",
+        "keys = [{ id = 1, algorithm = 'md5', secret = 'hunter2 }]",
+        "keys = [{ id = 1, algorithm = 'md5', secert = 'hunter2' }]",
+        "keys = [{ id = 1, algorithm = 'md5', secret = 'hunter2, and far too long' }]",
+        "keys = [{ id = 1, algorithm = 'md5', secret = ['hunter2'] }]",
+        "keys = [{ id = 1, algorithm = 'md5', secret_file = 'hunter2' }]",
+        "keys = [{ id = 1, algorithm = 'md5', secret = 'x', hunter2 = 1 }]",
+        "keys = [{ id = 1, algorithm = 'hunter2', secret = 'md5' }]",
+        "keys = [{ id = 'hunter2', algorithm = 'md5', secret = 'x' }]",
+        "keys = [{ id = 300, algorithm = 'md5', secret = 'hunter2' }]",
+        "keys = ['hunter2']",
+        "keys = 'hunter2'",
+        "password = 'hunter2'",
+    ] {
+        let message = mistakes(&on_eth0(keys));
+        assert!(
+            message.starts_with("/etc/r.toml:3:") && !message.contains(SECRET),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn every_way_of_saving_a_file_gives_the_same_settings() {
+    let text = format!("# Zürich\n{}\n", on_eth0("cost = 3"));
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
+    };
+    let marked = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+    let expected = settings(&text).speaker.rip;
+    for bytes in [
+        marked.clone().into_bytes(),
+        text.replace('\n', "\r").into_bytes(),
+        text.chars().map(|latin_1| latin_1 as u8).collect(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(&text, u16::to_le_bytes),
+        utf16(&text, u16::to_be_bytes),
+    ] {
+        assert_eq!(settings(&encoding::decode(&bytes)).speaker.rip, expected);
+    }
+}
+
+#[test]
+fn latin_1_in_a_value_is_refused_rather_than_guessed() {
+    let text = on_eth0("keys = [{ algorithm = 'password', secret = 'grün' }]");
+    let bytes: Vec<_> = text.chars().map(|latin_1| latin_1 as u8).collect();
+    assert!(mistakes(&encoding::decode(&bytes)).ends_with("save the file as UTF-8"));
+}
+
+#[test]
+fn an_endless_file_is_refused() {
+    let refusal = load(Path::new("/dev/zero")).map(drop).unwrap_err();
+    assert_eq!(
+        refusal.to_string(),
+        "cannot read /dev/zero: it is larger than the limit of 1048576 bytes"
+    );
+}
+
+#[test]
+fn a_broken_file_still_leads_to_its_router() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for text in [
+        "run_dir = '/run/r2'\n[[interface]\nname = ",
+        "oops = [\nrun_dir = '/run/r2'",
+    ] {
+        std::fs::write(&file, text).unwrap();
+        assert_eq!(locate(file.path()).unwrap().path(), Path::new("/run/r2"));
+    }
+}
+
+#[test]
+fn the_difference_names_each_key_and_hides_secrets() {
+    let keyed = |rest: &str, secret: &str| {
+        source(&on_eth0(&format!(
+            "keys = [{{ id = 1, algorithm = 'md5', secret = '{secret}' }}]\n{rest}"
+        )))
+    };
+    let old = keyed(
+        "cost = 2\npassive = true\nimport = { deny = ['10.0.0.0/8'] }",
+        "old",
+    );
+    let new = keyed(
+        "cost = 3\nimport.deny = [ \"10.0.0.0/8\", ] # same\n[[interface]]\nname = 'eth1'",
+        SECRET,
+    );
+    let lines: Vec<_> = difference(&old, &new)
+        .iter()
+        .map(ToString::to_string)
+        .collect();
+    let expected = [
+        "~ interface[eth0].cost = 3 (was 2)",
+        "~ interface[eth0].keys[1].secret = (hidden) (was (hidden))",
+        "- interface[eth0].passive = true",
+        "+ interface[eth1].name = \"eth1\"",
+    ];
+    assert_eq!(lines, expected);
+}

@@ -1,0 +1,29 @@
+//! Removing all that a router has put into the kernel and the run directory.
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::config::Settings;
+
+#[derive(Default, Serialize)]
+pub struct Removed {
+    /// Those that the XDP program was taken off.
+    pub ports: Vec<String>,
+    pub routes: usize,
+}
+
+/// For when no process is running. A control process that exits in good order leaves no routes,
+/// but a killed one does.
+pub fn remove_all(settings: &Settings) -> Result<Removed> {
+    // The pins go first: Linux then forwards, by a table that is still whole.
+    let ports =
+        dataplane::detach(&settings.dataplane.pin_dir).context("cannot detach the fast path");
+    let routes = control::kernel::remove_routes(settings.kernel.protocol)
+        .context("cannot remove the routes");
+    let removed = Removed {
+        ports: ports?,
+        routes: routes?,
+    };
+    settings.run_dir.remove();
+    Ok(removed)
+}

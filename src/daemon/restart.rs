@@ -1,0 +1,46 @@
+//! The supervisor's socket, on which `ripwire restart` names the binary that is to take over.
+//!
+//! Binaries of different versions meet here, so it stays this simple: the request is a path, up to
+//! the end of the stream, and the answer is a reason for refusing it, or nothing.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::mpsc::Sender;
+use std::time::Duration;
+
+use control::run_dir::{Role, RunDir};
+
+use super::supervisor::Event;
+
+const LONGEST_PATH: u64 = 4096;
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Returns the supervisor's reason, if it refuses.
+pub fn request(run_dir: &RunDir, binary: &Path) -> io::Result<Option<String>> {
+    let mut stream = UnixStream::connect(run_dir.socket(Role::Supervisor))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(binary.as_os_str().as_bytes())?;
+    stream.shutdown(Shutdown::Write)?;
+    Ok(Some(io::read_to_string(stream)?).filter(|reason| !reason.is_empty()))
+}
+
+pub fn serve(listener: &UnixListener, events: &Sender<Event>) {
+    for stream in listener.incoming().flatten() {
+        let mut path = Vec::new();
+        let read = (stream.set_read_timeout(Some(PATIENCE)))
+            .and_then(|()| (&stream).take(LONGEST_PATH).read_to_end(&mut path));
+        if read.is_ok() && path.starts_with(b"/") {
+            let _ = events.send(Event::Restart(OsString::from_vec(path).into(), stream));
+        } else {
+            refuse(stream, "the request is not a binary's full path");
+        }
+    }
+}
+
+pub fn refuse(mut stream: UnixStream, reason: &str) {
+    let _ = stream.write_all(reason.as_bytes());
+}

@@ -1,0 +1,3 @@
+//! The `ripwire` binary, used as an operator would.
+
+mod supervisor;
