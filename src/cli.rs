@@ -41,6 +41,10 @@ pub enum Command {
     Control(logging::Options),
     /// Validate the configuration file; needs no privilege
     Check,
+    /// Say whether this machine can run this configuration, and how to mend what is wrong
+    ///
+    /// Changes nothing. Exits with 1 when it finds a problem, and with 0 after warnings alone.
+    Doctor,
     /// Show what the running router knows
     #[command(subcommand)]
     Show(Show),
@@ -70,6 +74,12 @@ pub enum Command {
     Undrain,
     /// Hand a port to Linux altogether, for tcpdump or ethtool, or take it back
     Fastpath { state: Switch, port: String },
+    /// Tell the fate of single packets
+    ///
+    /// Shows each packet that the XDP program or a worker sees: its route, its next hop, or why it
+    /// went to Linux. tcpdump does not see those that the fast path forwards. Under load it shows a
+    /// sample, and never holds a packet up.
+    Trace(commands::trace::Options),
     /// Watch live packet rates
     Top(commands::top::Options),
     /// Remove whatever a killed ripwire left in the kernel
@@ -128,4 +138,8 @@ pub fn duration(text: &str) -> Result<Duration, &'static str> {
     (humantime::parse_duration(&text.to_lowercase()).ok())
         .filter(|time| allowed.contains(time))
         .ok_or("expected a time with its unit, from 1ms to 24h, such as 60s")
+}
+
+pub fn count(text: &str) -> Result<u64, &'static str> {
+    (text.parse().ok().filter(|&count| count > 0)).ok_or("expected a whole number above 0")
 }

@@ -16,7 +16,7 @@ use clap::Parser;
 use control::run_dir::Role;
 
 use crate::cli::{Cli, Command, Route};
-use crate::commands::{change, check, generate, query, route, show, top};
+use crate::commands::{change, check, doctor, generate, query, route, show, top, trace};
 use crate::output::{BAD, Output};
 
 fn main() -> ExitCode {
@@ -50,6 +50,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Dataplane(log) => daemon::run(Role::Dataplane, file, log),
         Command::Control(log) => daemon::run(Role::Control, file, log),
         Command::Check => check::run(file, out),
+        Command::Doctor => doctor::run(file, out),
         Command::Show(subject) => show::run(subject, &run_dir()?, out),
         Command::Route(Route::Get { address }) => route::get(address, &run_dir()?, out),
         Command::Query(options) => query::run(options, file, out),
@@ -59,6 +60,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Drain => change::drain(true, &run_dir()?, out),
         Command::Undrain => change::drain(false, &run_dir()?, out),
         Command::Fastpath { state, port } => change::fast_path(&port, state, &run_dir()?, out),
+        Command::Trace(options) => trace::run(&options, &run_dir()?, out),
         Command::Top(options) => top::run(&options, &run_dir()?, out),
         Command::Detach => change::detach(file, out),
         Command::Generate { folder } => generate::run(&folder),

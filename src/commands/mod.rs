@@ -2,15 +2,18 @@
 
 pub mod change;
 pub mod check;
+pub mod doctor;
 pub mod generate;
 pub mod query;
 pub mod route;
 pub mod show;
 pub mod top;
+pub mod trace;
 
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
 
+use control::kernel::report::Handoff;
 use control::run_dir::{Role, RunDir};
 
 use crate::exit::Failure;
@@ -33,4 +36,13 @@ fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
             socket.display()
         )),
     })
+}
+
+/// Whose traffic is left to Linux: `IPv4`, `IPv6` or `all`.
+fn family_name(handoff: &Handoff) -> &'static str {
+    match handoff.family.as_deref() {
+        None => "all",
+        Some("ipv4") => "IPv4",
+        Some(_) => "IPv6",
+    }
 }

@@ -20,7 +20,7 @@ pub struct Options {
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = cli::duration)]
     interval: Duration,
     /// Print this many readings, one below the other, and end
-    #[arg(short = 'n', long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(short = 'n', long, value_name = "N", value_parser = cli::count)]
     count: Option<u64>,
 }
 

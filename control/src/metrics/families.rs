@@ -236,7 +236,7 @@ impl Page {
             // Any host on a link can be heard once: only those that matter get a series.
             let samples = (neighbors
                 .iter()
-                .filter(|it| it.routes > 0 || it.bfd.is_some()))
+                .filter(|it| it.routes > 0 || it.bfd.is_some() || it.demand_circuit.is_some()))
             .filter_map(|it| Some(([it.interface.clone(), it.address.to_string()], value(it)?)));
             self.add(metric, ["interface", "neighbor"], samples)
         };
@@ -249,6 +249,13 @@ impl Page {
             "Time since a neighbor's last update.",
         );
         each(metric, |it| it.last_update_ms.map(seconds))?;
+        let metric = (
+            "demand_circuit_up",
+            "1 while a neighbor on a demand circuit acknowledges updates.",
+        );
+        each(metric, |it| {
+            Some((it.demand_circuit.as_ref()?.state != "down").into())
+        })?;
         let metric = (
             "bfd_session_up",
             "1 while the BFD session with a neighbor is up.",

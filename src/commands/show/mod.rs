@@ -44,10 +44,7 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
 }
 
 fn print_handoff(out: &mut Output, handoff: &Handoff) {
-    let family = handoff
-        .family
-        .as_deref()
-        .map_or("all".into(), |family| family.replace("ip", "IP"));
+    let family = super::family_name(handoff);
     let place = handoff.interface.as_deref().unwrap_or("every interface");
     let what = format!(
         "Linux forwards {family} traffic on {place} ({})",

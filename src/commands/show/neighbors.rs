@@ -12,6 +12,7 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
         ">LAST UPDATE",
         ">ROUTES",
         "BFD",
+        "DEMAND",
         "IGNORED",
     ]);
     for neighbor in neighbors {
@@ -29,6 +30,12 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
             Cell::optional(neighbor.last_update_ms.map(|age| units::age(age / 1000))),
             neighbor.routes.into(),
             bfd,
+            Cell::optional(
+                neighbor
+                    .demand_circuit
+                    .as_ref()
+                    .map(|circuit| &circuit.state),
+            ),
             ignored(&neighbor.ignored_packets, &neighbor.ignored_entries),
         ]);
     }

@@ -1,0 +1,183 @@
+//! `ripwire doctor`: whether this machine can run this configuration. It changes nothing.
+
+mod machine;
+mod ports;
+mod rivals;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use control::kernel::{self, report::Handoff};
+use forward::Reason;
+use serde::Serialize;
+
+use crate::config::{self, Settings};
+use crate::output::units::count;
+use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Outcome {
+    Ok,
+    /// ripwire runs, but slower or with less than it could.
+    Warning,
+    /// ripwire does not start, or does not route.
+    Problem,
+}
+
+#[derive(Debug, Serialize)]
+struct Finding {
+    check: &'static str,
+    interface: Option<String>,
+    outcome: Outcome,
+    message: String,
+    remedy: Option<String>,
+}
+
+/// One thing to look at. Its name is promised to scripts.
+#[derive(Clone, Copy)]
+struct Check(&'static str);
+
+impl Check {
+    fn ok(self, message: impl ToString) -> Finding {
+        Finding {
+            check: self.0,
+            interface: None,
+            outcome: Outcome::Ok,
+            message: message.to_string(),
+            remedy: None,
+        }
+    }
+
+    fn warning(self, message: impl ToString, remedy: impl ToString) -> Finding {
+        Finding {
+            outcome: Outcome::Warning,
+            remedy: Some(remedy.to_string()),
+            ..self.ok(message)
+        }
+    }
+
+    fn problem(self, message: impl ToString, remedy: impl ToString) -> Finding {
+        Finding {
+            outcome: Outcome::Problem,
+            ..self.warning(message, remedy)
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Report {
+    problems: usize,
+    warnings: usize,
+    findings: Vec<Finding>,
+}
+
+pub fn run(file: &Path, out: &mut Output) -> Result<()> {
+    let (_, settings) = config::load(file)?;
+    let mut findings = machine::examine(&settings);
+    findings.extend(rivals::examine(&settings));
+    findings.extend(left_to_linux(&settings)?);
+    findings.extend(ports::examine(&settings)?);
+
+    let with = |outcome| findings.iter().filter(|it| it.outcome == outcome).count();
+    let report = Report {
+        problems: with(Outcome::Problem),
+        warnings: with(Outcome::Warning),
+        findings,
+    };
+    out.report(&report, print);
+    if report.problems > 0 {
+        bail!(
+            "{} to mend before this machine can route with {}",
+            count(report.problems, "problem"),
+            file.display()
+        );
+    }
+    Ok(())
+}
+
+/// What the control process would find, by the very code that it runs.
+fn left_to_linux(settings: &Settings) -> Result<Vec<Finding>> {
+    const FORWARDING: Check = Check("forwarding");
+    const RULES: Check = Check("rules");
+    let describe = |handoff: Handoff| {
+        let is_off = handoff.reason == Reason::ForwardingOff.name();
+        let family = super::family_name(&handoff);
+        let Handoff {
+            interface,
+            cause,
+            remedy,
+            ..
+        } = handoff;
+        let finding = match (is_off, family) {
+            // Many networks have no IPv6.
+            (true, "IPv6") => FORWARDING.warning(format!("no IPv6 is routed: {cause}"), remedy),
+            (true, _) => FORWARDING.problem(format!("no IPv4 is routed: {cause}"), remedy),
+            (false, _) => RULES.warning(
+                format!("{family} traffic is left to Linux: {cause}"),
+                remedy,
+            ),
+        };
+        Finding {
+            interface,
+            ..finding
+        }
+    };
+    let handoffs = kernel::survey(&settings.kernel).context("cannot read the kernel's settings")?;
+    let mut findings: Vec<_> = handoffs.into_iter().map(describe).collect();
+    let no_rules = match settings.kernel.bypass_firewall {
+        true => {
+            "the firewall is bypassed, and no policy rule, IPsec policy or tc filter is in the way"
+        }
+        false => "no firewall rule, policy rule, IPsec policy or tc filter is in the way",
+    };
+    for well in [FORWARDING.ok("on for IPv4 and IPv6"), RULES.ok(no_rules)] {
+        if findings.iter().all(|found| found.check != well.check) {
+            findings.push(well);
+        }
+    }
+    findings.sort_by_key(|found| found.check);
+    Ok(findings)
+}
+
+fn print(out: &mut Output, report: &Report) {
+    let mut table = Table::without_headings();
+    for finding in &report.findings {
+        let outcome = match finding.outcome {
+            Outcome::Ok => Cell::styled(GOOD, "ok"),
+            Outcome::Warning => Cell::styled(WARNING, "warning"),
+            Outcome::Problem => Cell::styled(BAD, "problem"),
+        };
+        let subject = match &finding.interface {
+            Some(name) => format!("{name} {}", finding.check),
+            None => finding.check.to_owned(),
+        };
+        table.row([outcome, subject.into(), finding.message.as_str().into()]);
+        if let Some(remedy) = &finding.remedy {
+            table.row(["".into(), "".into(), format!("fix: {remedy}").into()]);
+        }
+    }
+    out.text(table.take());
+    match (report.problems, report.warnings) {
+        (0, 0) => out.line("\nThis machine can run this configuration."),
+        (0, warnings) => out.line(format_args!(
+            "\nThis machine can run this configuration, with {}.",
+            count(warnings, "warning")
+        )),
+        _ => out.line(""),
+    }
+}
+
+/// A name as one word of a command that is to be pasted into a shell.
+fn quoted(name: &str) -> String {
+    match name.contains(|c: char| !c.is_ascii_alphanumeric() && !"._-/".contains(c)) {
+        true => format!("'{}'", name.replace('\'', r"'\''")),
+        false => name.to_owned(),
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn an_odd_name_stays_one_word() {
+    assert_eq!(["eth0.10", "a;b's"].map(quoted), ["eth0.10", r"'a;b'\''s'"]);
+}

@@ -1,0 +1,242 @@
+//! The configured interfaces, and the cards under them.
+
+use anyhow::{Context, Result};
+use control::kernel::{self, Interface};
+use dataplane::{Abilities, Engine, Prober};
+use forward::layout::QUEUES_PER_PORT;
+use linux::ethtool::{Device, Feature};
+use linux::netlink::Link;
+
+use super::{Check, Finding, quoted};
+use crate::config::{Settings, nearest};
+use crate::output::units::count;
+
+/// What is left of a page after XDP's headroom, the kernel's tail and a tagged Ethernet header.
+const LARGEST_MTU_IN_ONE_BUFFER: u32 = 3498;
+
+pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
+    let present = kernel::read_interfaces().context("cannot list the interfaces")?;
+    let mut prober = Prober::open().context("cannot ask about the cards")?;
+    let (mut findings, mut seen) = (Vec::new(), Vec::new());
+    let mut add = |name: &str, found: Finding| {
+        findings.push(Finding {
+            interface: Some(name.to_owned()),
+            ..found
+        })
+    };
+    for name in &settings.kernel.interfaces {
+        let Some(interface) = present.iter().find(|it| it.link.name == *name) else {
+            add(name, missing(name, &present, settings));
+            continue;
+        };
+        add(name, state(interface));
+        let by_index = |index| {
+            present
+                .iter()
+                .map(|it| &it.link)
+                .find(|it| it.index == index)
+        };
+        let link =
+            (interface.link.vlan.and_then(|vlan| by_index(vlan.parent))).unwrap_or(&interface.link);
+        if link.ethernet && !seen.contains(&link.index) {
+            seen.push(link.index);
+            let port = Port {
+                link,
+                peer: link.parent.and_then(by_index),
+                abilities: prober.abilities(link),
+                settings,
+            };
+            port.examine().for_each(|found| add(&link.name, found));
+        }
+    }
+    Ok(findings)
+}
+
+const LINK: Check = Check("link");
+
+fn missing(name: &String, present: &[Interface], settings: &Settings) -> Finding {
+    if !settings.required_interfaces.contains(name) {
+        return LINK.ok("absent, and optional");
+    }
+    let unused = (present.iter().map(|it| &it.link.name))
+        .filter(|it| !settings.kernel.interfaces.contains(it));
+    let correction = match nearest(name, unused.map(String::as_str)) {
+        Some(near) => format!("correct the name (did you mean {near}?)"),
+        None => "correct the name (`ip -brief link` lists them)".to_owned(),
+    };
+    LINK.problem(
+        "there is no such interface",
+        format!("{correction}, or set `optional = true` if it appears later"),
+    )
+}
+
+fn state(Interface { link, addresses }: &Interface) -> Finding {
+    let name = quoted(&link.name);
+    let is_link_local = |it: &&kernel::Address| matches!(it.local, std::net::IpAddr::V6(own) if own.is_unicast_link_local());
+    let routable = addresses.iter().filter(|it| !is_link_local(it));
+    let listed: Vec<_> = routable
+        .map(|it| format!("{}/{}", it.local, it.network.prefix_len()))
+        .collect();
+    match control::api::link_state(Some(link)) {
+        "down" => LINK.warning("it is down", format!("ip link set dev {name} up")),
+        "no-carrier" => LINK.warning(
+            "it has no carrier",
+            format!("see to the cable and the other end; `ethtool {name}` shows the link"),
+        ),
+        _ if listed.is_empty() => LINK.warning(
+            "it has no address, so only RIPng can run on it",
+            format!("ip address add ADDRESS/LENGTH dev {name}"),
+        ),
+        _ => LINK.ok(format!("up, {}", listed.join(" "))),
+    }
+}
+
+struct Port<'a> {
+    link: &'a Link,
+    /// A veth's other end, if it is in this namespace.
+    peer: Option<&'a Link>,
+    abilities: Abilities,
+    settings: &'a Settings,
+}
+
+impl Port<'_> {
+    fn examine(&self) -> impl Iterator<Item = Finding> {
+        let findings = [
+            self.other_program(),
+            Some(self.xdp()),
+            self.redirects(),
+            self.offloads(),
+            self.mtu(),
+            self.queues(),
+        ];
+        findings.into_iter().flatten()
+    }
+
+    fn name(&self) -> String {
+        quoted(&self.link.name)
+    }
+
+    fn is_veth(&self) -> bool {
+        self.link.kind.as_deref() == Some("veth")
+    }
+
+    fn other_program(&self) -> Option<Finding> {
+        let id = self.link.xdp_program?;
+        let mode = if self.link.xdp_generic {
+            "xdpgeneric"
+        } else {
+            "xdp"
+        };
+        (!dataplane::is_attached(&self.settings.dataplane.pin_dir, self.link)).then(|| {
+            Check("program").problem(
+                format!("another XDP program is attached (`bpftool prog show id {id}` names it)"),
+                format!(
+                    "stop whatever attached it, or: ip link set dev {} {mode} off",
+                    self.name()
+                ),
+            )
+        })
+    }
+
+    fn xdp(&self) -> Finding {
+        const CHECK: Check = Check("xdp");
+        let driver = self.abilities.driver.as_deref().unwrap_or("its driver");
+        match (self.abilities.native, self.abilities.zero_copy, self.settings.dataplane.engine) {
+            (false, ..) => CHECK.warning(
+                format!("{driver} has no native XDP, and generic mode is much slower"),
+                "use a card whose driver has it, such as i40e, ice, igc, ixgbe or mlx5",
+            ),
+            (_, true, _) => CHECK.ok(format!("{driver} has native XDP and zero-copy")),
+            (_, _, Engine::Afxdp) => CHECK.warning(
+                format!("{driver} has no zero-copy, and AF_XDP in copy mode is slower than the xdp engine"),
+                r#"set `engine = "auto"` under [dataplane]"#,
+            ),
+            _ => CHECK.ok(format!("{driver} has native XDP; without zero-copy, the xdp engine forwards")),
+        }
+    }
+
+    /// Other drivers say yes only once a program is attached, so only a veth can be judged now.
+    fn redirects(&self) -> Option<Finding> {
+        const CHECK: Check = Check("peer");
+        let switch_on = match self.peer {
+            Some(peer) => format!("ethtool -K {} gro on tso off tx off", quoted(&peer.name)),
+            None => {
+                "in the peer's namespace, while it is up: ethtool -K PEER gro on tso off tx off"
+                    .into()
+            }
+        };
+        let trusted = self.settings.dataplane.trust_veth_peers;
+        self.is_veth().then(|| match self.abilities.takes_redirects {
+            Some(true) => CHECK.ok("the veth's peer takes redirected frames"),
+            None if trusted => CHECK.ok("the veth's peer is trusted to take redirected frames"),
+            Some(false) => CHECK.warning("the veth's peer takes no redirected frames, so the XDP program leaves its packets to Linux", switch_on),
+            None => CHECK.warning(
+                "this kernel cannot tell whether the veth's peer takes redirected frames, so the XDP program leaves its packets to Linux",
+                format!("{switch_on}; then set `trust_veth_peers = true` under [dataplane]"),
+            ),
+        })
+    }
+
+    fn offloads(&self) -> Option<Finding> {
+        const CHECK: Check = Check("offloads");
+        let is_on = |link: &Link, feature| {
+            Device::open(&link.name)
+                .and_then(|card| card.feature(feature))
+                .unwrap_or(false)
+        };
+        if is_on(self.link, Feature::Lro) {
+            let remedy = format!("ethtool -K {} lro off", self.name());
+            return Some(CHECK.warning(
+                "LRO merges packets, and most drivers refuse XDP while it is on",
+                remedy,
+            ));
+        }
+        let peer = (self.peer).filter(|peer| self.is_veth() && is_on(peer, Feature::TxChecksum))?;
+        Some(CHECK.warning(
+            "the veth's peer leaves TCP and UDP checksums unfinished, so Linux forwards those packets",
+            format!("ethtool -K {} tx off", quoted(&peer.name)),
+        ))
+    }
+
+    fn mtu(&self) -> Option<Finding> {
+        let mtu = self.link.mtu;
+        (mtu > LARGEST_MTU_IN_ONE_BUFFER).then(|| {
+            Check("mtu").warning(
+                format!("with an MTU of {mtu}, Linux forwards the frames that fill several buffers, and some drivers refuse native XDP"),
+                format!("unless the network needs jumbo frames: ip link set dev {} mtu 1500", self.name()),
+            )
+        })
+    }
+
+    fn queues(&self) -> Option<Finding> {
+        const CHECK: Check = Check("queues");
+        let channels = Device::open(&self.link.name).ok()?.channels().ok()?;
+        let cpus = match self.settings.dataplane.cpus.len() {
+            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            listed => listed,
+        };
+        let (present, most) = (
+            self.abilities.rx_queues,
+            channels.maximum.receiving().min(QUEUES_PER_PORT),
+        );
+        let best = most.min(cpus as u32);
+        let queues = count(present as usize, "receive queue");
+        let remedy = match channels.maximum.combined {
+            0 => format!("ethtool -L {} rx {best} tx {best}", self.name()),
+            _ => format!("ethtool -L {} combined {best}", self.name()),
+        };
+        // A veth has room for a queue on every CPU, and its work is done by whoever sends.
+        Some(if present < best && !self.is_veth() {
+            CHECK.warning(format!("{queues} cannot keep {best} CPUs busy"), remedy)
+        } else if present > QUEUES_PER_PORT && self.settings.dataplane.engine != Engine::Xdp {
+            CHECK.warning(
+                format!(
+                    "of {queues}, workers serve {QUEUES_PER_PORT} and the XDP program the rest"
+                ),
+                remedy,
+            )
+        } else {
+            CHECK.ok(queues)
+        })
+    }
+}

@@ -1,0 +1,109 @@
+//! Other daemons that want what ripwire wants.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use control::kernel::Protocol;
+use control::run_dir::Role;
+
+use super::{Check, Finding};
+use crate::config::Settings;
+
+const CHECK: Check = Check("daemons");
+
+pub fn examine(settings: &Settings) -> Vec<Finding> {
+    let interfaces = || {
+        settings
+            .speaker
+            .rip
+            .interfaces
+            .iter()
+            .filter(|it| !it.passive)
+    };
+    let (rip, ripng) = (
+        interfaces().next().is_some(),
+        interfaces().any(|it| it.ripng),
+    );
+    let bfd = interfaces().any(|it| it.bfd.is_some());
+    let ports = [
+        ("RIP", "udp", 520, rip),
+        ("RIPng", "udp6", 521, ripng),
+        ("BFD", "udp", 3784, bfd),
+        ("BFD for IPv6", "udp6", 3784, bfd && ripng),
+    ];
+    let own = settings.run_dir.holder(Role::Control).map(|it| it.pid);
+    let neighbors = processes_of_this_namespace();
+
+    let taken = |(protocol, table, port, needed): (&str, &str, u16, bool)| {
+        let owner = |socket: &PathBuf| neighbors.iter().find(|process| process.holds(socket));
+        let sockets = sockets_on(table, port).into_iter().filter(|_| needed);
+        let rival = sockets
+            .map(|socket| owner(&socket))
+            .find(|owner| own.is_none() || owner.map(|it| it.pid) != own)?;
+        let message = |who: &str| format!("{who} has UDP port {port}, which {protocol} needs");
+        Some(match rival {
+            Some(Process { pid, name }) => CHECK.problem(
+                message(&format!("{name} (pid {pid})")),
+                format!("switch {protocol} off there, or stop it: kill {pid}"),
+            ),
+            None => CHECK.problem(
+                message("a process"),
+                format!("find it, and stop it: sudo ss -ulpn sport = {port}"),
+            ),
+        })
+    };
+    let mut findings: Vec<_> = ports.into_iter().filter_map(taken).collect();
+    if settings.kernel.protocol == Protocol::RIP && neighbors.iter().any(|it| it.name == "zebra") {
+        findings.push(CHECK.warning(
+            "FRR's zebra runs here, and takes routes of protocol `rip` for its own",
+            "set `kernel_protocol = 200` under [rip]",
+        ));
+    }
+    if findings.is_empty() {
+        findings.push(CHECK.ok("no other daemon has the ports that ripwire needs"));
+    }
+    findings
+}
+
+/// The sockets that are bound to a port, named as in `/proc/PID/fd`.
+fn sockets_on(table: &str, port: u16) -> Vec<PathBuf> {
+    let table = fs::read_to_string(format!("/proc/self/net/{table}")).unwrap_or_default();
+    let port = format!(":{port:04X}");
+    let socket = |line: &str| {
+        let mut columns = line.split_whitespace();
+        let (local, inode) = (columns.nth(1)?, columns.nth(7)?);
+        local
+            .ends_with(&port)
+            .then(|| format!("socket:[{inode}]").into())
+    };
+    table.lines().filter_map(socket).collect()
+}
+
+struct Process {
+    pid: u32,
+    name: String,
+}
+
+impl Process {
+    fn holds(&self, socket: &Path) -> bool {
+        let files = fs::read_dir(format!("/proc/{}/fd", self.pid));
+        let mut files = files.into_iter().flatten().flatten();
+        files.any(|file| fs::read_link(file.path()).is_ok_and(|target| target == socket))
+    }
+}
+
+/// As far as this user may see them.
+fn processes_of_this_namespace() -> Vec<Process> {
+    let own = fs::read_link("/proc/self/ns/net").ok();
+    let read = |entry: fs::DirEntry| {
+        let pid = entry.file_name().to_str()?.parse().ok()?;
+        let namespace = fs::read_link(entry.path().join("ns/net")).ok();
+        let name = fs::read_to_string(entry.path().join("comm")).ok()?;
+        (namespace == own).then(|| Process {
+            pid,
+            name: name.trim_end().to_owned(),
+        })
+    };
+    let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+    entries.filter_map(read).collect()
+}

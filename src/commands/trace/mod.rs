@@ -1,0 +1,250 @@
+//! `ripwire trace`: the fate of single packets.
+
+mod packet;
+mod pcap;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::io::{self, IsTerminal};
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::ValueHint;
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use control::api::Client;
+use control::run_dir::{Role, RunDir};
+use dataplane::{Attachment, Engine, PortStatus, TraceEvent, TraceFilter};
+use forward::{Fate, Reason};
+use ipnet::IpNet;
+use serde::Serialize;
+
+use self::packet::Packet;
+use self::pcap::Capture;
+use crate::cli;
+use crate::exit::Failure;
+use crate::output::{self, FAINT, Output, printable};
+
+/// How long an answer of the control process is used again.
+const MEMORY: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Only packets from or to this address or prefix
+    #[arg(value_name = "PREFIX", value_parser = cli::prefix)]
+    either: Option<IpNet>,
+    /// Only packets from this address or prefix
+    #[arg(long, value_name = "PREFIX", value_parser = cli::prefix)]
+    from: Option<IpNet>,
+    /// Only packets to this address or prefix
+    #[arg(long, value_name = "PREFIX", value_parser = cli::prefix)]
+    to: Option<IpNet>,
+    /// Only packets that arrive on this port
+    #[arg(short, long, value_name = "PORT")]
+    interface: Option<String>,
+    /// Only packets that end for one of these reasons, or with one of the fates `linux` and `dropped`
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = reason_names())]
+    #[arg(hide_possible_values = true)]
+    reason: Vec<String>,
+    /// End after this many packets
+    #[arg(short = 'n', long, value_name = "N", value_parser = cli::count)]
+    count: Option<u64>,
+    /// Also save the packets as they arrived; `-` sends them to standard output in place of the text
+    #[arg(short = 'w', long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pcap: Option<PathBuf>,
+}
+
+fn reason_names() -> PossibleValuesParser {
+    let fates = [Fate::Linux, Fate::Dropped].map(Fate::name);
+    let reasons = Reason::ALL.iter().map(|reason| reason.name());
+    PossibleValuesParser::new(reasons.chain(fates).map(PossibleValue::new))
+}
+
+impl Options {
+    fn filter(&self, ports: &[PortStatus]) -> Result<TraceFilter, Failure> {
+        let prefixes = [self.either, self.from, self.to].into_iter().flatten();
+        let ipv4: Vec<_> = prefixes.map(|prefix| prefix.addr().is_ipv4()).collect();
+        if ipv4.contains(&true) && ipv4.contains(&false) {
+            let cause = "the filter mixes IPv4 and IPv6, so no packet can match it";
+            return Err(Failure::Usage(cause.into()));
+        }
+        let is_wanted = |reason: &&Reason| {
+            (self.reason.iter()).any(|name| name == reason.name() || name == reason.fate().name())
+        };
+        let reasons = Reason::ALL.iter().filter(is_wanted);
+        let port = self.interface.as_ref().map(|name| index_of(name, ports));
+        Ok(TraceFilter {
+            ifindex: port.transpose()?,
+            source: self.from,
+            destination: self.to,
+            either: self.either,
+            reasons: reasons.map(|reason| reason.name().to_owned()).collect(),
+        })
+    }
+}
+
+fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
+    let traced = ports
+        .iter()
+        .filter(|port| matches!(port.attachment, Attachment::Native | Attachment::Generic));
+    let found = traced.clone().find(|port| port.name == name);
+    found.and_then(|port| port.ifindex).ok_or_else(|| {
+        let names: Vec<_> = traced.map(|port| port.name.as_str()).collect();
+        Failure::Usage(format!(
+            "{name:?} is not among the ports on the fast path ({})",
+            names.join(", ")
+        ))
+    })
+}
+
+pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> {
+    super::reach(Role::Dataplane, run_dir)?;
+    let dataplane = dataplane::Client::new(run_dir.path());
+    let ports = dataplane.status()?.ports;
+    let mut trace = dataplane.trace(options.filter(&ports)?)?;
+    let mut capture = options.pcap.as_deref().map(Capture::create).transpose()?;
+    let is_silent = capture.as_ref().is_some_and(Capture::is_standard_output);
+    let mut narrator = Narrator::new(run_dir, &ports);
+    if io::stderr().is_terminal() {
+        output::aside(format_args!("{FAINT}tracing; Ctrl-C ends it{FAINT:#}"));
+    }
+
+    for _ in 0..options.count.unwrap_or(u64::MAX) {
+        let event = trace
+            .next_event()
+            .map_err(|_| Failure::NotRunning("the dataplane process has ended the trace".into()))?;
+        match capture.as_mut().map(|capture| capture.add(&event)) {
+            Some(Err(cause)) if cause.kind() == io::ErrorKind::BrokenPipe => break,
+            written => written.transpose().context("cannot write the capture")?,
+        };
+        if is_silent {
+            continue;
+        }
+        let story = narrator.tell(&event);
+        match out.wants_json {
+            true => out.compact(&story),
+            false => out.text(story),
+        }
+        out.line("");
+        if !out.flush() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// One packet and its fate.
+#[derive(Serialize)]
+struct Story {
+    time: String,
+    engine: Engine,
+    port: String,
+    queue: u32,
+    length: u32,
+    #[serde(flatten)]
+    packet: Packet,
+    /// The route that matches the destination.
+    prefix: Option<IpNet>,
+    fate: &'static str,
+    reason: &'static str,
+    #[serde(skip)]
+    cause: Reason,
+    egress: Option<String>,
+    next_hop: Option<IpAddr>,
+    next_hop_mac: Option<String>,
+}
+
+impl fmt::Display for Story {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            packet,
+            length,
+            reason,
+            ..
+        } = self;
+        let clock = self.time.split(['T', 'Z']).nth(1).unwrap_or_default();
+        let (port, engine) = (printable(&self.port), self.engine.name());
+        write!(
+            out,
+            "{FAINT}{clock}{FAINT:#} {port} {engine} {packet} length {length}: "
+        )?;
+        if let Some(prefix) = self.prefix {
+            write!(out, "matches {prefix}, ")?;
+        }
+        let (style, meaning) = (output::style_of(self.cause.fate()), self.cause.meaning());
+        match (self.cause.fate(), self.next_hop, &self.egress) {
+            (Fate::Forwarded, Some(hop), Some(egress)) => {
+                write!(
+                    out,
+                    "{style}forwarded{style:#} to {hop} on {}",
+                    printable(egress)
+                )
+            }
+            (Fate::Linux, ..) => write!(out, "{style}to Linux{style:#} ({reason}: {meaning})"),
+            _ => write!(out, "{style}{}{style:#} ({reason}: {meaning})", self.fate),
+        }
+    }
+}
+
+/// Adds what the fast path does not know: the names of interfaces, and the prefixes of routes.
+struct Narrator {
+    control: Client,
+    names: HashMap<u32, String>,
+    prefixes: HashMap<IpAddr, Option<IpNet>>,
+    asked_since: Instant,
+}
+
+impl Narrator {
+    fn new(run_dir: &RunDir, ports: &[PortStatus]) -> Self {
+        let control = Client::new(run_dir);
+        let vlans = control.interfaces().into_iter().flatten();
+        let names = (ports.iter().map(|port| (port.ifindex, port.name.clone())))
+            .chain(vlans.map(|interface| (interface.ifindex, interface.name)))
+            .filter_map(|(index, name)| Some((index?, name)));
+        Self {
+            names: names.collect(),
+            control,
+            prefixes: HashMap::new(),
+            asked_since: Instant::now(),
+        }
+    }
+
+    fn tell(&mut self, event: &TraceEvent) -> Story {
+        let packet = Packet::read(&event.frame);
+        let cause = Reason::from_name(&event.reason).unwrap_or(Reason::UnsupportedRoute);
+        let is_routed = !matches!(
+            cause,
+            Reason::Local | Reason::NotOurMac | Reason::SpecialAddress
+        );
+        let destination = packet.destination.filter(|_| is_routed);
+        Story {
+            time: humantime::format_rfc3339_micros(event.time).to_string(),
+            engine: event.engine,
+            port: self.name(event.ingress_ifindex),
+            queue: event.queue,
+            length: event.length,
+            packet,
+            prefix: destination.and_then(|address| self.prefix(address)),
+            fate: cause.fate().name(),
+            reason: cause.name(),
+            cause,
+            egress: event.egress_ifindex.map(|index| self.name(index)),
+            next_hop: event.next_hop,
+            next_hop_mac: event.next_hop_mac.map(control::kernel::mac_text),
+        }
+    }
+
+    fn name(&self, ifindex: u32) -> String {
+        (self.names.get(&ifindex).cloned()).unwrap_or_else(|| format!("#{ifindex}"))
+    }
+
+    fn prefix(&mut self, destination: IpAddr) -> Option<IpNet> {
+        if self.asked_since.elapsed() > MEMORY {
+            self.prefixes.clear();
+            self.asked_since = Instant::now();
+        }
+        let ask = || self.control.route_get(destination).ok()??.prefix;
+        *self.prefixes.entry(destination).or_insert_with(ask)
+    }
+}
