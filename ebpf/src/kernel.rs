@@ -39,7 +39,11 @@ impl Packet {
     }
 
     #[inline(always)]
-    fn place<T>(&self, offset: usize) -> Option<*mut T> {
+    fn place<T>(&self, mut offset: usize) -> Option<*mut T> {
+        // Every header lies within 256 bytes. The compiler knows that and would drop the mask, but older verifiers
+        // need to see it.
+        // SAFETY: only arithmetic.
+        unsafe { asm!("{0} &= 255", inout(reg) offset, options(pure, nomem, nostack)) };
         let (start, end) = self.bounds();
         let place = start.wrapping_add(offset);
         (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())

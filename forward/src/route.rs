@@ -103,10 +103,14 @@ fn find_member<M: Memory + ?Sized>(
     snapshot: &Snapshot<'_, M>,
     wanted: impl Fn(&Hop) -> bool,
 ) -> Option<Hop> {
-    for position in 0..u32::from(group.detail).min(MAX_MULTIPATH as u32) {
+    // The last member ends the loop. A count would be clearer, but Linux 6.1's verifier loses its bound.
+    for position in 0..MAX_MULTIPATH as u32 {
         let member = snapshot.hop(group.target.wrapping_add(position)).ok()?;
         if wanted(&member) {
             return Some(member);
+        }
+        if member.last_flow == u16::MAX {
+            break;
         }
     }
     None
