@@ -39,6 +39,10 @@ pub enum Command {
     Dataplane(logging::Options),
     /// Run the control process alone
     Control(logging::Options),
+    /// Build a small network in namespaces, show it working, and remove it
+    ///
+    /// Needs root and nothing else, and leaves the machine's own network alone.
+    Demo,
     /// Validate the configuration file; needs no privilege
     Check,
     /// Say whether this machine can run this configuration, and how to mend what is wrong

@@ -6,6 +6,7 @@ mod cli;
 mod commands;
 mod config;
 mod daemon;
+mod demo;
 mod exit;
 mod logging;
 mod output;
@@ -49,6 +50,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Run(log) => daemon::run(Role::Supervisor, file, log),
         Command::Dataplane(log) => daemon::run(Role::Dataplane, file, log),
         Command::Control(log) => daemon::run(Role::Control, file, log),
+        Command::Demo => demo::run(out),
         Command::Check => check::run(file, out),
         Command::Doctor => doctor::run(file, out),
         Command::Show(subject) => show::run(subject, &run_dir()?, out),

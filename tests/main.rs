@@ -1,8 +1,18 @@
 //! Whole-system tests: one module for each feature.
 
-#[allow(dead_code, unused_imports, unused_macros)]
 mod support;
 
 mod commands;
+mod demo;
+mod end_to_end;
+mod faults;
+mod install;
+mod kernel_routes;
 mod laboratory;
+mod lifecycle;
+mod neighbor_entries;
 mod peer_drivers;
+mod rip;
+mod same_as_linux;
+mod snapshots;
+mod vm;

@@ -3,9 +3,14 @@
 //! A suite is a function that measures and returns a [`Report`]. The report is printed, saved as
 //! JSON, drawn as charts, and written into the performance page.
 
+mod convergence;
 mod harness;
 mod lookup;
+mod own_cost;
 mod prefixes;
+mod publishing;
+mod testbed;
+mod whole_path;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -19,7 +24,13 @@ use harness::{Bench, Report};
 type Suite = fn(&Bench) -> Result<Report>;
 
 /// Each name is also that of the suite's JSON file and of its markers in the performance page.
-const SUITES: &[(&str, Suite)] = &[("lookup", lookup::run)];
+const SUITES: &[(&str, Suite)] = &[
+    ("lookup", lookup::run),
+    ("whole-path", whole_path::run),
+    ("own-cost", own_cost::run),
+    ("publishing", publishing::run),
+    ("convergence", convergence::run),
+];
 
 #[derive(Parser)]
 #[command(about = "Measures ripwire beside its peers")]
@@ -30,6 +41,9 @@ struct Arguments {
     /// Fewer cases and rounds; the results go to target/bench and leave the docs alone
     #[arg(long)]
     quick: bool,
+    /// Only the cases whose names hold all these words, such as "IPv6 large"; leaves the docs alone
+    #[arg(long, value_name = "WORDS")]
+    only: Option<String>,
 }
 
 fn main() -> Result<()> {
@@ -38,13 +52,14 @@ fn main() -> Result<()> {
         |name: &str| arguments.suites.is_empty() || arguments.suites.contains(&name.into());
     let suites: Vec<_> = SUITES.iter().filter(|suite| chosen(suite.0)).collect();
     if let [(name, suite)] = suites[..] {
-        return run(name, *suite, arguments.quick);
+        return run(name, *suite, &arguments);
     }
     // A process for each suite, so that none inherits another's threads, pinning or heap.
     let mut failed = Vec::new();
     for (name, _) in suites {
         let mut child = Command::new(std::env::current_exe()?);
         child.arg(name).args(arguments.quick.then_some("--quick"));
+        child.args(arguments.only.iter().flat_map(|words| ["--only", words]));
         if !child.status()?.success() {
             failed.push(*name);
         }
@@ -53,11 +68,11 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn run(name: &str, suite: Suite, quick: bool) -> Result<()> {
-    let bench = Bench::new(name, quick)?;
+fn run(name: &str, suite: Suite, arguments: &Arguments) -> Result<()> {
+    let bench = Bench::new(name, arguments.quick, arguments.only.clone())?;
     let report = suite(&bench).with_context(|| format!("the suite `{name}` failed"))?;
     println!("\n{}", report.markdown(None));
-    if quick {
+    if arguments.quick || arguments.only.is_some() {
         report.save(&workspace().join("target/bench"), name)
     } else {
         let docs = workspace().join("docs");

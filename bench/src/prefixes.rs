@@ -1,6 +1,7 @@
 //! The routing tables that the suites load: the Internet's, and generated ones.
 
 use std::collections::HashSet;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -86,11 +87,25 @@ const V6_LENGTHS: &[(u8, u32)] = &[
 ];
 
 impl Version {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
     pub fn pick<T>(self, v4: T, v6: T) -> T {
         match self {
             Self::V4 => v4,
             Self::V6 => v6,
         }
+    }
+
+    pub fn net(self, prefix: Prefix) -> IpNet {
+        match self {
+            Self::V4 => V4::prefix(prefix.start, prefix.len).into(),
+            Self::V6 => V6::prefix(prefix.start, prefix.len).into(),
+        }
+    }
+
+    /// The address whose bits are the first of `bits`.
+    pub fn address(self, bits: u128) -> IpAddr {
+        self.net(Prefix::round(bits, 128)).addr()
     }
 
     /// The size of the Internet's table.
@@ -104,6 +119,22 @@ impl Version {
             return Ok(self.generate(self.full_size()));
         };
         text.lines().map(parse).collect()
+    }
+
+    /// A day's announcements (`true`) and withdrawals, or without `RIPWIRE_DATA` random ones.
+    pub fn updates(self) -> Result<Vec<(IpNet, bool)>> {
+        let Some(text) = self.read("updates")? else {
+            let (table, mut rng) = (self.full_table()?, Rng::with_seed(3));
+            let update = |_| (self.net(table[rng.usize(..table.len())]), rng.u8(..8) != 0);
+            return Ok((0..200_000).map(update).collect());
+        };
+        let update = |line: &str| {
+            let (kind, prefix) = line
+                .split_once(' ')
+                .context("an update is `A` or `W`, and a prefix")?;
+            Ok((self.net(parse(prefix)?), kind == "A"))
+        };
+        text.lines().map(update).collect()
     }
 
     fn read(self, kind: &str) -> Result<Option<String>> {
@@ -129,13 +160,34 @@ impl Version {
         match self {
             Self::V4 => distinct(count, |rng| {
                 let len = weighted(rng, V4_LENGTHS);
-                // Neither 0/8, 127/8 nor multicast, which no router forwards to.
-                let first = rng.u128(1..223);
-                Prefix::round((first + u128::from(first >= 127)) << 120, 8).random_part(rng, len)
+                // Neither 0/8, 10/8, 127/8 nor multicast, which the Internet lacks too.
+                let first = rng.u128(1..222);
+                let first = first + u128::from(first >= 10) + u128::from(first >= 126);
+                Prefix::round(first << 120, 8).random_part(rng, len)
             }),
             Self::V6 => clustered(count, |rng| {
                 Prefix::round(rng.u128(0x2400..0x2500) << 112, 16)
             }),
+        }
+    }
+
+    /// The private range that a lab's sink owns: 10.0.0.0/8 or fd80::/12.
+    pub fn private_range(self) -> Prefix {
+        self.pick(
+            Prefix::round(10 << 120, 8),
+            Prefix::round(0xfd80 << 112, 12),
+        )
+    }
+
+    /// Distinct prefixes that may carry traffic, sorted. They leave 10.0.0.0/16 to the lab's links.
+    pub fn generate_private(self, count: usize) -> Vec<Prefix> {
+        match self {
+            // So many fit into a /8 only when each is longer than on the Internet.
+            Self::V4 => distinct(count, |rng| {
+                let len = weighted(rng, V4_LENGTHS) + 6;
+                Prefix::round(rng.u128(0x0a01..=0x0aff) << 112, 16).random_part(rng, len)
+            }),
+            Self::V6 => clustered(count, |_| self.private_range()),
         }
     }
 }
@@ -198,4 +250,21 @@ fn weighted(rng: &mut Rng, shares: &[(u8, u32)]) -> u8 {
         rest -= share;
     }
     unreachable!("the shares fall short of a thousand")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prefixes_that_carry_traffic_are_private_and_off_the_links() {
+        let links: IpNet = "10.0.0.0/16".parse().unwrap();
+        for (version, range) in Version::BOTH.into_iter().zip(["10.0.0.0/8", "fd80::/12"]) {
+            let range: IpNet = range.parse().unwrap();
+            for prefix in version.generate_private(20_000) {
+                let net = version.net(prefix);
+                assert!(range.contains(&net) && !links.contains(&net), "{net}");
+            }
+        }
+    }
 }

@@ -4,6 +4,7 @@ pub mod api;
 mod fastpath;
 mod guards;
 pub mod kernel;
+mod liveness;
 mod metrics;
 pub mod process;
 pub mod run_dir;

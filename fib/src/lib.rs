@@ -34,7 +34,7 @@ mod trie;
 #[cfg(feature = "std")]
 pub use {
     batch::InstructionSet,
-    compiler::{Compiler, TooLarge},
+    compiler::{Compiler, TooLarge, v6::W},
     family::{Family, V4, V6},
     trie::{NotATrie, Trie},
 };

@@ -3,7 +3,8 @@
 use std::marker::PhantomData;
 
 use crate::batch::{Checked, InstructionSet};
-use crate::layout::{root_entry_at, root_shift};
+use crate::compiler::MAX_BYTES;
+use crate::layout::{LINE, root_entry_at, root_shift};
 use crate::{Family, Memory};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,6 +34,8 @@ impl<'a, F: Family> Trie<'a, F> {
     /// Checks the header, in constant time. Bytes after the trie's end are ignored.
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Result<Self, NotATrie> {
+        // A trie is whole cache lines, which spares the vector paths a check.
+        let bytes = &bytes[..bytes.len().min(MAX_BYTES) & !(LINE as usize - 1)];
         let root_shift = root_shift(bytes).ok_or(NotATrie::Truncated)?;
         if bytes.read(0) != Some(F::MAGIC) || !F::ROOT_BITS.contains(&(32 - root_shift)) {
             return Err(NotATrie::Header);

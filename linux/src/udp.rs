@@ -84,12 +84,6 @@ impl Socket {
             .bind(&SocketAddr::new(self.unspecified(), port).into())
     }
 
-    /// Shares the port with other sockets that ask for the same. Called after [`Self::bind`],
-    /// it admits later sockets although the bind itself tolerated no other.
-    pub fn share_port(&self) -> io::Result<()> {
-        self.socket.set_reuse_address(true)
-    }
-
     /// Receives what is sent to `group` on the socket's link.
     pub fn join(&self, group: IpAddr) -> io::Result<()> {
         match group {
@@ -241,17 +235,5 @@ mod tests {
         assert_eq!(&buffer[..received.length], b"hello");
         assert_eq!(received.source, (from, sender_port).into());
         assert_eq!((received.destination, received.hop_limit), (to, 255));
-    }
-
-    #[test]
-    fn a_port_shared_after_binding_admits_only_those_who_ask() {
-        let (first, port) = listener();
-        first.share_port().unwrap();
-
-        let second = Socket::new(false, None).unwrap();
-        let refused = second.bind(port).unwrap_err();
-        assert_eq!(refused.kind(), io::ErrorKind::AddrInUse);
-        second.share_port().unwrap();
-        second.bind(port).unwrap();
     }
 }

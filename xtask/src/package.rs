@@ -97,15 +97,13 @@ fn lay_out(prefix: &Path, binary: &Path, generated: &Path) -> Result<()> {
             DATA,
         )?;
     }
-    for page in fs::read_dir(generated.join("man"))? {
-        let page = page?;
-        install(
-            &page.path(),
-            &prefix.join("share/man/man1").join(page.file_name()),
-            DATA,
-        )?;
-    }
-    Ok(())
+    install_all(&generated.join("man"), &prefix.join("share/man/man1"))?;
+    let manual = prefix.join("share/doc/ripwire");
+    install_all(&root().join("docs"), &manual.join("docs"))?;
+    install_all(
+        &root().join("packaging/monitoring"),
+        &manual.join("monitoring"),
+    )
 }
 
 fn build_deb(tree: &Path, binary: &Path, generated: &Path, out: &Path) -> Result<PathBuf> {
@@ -147,6 +145,19 @@ fn build_deb(tree: &Path, binary: &Path, generated: &Path, out: &Path) -> Result
             .arg(&deb),
     )?;
     Ok(deb)
+}
+
+fn install_all(from: &Path, to: &Path) -> Result<()> {
+    for entry in fs::read_dir(from).with_context(|| format!("cannot list {}", from.display()))? {
+        let entry = entry?;
+        let (from, to) = (entry.path(), to.join(entry.file_name()));
+        if from.is_dir() {
+            install_all(&from, &to)?;
+        } else {
+            install(&from, &to, DATA)?;
+        }
+    }
+    Ok(())
 }
 
 fn install(from: &Path, to: &Path, mode: u32) -> Result<()> {

@@ -5,10 +5,13 @@ mod page;
 mod report;
 
 use std::fmt::Display;
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use tempfile::{NamedTempFile, TempPath};
 
 pub use page::{FIGURES, rewrite_page};
 pub use report::{Figure, Goal, Report, Table};
@@ -18,18 +21,20 @@ pub struct Bench {
     pub quick: bool,
     /// The core that every contender runs on: the last that this process may use.
     pub cpu: usize,
+    only: Option<String>,
     suite: String,
     started: Instant,
     machine: String,
 }
 
 impl Bench {
-    pub fn new(suite: &str, quick: bool) -> Result<Self> {
+    pub fn new(suite: &str, quick: bool, only: Option<String>) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
         let cpu = (0..CpuSet::MAX_CPU).rfind(|cpu| allowed.is_set(*cpu));
         Ok(Self {
             quick,
             cpu: cpu.context("no core to run on")?,
+            only,
             suite: suite.into(),
             started: Instant::now(),
             machine: describe_machine(allowed.count())?,
@@ -41,6 +46,15 @@ impl Bench {
         Report::new(self.machine.clone())
     }
 
+    /// Whether to run a case: those that `--only` names, or else all but the `slow` ones of a quick
+    /// run.
+    pub fn wants(&self, case: &str, slow: bool) -> bool {
+        match &self.only {
+            Some(words) => words.split_whitespace().all(|word| case.contains(word)),
+            None => !(slow && self.quick),
+        }
+    }
+
     /// Says what the suite does next.
     pub fn progress(&self, step: impl Display) {
         let seconds = self.started.elapsed().as_secs();
@@ -49,9 +63,7 @@ impl Bench {
 
     /// Pins the calling thread, and all that it starts from now on, to [`Self::cpu`].
     pub fn pin(&self) -> Result<()> {
-        let mut cpus = CpuSet::new();
-        cpus.set(self.cpu);
-        Ok(sched_setaffinity(None, &cpus)?)
+        pin_to(self.cpu)
     }
 
     /// Measures every contender once a round, so that the machine's moods hit all alike. A quick
@@ -76,6 +88,43 @@ impl Bench {
         }
         samples.into_iter().map(Figure::of).collect()
     }
+}
+
+pub fn pin_to(cpu: usize) -> Result<()> {
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu);
+    Ok(sched_setaffinity(None, &cpus)?)
+}
+
+/// The router, which `cargo xtask bench` builds beside this program.
+pub fn ripwire_binary() -> Result<PathBuf> {
+    let path = std::env::current_exe()?.with_file_name("ripwire");
+    ensure!(
+        path.exists(),
+        "{} is missing; use `cargo xtask bench`",
+        path.display()
+    );
+    Ok(path)
+}
+
+/// Compiles a peer's C source. The output lasts as long as the returned value.
+pub fn compile_c(compiler: &str, source: &str, flags: &str) -> Result<TempPath> {
+    let (input, output) = (
+        NamedTempFile::with_suffix(".c")?,
+        NamedTempFile::new()?.into_temp_path(),
+    );
+    std::fs::write(&input, source)?;
+    let status = Command::new(compiler)
+        .arg(input.path())
+        .arg("-o")
+        .arg(&output)
+        .args(flags.split_whitespace())
+        .status()
+        .with_context(|| {
+            format!("cannot run {compiler}; `scripts/install-tools bench` installs it")
+        })?;
+    ensure!(status.success(), "{compiler} cannot compile a peer");
+    Ok(output)
 }
 
 fn describe_machine(cores: u32) -> Result<String> {

@@ -6,10 +6,11 @@ use std::collections::HashSet;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::process::Command;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use libloading::Library;
 
 use super::Route;
+use crate::harness::compile_c;
 use crate::prefixes::{Prefix, Version};
 
 /// The bits that both of DPDK's tables index directly. Each 8 more take a group of 256 entries.
@@ -33,21 +34,13 @@ impl Dpdk {
         let Some(flags) = flags.ok().filter(|output| output.status.success()) else {
             return Ok(None);
         };
-        let folder = tempfile::tempdir()?;
-        let (source, shim) = (folder.path().join("dpdk.c"), folder.path().join("dpdk.so"));
-        std::fs::write(&source, include_str!("dpdk.c"))?;
-        let compiled = Command::new("cc")
-            .args(["-O3", "-shared", "-fPIC", "-o"])
-            .args([&shim, &source])
-            .args(String::from_utf8(flags.stdout)?.split_whitespace())
-            .status()
-            .context("cannot run cc")?;
-        ensure!(compiled.success(), "the DPDK shim does not compile");
+        let flags = format!("-O3 -shared -fPIC {}", String::from_utf8(flags.stdout)?);
+        let shim = compile_c("cc", include_str!("dpdk.c"), &flags)?;
 
         // SAFETY: the library is the one just compiled, the types are those in dpdk.c, and it is
         // never unloaded. `peer_start` returns null or a static string.
         unsafe {
-            let shim = Box::leak(Box::new(Library::new(shim)?));
+            let shim = Box::leak(Box::new(Library::new(&shim)?));
             let version = shim.get::<unsafe extern "C" fn() -> *const c_char>(b"peer_start")?();
             ensure!(!version.is_null(), "DPDK does not start");
             Ok(Some(Self {

@@ -2,11 +2,11 @@
 
 mod contender;
 mod dpdk;
-mod mapped;
 
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use dataplane::{SnapshotContents, Staged};
 use fastrand::Rng;
 use fib::{Compiler, Family, InstructionSet, Trie, V4, V6};
 use poptrie::Poptrie;
@@ -19,6 +19,7 @@ use dpdk::Dpdk;
 
 const ADDRESSES: usize = 1 << 22;
 const ROUNDS: usize = 15;
+const FULL: &str = "full table";
 
 const CONTENDERS: [&str; 5] = [
     "ripwire",
@@ -39,6 +40,7 @@ struct Route {
 /// How the peers want a family's addresses.
 trait Peers: Family<Prefix: prefix_trie::Prefix> {
     const VERSION: Version;
+    type Ip: forward::Ip;
     type Integer: poptrie::Address + Copy;
     type ForDpdk: bytemuck::Pod;
 
@@ -48,6 +50,7 @@ trait Peers: Family<Prefix: prefix_trie::Prefix> {
 
 impl Peers for V4 {
     const VERSION: Version = Version::V4;
+    type Ip = forward::Ipv4;
     type Integer = u32;
     type ForDpdk = u32;
 
@@ -62,6 +65,7 @@ impl Peers for V4 {
 
 impl Peers for V6 {
     const VERSION: Version = Version::V6;
+    type Ip = forward::Ipv6;
     type Integer = u128;
     type ForDpdk = [u8; 16];
 
@@ -138,34 +142,34 @@ impl Suite<'_> {
     fn family<F: Peers>(&mut self) -> Result<()> {
         let version = F::VERSION;
         let full = version.full_table()?;
-        self.case::<F>(None, &full, 64)?;
-        if self.bench.quick {
-            return Ok(());
-        }
-        self.case::<F>(Some("4,096 hops"), &full, 4096)?;
-        for thousands in [1, 10, 100] {
-            let mut sample =
-                Rng::with_seed(1).choose_multiple(full.iter().copied(), thousands * 1000);
+        let sample = |count| {
+            let mut sample = Rng::with_seed(1).choose_multiple(full.iter().copied(), count);
             sample.sort_unstable();
-            self.case::<F>(Some(&format!("{thousands},000 routes")), &sample, 64)?;
+            sample
+        };
+        self.case::<F>(FULL, 64, || full.clone())?;
+        self.case::<F>("4,096 hops", 4096, || full.clone())?;
+        for thousands in [1, 10, 100] {
+            self.case::<F>(&format!("{thousands},000 routes"), 64, || {
+                sample(thousands * 1000)
+            })?;
         }
-        self.bench
-            .progress("generating a table of ten times the size");
-        self.case::<F>(Some("tenfold"), &version.generate(10 * full.len()), 64)
+        self.case::<F>("tenfold", 64, || version.generate(10 * full.len()))
     }
 
-    /// Measures one table: the full one, or a `variant`.
     fn case<F: Peers>(
         &mut self,
-        variant: Option<&str>,
-        prefixes: &[Prefix],
+        table: &str,
         hops: u16,
+        prefixes: impl FnOnce() -> Vec<Prefix>,
     ) -> Result<()> {
-        let version = F::VERSION;
-        let name = variant.map_or(version.to_string(), |variant| {
-            format!("{version}, {variant}")
-        });
+        let (version, is_full) = (F::VERSION, table == FULL);
+        let name = format!("{version}, {table}");
+        if !self.bench.wants(&name, !is_full) {
+            return Ok(());
+        }
         self.bench.progress(&name);
+        let prefixes = prefixes();
         let rng = &mut Rng::with_seed(2);
         let route = |prefix: &Prefix| Route {
             prefix: *prefix,
@@ -182,7 +186,14 @@ impl Suite<'_> {
         let bytes = compiler.compile()?;
         let afresh = Figure::single(started.elapsed().as_secs_f64() * 1e3);
         let size = bytes.len();
-        let mapped = mapped::mapped(bytes)?;
+        let contents = SnapshotContents {
+            generation: 0,
+            own_addresses: &[],
+            has_local_ranges: false,
+            hops: &[],
+            trie: bytes,
+        };
+        let snapshot = Staged::new::<F::Ip>(contents)?.map()?;
         let for_poptrie = |route: &Route| {
             (
                 (F::integer(route.prefix.start), route.prefix.len),
@@ -190,7 +201,7 @@ impl Suite<'_> {
             )
         };
         let tables = Tables::<F> {
-            trie: Trie::new(mapped)?,
+            trie: Trie::new(snapshot.trie())?,
             dpdk: self
                 .dpdk
                 .map(|dpdk| dpdk.table(version, &routes))
@@ -213,9 +224,9 @@ impl Suite<'_> {
             let addresses: Vec<_> = (0..ADDRESSES).map(draw).collect();
             let case = format!("{name}, {}", if routed { "routed" } else { "uniform" });
             let mut rates = self
-                .race(&tables, &addresses, variant.is_none())
+                .race(&tables, &addresses, is_full)
                 .context(case.clone())?;
-            if variant.is_some() {
+            if !is_full {
                 self.others.row(case, rates);
                 continue;
             }
@@ -238,7 +249,7 @@ impl Suite<'_> {
             self.full.row(case, rates);
         }
 
-        if variant.is_none() {
+        if is_full {
             if let (Version::V4, Some(theirs)) = (version, dpdk_size) {
                 let share = size as f64 / theirs as f64;
                 self.report

@@ -9,11 +9,11 @@ use std::mem;
 
 use ipnet::IpNet;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use linux::netlink::{Error, Raw, Socket};
+use linux::netlink::{Error, Link, Raw, Socket};
 use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
-use super::mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
+use super::mirror::{self, Entry, NextHop, ROUTE_HEADER_LEN, Route, State, TableName};
 use super::{Changes, Family, Gateway, Protocol, Settings, Target};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
@@ -109,6 +109,10 @@ impl Installer {
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
         if changes.interfaces {
             self.retry();
+            let addresses = state.interfaces.values().flat_map(|it| &it.addresses);
+            let networks = addresses.map(|address| address.network);
+            self.pending
+                .extend(networks.filter(|network| self.wanted.contains_key(network)));
         }
         for changed in &changes.routes.0 {
             if changed.everything {
@@ -139,11 +143,7 @@ impl Installer {
                 break;
             };
             self.refused.remove(&prefix);
-            self.compare(
-                prefix,
-                state.table_of(&prefix).routes(&prefix),
-                &mut requests,
-            );
+            self.compare(state, prefix, &mut requests);
             prefixes.resize(requests.len(), prefix);
         }
         for (prefix, outcome) in prefixes.into_iter().zip(self.socket.batch(requests)?) {
@@ -176,7 +176,8 @@ impl Installer {
         }
     }
 
-    fn compare(&mut self, prefix: IpNet, routes: &[Route], requests: &mut Vec<(Raw, u16)>) {
+    fn compare(&mut self, state: &State, prefix: IpNet, requests: &mut Vec<(Raw, u16)>) {
+        let routes = state.table_of(&prefix).routes(&prefix);
         let target = self.wanted.get(&prefix);
         if target.is_none()
             && self
@@ -186,6 +187,9 @@ impl Installer {
         {
             return;
         }
+        // IPv6 gives a connected network the metric 256, which a neighbour's word must not beat.
+        let hides = |route: &Route| route.metric > self.metric && is_connected(state, route);
+        let target = target.filter(|_| !routes.iter().any(hides));
         let in_place = |route: &&Route| route.metric == self.metric && !route.is_selective();
         let holder = routes.iter().find(in_place).filter(|_| target.is_some());
         let mut rival = None;
@@ -267,6 +271,13 @@ pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
         }
     }
     Ok(removed)
+}
+
+fn is_connected(state: &State, route: &Route) -> bool {
+    let direct = |hop: &NextHop| {
+        hop.gateway.is_none() && state.link(hop.ifindex).is_some_and(Link::is_running)
+    };
+    route.protocol == Protocol::KERNEL && route.next_hops.iter().any(direct)
 }
 
 fn leads_to(route: &Route, target: &Target) -> bool {

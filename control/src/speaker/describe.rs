@@ -1,13 +1,16 @@
 //! Turns the speaker's state into reports.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use rip::{Now, Reason, Router};
 
-use super::report::{ByReason, Interface, Neighbor, Route, RouteFilter, RoutePage, Status};
+use super::report::{
+    BfdSession, ByReason, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
+};
 use super::sockets::Sockets;
-use crate::kernel;
+use crate::{kernel, liveness};
 
 /// Routes looked at for one page, whether or not the filter lets them through.
 const PAGE: usize = 1000;
@@ -46,14 +49,15 @@ fn matches(filter: &RouteFilter, route: &Route) -> bool {
         && filter.interface.as_ref().is_none_or(leaves_by)
 }
 
-pub fn neighbors(router: &Router, now: Now) -> Vec<Neighbor> {
+pub fn neighbors(router: &Router, now: Now, bfd: &liveness::Report) -> Vec<Neighbor> {
+    let session = |interface, address| bfd.sessions.get(&bfd::Peer { interface, address });
     let describe = |neighbor: rip::NeighborReport| Neighbor {
         version: match neighbor.version {
             _ if neighbor.address.is_ipv6() => "ripng".to_owned(),
             Some(version) => format!("v{version}"),
             None => "unknown".to_owned(),
         },
-        bfd: None,
+        bfd: session(neighbor.interface_index, neighbor.address).map(bfd_session),
         demand_circuit: None,
         address: neighbor.address,
         interface: neighbor.interface,
@@ -65,10 +69,21 @@ pub fn neighbors(router: &Router, now: Now) -> Vec<Neighbor> {
     router.neighbors(now).into_iter().map(describe).collect()
 }
 
+fn bfd_session(report: &bfd::Report) -> BfdSession {
+    let milliseconds = |span: Duration| span.as_millis() as u64;
+    BfdSession {
+        state: report.state.name().to_owned(),
+        transmit_interval_ms: milliseconds(report.transmit_interval),
+        detection_time_ms: report.detection_time.map(milliseconds),
+        failures: report.failures,
+    }
+}
+
 pub fn interfaces(
     router: &Router,
     links: &[kernel::Interface],
     sockets: &Sockets,
+    bfd: &liveness::Report,
 ) -> Vec<Interface> {
     let describe = |report: rip::InterfaceReport| {
         let link = links
@@ -86,6 +101,10 @@ pub fn interfaces(
             _ => "active",
         };
         let (counters, faults) = (report.counters, sockets.faults(&report.name));
+        let mut ignored_packets = by_name(counters.ignored.ignored_packets);
+        for (reason, &count) in bfd.ignored.get(&report.name).into_iter().flatten() {
+            ignored_packets.insert(reason.name().to_owned(), count);
+        }
         Interface {
             name: report.name,
             state: state.to_owned(),
@@ -97,7 +116,7 @@ pub fn interfaces(
             send_errors: faults.send_errors,
             receive_overruns: faults.receive_overruns,
             triggered_updates: counters.triggered_updates,
-            ignored_packets: by_name(counters.ignored.ignored_packets),
+            ignored_packets,
             ignored_entries: by_name(counters.ignored.ignored_entries),
         }
     };

@@ -7,6 +7,7 @@
 mod describe;
 mod handle;
 mod imports;
+mod lookout;
 mod query;
 pub mod report;
 mod saver;
@@ -25,6 +26,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub use handle::Handle;
 pub use query::query_alone;
+pub(crate) use sockets::Endpoint;
 
 use crate::kernel;
 
@@ -61,9 +63,13 @@ pub enum Error {
 }
 
 /// Starts the speaker on the current runtime, from the state that a predecessor saved, if any.
+/// If it cannot start, the cause is logged and the handle finds it stopped.
 pub fn spawn(settings: Settings, kernel: kernel::Handle) -> Handle {
     let (handle, commands) = Handle::new();
-    tokio::spawn(task::Speaker::new(settings, kernel).run(commands));
+    match task::Speaker::new(settings, kernel) {
+        Ok(speaker) => drop(tokio::spawn(speaker.run(commands))),
+        Err(error) => tracing::error!("cannot start the BFD thread: {error}"),
+    }
     handle
 }
 

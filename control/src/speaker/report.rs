@@ -94,7 +94,7 @@ pub struct Interface {
     pub receive_overruns: u64,
     /// RFC 1724's `rip2IfStatSentUpdates`.
     pub triggered_updates: u64,
-    /// BFD's reasons start with `bfd-`.
+    /// BFD's reasons start with `bfd_`.
     pub ignored_packets: ByReason,
     pub ignored_entries: ByReason,
 }

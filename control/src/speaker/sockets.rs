@@ -148,11 +148,7 @@ impl Sockets {
                 );
             }
             Err(error) => {
-                let message = if error.kind() == io::ErrorKind::AddrInUse {
-                    format!("another program, perhaps a RIP daemon, has UDP port {port}")
-                } else {
-                    format!("cannot open UDP port {port}: {error}")
-                };
+                let message = why_not_open(port, "RIP", &error);
                 if self.failed.get(&endpoint) != Some(&message) {
                     warn!(interface, "{message}; trying again every second");
                 }
@@ -234,6 +230,14 @@ impl Sockets {
 
     fn name(&self, link: u32) -> &str {
         self.names.get(&link).map_or("", String::as_str)
+    }
+}
+
+pub fn why_not_open(port: u16, protocol: &str, error: &io::Error) -> String {
+    if error.kind() == io::ErrorKind::AddrInUse {
+        format!("another program, perhaps a {protocol} daemon, has UDP port {port}")
+    } else {
+        format!("cannot open UDP port {port}: {error}")
     }
 }
 

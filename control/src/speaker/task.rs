@@ -1,8 +1,8 @@
 //! The speaker's event loop.
 
-use std::iter;
 use std::ops::ControlFlow;
 use std::time::Duration;
+use std::{io, iter};
 
 use rip::{Event, Now, Router};
 use tokio::sync::{mpsc, watch};
@@ -11,12 +11,14 @@ use tracing::{info, warn};
 
 use super::handle::{Command, Reply};
 use super::imports::Imports;
+use super::lookout::Lookout;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
 use super::sockets::{Endpoint, Sockets};
 use super::throttle::Throttle;
 use super::{Settings, describe, now, translate, uptime};
 use crate::kernel;
+use crate::liveness::Parting;
 
 const PACKETS_PER_TURN: usize = 64;
 const ROUTE_CHANGES_PER_TURN: usize = 4096;
@@ -36,6 +38,7 @@ pub struct Speaker {
     links: Vec<kernel::Interface>,
     imports: Imports,
     sockets: Sockets,
+    lookout: Lookout,
     taps: Vec<Tap>,
     saver: Saver,
     log: Throttle,
@@ -48,39 +51,40 @@ pub struct Speaker {
 }
 
 impl Speaker {
-    pub fn new(settings: Settings, kernel: kernel::Handle) -> Self {
-        let mut speaker = Self {
-            router: Router::new(settings.rip, now(), fastrand::u64(..)),
-            link_news: kernel.interfaces(),
-            links: Vec::new(),
-            imports: Imports::new(kernel.redistributed()),
-            kernel,
-            sockets: Sockets::default(),
-            taps: Vec::new(),
-            saver: Saver::new(&settings.run_dir),
-            log: Throttle::default(),
-            silent_until: None,
-            sweep_at: None,
-            stopping: None,
-        };
-        speaker.follow_links();
-        speaker.resume();
-        speaker
-    }
+    pub fn new(settings: Settings, kernel: kernel::Handle) -> io::Result<Self> {
+        let mut link_news = kernel.interfaces();
+        let links = link_news.borrow_and_update().clone();
+        let mut router = Router::new(settings.rip, now(), fastrand::u64(..));
+        let mut sockets = Sockets::default();
+        sockets.arrange(router.config(), &links, uptime());
+        router.set_links(now(), translate::links(&links));
 
-    fn resume(&mut self) {
-        let patience = if self.saver.resume(&mut self.router, now()) {
-            info!(
-                routes = self.router.totals().routes,
-                "resumed from saved state"
-            );
+        let saver = Saver::new(&settings.run_dir);
+        let resumed = saver.resume(&mut router, now());
+        let patience = if resumed {
+            info!(routes = router.totals().routes, "resumed from saved state");
             CONFIRMATION
         } else {
-            self.silent_until = Some(uptime() + LONGEST_PRELUDE);
             // Long enough for a periodic update from each neighbour, however it is jittered.
-            self.router.config().timers.update_interval * 3 / 2
+            router.config().timers.update_interval * 3 / 2
         };
-        self.sweep_at = Some(uptime() + patience);
+        let mut lookout = Lookout::start(&settings.run_dir)?;
+        lookout.follow(&router, &links);
+        Ok(Self {
+            imports: Imports::new(kernel.redistributed()),
+            taps: Vec::new(),
+            log: Throttle::default(),
+            silent_until: (!resumed).then(|| uptime() + LONGEST_PRELUDE),
+            sweep_at: Some(uptime() + patience),
+            stopping: None,
+            router,
+            kernel,
+            link_news,
+            links,
+            sockets,
+            lookout,
+            saver,
+        })
     }
 
     pub async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
@@ -101,6 +105,7 @@ impl Speaker {
 
         let done = |(_, limit): &mut (_, _)| self.router.is_shut_down() || now.uptime >= *limit;
         if let Some((reply, _)) = self.stopping.take_if(done) {
+            self.lookout.part(Parting::ForGood, &mut self.router).await;
             self.saver.remove().await;
             let _ = reply.send(());
             return ControlFlow::Break(());
@@ -116,6 +121,10 @@ impl Speaker {
             changed = self.link_news.changed() => match changed {
                 Ok(()) => self.follow_links(),
                 Err(_) => return ControlFlow::Break(()),
+            },
+            news = self.lookout.news() => match news {
+                Some(news) => self.lookout.act_on(news, &mut self.router),
+                None => return ControlFlow::Break(()),
             },
             Some(()) = self.imports.pending() => self.imports.feed(&mut self.router, super::now()),
             () = self.sockets.readable() => self.receive(),
@@ -160,6 +169,7 @@ impl Speaker {
         self.sockets
             .arrange(self.router.config(), &self.links, uptime());
         self.router.set_links(now(), translate::links(&self.links));
+        self.lookout.follow(&self.router, &self.links);
     }
 
     fn receive(&mut self) {
@@ -214,7 +224,10 @@ impl Speaker {
     }
 
     fn report_events(&mut self, now: Now) {
+        let mut neighbors_changed = false;
         while let Some(event) = self.router.poll_event() {
+            neighbors_changed |=
+                matches!(event, Event::NeighborAdded(_) | Event::NeighborRemoved(_));
             match event {
                 Event::NeighborAdded(neighbor) => self.log_neighbor(neighbor, "is new", now),
                 Event::NeighborRemoved(neighbor) => self.log_neighbor(neighbor, "is gone", now),
@@ -238,6 +251,9 @@ impl Speaker {
                     );
                 }
             }
+        }
+        if neighbors_changed {
+            self.lookout.follow(&self.router, &self.links);
         }
     }
 
@@ -263,11 +279,15 @@ impl Speaker {
             Command::Routes(filter, after, reply) => {
                 answer(reply, describe::routes(router, now, &filter, after));
             }
-            Command::Neighbors(reply) => answer(reply, describe::neighbors(router, now)),
+            Command::Neighbors(reply) => {
+                let bfd = self.lookout.report().await;
+                answer(reply, describe::neighbors(router, now, &bfd));
+            }
             Command::Interfaces(reply) => {
+                let (links, bfd) = (&self.links, self.lookout.report().await);
                 answer(
                     reply,
-                    describe::interfaces(router, &self.links, &self.sockets),
+                    describe::interfaces(router, links, &self.sockets, &bfd),
                 );
             }
             Command::Query(query, reply) => {
@@ -283,6 +303,7 @@ impl Speaker {
                 router.reconfigure(now, settings.rip);
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
+                self.lookout.follow(router, &self.links);
                 answer(reply, ());
             }
             Command::Drain(drained, reply) => {
@@ -295,7 +316,8 @@ impl Speaker {
                 self.stopping = Some((reply, now.uptime + LONGEST_FAREWELL));
             }
             Command::Suspend(reply) => {
-                self.saver.save(router, now).await;
+                self.lookout.part(Parting::UntilRestarted, router).await;
+                self.saver.save(router, super::now()).await;
                 answer(reply, ());
                 return ControlFlow::Break(());
             }

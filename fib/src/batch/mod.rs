@@ -37,8 +37,8 @@ impl InstructionSet {
     }
 }
 
-/// A trie whose root lies within its bytes, with instructions that this processor has. The unsafe
-/// paths rely on both.
+/// What the unsafe paths rely on: the bytes are whole cache lines, 1 GiB at most, the root lies
+/// within them, and this processor has the instructions.
 #[derive(Clone, Copy)]
 pub struct Checked<'a> {
     pub(crate) bytes: &'a [u8],

@@ -1,81 +1,48 @@
-//! Batches in plain Rust. The x86 paths compile these again with better instructions.
+//! Batches in plain Rust. The AVX2 path compiles these again with better instructions.
+
+use std::hint::select_unpredictable;
 
 use super::{Checked, LANES};
 use crate::layout::{hop_of, is_node, root_entry_at};
 use crate::{Memory, v4, v6};
 
-/// The look-ups that have a node ahead of them: their entries, and their places in the batch.
-struct Pending {
-    entries: [u32; LANES],
-    lanes: [u8; LANES],
-}
-
-/// Starts each look-up at `root`, then has all that are not done take a `step`, and so on.
-#[inline(always)]
-fn descend<A: Copy>(
-    addresses: &[A],
-    hops: &mut [u16],
-    max_steps: usize,
-    root: impl Fn(A) -> Option<u32>,
-    prefetch: impl Fn(u32, &A),
-    step: impl Fn(u32, &A, usize) -> Option<u32>,
-) {
-    let mut pending = Pending {
-        entries: [0; LANES],
-        lanes: [0; LANES],
-    };
-    let hops = &mut hops[..addresses.len()];
-    let mut count = 0;
-    for (lane, address) in addresses.iter().enumerate() {
-        let entry = root(*address).unwrap_or(0);
-        prefetch(entry, address);
-        hops[lane] = entry as u16;
-        pending.entries[count % LANES] = entry;
-        pending.lanes[count % LANES] = lane as u8;
-        count += usize::from(is_node(entry));
-    }
-    for depth in 0..max_steps {
-        if count == 0 {
-            return;
-        }
-        for index in 0..std::mem::take(&mut count).min(LANES) {
-            let lane = usize::from(pending.lanes[index]);
-            let entry = step(pending.entries[index], &addresses[lane], depth).unwrap_or(0);
-            hops[lane] = entry as u16;
-            pending.entries[count % LANES] = entry;
-            pending.lanes[count % LANES] = lane as u8;
-            count += usize::from(is_node(entry));
-        }
-        for index in 0..count.min(LANES) {
-            prefetch(
-                pending.entries[index],
-                &addresses[usize::from(pending.lanes[index])],
-            );
-        }
-    }
-    for index in 0..count {
-        hops[usize::from(pending.lanes[index])] = hop_of(pending.entries[index]);
-    }
-}
-
+/// Nearly all IPv4 look-ups take one step or none, so all take each step rather than be sorted out.
 #[inline(always)]
 pub fn v4(trie: &Checked, addresses: &[u32], hops: &mut [u16], prefetch: impl Fn(u32)) {
-    let Checked {
-        bytes, root_shift, ..
-    } = *trie;
-    descend(
-        addresses,
-        hops,
-        v4::MAX_STEPS,
-        |address| bytes.read(root_entry_at(address, root_shift)),
-        |entry, _| prefetch(entry & v4::OFFSET_MASK),
-        |entry, address, depth| {
-            let rest = v4::below_root(*address, root_shift) << (v4::STRIDE * depth as u32);
-            v4::step(bytes, entry, rest)
-        },
-    );
+    let (bytes, root_shift) = (trie.bytes, trie.root_shift);
+    let (mut entries, mut all) = ([0; LANES], 0);
+    for (entry, address) in entries.iter_mut().zip(addresses) {
+        *entry = bytes.read(root_entry_at(*address, root_shift)).unwrap_or(0);
+        prefetch(*entry & v4::OFFSET_MASK);
+        all |= *entry;
+    }
+    for depth in 0..v4::MAX_STEPS as u32 {
+        if !is_node(std::mem::take(&mut all)) {
+            break;
+        }
+        let used_bits = 32 - root_shift + v4::STRIDE * depth;
+        let scale = 1u32.unbounded_shl(used_bits);
+        for (entry, address) in entries.iter_mut().zip(addresses) {
+            let next = v4::step(bytes, *entry, address.wrapping_mul(scale)).unwrap_or(0);
+            *entry = select_unpredictable(is_node(*entry), next, *entry);
+            all |= *entry;
+        }
+    }
+    for (hop, entry) in hops.iter_mut().zip(&entries) {
+        *hop = hop_of(*entry);
+    }
 }
 
+/// An IPv6 look-up that has a bucket to search.
+#[derive(Clone, Copy, Default)]
+#[repr(align(8))]
+struct Search {
+    bucket: u32,
+    key: u16,
+    lane: u8,
+}
+
+/// IPv6 look-ups differ in depth, so each level keeps only those that go on.
 #[inline(always)]
 pub fn v6(
     trie: &Checked,
@@ -84,27 +51,48 @@ pub fn v6(
     prefetch: impl Fn(u32),
     ranges_before: impl Fn([u64; 4], u32) -> u32,
 ) {
-    let Checked {
-        bytes, root_shift, ..
-    } = *trie;
-    // Picking the key by index spares a branch between the halves.
-    let key = |entry: u32, address: &[u64; 2]| {
-        let groups: &[u16; 8] = bytemuck::cast_ref(address);
-        u32::from(groups[v6::group_of(entry) as usize ^ 3])
-    };
-    descend(
-        addresses,
-        hops,
-        v6::MAX_STEPS,
-        |address| bytes.read(root_entry_at(v6::first_bits(address), root_shift)),
-        |entry, address| prefetch(v6::bucket_at(entry, key(entry, address))),
-        |entry, address, _| {
-            let key = key(entry, address);
-            let bucket = v6::bucket_at(entry, key);
-            bytes.read(v6::entry_at(
+    let (bytes, root_shift) = (trie.bytes, trie.root_shift);
+    // Picking a key by index spares a branch between the address's halves.
+    let groups: &[[u16; 8]] = bytemuck::cast_slice(addresses);
+    let mut entries = [0; LANES];
+    for (entry, address) in entries.iter_mut().zip(addresses) {
+        *entry = bytes
+            .read(root_entry_at(v6::first_bits(*address), root_shift))
+            .unwrap_or(0);
+    }
+    let mut searches = [Search::default(); LANES];
+    for _ in 0..v6::MAX_STEPS {
+        let nodes = entries.iter().enumerate();
+        let mut pending = nodes.fold(0u64, |lanes, (lane, entry)| {
+            lanes | u64::from(is_node(*entry)) << lane
+        });
+        let searches = &mut searches[..pending.count_ones() as usize];
+        if searches.is_empty() {
+            break;
+        }
+        for search in searches.iter_mut() {
+            let lane = pending.trailing_zeros() as usize % LANES;
+            pending &= pending - 1;
+            let key = groups[lane][v6::group_of(entries[lane]) as usize ^ 3];
+            let bucket = v6::bucket_at(entries[lane], key.into());
+            prefetch(bucket);
+            *search = Search {
                 bucket,
-                ranges_before(bytes.read(bucket)?, key),
-            ))
-        },
-    );
+                key,
+                lane: lane as u8,
+            };
+        }
+        for &Search { bucket, key, lane } in searches.iter() {
+            let line = bytes
+                .get(bucket as usize..)
+                .and_then(<[u8]>::first_chunk::<64>);
+            let entry = line.and_then(|line| {
+                line.read(v6::entry_at(0, ranges_before(line.read(0)?, key.into())))
+            });
+            entries[usize::from(lane) % LANES] = entry.unwrap_or(0);
+        }
+    }
+    for (hop, entry) in hops.iter_mut().zip(&entries) {
+        *hop = hop_of(*entry);
+    }
 }

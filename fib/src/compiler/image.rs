@@ -4,17 +4,16 @@ use std::collections::BTreeMap;
 
 use bytemuck::Pod;
 
-use super::TooLarge;
-use crate::layout::{ROOT_AT, ROOT_SHIFT_AT};
-
-/// What an IPv6 entry can address.
-pub const MAX_BYTES: usize = 1 << 30;
+use super::{MAX_BYTES, TooLarge};
+use crate::layout::{LINE, ROOT_AT, ROOT_SHIFT_AT};
 
 pub struct Image {
     bytes: Vec<u8>,
     /// The offsets of freed nodes, by size. Churn mostly asks for the sizes that it gave back.
     holes: BTreeMap<u32, Vec<u32>>,
     bytes_in_holes: usize,
+    /// The bytes in holes that even a fresh compilation left, at the ends of cache lines.
+    padding: usize,
 }
 
 impl Image {
@@ -24,6 +23,7 @@ impl Image {
             bytes: vec![0; ROOT_AT as usize + (4 << root_bits)],
             holes: BTreeMap::new(),
             bytes_in_holes: 0,
+            padding: 0,
         };
         image.write(0, magic);
         image.write(ROOT_SHIFT_AT, 32 - root_bits);
@@ -38,9 +38,14 @@ impl Image {
         32 - self.read::<u32>(ROOT_SHIFT_AT)
     }
 
-    /// Whether holes take more than an eighth of the bytes.
+    /// Takes the present holes for unavoidable.
+    pub fn mark_fresh(&mut self) {
+        self.padding = self.bytes_in_holes;
+    }
+
+    /// Whether garbage takes more than an eighth of the bytes.
     pub fn is_wasteful(&self) -> bool {
-        self.bytes_in_holes > self.bytes.len() / 8
+        self.bytes_in_holes > self.padding + self.bytes.len() / 8
     }
 
     pub fn read<T: Pod>(&self, offset: u32) -> T {
@@ -51,19 +56,34 @@ impl Image {
         self.bytes[offset as usize..][..size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
     }
 
-    /// Room for a node. As each family's sizes are multiples of its alignment, so are the offsets.
+    /// Room for a node, in as few cache lines as it can take.
     pub fn allocate(&mut self, size: u32) -> Result<u32, TooLarge> {
-        if let Some(offset) = self.holes.get_mut(&size).and_then(Vec::pop) {
-            self.bytes_in_holes -= size as usize;
-            return Ok(offset);
+        let (offset, room) = match self.take_hole(size) {
+            Some(hole) => hole,
+            None => self.grow(size.next_multiple_of(LINE))?,
+        };
+        if room > size {
+            self.free(offset + size, room - size);
         }
+        Ok(offset)
+    }
+
+    /// A hole of just this size or, for a small node, the tightest within one line.
+    fn take_hole(&mut self, size: u32) -> Option<(u32, u32)> {
+        let mut fitting = self.holes.range_mut(size..=size.max(LINE));
+        let (offset, room) = fitting.find_map(|(room, offsets)| Some((offsets.pop()?, *room)))?;
+        self.bytes_in_holes -= room as usize;
+        Some((offset, room))
+    }
+
+    fn grow(&mut self, room: u32) -> Result<(u32, u32), TooLarge> {
         let offset = self.bytes.len();
-        let end = offset + size as usize;
+        let end = offset + room as usize;
         if end > MAX_BYTES {
             return Err(TooLarge);
         }
         self.bytes.resize(end, 0);
-        Ok(offset as u32)
+        Ok((offset as u32, room))
     }
 
     pub fn free(&mut self, offset: u32, size: u32) {

@@ -7,7 +7,7 @@
 mod image;
 mod runs;
 mod v4;
-mod v6;
+pub mod v6;
 
 use std::collections::BTreeMap;
 
@@ -16,13 +16,15 @@ use crate::layout::{ROOT_AT, is_node, root_entry_at};
 use image::Image;
 use runs::{Region, Run};
 
+/// What an IPv6 entry can address.
+pub const MAX_BYTES: usize = 1 << 30;
 /// From this many routes on a table gets the large root, and keeps it down to a quarter of them.
 const LARGE_TABLE: usize = 256;
 /// Wider regions are compiled in parts of this length, which bounds the memory for their runs.
 const WIDEST_PART: u32 = 8;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the routes need a trie of more than {} MiB", image::MAX_BYTES >> 20)]
+#[error("the routes need a trie of more than {} MiB", MAX_BYTES >> 20)]
 pub struct TooLarge;
 
 /// How a family's routes are kept and its nodes are written.
@@ -151,6 +153,7 @@ impl<F: Family> Compiler<F> {
         let root_bits = F::ROOT_BITS[usize::from(self.len() >= LARGE_TABLE)];
         let mut image = Image::new(F::MAGIC, root_bits);
         self.redo_root(&mut image, Region::new(0, 0))?;
+        image.mark_fresh();
         Ok(image)
     }
 

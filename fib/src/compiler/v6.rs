@@ -12,7 +12,11 @@ use crate::{Family, V6};
 
 /// With this many, a bucket has 8 keys and cannot overflow.
 const MAX_BUCKET_BITS: u32 = 13;
+const BUCKET_COST: usize = 2;
+/// What a range costs, by the further steps to it. A batch waits for its deepest look-up.
+const STEP_COSTS: [usize; MAX_LEVELS as usize] = [0, 1, 8];
 
+pub static W: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(8);
 impl Encoding for V6 {
     const MAGIC: u32 = u32::from_le_bytes(*b"rw6a");
     const ROOT_BITS: [u32; 2] = [8, 16];
@@ -35,7 +39,7 @@ impl Encoding for V6 {
         let spans = runs::spans(runs, group * STRIDE, STRIDE, |runs| {
             Self::write_node(image, runs, (group + 1) * STRIDE)
         })?;
-        write_buckets(image, &spans, group, best_bucket_bits(&spans))
+        write_buckets(image, &spans, group, best_bucket_bits(&spans, group))
     }
 
     fn free_node(image: &mut Image, entry: u32) {
@@ -72,18 +76,20 @@ impl Encoding for V6 {
 }
 
 /// Weighs the cache lines of more buckets against the further steps in those that overflow.
-fn best_bucket_bits(spans: &[Span]) -> u32 {
+fn best_bucket_bits(spans: &[Span], group: u32) -> u32 {
     if spans.len() <= RANGES {
         return 0;
     }
+    // Nearly every look-up passes through the few nodes of the second group.
+    let traffic = if group == 1 { 4 } else { 1 };
     let cost = |bits: u32| {
-        let mut cost = 1 << bits;
+        let mut cost = BUCKET_COST << bits;
         for bucket in buckets(spans, bits) {
             let further_steps = (bucket.len() - 1).checked_ilog(RANGES).unwrap_or(0);
-            if further_steps >= MAX_LEVELS {
-                return usize::MAX;
+            match STEP_COSTS.get(further_steps as usize) {
+                Some(step_cost) => cost += traffic * bucket.len() * step_cost,
+                None => return usize::MAX,
             }
-            cost += bucket.len() * further_steps as usize;
         }
         cost
     };

@@ -17,11 +17,11 @@ pub const PROGRAM: &str = "/usr/lib/frr/zebra";
 
 pub fn start(node: &Node, dir: &Path, config: &PeerConfig) -> Result<Vec<Process>> {
     fs::write(dir.join("vtysh.conf"), "")?;
-    let mut files = vec![
-        ("zebra", String::new()),
-        ("ripd", render_rip(config)),
-        ("ripngd", render_ripng(config)),
-    ];
+    let mut files = vec![("zebra", String::new())];
+    if !config.interfaces.is_empty() {
+        files.push(("ripd", render_rip(config)));
+        files.push(("ripngd", render_ripng(config)));
+    }
     files.extend(config.bfd.clone().map(|file| ("bfdd", file)));
     node.run(|| {
         // FRR keeps buffers there, and leaves them when it is killed.

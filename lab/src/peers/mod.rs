@@ -46,7 +46,7 @@ impl fmt::Display for Daemon {
 /// What a peer does. The texts are in the daemon's own configuration language.
 #[derive(Clone, Debug, Default)]
 pub struct PeerConfig {
-    /// The interfaces that speak RIPv2 and RIPng.
+    /// The interfaces that speak RIPv2 and RIPng. With none, FRR runs no RIP daemon.
     pub interfaces: Vec<String>,
     /// Sends updates as often as the daemon can: every second for BIRD, every 5 s for FRR's RIPv2.
     pub frequent_updates: bool,

@@ -1,0 +1,235 @@
+//! The BFD thread's loop.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::iter;
+use std::time::Duration;
+
+use bfd::{Peer, Reason, Sessions};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+
+use super::sockets::Pair;
+use super::{Command, News, Parting, Plan, Report};
+use crate::kernel::Bell;
+use crate::speaker::throttle::Throttle;
+use crate::speaker::{Endpoint, uptime};
+
+/// Ahead of the threads that take in routes and compile tables, where `RLIMIT_NICE` allows it.
+const NICENESS: i32 = -10;
+/// A whole buffer's worth, and yet a flood cannot keep the thread from sending.
+const DATAGRAMS_PER_TURN: usize = 2 * bfd::MAX_SESSIONS;
+/// How often to try again for sockets and for room among the sessions.
+const RETRY: Duration = Duration::from_secs(1);
+/// Saved state is of use for [`bfd::RESTART_GRACE`], and a kill can come at any time.
+const SAVE_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Thread {
+    sessions: Sessions,
+    bell: Bell,
+    inbox: UnboundedReceiver<Command>,
+    outbox: UnboundedSender<News>,
+    plan: Plan,
+    open: BTreeMap<Endpoint, Pair>,
+    /// What is amiss and has been reported.
+    unopened: BTreeSet<Endpoint>,
+    refusing: bool,
+    ignored: BTreeMap<String, BTreeMap<Reason, u64>>,
+    complaints: Throttle,
+    arrange_at: Option<Duration>,
+    save_at: Option<Duration>,
+    /// When to end although some peer has not understood.
+    ends_by: Option<Duration>,
+}
+
+impl Thread {
+    pub fn new(
+        sessions: Sessions,
+        bell: Bell,
+        inbox: UnboundedReceiver<Command>,
+        outbox: UnboundedSender<News>,
+    ) -> Self {
+        Self {
+            sessions,
+            bell,
+            inbox,
+            outbox,
+            plan: Plan::default(),
+            open: BTreeMap::new(),
+            unopened: BTreeSet::new(),
+            refusing: false,
+            ignored: BTreeMap::new(),
+            complaints: Throttle::default(),
+            arrange_at: None,
+            save_at: None,
+            ends_by: None,
+        }
+    }
+
+    pub fn run(mut self) {
+        // On Linux this sets the calling thread's alone.
+        let _ = rustix::process::setpriority_process(None, NICENESS);
+        // Resumed sessions have no sockets until the first plan.
+        if let Some(command) = self.inbox.blocking_recv() {
+            self.obey(command, uptime());
+        }
+        while !self.outbox.is_closed() {
+            // Read first, so that no stall of this thread counts as a silence of the peers.
+            let now = uptime();
+            self.bell.silence();
+            while let Ok(command) = self.inbox.try_recv() {
+                self.obey(command, now);
+            }
+            if self.arrange_at.take_if(|at| now >= *at).is_some() {
+                self.arrange(now);
+            }
+            self.receive();
+            self.sessions.handle_timeout(now);
+            self.transmit();
+
+            let ended = (self.ends_by).is_some_and(|by| self.sessions.is_settled() || now >= by);
+            self.tell(now, ended);
+            if ended {
+                return;
+            }
+            self.wait();
+        }
+    }
+
+    fn obey(&mut self, command: Command, now: Duration) {
+        match command {
+            Command::Follow(plan) => (self.plan, self.arrange_at) = (plan, Some(now)),
+            Command::Report(reply) => {
+                let _ = reply.send(Report {
+                    sessions: self.sessions.reports().collect(),
+                    ignored: self.ignored.clone(),
+                });
+            }
+            Command::Part(parting, patience) => {
+                self.ends_by = Some(now + patience);
+                match parting {
+                    Parting::UntilRestarted => self.sessions.set_restarting(true),
+                    Parting::ForGood => {
+                        self.plan.peers.clear();
+                        self.arrange_at = Some(now);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Brings the sessions in line with the plan, and the sockets with the sessions.
+    fn arrange(&mut self, now: Duration) {
+        let refused = self.sessions.set_peers(now, &self.plan.peers);
+        if refused > 0 && !self.refusing {
+            let _ = self.outbox.send(News::Refused(refused));
+        }
+        self.refusing = refused > 0;
+
+        let peers = Vec::from_iter(self.sessions.reports().map(|(peer, _)| peer));
+        let mut wanted = BTreeSet::from_iter(peers.iter().copied().map(endpoint));
+        wanted.retain(|it| self.plan.links.contains_key(&it.link));
+        self.open.retain(|it, _| wanted.contains(it));
+        self.unopened.retain(|it| wanted.contains(it));
+        for endpoint in wanted {
+            self.open(endpoint);
+        }
+
+        let closing = peers.iter().any(|it| !self.plan.peers.contains_key(it));
+        let unfinished = self.refusing || closing || !self.unopened.is_empty();
+        self.arrange_at = unfinished.then_some(now + RETRY);
+        self.save_at = self.save_at.map(|_| now);
+    }
+
+    fn open(&mut self, endpoint: Endpoint) {
+        let link = endpoint.link;
+        let name = self.plan.links.get(&link).cloned().unwrap_or_default();
+        if let Some(pair) = self.open.get_mut(&endpoint) {
+            pair.name = name;
+            return;
+        }
+        match Pair::open(endpoint, name) {
+            Ok(pair) => {
+                self.unopened.remove(&endpoint);
+                self.open.insert(endpoint, pair);
+            }
+            Err(error) if self.unopened.insert(endpoint) => {
+                let _ = self.outbox.send(News::CannotOpen { link, error });
+            }
+            Err(_) => {}
+        }
+    }
+
+    fn receive(&mut self) {
+        // The length field of a packet is one byte.
+        let mut buffer = [0; 256];
+        for (endpoint, pair) in &self.open {
+            for _ in 0..DATAGRAMS_PER_TURN {
+                let Ok(received) = pair.listener.receive(&mut buffer) else {
+                    break;
+                };
+                let from = Peer {
+                    interface: endpoint.link,
+                    address: received.source.ip(),
+                };
+                let (now, payload) = (uptime(), &buffer[..received.length]);
+                let Err(reason) =
+                    (self.sessions).handle_datagram(now, from, received.hop_limit, payload)
+                else {
+                    continue;
+                };
+                let counts = self.ignored.entry(pair.name.clone()).or_default();
+                *counts.entry(reason).or_default() += 1;
+                // A peer often opens its session before this router has heard its RIP.
+                if reason != Reason::NoSession
+                    && let Some(line) = self.complaints.admit("ignored", now)
+                {
+                    let _ = self.outbox.send(News::Ignored {
+                        from,
+                        reason,
+                        suppressed: line.suppressed,
+                    });
+                }
+            }
+        }
+    }
+
+    fn transmit(&mut self) {
+        let now = uptime();
+        while let Some(packet) = self.sessions.poll_transmit(now) {
+            if let Some(pair) = self.open.get(&endpoint(packet.peer)) {
+                pair.send(&packet);
+            }
+        }
+    }
+
+    /// Passes on the events, and the state whenever it may have changed.
+    fn tell(&mut self, now: Duration, ended: bool) {
+        while let Some(event) = self.sessions.poll_event() {
+            let _ = self.outbox.send(News::Session(event));
+            self.save_at = Some(now);
+        }
+        if self.save_at.is_some_and(|at| ended || now >= at) {
+            let _ = self.outbox.send(News::State(self.sessions.save(now)));
+            self.save_at = self.sessions.reports().next().map(|_| now + SAVE_INTERVAL);
+        }
+    }
+
+    fn wait(&self) {
+        let deadlines = [
+            self.sessions.poll_timeout(),
+            self.arrange_at,
+            self.save_at,
+            self.ends_by,
+        ];
+        let deadline = deadlines.into_iter().flatten().min();
+        let timeout = deadline.and_then(|at| Timespec::try_from(at.saturating_sub(uptime())).ok());
+        let listeners = (self.open.values()).map(|it| PollFd::new(&it.listener, PollFlags::IN));
+        let bell = iter::once(PollFd::new(&self.bell, PollFlags::IN));
+        // A signal only brings the next turn forward.
+        let _ = poll(&mut Vec::from_iter(bell.chain(listeners)), timeout.as_ref());
+    }
+}
+
+fn endpoint(peer: Peer) -> Endpoint {
+    Endpoint::new(peer.interface, peer.address)
+}

@@ -1,0 +1,17 @@
+//! One router on a simulated clock, among neighbours whose packets the tests write.
+
+mod captures;
+mod classful;
+mod demand;
+mod healing;
+mod input;
+mod keys;
+mod output;
+mod packets;
+mod policy;
+mod properties;
+mod requests;
+mod restart;
+mod rig;
+mod scale;
+mod simulator;

@@ -1,0 +1,122 @@
+//! Traffic on the fast path keeps the kernel's neighbour entries as forwarded traffic would.
+
+use anyhow::ensure;
+use lab::{Family, Node, Pace, Result, Stream, wait_until};
+
+use crate::support::{Line, in_both_engines, require, wait_for_fast_path};
+
+in_both_engines!(a_host_that_changes_its_mac_in_silence_is_found_again);
+
+/// Entries go stale, and are probed and given up, within a second or two.
+fn hasten(router: &Node) -> Result<()> {
+    for family in ["ipv4", "ipv6"] {
+        for (key, value) in [
+            ("base_reachable_time_ms", "200"),
+            ("delay_first_probe_time", "0"),
+            ("retrans_time_ms", "100"),
+        ] {
+            router.sysctl(&format!("{family}/neigh/east/{key}"), value)?;
+        }
+    }
+    Ok(())
+}
+
+fn entry(net: &Line, family: Family) -> Result<String> {
+    net.router
+        .exec(&format!("ip neighbor show {}", Line::bob(family)))
+}
+
+fn a_host_that_changes_its_mac_in_silence_is_found_again(engine: &str) -> Result<()> {
+    require!("ip");
+    let net = Line::new()?;
+    hasten(&net.router)?;
+    let _ripwire = net.start(engine)?;
+    let streams = Family::BOTH.map(|family| Stream::start(&net.alice, &net.bob, Line::bob(family)));
+
+    // Nothing but the router's own probes can tell it, and only a used entry is probed.
+    net.bob.port("eth0")?.set_mac([2, 0, 0, 0, 0, 0xBB])?;
+    for (family, stream) in Family::BOTH.into_iter().zip(streams) {
+        wait_until("the router has the new address", || {
+            Ok(entry(&net, family)?.contains("00:bb"))
+        })?;
+        stream?.wait_for(10)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_stale_entry_is_checked_and_a_permanent_one_left_alone() -> Result<()> {
+    require!("ip");
+    let net = Line::new()?;
+    let _ripwire = net.start("xdp")?;
+    let mac = net
+        .bob
+        .port("eth0")?
+        .mac()?
+        .map(|byte| format!("{byte:02x}"))
+        .join(":");
+    let set = |family, state| {
+        net.router.exec(&format!(
+            "ip neighbor replace {} lladdr {mac} dev east {state}",
+            Line::bob(family)
+        ))
+    };
+    for (fixed, other) in [(Family::V4, Family::V6), (Family::V6, Family::V4)] {
+        for (state, shown) in [
+            ("nud permanent", "PERMANENT"),
+            ("nud stale extern_learn", "extern_learn"),
+        ] {
+            set(fixed, state)?;
+            let stream = Stream::start(&net.alice, &net.bob, Line::bob(fixed))?;
+            stream.wait_for(10)?;
+            // The sweep that reaches the other entry has seen this one's mark too.
+            set(other, "nud stale")?;
+            let _other_stream = Stream::start(&net.alice, &net.bob, Line::bob(other))?;
+            wait_until("Linux knows the entry to be in use", || {
+                Ok(!entry(&net, other)?.contains("STALE"))
+            })?;
+            ensure!(
+                entry(&net, fixed)?.contains(shown),
+                "{}",
+                entry(&net, fixed)?
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Linux hashes only the addresses, so all these flows make it resolve just one of the gateways.
+#[test]
+fn every_member_of_a_multipath_route_gets_resolved() -> Result<()> {
+    require!("ip");
+    let net = Line::new()?;
+    let _ripwire = net.start("xdp")?;
+    let far = |family: Family| family.address(50, 9);
+    net.alice.sysctl("ipv6/auto_flowlabels", "0")?;
+    for family in Family::BOTH {
+        net.bob.own(family.network(50))?;
+        let mut route = format!("ip route add {}", family.network(50));
+        for host in 3..7 {
+            net.bob.port("eth0")?.add_address(family.on_link(2, host))?;
+            route += &format!(" nexthop via {}", family.address(2, host));
+        }
+        net.router.exec(&route)?;
+        let stream = Stream::paced(
+            &net.alice,
+            &net.bob,
+            far(family),
+            Pace {
+                flows: 128,
+                ..Pace::default()
+            },
+        )?;
+        for host in 3..7 {
+            let show = format!("ip neighbor show {}", family.address(2, host));
+            wait_until("the gateway is resolved", || {
+                Ok(net.router.exec(&show)?.contains("lladdr"))
+            })?;
+        }
+        drop(stream);
+    }
+    wait_for_fast_path(&net.alice, &net.router, &net.bob, far)
+}

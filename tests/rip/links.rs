@@ -1,0 +1,160 @@
+//! Links of every shape, and links that change under a running router.
+
+use std::net::UdpSocket;
+
+use lab::Family::{self, V4, V6};
+use lab::{Daemon, Node, Peer, PeerConfig, Result, Ripwire, Tunnel, join, link, wait_until};
+
+use super::star::{Star, config, counters, net, router_with_stub, stub, wait_for_gateways};
+use super::with_both_peers;
+use crate::support::{new_lab, require, start};
+
+with_both_peers!(
+    rip_runs_over_tunnels_and_point_to_point_links,
+    each_subnet_of_a_link_is_served
+);
+
+fn wait_for_state(ripwire: &Ripwire, port: &str, state: &str) -> Result<()> {
+    wait_until(&format!("{port} is {state}"), || {
+        Ok(counters(ripwire, port)?["state"] == state)
+    })
+}
+
+fn rip_runs_over_tunnels_and_point_to_point_links(daemon: Daemon) -> Result<()> {
+    let lab = new_lab()?;
+    let routers = (0..4)
+        .map(|number| router_with_stub(&lab, number))
+        .collect::<Result<Vec<_>>>()?;
+    let hub = &routers[0];
+    let address = |node: &Node, words: &str| node.exec(&format!("ip address add {words}"));
+
+    let _tun = Tunnel::new((hub, "tun"), (&routers[1], "eth0"))?;
+    address(hub, "10.0.1.1 peer 10.0.1.2 dev tun")?;
+    address(&routers[1], "10.0.1.2 peer 10.0.1.1 dev eth0")?;
+
+    // Both ends of this Ethernet link have addresses that share no subnet.
+    link((hub, "unnumbered"), (&routers[2], "eth0"))?;
+    address(hub, "10.0.2.1 peer 10.0.22.2 dev unnumbered")?;
+    address(&routers[2], "10.0.22.2 peer 10.0.2.1 dev eth0")?;
+
+    join(30, (hub, "underlay"), (&routers[3], "underlay"))?;
+    for (node, name, host) in [(hub, "vxlan", 1), (&routers[3], "eth0", 2)] {
+        let remote = V4.address(30, 3 - host);
+        node.exec(&format!(
+            "ip link add {name} up type vxlan id 1 remote {remote} dstport 4789"
+        ))?;
+        node.port(name)?
+            .add_address(format!("10.0.3.{}/31", host - 1))?;
+    }
+
+    let _ripwire = start(
+        hub,
+        &config("", [("tun", ""), ("unnumbered", ""), ("vxlan", "")]),
+    )?;
+    let start = |node| Peer::start(daemon, node, &PeerConfig::on(&["eth0"]));
+    let peers = routers[1..].iter().map(start).collect::<Result<Vec<_>>>()?;
+    for (number, peer) in (1..).zip(&peers) {
+        for family in Family::BOTH {
+            hub.wait_for_route(stub(family, number))?;
+            peer.wait_for_route(stub(family, 0))?;
+        }
+    }
+    Ok(())
+}
+
+fn each_subnet_of_a_link_is_served(daemon: Daemon) -> Result<()> {
+    let star = Star::new(1)?;
+    // The peer is in the hub's second subnet alone.
+    star.hub.port("p1")?.add_address("10.0.9.1/24")?;
+    let far = star.spoke(1).port("eth0")?;
+    far.delete_address(V4.on_link(1, 2))?;
+    far.add_address("10.0.9.2/24")?;
+    let _ripwire = star.start("", &[""])?;
+    let peer = star.peer(daemon, 1)?;
+
+    wait_for_gateways(&star.hub, stub(V4, 1), &[V4.address(9, 2)])?;
+    star.announce(0, [V4.network(50)])?;
+    assert_eq!(
+        peer.wait_for_route(V4.network(50))?.next_hop,
+        V4.address(9, 1)
+    );
+    peer.wait_for_route(net("10.0.1.0/24")).map(drop)
+}
+
+#[test]
+fn rip_follows_a_link_that_appears_late_flaps_is_renamed_and_is_made_anew() -> Result<()> {
+    require!();
+    let lab = new_lab()?;
+    let (near, far) = (router_with_stub(&lab, 0)?, router_with_stub(&lab, 1)?);
+    let ours = config("", [("eth0", "optional = true")]);
+    let (ripwire, _other) = (start(&near, &ours)?, start(&far, &ours)?);
+    let stubs = || {
+        Family::BOTH
+            .into_iter()
+            .flat_map(|it| [(&near, stub(it, 1)), (&far, stub(it, 0))])
+    };
+    let learned = || stubs().try_for_each(|(node, prefix)| node.wait_for_route(prefix).map(drop));
+    let forgotten = || stubs().try_for_each(|(node, prefix)| node.wait_for_no_route(prefix));
+    wait_for_state(&ripwire, "eth0", "missing")?;
+
+    for _made_anew in 0..2 {
+        let (port, _) = join(1, (&near, "eth0"), (&far, "eth0"))?;
+        learned()?;
+
+        port.set_up(false)?;
+        wait_for_state(&ripwire, "eth0", "down")?;
+        forgotten()?;
+        for up in [true, false].repeat(10) {
+            port.set_up(up)?;
+        }
+        port.rename("other")?;
+        port.set_up(true)?;
+        wait_for_state(&ripwire, "eth0", "missing")?;
+        port.set_up(false)?;
+        port.rename("eth0")?;
+        port.set_up(true)?;
+        learned()?;
+
+        port.delete()?;
+        forgotten()?;
+    }
+    assert!(!ripwire.log().contains("panicked"));
+    Ok(())
+}
+
+#[test]
+fn ripng_waits_for_its_link_local_address_to_stop_being_tentative() -> Result<()> {
+    require!("birdc");
+    let star = Star::new(1)?;
+    let port = star.hub.port("p1")?;
+    port.set_up(false)?;
+    star.hub.sysctl("ipv6/conf/p1/accept_dad", "1")?;
+    let ripwire = star.start("", &[""])?;
+    let peer = star.peer(Daemon::Bird, 1)?;
+
+    port.set_up(true)?;
+
+    star.wait_for_exchange(1, &peer)?;
+    assert_eq!(
+        peer.wait_for_route(stub(V6, 0))?.next_hop,
+        port.wait_for_link_local()?
+    );
+    assert_eq!(counters(&ripwire, "p1")?["send_errors"], 0);
+    Ok(())
+}
+
+#[test]
+fn a_port_that_another_program_holds_is_reported_and_taken_once_it_is_free() -> Result<()> {
+    require!("birdc");
+    let star = Star::new(1)?;
+    let squatter = star.hub.run(|| Ok(UdpSocket::bind("0.0.0.0:520")?))?;
+    let peer = star.peer(Daemon::Bird, 1)?;
+    let ripwire = star.start("", &[""])?;
+    wait_for_state(&ripwire, "p1", "failed")?;
+    assert!(ripwire.log().contains("has UDP port 520"));
+
+    drop(squatter);
+
+    wait_for_state(&ripwire, "p1", "active")?;
+    star.wait_for_exchange(1, &peer)
+}

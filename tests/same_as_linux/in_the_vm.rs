@@ -1,0 +1,71 @@
+//! Kinds of device that a trimmed kernel lacks. `cargo xtask vm` runs these.
+
+use anyhow::Context;
+use lab::{Family, Result};
+
+use super::frames::{Frame, Generator};
+use super::random;
+use super::story::Fast::{All, OuterOnly};
+use super::story::Story;
+use super::twins::{PORTS, Twins, Wiring};
+
+#[test]
+#[ignore = "needs 802.1Q"]
+fn vlans_in_the_xdp_engine() -> Result<()> {
+    vlans("xdp")
+}
+
+#[test]
+#[ignore = "needs 802.1Q"]
+fn vlans_in_the_afxdp_engine() -> Result<()> {
+    vlans("afxdp")
+}
+
+/// Tags are added, removed and exchanged.
+fn vlans(engine: &str) -> Result<()> {
+    let twins = Twins::new(engine, Wiring::Vlans)?;
+    let mut g = Generator::new(0);
+    for from in 0..PORTS {
+        for to in (0..PORTS).filter(|&to| to != from) {
+            let frames = Family::BOTH.map(|family| {
+                [28, 100, 1500].map(|length| {
+                    Frame::udp(from, g.sender(family, from), g.sender(family, to), length)
+                })
+            });
+            twins
+                .expect_fast(frames.as_flattened())
+                .with_context(|| format!("from p{from} to p{to}"))?;
+        }
+    }
+    random::run(&twins, 4)
+}
+
+#[test]
+#[ignore = "needs 802.1Q, VRF, bonding and ipvlan"]
+fn devices_that_leave_a_port_to_linux() -> Result<()> {
+    let mut story = Story::new("xdp", Wiring::Vlans)?;
+    story.run("$IP route add $INNER via $G2")?;
+    story.step_reporting(
+        "ip link set p2 type vlan egress-qos-map 0:5",
+        &["kernel_setting"],
+        OuterOnly,
+    )?;
+    story.step("ip link set p2 type vlan egress-qos-map 0:0", All)?;
+    story.step_reporting(
+        "ip link add red up type vrf table 7; ip link set p3 master red",
+        &["enslaved"],
+        All,
+    )?;
+    story.step("ip link del red", All)?;
+    story.step_reporting(
+        "ip link add link p3 name guest up type ipvlan",
+        &["enslaved"],
+        All,
+    )?;
+    story.step("ip link del guest", All)?;
+    story.step_reporting(
+        "ip link add both up type bond; ip link set p3 down; ip link set p3 master both",
+        &["enslaved"],
+        All,
+    )
+}

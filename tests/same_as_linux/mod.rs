@@ -1,0 +1,11 @@
+//! The fast path does what Linux would have done: two routers get the same frames and the same
+//! changes to their kernels, and the same must leave them.
+
+mod frames;
+mod guards;
+mod in_the_vm;
+mod multipath;
+mod random;
+mod routes;
+mod story;
+mod twins;
