@@ -34,11 +34,7 @@ fn assert_refused(ripwire: &Ripwire, run: &mut Command, code: i32, cause: &str) 
 
     assert_eq!(status.code(), Some(code), "{message}");
     assert!(message.contains(cause), "{message}");
-    assert_eq!(
-        message.to_lowercase().matches("error:").count(),
-        1,
-        "{message}"
-    );
+    assert_eq!(message.lines().count(), 1, "{message}");
     assert_eq!(state_of(ripwire.node())?, before);
     assert!(!ripwire.run_dir().exists());
     Ok(())

@@ -2,6 +2,7 @@
 
 mod support;
 
+mod bfd;
 mod commands;
 mod demo;
 mod end_to_end;

@@ -185,6 +185,13 @@ impl Ripwire {
         })
     }
 
+    /// The packets that Linux has forwarded, less the one in 65,536 whose checksum happens to look
+    /// unfinished, which ripwire hands over on purpose.
+    pub fn left_to_linux(&self) -> Result<i64> {
+        let look_alikes = self.counted("checksum_offload")?.total();
+        Ok(self.node.forwarded_by_linux()? as i64 - look_alikes as i64)
+    }
+
     /// Fails while no process in the node has that role.
     pub fn pid(&self, role: Role) -> Result<Pid> {
         let has_role = |pid: &Pid| {

@@ -46,8 +46,18 @@ pub struct NeighborReport {
     /// How long ago. None when all that it has sent was requests or ignored.
     pub last_update_ms: Option<u64>,
     pub routes: usize,
+    /// None unless its link is a demand circuit.
+    pub circuit: Option<CircuitState>,
     #[serde(flatten)]
     pub ignored: Ignored,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CircuitState {
+    Idle,
+    /// For an acknowledgement, or for the neighbour's table.
+    Waiting,
+    Down,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! RIP and RIPng over real sockets, against BIRD, FRR and a neighbour whose packets are scripted.
 
+mod demand;
 mod hostile;
 mod keys;
 mod links;

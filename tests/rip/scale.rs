@@ -5,7 +5,7 @@ use lab::{Daemon, IpNet, Node, Result, wait_until};
 
 use super::star::{Star, counters, row, stub};
 use super::with_both_peers;
-use crate::support::require;
+use crate::support::{require, run_alone};
 
 with_both_peers!(ten_thousand_routes_are_all_there_after_the_first_update);
 
@@ -25,6 +25,7 @@ pub fn wait_for_table(node: &Node, table: &[IpNet]) -> Result<()> {
 }
 
 fn ten_thousand_routes_are_all_there_after_the_first_update(daemon: Daemon) -> Result<()> {
+    run_alone();
     let star = Star::new(1)?;
     let table = Family::BOTH
         .map(|family| family.many_prefixes(10_000))

@@ -16,7 +16,6 @@ use crate::support::{new_lab, start};
 /// ```
 /// The hub is host 1 of each network and the spoke host 2. Spokes count from 1.
 pub struct Star {
-    pub lab: Lab,
     pub hub: Node,
     spokes: Vec<Node>,
 }
@@ -31,7 +30,7 @@ impl Star {
             Ok(spoke)
         };
         let spokes = (1..).take(spokes).map(add_spoke).collect::<Result<_>>()?;
-        Ok(Self { lab, hub, spokes })
+        Ok(Self { hub, spokes })
     }
 
     pub fn spoke(&self, number: u8) -> &Node {

@@ -16,7 +16,10 @@ fn only_version(daemon: Daemon, version: u8, broadcast_on: Option<u8>) -> String
     match (daemon, broadcast_on) {
         (Daemon::Bird, None) => format!("version {version}; version only;"),
         (Daemon::Bird, Some(network)) => {
-            format!("version {version}; version only; mode broadcast; address 10.0.{network}.255;")
+            // BIRD 2.0.12 finds a reserved field set in every RIPv1 entry, though all are zero.
+            format!(
+                "version {version}; version only; check zero no; mode broadcast; address 10.0.{network}.255;"
+            )
         }
         (Daemon::Frr, _) => {
             let broadcast = broadcast_on.map_or("", |_| "ip rip v2-broadcast");

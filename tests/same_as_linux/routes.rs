@@ -86,7 +86,7 @@ fn kinds_of_route(engine: &str) -> Result<()> {
         ("$IP route flush root $INNER", All),
         // It has expired by the time that it is used, and nobody is told.
         (
-            "6:ip route add $INNER via $G2 expires 1; sleep 0.6",
+            "6:ip route add $INNER via $G2 expires 1; sleep 1.1",
             OuterOnly,
         ),
         (
@@ -204,24 +204,27 @@ fn sysctls(engine: &str) -> Result<()> {
 fn redirects(engine: &str) -> Result<()> {
     require!("ip", "sysctl");
     let mut story = Story::new(engine, Wiring::Plain)?;
-    let hairpin = |story: &mut Story, family| {
-        let g = &mut story.generator;
-        [Frame::udp(
-            1,
-            g.neighbor(family, 1),
-            g.within(inner(family)),
-            100,
-        )]
-    };
     for family in Family::BOTH {
-        let frame = hairpin(&mut story, family);
+        // IPv6 redirects only to a link-local gateway, or to the destination itself.
+        let frame = [Frame::udp(
+            1,
+            story.generator.neighbor(family, 1),
+            host(family, 1, 59),
+            100,
+        )];
         ensure!(
             story.twins.exchange(&frame)?.left == 2,
             "{family}: the packet and a redirect"
         );
     }
     story.run("sysctl -qw net.ipv4.conf.all.send_redirects=0 net.ipv4.conf.p1.send_redirects=0")?;
-    let frame = hairpin(&mut story, Family::V4);
+    let g = &mut story.generator;
+    let frame = [Frame::udp(
+        1,
+        g.neighbor(Family::V4, 1),
+        g.within(inner(Family::V4)),
+        100,
+    )];
     story.twins.expect_fast(&frame)
 }
 

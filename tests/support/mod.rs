@@ -1,5 +1,6 @@
 //! What the whole-system tests share.
 
+mod machine;
 mod networks;
 
 use std::path::{Path, PathBuf};
@@ -7,6 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use lab::{Lab, Node, Result, Ripwire};
 
+pub use machine::run_alone;
 pub use networks::*;
 
 pub const RIPWIRE: &str = env!("CARGO_BIN_EXE_ripwire");
@@ -84,6 +86,7 @@ pub fn project_file(path: &str) -> PathBuf {
 
 /// A lab whose programs' logs are shown if the test fails.
 pub fn new_lab() -> Result<Lab> {
+    machine::share();
     Ok(Lab::new()?.showing_logs())
 }
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use rip::{Now, Reason, Router};
+use rip::{CircuitState, Now, Reason, Router};
 
 use super::report::{
-    BfdSession, ByReason, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
+    BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
 };
 use super::sockets::Sockets;
 use crate::{kernel, liveness};
@@ -58,7 +58,7 @@ pub fn neighbors(router: &Router, now: Now, bfd: &liveness::Report) -> Vec<Neigh
             None => "unknown".to_owned(),
         },
         bfd: session(neighbor.interface_index, neighbor.address).map(bfd_session),
-        demand_circuit: None,
+        demand_circuit: neighbor.circuit.map(demand_circuit),
         address: neighbor.address,
         interface: neighbor.interface,
         last_update_ms: neighbor.last_update_ms,
@@ -67,6 +67,17 @@ pub fn neighbors(router: &Router, now: Now, bfd: &liveness::Report) -> Vec<Neigh
         ignored_entries: by_name(neighbor.ignored.ignored_entries),
     };
     router.neighbors(now).into_iter().map(describe).collect()
+}
+
+fn demand_circuit(state: CircuitState) -> DemandCircuit {
+    let state = match state {
+        CircuitState::Idle => "idle",
+        CircuitState::Waiting => "waiting",
+        CircuitState::Down => "down",
+    };
+    DemandCircuit {
+        state: state.to_owned(),
+    }
 }
 
 fn bfd_session(report: &bfd::Report) -> BfdSession {

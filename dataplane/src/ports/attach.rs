@@ -80,7 +80,7 @@ fn attach_anew(
     if can_be_native {
         match attach_as(XdpMode::Driver) {
             Ok(()) => return Ok(Attachment::Native),
-            Err(error) => warn!(port = ?link.name, "the driver refuses native XDP: {error}"),
+            Err(error) => warn!(port = %link.name, "the driver refuses native XDP: {error}"),
         }
     }
     attach_as(XdpMode::Skb)
@@ -108,7 +108,7 @@ fn restore_rx_vlan(pins: &Pins, link: &Link) {
         && let Err(error) =
             Device::open(&link.name).and_then(|device| device.set_feature(Feature::RxVlan, true))
     {
-        warn!(port = ?link.name, "cannot switch rxvlan back on: {error}");
+        warn!(port = %link.name, "cannot switch rxvlan back on: {error}");
     }
 }
 

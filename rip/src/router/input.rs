@@ -7,12 +7,14 @@ use super::Router;
 use super::table::add_offer;
 use crate::family::{Family, is_host_of};
 use crate::route::Offer;
-use crate::segment::{SegmentId, Site};
-use crate::wire::{Command, Packet, Update};
+use crate::segment::{Content, SegmentId, Site};
+use crate::wire::{Command, Format, Packet, Update};
 use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
 
 /// The offers in the table, as a multiple of the limit on routes.
 const OFFERS_PER_ROUTE: usize = 8;
+/// How long copies of old updates may keep coming. None of them must pass for an answer.
+const LATE_COPIES: Duration = Duration::from_secs(1);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
 const COMPLAINT_BURST: u32 = 10;
 
@@ -118,10 +120,10 @@ impl Router {
         let neighbor = self.admit(id, from)?;
         let overtaken = (neighbor.update_sequence)
             .is_some_and(|last| update.sequence.wrapping_sub(last).cast_signed() < 0);
-        if overtaken && !update.flush {
+        if overtaken && !update.flush && !neighbor.may_renumber {
             return Err(Reason::OutOfOrder);
         }
-        neighbor.update_sequence = Some(update.sequence);
+        (neighbor.update_sequence, neighbor.may_renumber) = (Some(update.sequence), false);
         if update.flush {
             neighbor.flushed_at = now;
             self.sweep.schedule(now + self.config.timers.timeout);
@@ -130,8 +132,8 @@ impl Router {
         match self.circuit_mut(id) {
             Some(circuit) if circuit.is_down() => self.greet(id),
             // The neighbour has restarted, or this is a late copy and the rest will not follow.
-            Some(circuit) if overtaken => circuit.ask(now),
-            Some(circuit) if update.flush => circuit.answered(),
+            Some(circuit) if overtaken => circuit.ask(now + LATE_COPIES),
+            Some(circuit) if update.flush => circuit.answered(now),
             _ => {}
         }
         Ok(())
@@ -142,6 +144,15 @@ impl Router {
         let neighbor = self.neighbor_mut(id, from.address);
         if neighbor.is_some_and(|neighbor| neighbor.last_update.replace(update).is_none()) {
             self.events.push_back(Event::NeighborAdded(from));
+            // FRR does not sign the request that it starts with, so that went unanswered.
+            let signed = packet.format == Format::V2 && !site.config.keys.is_empty();
+            if let Some(segment) = self
+                .segments
+                .get_mut(&id)
+                .filter(|it| signed && it.circuit.is_none())
+            {
+                segment.announce(Content::Everything);
+            }
         }
         for entry in packet.entries(Some(site.network)) {
             if let Err(reason) = entry.and_then(|it| self.learn_entry(id, site, from.address, it)) {

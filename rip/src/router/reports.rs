@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::Router;
 use crate::route::{Offer, Origin, Route};
-use crate::segment::Drain;
+use crate::segment::{Circuit, Drain};
 use crate::time::Tick;
 use crate::{InterfaceReport, NeighborReport, Now, OfferReport, Redistribute, RouteReport, Totals};
 
@@ -33,6 +33,7 @@ impl Router {
                         version: neighbor.last_update.map(|(_, version)| version),
                         last_update_ms: neighbor.last_update.map(|(at, _)| milliseconds(at, now)),
                         routes: neighbor.routes,
+                        circuit: segment.circuit.as_ref().map(Circuit::state),
                         ignored: neighbor.ignored.clone(),
                     })
             })

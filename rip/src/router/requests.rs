@@ -58,8 +58,7 @@ impl Router {
 
     /// Answers an Update Request (RFC 2091 section 4.1).
     pub(super) fn answer_circuit(&mut self, id: SegmentId, from: IpAddr) -> Result<(), Reason> {
-        // It may have restarted, and then numbers its updates afresh.
-        self.admit(id, from)?.update_sequence = None;
+        self.admit(id, from)?.may_renumber = true;
         let segment = self.segments.get_mut(&id).ok_or(Reason::NotListening)?;
         if !segment.requests.admit(self.now, ON_LINK.0, ON_LINK.1) {
             return Err(Reason::RateLimited);

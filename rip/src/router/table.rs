@@ -115,6 +115,9 @@ impl Router {
             let findable = new.is_some() && summary.is_none() && segment.circuit.is_none();
             (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);
             if old.is_some() && after.metric > before.metric && segment.has_routers() {
+                if segment.circuit.is_none() {
+                    segment.output.stress(summary.unwrap_or(prefix));
+                }
                 let out_by = segment.output.news_out_by(self.now, rate, self.table.len());
                 news_out_by = news_out_by.max(out_by);
             }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::Timers;
 use crate::time::Tick;
 use crate::wire::{Body, Command, Update};
+use crate::{CircuitState, Timers};
 
 #[derive(Debug, Default)]
 pub struct Circuit {
@@ -40,6 +40,14 @@ impl Circuit {
         self.down
     }
 
+    pub fn state(&self) -> CircuitState {
+        match self.retry_due() {
+            _ if self.down => CircuitState::Down,
+            Tick::NEVER => CircuitState::Idle,
+            _ => CircuitState::Waiting,
+        }
+    }
+
     pub fn may_send(&self) -> bool {
         !self.down && self.unacknowledged.is_none()
     }
@@ -59,15 +67,16 @@ impl Circuit {
         true
     }
 
-    pub fn ask(&mut self, now: Tick) {
+    pub fn ask(&mut self, at: Tick) {
         self.request = Some(Attempts {
-            first: now,
-            next: now,
+            first: at,
+            next: at,
         });
     }
 
-    pub fn answered(&mut self) {
-        self.request = None;
+    /// Ends a request that had gone out by then.
+    pub fn answered(&mut self, by: Tick) {
+        self.request.take_if(|attempts| attempts.first <= by);
     }
 
     /// Numbers an update and keeps it until it is acknowledged.

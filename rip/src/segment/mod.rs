@@ -188,7 +188,7 @@ impl Segment {
         self.announce(Content::Farewell);
         self.leaving = true;
         if let Some(circuit) = &mut self.circuit {
-            circuit.answered();
+            circuit.answered(Tick::NEVER);
         }
     }
 

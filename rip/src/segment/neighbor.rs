@@ -25,6 +25,8 @@ pub struct Neighbor {
     pub flushed_at: Tick,
     /// Of its last update on a demand circuit.
     pub update_sequence: Option<u16>,
+    /// It has asked for the table since, so it may have restarted and number its updates afresh.
+    pub may_renumber: bool,
     /// The last seen under each key.
     pub stamps: Vec<Stamp>,
     pub ignored: Ignored,

@@ -15,6 +15,9 @@ use crate::{Entry, Reason};
 
 /// One event often changes a route several times. Its triggered update waits for the outcome.
 const GATHER: Duration = Duration::from_millis(5);
+/// Bad news is said again after this long. A router that missed it would hand the dead route to
+/// those who are searching, and so start a loop.
+const ECHO: Duration = Duration::from_millis(20);
 /// Changes past this many are found again by walking the table.
 const LISTED_CHANGES: usize = 1024;
 /// Whole-table answers that may wait, to routers and again to other askers.
@@ -36,6 +39,9 @@ pub struct Output {
     changes: BTreeSet<IpNet>,
     first_change: Option<Tick>,
     unlisted_since: Option<Tick>,
+    /// Those of the changes that are for the worse.
+    bad_news: BTreeSet<IpNet>,
+    echo: Option<(Tick, BTreeSet<IpNet>)>,
     pause_until: Tick,
     /// The triggered update that is going out: its listed changes, then the others.
     triggered: BTreeSet<IpNet>,
@@ -81,6 +87,13 @@ impl Output {
             self.unlisted_since.get_or_insert(now);
         } else {
             self.changes.insert(prefix);
+        }
+    }
+
+    /// Has a change that has just been noted go out twice.
+    pub fn stress(&mut self, prefix: IpNet) {
+        if self.started && self.bad_news.len() < LISTED_CHANGES {
+            self.bad_news.insert(prefix);
         }
     }
 
@@ -144,7 +157,8 @@ impl Output {
         if self.is_sending_changes() || !self.dumps.is_empty() {
             self.pacer.ready_at()
         } else {
-            self.trigger_at().max(self.pacer.ready_at())
+            let echo_at = self.echo.as_ref().map_or(Tick::NEVER, |echo| echo.0);
+            self.trigger_at().min(echo_at).max(self.pacer.ready_at())
         }
     }
 
@@ -161,7 +175,11 @@ impl Output {
     pub fn next_update(&mut self, now: Tick, source: &Source<'_>) -> Piece {
         self.started = true;
         if self.triggered.is_empty() && self.trigger_at() <= now {
-            self.begin_triggered_update();
+            self.begin_triggered_update(now);
+        } else if self.triggered.is_empty()
+            && let Some((_, prefixes)) = self.echo.take_if(|echo| echo.0 <= now)
+        {
+            (self.triggered, self.paused) = (prefixes, true);
         }
         self.turn = (self.turn + 1) % DUMP_SHARE;
         let piece = if self.is_sending_changes() && (self.turn != 0 || self.dumps.is_empty()) {
@@ -184,7 +202,11 @@ impl Output {
         piece
     }
 
-    fn begin_triggered_update(&mut self) {
+    fn begin_triggered_update(&mut self, now: Tick) {
+        if !self.bad_news.is_empty() {
+            let (_, prefixes) = self.echo.get_or_insert((now + ECHO, BTreeSet::new()));
+            prefixes.append(&mut self.bad_news);
+        }
         self.triggered = mem::take(&mut self.changes);
         if self.unlisted.is_none() {
             let since = self.unlisted_since.take();

@@ -15,7 +15,7 @@ use crate::rig::{Rig, config, datagram, ip, links, net};
 /// What tshark makes of a packet. A field that occurs several times has commas between its values.
 struct Dissected(Vec<String>);
 
-const FIELDS: [&str; 18] = [
+const FIELDS: [&str; 17] = [
     "ip.src",
     "ipv6.src",
     "udp.srcport",
@@ -33,7 +33,6 @@ const FIELDS: [&str; 18] = [
     "ripng.rte.prefix_length",
     "ripng.rte.metric",
     "ripng.rte.route_tag",
-    "ipv6.hlim",
 ];
 
 impl Dissected {
@@ -80,7 +79,7 @@ impl Dissected {
             .all(&["rip.ip", "ripng.rte.ipv6_prefix"])
             .into_iter()
             .enumerate();
-        let route = |(at, address)| {
+        let route = |(at, address): (usize, &str)| {
             // The captures of version 1 hold only /24s, of the link's network or of class C.
             let prefix = match masks.get(at) {
                 Some(mask) => IpNet::with_netmask(ip(address), ip(mask)).unwrap(),
@@ -120,7 +119,8 @@ fn dissect(capture: &Path) -> Option<Vec<Dissected>> {
     )
 }
 
-/// Gives the packet to a new router on its sender's link.
+/// Gives the payload to a new router on its sender's link. The RIPng capture predates the rule
+/// on hop limits, so that is set to 255.
 fn feed(packet: &Dissected, keys: Vec<Key>) -> Rig {
     let address: IpAddr = ip(packet.all(&["ip.src", "ipv6.src"])[0]);
     let (mut config, mut links) = (config(), links(1));
@@ -138,10 +138,6 @@ fn feed(packet: &Dissected, keys: Vec<Key>) -> Rig {
     let payload: Vec<u8> = (0..digits.len()).step_by(2).map(byte).collect();
     rig.receive(Datagram {
         source: SocketAddr::new(address, packet.numbers(&["udp.srcport"])[0]),
-        hop_limit: packet
-            .numbers(&["ipv6.hlim"])
-            .first()
-            .map_or(1, |&it| it as u8),
         ..datagram(
             NextHop {
                 interface: 1,

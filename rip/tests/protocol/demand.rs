@@ -127,3 +127,17 @@ fn an_update_that_was_overtaken_is_ignored() {
         rig.assert_ignores(datagram(v.host(1, 2), &late), Reason::OutOfOrder);
     }
 }
+
+#[test]
+fn a_late_copy_of_a_flush_makes_it_ask_for_the_table_again() {
+    for v in Ip::BOTH {
+        let mut rig = established(v);
+        say(&mut rig, v, UPDATE, 0, 1, &[rte(v.far(3), 1)]);
+        say(&mut rig, v, UPDATE_REQUEST, 0, 0, &[]);
+        for _ in 0..2 {
+            say(&mut rig, v, UPDATE, FLUSH, 0, &[]);
+        }
+        rig.wait(1.5);
+        assert_eq!(rig.sent_on(v, 1, UPDATE_REQUEST).len(), 1);
+    }
+}

@@ -34,7 +34,7 @@ fn an_offer_that_cannot_loop_takes_over_at_once() {
 fn an_offer_that_might_loop_is_taken_once_its_sender_has_been_asked() {
     for v in Ip::BOTH {
         let mut rig = with_second_offer(v, 4);
-        rig.change_links(|links| links[0].up = false);
+        rig.hear(v.host(1, 2), &[rte(v.far(1), 16)]);
         rig.wait(0.01);
         rig.hear(v.host(2, 2), &[rte(v.far(1), 4)]);
         assert_eq!(
@@ -48,6 +48,21 @@ fn an_offer_that_might_loop_is_taken_once_its_sender_has_been_asked() {
         assert_eq!(rig.sent_on(v, 2, REQUEST).len(), 1);
         rig.hear(v.host(2, 2), &[rte(v.far(1), 4)]);
         assert_eq!(rig.via(v.far(1)), [v.host(2, 2)]);
+    }
+}
+
+#[test]
+fn bad_news_is_said_twice_before_anyone_is_asked() {
+    for v in Ip::BOTH {
+        let mut rig = with_second_offer(v, 16);
+        rig.hear(v.host(1, 2), &[rte(v.far(1), 16)]);
+        rig.wait(0.05);
+        let said = rig
+            .sent
+            .iter()
+            .filter(|it| it.is_on(v, 2))
+            .map(|it| it.entries());
+        assert_eq!(Vec::from_iter(said), [[rte(v.far(1), 16)]; 2]);
     }
 }
 

@@ -61,6 +61,14 @@ fn only_the_right_key_is_accepted() {
 }
 
 #[test]
+fn a_new_neighbor_gets_the_table_without_a_signed_request() {
+    let mut rig = with_keys(&[key(1, Algorithm::Md5, "right")]);
+    rig.receive(datagram(V4.host(1, 2), &signed_with_md5(1, 16)));
+    rig.wait(0.1);
+    assert_eq!(rig.told_metric(V4, 1, V4.connected(2)), Some(1));
+}
+
+#[test]
 fn a_password_is_the_first_entry_and_padded_with_zeros() {
     let update = next_update(&mut neighbor(&[key(0, Algorithm::Password, "open")]));
     assert_eq!(

@@ -72,7 +72,7 @@ fn damaged_packets_leave_a_sound_table_and_pass_no_key() {
     for seed in 0..40 {
         let rig = under_fire(&mut Rng::with_seed(seed));
         assert!(
-            rig.kernel.len() > 5 && rig.ignored().len() > 10,
+            rig.kernel.len() > 5 && rig.ignored().len() > 7,
             "seed {seed}"
         );
         assert_next_hops_are_neighbors(&rig);

@@ -39,12 +39,12 @@ pub fn v4(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
             portable::v4(trie, addresses, hops, |at| prefetch(trie.bytes, at))
         }
         InstructionSet::Avx512 if addresses.len() >= FEWEST_FOR_VECTORS => {
-            // SAFEu32: `Checked` names only instructions that this processor has.
+            // SAFETY: `Checked` names only instructions that this processor has.
             padded(addresses, hops, |addresses, hops| unsafe {
                 avx512::v4(trie, addresses, hops)
             });
         }
-        // SAFEu32: as above, and a processor counts as having AVX-512 only if it has these too.
+        // SAFETY: as above, and a processor counts as having AVX-512 only if it has these too.
         _ => unsafe { v4_avx2(trie, addresses, hops) },
     }
 }
@@ -60,12 +60,12 @@ pub fn v6(trie: &Checked, addresses: &[[u64; 2]], hops: &mut [u16]) {
             v6::ranges_before,
         ),
         InstructionSet::Avx512 if addresses.len() >= FEWEST_FOR_VECTORS => {
-            // SAFE[u64; 2]: `Checked` names only instructions that this processor has.
+            // SAFETY: `Checked` names only instructions that this processor has.
             padded(addresses, hops, |addresses, hops| unsafe {
                 avx512::v6(trie, addresses, hops)
             });
         }
-        // SAFE[u64; 2]: as above, and a processor counts as having AVX-512 only if it has these too.
+        // SAFETY: as above, and a processor counts as having AVX-512 only if it has these too.
         _ => unsafe { v6_avx2(trie, addresses, hops) },
     }
 }

@@ -128,10 +128,7 @@ impl<S: Speaker> Network<S> {
                     self.routers[router] = self.new_router(router);
                     self.tell_links(router);
                 }
-                self.topology
-                    .prefixes()
-                    .into_iter()
-                    .for_each(|prefix| self.note_loop(prefix));
+                self.note_loops();
             }
             Fault::Withdraw => {
                 self.topology.origins[router] = None;
@@ -245,6 +242,13 @@ impl<S: Speaker> Network<S> {
         for router in self.topology.wires[wire].routers.clone() {
             self.tell_links(router);
         }
+        self.note_loops();
+    }
+
+    fn note_loops(&mut self) {
+        for prefix in self.topology.prefixes() {
+            self.note_loop(prefix);
+        }
     }
 
     fn enqueue(
@@ -303,7 +307,14 @@ impl<S: Speaker> Network<S> {
     }
 
     fn note_loop(&mut self, prefix: IpNet) {
-        if !has_cycle(&self.forwarding[&prefix]) {
+        // A wire that loses everything closes no loop.
+        let live = |paths: &Paths| {
+            let live = paths
+                .iter()
+                .filter(|it| self.topology.wires[it.0].health == Health::Up);
+            live.map(|it| it.1).collect()
+        };
+        if !has_cycle(&Vec::from_iter(self.forwarding[&prefix].iter().map(live))) {
             let since = self.looping_since.remove(&prefix);
             self.loop_seconds += since.map_or(0.0, |since| (self.now - since).as_secs_f64());
         } else if !self.looping_since.contains_key(&prefix) {
@@ -314,17 +325,17 @@ impl<S: Speaker> Network<S> {
 }
 
 /// Peels off the routers that nobody forwards to. Only a cycle and what follows it can remain.
-fn has_cycle(forwarding: &[Paths]) -> bool {
+fn has_cycle(forwarding: &[Vec<usize>]) -> bool {
     let mut users = vec![0; forwarding.len()];
     forwarding
         .iter()
         .flatten()
-        .for_each(|&(_, next)| users[next] += 1);
+        .for_each(|&next| users[next] += 1);
     let mut unused: Vec<_> = (0..users.len())
         .filter(|&router| users[router] == 0)
         .collect();
     while let Some(router) = unused.pop() {
-        for &(_, next) in &forwarding[router] {
+        for &next in &forwarding[router] {
             users[next] -= 1;
             unused.extend((users[next] == 0).then_some(next));
         }

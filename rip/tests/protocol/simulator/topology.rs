@@ -38,7 +38,7 @@ pub struct Topology {
 impl Topology {
     /// A tree with extra links, so that there are long paths and rings of every size.
     pub fn random(random: &mut Rng, family: Ip, routers: usize, most_on_a_wire: usize) -> Self {
-        let wire = |router| {
+        let wire = |router: usize| {
             let mut members =
                 BTreeSet::from([router % routers, random.usize(..router.min(routers))]);
             while members.len() < 2 || (members.len() < most_on_a_wire && random.u8(..6) == 0) {

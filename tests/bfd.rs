@@ -1,0 +1,299 @@
+//! BFD behind a switch, where a neighbour can die while every carrier stays up.
+
+use std::net::UdpSocket;
+
+use anyhow::{Context, ensure};
+use lab::{
+    Daemon, Deletions, Family, Lab, Node, Pace, Peer, PeerConfig, Result, Ripwire, Stream, Switch,
+    wait_for, wait_until,
+};
+use serde_json::Value;
+
+use crate::rip::star::{announce, config, counters, router_with_stub, stub};
+use crate::support::{new_lab, require, start};
+
+/// Slow enough to hold on a machine that runs many tests at once. The benchmark uses the default.
+const BFD: &str = "bfd = true\nbfd_interval = '300ms'";
+
+/// Routers 1, 2, … with their `eth0` on a switch as those hosts of network 1, and a stub each.
+struct Switched {
+    lab: Lab,
+    switch: Switch,
+    routers: Vec<Node>,
+}
+
+impl Switched {
+    fn new(routers: u8) -> Result<Self> {
+        let lab = new_lab()?;
+        let switch = Switch::new(&lab, 1)?;
+        let add = |number| {
+            let router = router_with_stub(&lab, number)?;
+            switch.plug(number, (&router, "eth0"))?;
+            Ok(router)
+        };
+        let routers = (1..=routers).map(add).collect::<Result<_>>()?;
+        Ok(Self {
+            lab,
+            switch,
+            routers,
+        })
+    }
+
+    fn ripwire(&self, number: usize, keys: &str) -> Result<Ripwire> {
+        start(&self.routers[number - 1], &config("", [("eth0", keys)]))
+    }
+
+    fn bird(&self) -> Result<Peer> {
+        Peer::start(
+            Daemon::Bird,
+            &self.routers[1],
+            &PeerConfig::on(&["eth0"]).with_bird_bfd(),
+        )
+    }
+
+    fn wait_for_routes(&self) -> Result<()> {
+        for family in Family::BOTH {
+            self.routers[0].wait_for_route(stub(family, 2))?;
+            self.routers[1].wait_for_route(stub(family, 1))?;
+        }
+        Ok(())
+    }
+}
+
+/// Waits until there are that many sessions and each field has its value in all of them.
+fn wait_for_sessions(ripwire: &Ripwire, count: usize, fields: &[(&str, Value)]) -> Result<()> {
+    wait_for(&format!("{count} sessions have {fields:?}"), || {
+        let neighbors = ripwire.json("show neighbors")?;
+        let all = neighbors.as_array().context("no table")?;
+        let fits = |neighbor: &Value| {
+            fields
+                .iter()
+                .all(|(name, value)| neighbor["bfd"][name] == *value)
+        };
+        ensure!(
+            all.len() == count && all.iter().all(fits),
+            "they are {neighbors}"
+        );
+        Ok(Some(()))
+    })
+}
+
+fn wait_until_up(ripwire: &Ripwire, count: usize, failures: u64) -> Result<()> {
+    let fields = [
+        ("state", "up".into()),
+        ("detection_time_ms", 900.into()),
+        ("failures", failures.into()),
+    ];
+    wait_for_sessions(ripwire, count, &fields)
+}
+
+/// RIP's own timeout here is half an hour.
+fn silence_drops_the_routes_until_the_neighbor_is_back(
+    net: &Switched,
+    ripwire: &Ripwire,
+) -> Result<()> {
+    net.wait_for_routes()?;
+    wait_until_up(ripwire, 2, 0)?;
+
+    net.switch.silence(2)?;
+    for family in Family::BOTH {
+        net.routers[0].wait_for_no_route(stub(family, 2))?;
+    }
+
+    net.switch.mend()?;
+    net.wait_for_routes()?;
+    wait_until_up(ripwire, 2, 1)
+}
+
+#[test]
+fn beside_bird() -> Result<()> {
+    require!("birdc", "ip", "nft");
+    let net = Switched::new(2)?;
+    let (ripwire, _bird) = (net.ripwire(1, BFD)?, net.bird()?);
+    silence_drops_the_routes_until_the_neighbor_is_back(&net, &ripwire)?;
+    assert!(ripwire.text("show neighbors")?.contains("up"));
+    Ok(())
+}
+
+#[test]
+fn beside_frr_whose_shutdown_is_no_failure() -> Result<()> {
+    require!("vtysh", "ip", "nft");
+    let net = Switched::new(2)?;
+    let link_local = |router: &Node| router.port("eth0")?.wait_for_link_local();
+    let peers = [
+        format!("peer {} interface eth0", Family::V4.address(1, 1)),
+        format!(
+            "peer {} local-address {} interface eth0",
+            link_local(&net.routers[0])?,
+            link_local(&net.routers[1])?
+        ),
+    ];
+    let bfd = Some(format!("bfd\n{}\nexit\n{}\nexit\n", peers[0], peers[1]));
+    let ripwire = net.ripwire(1, BFD)?;
+    let frr = Peer::start(
+        Daemon::Frr,
+        &net.routers[1],
+        &PeerConfig {
+            bfd,
+            ..PeerConfig::on(&["eth0"])
+        },
+    )?;
+    silence_drops_the_routes_until_the_neighbor_is_back(&net, &ripwire)?;
+
+    let mut deletions = Deletions::watch(&net.routers[0])?;
+    for peer in peers {
+        frr.command(&format!("configure\nbfd\n{peer}\nshutdown"))?;
+    }
+    wait_for_sessions(
+        &ripwire,
+        2,
+        &[("detection_time_ms", Value::Null), ("failures", 1.into())],
+    )?;
+    assert_eq!(deletions.take()?, []);
+    Ok(())
+}
+
+#[test]
+fn a_neighbor_without_bfd_keeps_its_routes_and_bad_packets_are_counted() -> Result<()> {
+    require!("ip");
+    let net = Switched::new(2)?;
+    let (ripwire, _plain) = (net.ripwire(1, BFD)?, net.ripwire(2, "")?);
+    net.wait_for_routes()?;
+    wait_for_sessions(&ripwire, 2, &[("state", "down".into())])?;
+
+    let socket = net.routers[1].run(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+    for (ttl, reason) in [(254, "bfd_hop_limit"), (255, "bfd_bad_length")] {
+        socket.set_ttl(ttl)?;
+        socket.send_to(b"\x20\x40", (Family::V4.address(1, 1), 3784))?;
+        wait_until(reason, || {
+            Ok(counters(&ripwire, "eth0")?["ignored_packets"][reason] == 1)
+        })?;
+    }
+    assert!(net.routers[0].route(stub(Family::V4, 2))?.is_some());
+    Ok(())
+}
+
+#[test]
+fn a_restart_makes_bird_drop_no_route() -> Result<()> {
+    require!("birdc", "ip");
+    let net = Switched::new(2)?;
+    let (ripwire, bird) = (net.ripwire(1, BFD)?, net.bird()?);
+    net.wait_for_routes()?;
+    wait_until_up(&ripwire, 2, 0)?;
+    let birds_are_up = || Ok(bird.command("show bfd sessions")?.matches(" Up ").count() == 2);
+    wait_until("BIRD's sessions are up", birds_are_up)?;
+    let mut deletions = [
+        Deletions::watch(&net.routers[0])?,
+        Deletions::watch(&net.routers[1])?,
+    ];
+
+    ripwire.text("restart")?;
+
+    wait_until_up(&ripwire, 2, 0)?;
+    assert!(birds_are_up()?);
+    assert_eq!(
+        (deletions[0].take()?, deletions[1].take()?),
+        (vec![], vec![])
+    );
+    Ok(())
+}
+
+#[test]
+fn no_session_flaps_while_100_000_routes_arrive() -> Result<()> {
+    require!("ip");
+    let net = Switched::new(2)?;
+    let routers = [net.ripwire(1, BFD)?, net.ripwire(2, BFD)?];
+    routers
+        .iter()
+        .try_for_each(|ripwire| wait_until_up(ripwire, 2, 0))?;
+
+    announce(&net.routers[1], 2, Family::V4.many_prefixes(100_000))?;
+
+    lab::wait_within(4 * lab::PATIENCE, "all are in the snapshot", || {
+        let prefixes = routers[0].json("show status")?["kernel"]["ipv4"]["routes"].as_u64();
+        Ok((prefixes.context("no count of routes")? > 100_000).then_some(()))
+    })?;
+    routers
+        .iter()
+        .try_for_each(|ripwire| wait_until_up(ripwire, 2, 0))
+}
+
+/// ```text
+/// alice ── router 1 ── switch ─┬─ router 2 ─┬─ switch ── bob
+///                              └─ router 3 ─┘
+/// ```
+#[test]
+fn two_boxes_share_a_neighbors_flows_and_either_may_fall_silent() -> Result<()> {
+    require!("ip", "nft");
+    let net = Switched::new(3)?;
+    let (alice, bob, behind) = (
+        net.lab.host("alice")?,
+        net.lab.host("bob")?,
+        Switch::new(&net.lab, 2)?,
+    );
+    lab::attach_host(3, (&net.routers[0], "eth1"), &alice)?;
+    behind.plug(9, (&bob, "eth0"))?;
+    let config = config("", [("eth0", BFD), ("eth1", "passive = true")])
+        .replace("[dataplane]", "[dataplane]\ntrust_veth_peers = true");
+    let mut routers = Vec::new();
+    for (number, router) in (1..).zip(&net.routers) {
+        if number > 1 {
+            behind.plug(number, (router, "eth1"))?;
+        }
+        routers.push(start(router, &config)?);
+    }
+    let forwarded = |number: u8| {
+        Ok::<_, anyhow::Error>(
+            routers[usize::from(number) - 1]
+                .counted("forwarded")?
+                .total(),
+        )
+    };
+    let paths = |count| {
+        wait_until(&format!("there are {count} paths"), || {
+            let routes = [
+                net.routers[0].route(Family::V4.network(2))?,
+                net.routers[0].route(Family::V6.network(2))?,
+            ];
+            Ok(routes
+                .into_iter()
+                .all(|route| route.is_some_and(|it| it.gateways.len() == count)))
+        })
+    };
+
+    for (silenced, family) in [2, 3].into_iter().zip(Family::BOTH) {
+        paths(2)?;
+        wait_for_sessions(
+            &routers[0],
+            4,
+            &[("state", "up".into()), ("detection_time_ms", 900.into())],
+        )?;
+        let before = [forwarded(2)?, forwarded(3)?];
+        let flows = || {
+            Stream::paced(
+                &alice,
+                &bob,
+                family.address(2, 9),
+                Pace {
+                    flows: 64,
+                    ..Pace::default()
+                },
+            )
+        };
+        let stream = flows()?;
+        wait_until("both boxes forward", || {
+            Ok(forwarded(2)? > before[0] + 100 && forwarded(3)? > before[1] + 100)
+        })?;
+
+        net.switch.silence(silenced)?;
+        paths(1)?;
+        assert!(stream.finish()?.lost > 0);
+        wait_until("every flow arrives", || {
+            let stream = flows()?;
+            stream.wait_for(128)?;
+            Ok(stream.finish()?.lost == 0)
+        })?;
+        net.switch.mend()?;
+    }
+    Ok(())
+}
