@@ -210,7 +210,7 @@ fn no_session_flaps_while_100_000_routes_arrive() -> Result<()> {
     announce(&net.routers[1], 2, Family::V4.many_prefixes(100_000))?;
 
     lab::wait_within(4 * lab::PATIENCE, "all are in the snapshot", || {
-        let prefixes = routers[0].json("show status")?["kernel"]["ipv4"]["routes"].as_u64();
+        let prefixes = routers[0].json("show status")?["kernel"]["ipv4"]["prefixes"].as_u64();
         Ok((prefixes.context("no count of routes")? > 100_000).then_some(()))
     })?;
     routers

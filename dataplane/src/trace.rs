@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
 
 use aya::maps::{MapData, RingBuf};
@@ -157,10 +157,10 @@ impl Tracer {
 
     /// Sends events until the client hangs up.
     pub fn serve(&self, filter: &TraceFilter, client: &mut Connection) -> io::Result<()> {
-        let (filter, mut ring) = match (filter.compile(), self.from_program.try_lock()) {
-            (Ok(filter), Ok(ring)) => (filter, ring),
+        let (filter, mut ring) = match (filter.compile(), self.claim_ring()) {
+            (Ok(filter), Some(ring)) => (filter, ring),
             (Err(cause), _) => return client.send(&Reply::Refused(cause)),
-            (_, Err(_)) => {
+            (_, None) => {
                 return client.send(&Reply::Refused("another trace is running".to_owned()));
             }
         };
@@ -172,6 +172,16 @@ impl Tracer {
             .and_then(|()| self.stream(&mut ring, client));
         self.maps.state().set(State::TRACING, 0);
         ended
+    }
+
+    /// The last trace may have only just hung up.
+    fn claim_ring(&self) -> Option<MutexGuard<'_, RingBuf<MapData>>> {
+        (0..100).find_map(|_| {
+            let claimed = self.from_program.try_lock();
+            claimed
+                .inspect_err(|_| std::thread::sleep(Duration::from_millis(5)))
+                .ok()
+        })
     }
 
     fn stream(&self, ring: &mut RingBuf<MapData>, client: &mut Connection) -> io::Result<()> {

@@ -34,7 +34,7 @@ mod trie;
 #[cfg(feature = "std")]
 pub use {
     batch::InstructionSet,
-    compiler::{Compiler, TooLarge, v6::W},
+    compiler::{Compiler, TooLarge},
     family::{Family, V4, V6},
     trie::{NotATrie, Trie},
 };

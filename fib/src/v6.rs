@@ -1,11 +1,13 @@
 //! IPv6 nodes and their look-up.
 //!
-//! A node decides one 16-bit group of the address. It is a power of two of buckets, chosen by the
-//! group's first bits. A bucket is one cache line with up to 11 ranges: the last key of all but
-//! the last range, then an entry for each. Where more ranges fall into a bucket, its entries name
-//! further buckets for the same group, as in a B-tree.
+//! A node decides one 16-bit group of the address, its key. It is a power of two of buckets, chosen
+//! by a run of the key's bits. That run may skip the first bits, since prefixes come in clusters
+//! which those would not tell apart. A bucket is one cache line with up to 11 ranges, right for
+//! the keys that lead to it: the last key of all but the last range, then an entry for each. Where
+//! more ranges fall into a bucket, its entries name further buckets for the same group, as in a
+//! B-tree.
 //!
-//! An entry is `NODE | group << 28 | log2(buckets) << 24 | offset / 64`.
+//! An entry is `NODE | group << 28 | log2(buckets) << 24 | skipped bits / 4 << 22 | offset / 64`.
 
 use crate::Memory;
 use crate::layout::{LINE, hop_of, is_node, root_entry_at, root_shift};
@@ -18,7 +20,10 @@ pub const MAX_LEVELS: u32 = 3;
 pub const MAX_STEPS: usize = (128 / STRIDE * MAX_LEVELS) as usize;
 pub const GROUP_SHIFT: u32 = 28;
 pub const BUCKET_BITS_SHIFT: u32 = 24;
-pub const LINE_MASK: u32 = (1 << BUCKET_BITS_SHIFT) - 1;
+/// The skipped bits stand here as a multiple of 4, whose two zeros are part of the offset.
+pub const SKIP_SHIFT: u32 = 20;
+pub const SKIP_MASK: u32 = 12;
+pub const LINE_MASK: u32 = (1 << 22) - 1;
 
 /// The hop of the longest prefix that holds `address`, given as its high and low half, or 0 when
 /// there is none.
@@ -70,7 +75,8 @@ pub fn next_entry_at(
 
 #[inline(always)]
 pub fn bucket_at(entry: u32, key: u32) -> u32 {
-    ((entry & LINE_MASK) + ((key << bucket_bits_of(entry)) >> STRIDE)) * LINE
+    let chosen_by = (key << ((entry >> SKIP_SHIFT) & SKIP_MASK)) & 0xffff;
+    ((entry & LINE_MASK) + ((chosen_by << bucket_bits_of(entry)) >> STRIDE)) * LINE
 }
 
 #[inline(always)]

@@ -1,7 +1,7 @@
 //! The configuration file: from bytes to the settings of each part.
 
 mod difference;
-mod encoding;
+pub mod encoding;
 mod interface;
 mod reader;
 mod rip;

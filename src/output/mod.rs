@@ -1,10 +1,10 @@
 //! Standard output, for people and for scripts.
 
+mod escape;
 mod screen;
 mod table;
 pub mod units;
 
-use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 
@@ -14,6 +14,7 @@ use anyhow::Context;
 use forward::Fate;
 use serde::Serialize;
 
+pub use escape::printable;
 pub use screen::Screen;
 pub use table::{Cell, Table};
 
@@ -101,20 +102,4 @@ impl Output {
             self.error = write(&mut self.stream).err();
         }
     }
-}
-
-/// Escapes control characters, so that a name can neither forge a line nor steer a terminal.
-pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(char::is_control) {
-        return text.into();
-    }
-    let mut escaped = String::new();
-    for character in text.chars() {
-        if character.is_control() {
-            escaped.extend(character.escape_default());
-        } else {
-            escaped.push(character);
-        }
-    }
-    escaped.into()
 }

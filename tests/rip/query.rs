@@ -35,10 +35,13 @@ fn ask(
 
 fn a_peer_is_asked_with_and_without_a_running_router(daemon: Daemon) -> Result<()> {
     let star = Star::new(1)?;
-    let peer = star.peer_with(daemon, 1, |peer| {
-        peer.rip_interface = kinds(daemon).remove(1).1
-    })?;
-    let mut ripwire = star.start("", &[key("md5", SECRET)])?;
+    let (ours, theirs) = match daemon {
+        Daemon::Bird => (key("md5", SECRET), kinds(daemon).remove(1).1),
+        // FRR 8.4 gives no usable answer to a signed request.
+        Daemon::Frr => Default::default(),
+    };
+    let peer = star.peer_with(daemon, 1, |peer| peer.rip_interface = theirs)?;
+    let mut ripwire = star.start("", &[ours])?;
     star.wait_for_exchange(1, &peer)?;
     for family in Family::BOTH {
         ask(&ripwire, family.address(1, 2), stub(family, 1), family)?;

@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod ebpf;
+mod fuzz;
 mod package;
 mod picture;
 mod shell;
@@ -46,6 +47,12 @@ enum Chore {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Run the fuzz targets, or the named ones, for a while each
+    Fuzz {
+        targets: Vec<String>,
+        #[arg(long, default_value_t = 60)]
+        seconds: u32,
+    },
     /// Churn routes under load in both engines, and check that nothing grows
     Soak {
         #[arg(long, default_value_t = 10)]
@@ -62,6 +69,7 @@ fn main() -> Result<()> {
         Chore::Package => package::build().map(drop),
         Chore::Picture => picture::draw(),
         Chore::Vm { arguments } => test_in_vm(arguments),
+        Chore::Fuzz { targets, seconds } => fuzz::all(&targets, seconds),
         Chore::Soak { minutes } => soak(minutes),
     }
 }

@@ -21,8 +21,8 @@ use tables::{Outcome, Transfer};
 
 /// A trial that takes longer counts as this long.
 const CUT_OFF: Duration = Duration::from_secs(100);
-/// Longer than any contender's pause after a triggered update.
-const QUIET: Duration = Duration::from_secs(6);
+/// A change that waits out one pause of up to 5 s starts another. After this the network is at rest.
+const QUIET: Duration = Duration::from_secs(12);
 /// No contender sends its second periodic update sooner.
 const FIRST_UPDATE: Duration = Duration::from_secs(15);
 

@@ -25,6 +25,7 @@ pub use family::Family;
 pub(crate) use family::PerFamily;
 pub use handle::{Address, Changes, Gateway, Handle, Interface, Redistributed, Target};
 pub use listing::mac_text;
+pub use mirror::count_readings;
 use service::Service;
 pub use settings::{Protocol, Settings};
 

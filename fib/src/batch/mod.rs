@@ -3,7 +3,8 @@
 //! One look-up is a chain of cache misses. A batch takes every address one step down the trie
 //! before it takes any a second, with no branch that depends on the data, so the misses overlap.
 
-mod portable;
+mod v4;
+mod v6;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -37,7 +38,7 @@ impl InstructionSet {
     }
 }
 
-/// What the unsafe paths rely on: the bytes are whole cache lines, 1 GiB at most, the root lies
+/// What the unsafe paths rely on: the bytes are whole cache lines, 256 MiB at most, the root lies
 /// within them, and this processor has the instructions.
 #[derive(Clone, Copy)]
 pub struct Checked<'a> {
@@ -63,7 +64,7 @@ impl Batch<u32> for V4 {
             #[cfg(target_arch = "x86_64")]
             x86::v4(trie, addresses, hops);
             #[cfg(not(target_arch = "x86_64"))]
-            portable::v4(trie, addresses, hops, |_| ());
+            v4::lookup(trie, addresses, hops, |_| ());
         }
     }
 }
@@ -79,7 +80,7 @@ impl Batch<[u64; 2]> for V6 {
             #[cfg(target_arch = "x86_64")]
             x86::v6(trie, addresses, hops);
             #[cfg(not(target_arch = "x86_64"))]
-            portable::v6(trie, addresses, hops, |_| (), crate::v6::ranges_before);
+            v6::lookup(trie, addresses, hops, |_| (), crate::v6::ranges_before);
         }
     }
 }

@@ -17,7 +17,7 @@ use image::Image;
 use runs::{Region, Run};
 
 /// What an IPv6 entry can address.
-pub const MAX_BYTES: usize = 1 << 30;
+pub const MAX_BYTES: usize = 1 << 28;
 /// From this many routes on a table gets the large root, and keeps it down to a quarter of them.
 const LARGE_TABLE: usize = 256;
 /// Wider regions are compiled in parts of this length, which bounds the memory for their runs.

@@ -5,7 +5,7 @@ use super::runs::{self, Region, Run, Span};
 use super::{Encoding, Site, TooLarge};
 use crate::layout::{LINE, NODE, is_node};
 use crate::v6::{
-    BUCKET_BITS_SHIFT, ENTRIES_AT, GROUP_SHIFT, LINE_MASK, MAX_LEVELS, RANGES, STRIDE,
+    BUCKET_BITS_SHIFT, ENTRIES_AT, GROUP_SHIFT, LINE_MASK, MAX_LEVELS, RANGES, SKIP_SHIFT, STRIDE,
     bucket_bits_of, group_of, next_entry_at,
 };
 use crate::{Family, V6};
@@ -16,9 +16,8 @@ const BUCKET_COST: usize = 2;
 /// What a range costs, by the further steps to it. A batch waits for its deepest look-up.
 const STEP_COSTS: [usize; MAX_LEVELS as usize] = [0, 1, 8];
 
-pub static W: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(8);
 impl Encoding for V6 {
-    const MAGIC: u32 = u32::from_le_bytes(*b"rw6a");
+    const MAGIC: u32 = u32::from_le_bytes(*b"rw6b");
     const ROOT_BITS: [u32; 2] = [8, 16];
     type Key = ([u64; 2], u8);
 
@@ -39,7 +38,7 @@ impl Encoding for V6 {
         let spans = runs::spans(runs, group * STRIDE, STRIDE, |runs| {
             Self::write_node(image, runs, (group + 1) * STRIDE)
         })?;
-        write_buckets(image, &spans, group, best_bucket_bits(&spans, group))
+        write_buckets(image, &spans, group, Shape::best(&spans, group))
     }
 
     fn free_node(image: &mut Image, entry: u32) {
@@ -75,52 +74,95 @@ impl Encoding for V6 {
     }
 }
 
-/// Weighs the cache lines of more buckets against the further steps in those that overflow.
-fn best_bucket_bits(spans: &[Span], group: u32) -> u32 {
-    if spans.len() <= RANGES {
-        return 0;
-    }
-    // Nearly every look-up passes through the few nodes of the second group.
-    let traffic = if group == 1 { 4 } else { 1 };
-    let cost = |bits: u32| {
-        let mut cost = BUCKET_COST << bits;
-        for bucket in buckets(spans, bits) {
-            let further_steps = (bucket.len() - 1).checked_ilog(RANGES).unwrap_or(0);
-            match STEP_COSTS.get(further_steps as usize) {
-                Some(step_cost) => cost += traffic * bucket.len() * step_cost,
-                None => return usize::MAX,
-            }
-        }
-        cost
-    };
-    let most = MAX_BUCKET_BITS.min(spans.len().ilog2() + 1);
-    (0..=most).min_by_key(|bits| cost(*bits)).unwrap_or(most)
+/// Which bits of a key choose its bucket.
+#[derive(Clone, Copy)]
+struct Shape {
+    skip: u32,
+    bits: u32,
 }
 
-/// The spans that reach into each of `1 << bits` buckets.
-fn buckets(spans: &[Span], bits: u32) -> impl Iterator<Item = &[Span]> {
-    let mut rest = spans;
-    (1..=1 << bits).map(move |next_bucket: u32| {
-        let end = next_bucket << (STRIDE - bits);
-        let count = 1 + rest[1..].iter().take_while(|span| span.first < end).count();
-        let inside = &rest[..count];
-        let last_ends_here = rest.get(count).is_some_and(|span| span.first == end);
-        rest = &rest[count - usize::from(!last_ends_here)..];
-        inside
-    })
+impl Shape {
+    const ONE_BUCKET: Self = Self { skip: 0, bits: 0 };
+
+    /// Weighs the cache lines of more buckets against the further steps in those that overflow.
+    fn best(spans: &[Span], group: u32) -> Self {
+        if spans.len() <= RANGES {
+            return Self::ONE_BUCKET;
+        }
+        // Nearly every look-up passes through the few nodes of the second group.
+        let traffic = if group == 1 { 4 } else { 1 };
+        let mut best = (usize::MAX, Self::ONE_BUCKET);
+        for bits in (spans.len() / (2 * RANGES)).max(1).ilog2()..=MAX_BUCKET_BITS {
+            for skip in [0, 4, 8, 12]
+                .into_iter()
+                .filter(|skip| skip + bits <= STRIDE)
+            {
+                let (shape, lines) = (Self { skip, bits }, BUCKET_COST << bits);
+                if lines >= best.0 {
+                    return best.1;
+                }
+                let cost = shape
+                    .overflow(spans)
+                    .and_then(|steps| lines.checked_add(traffic * steps));
+                if let Some(cost) = cost.filter(|&cost| cost < best.0) {
+                    best = (cost, shape);
+                }
+            }
+        }
+        best.1
+    }
+
+    /// What the further steps cost, unless a bucket would need too many.
+    fn overflow(self, spans: &[Span]) -> Option<usize> {
+        let mut counts = vec![0_usize; 1 << self.bits];
+        self.deal(spans, |bucket, _| counts[bucket] += 1);
+        let cost = |count: usize| {
+            let further_steps = (count - 1).checked_ilog(RANGES).unwrap_or(0);
+            Some(STEP_COSTS.get(further_steps as usize)? * (count + 2).saturating_sub(RANGES))
+        };
+        counts.into_iter().map(cost).sum()
+    }
+
+    /// Gives each bucket, in order, the spans in which its keys' answer changes.
+    fn deal(self, spans: &[Span], mut give: impl FnMut(usize, Span)) {
+        let (buckets, shift) = (1 << self.bits, STRIDE - self.skip - self.bits);
+        let mut last_entries = vec![None; buckets];
+        let ends = spans[1..]
+            .iter()
+            .map(|next| next.first)
+            .chain([1 << STRIDE]);
+        for (span, end) in spans.iter().zip(ends) {
+            for block in (span.first >> shift..=(end - 1) >> shift).take(buckets) {
+                let bucket = block as usize & (buckets - 1);
+                if last_entries[bucket].replace(span.entry) != Some(span.entry) {
+                    give(bucket, *span);
+                }
+            }
+        }
+    }
 }
 
 fn write_buckets(
     image: &mut Image,
     spans: &[Span],
     group: u32,
-    bits: u32,
+    shape: Shape,
 ) -> Result<u32, TooLarge> {
-    let node = image.allocate(LINE << bits)?;
-    for (index, spans) in (0..).zip(buckets(spans, bits)) {
-        write_bucket(image, node + index * LINE, spans, group)?;
+    let node = image.allocate(LINE << shape.bits)?;
+    if shape.bits == 0 {
+        write_bucket(image, node, spans, group)?;
+    } else {
+        let mut buckets = vec![Vec::with_capacity(RANGES); 1 << shape.bits];
+        shape.deal(spans, |bucket, span| buckets[bucket].push(span));
+        for (index, spans) in (0..).zip(&buckets) {
+            write_bucket(image, node + index * LINE, spans, group)?;
+        }
     }
-    Ok(NODE | (group << GROUP_SHIFT) | (bits << BUCKET_BITS_SHIFT) | (node / LINE))
+    Ok(NODE
+        | (group << GROUP_SHIFT)
+        | (shape.bits << BUCKET_BITS_SHIFT)
+        | (shape.skip << SKIP_SHIFT)
+        | (node / LINE))
 }
 
 fn write_bucket(
@@ -138,7 +180,7 @@ fn write_bucket(
         let (taken, rest) = spans.split_at(surplus.clamp(1, most_per_range));
         entries[range] = match taken {
             [only] => only.entry,
-            _ => write_buckets(image, taken, group, 0)?,
+            _ => write_buckets(image, taken, group, Shape::ONE_BUCKET)?,
         };
         let Some(next) = rest.first() else { break };
         lasts[range] = (next.first - 1) as u16;

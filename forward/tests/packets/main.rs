@@ -4,6 +4,7 @@ mod packet;
 mod router;
 
 use fastrand::Rng;
+use ripwire_forward as forward;
 use ripwire_forward::Reason;
 use ripwire_forward::layout::{Hop, Policy, ReversePath};
 

@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use bytemuck::{Pod, Zeroable};
 use fib::{Compiler, PAGE, V4, V6};
 use ipnet::IpNet;
-use ripwire_forward::layout::*;
-use ripwire_forward::*;
+
+// The fuzz targets share this file, and know the crate by this name.
+use crate::forward::layout::*;
+use crate::forward::*;
 
 pub const WEST: InterfaceKey = InterfaceKey {
     port_ifindex: 2,

@@ -25,7 +25,8 @@ pub struct Message<'a> {
 }
 
 impl<'a> Message<'a> {
-    pub(super) fn split(mut datagram: &'a [u8]) -> impl Iterator<Item = Self> {
+    /// The messages of a datagram, up to the first malformed one.
+    pub fn split(mut datagram: &'a [u8]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let len = u32::from_ne_bytes(field(datagram, 0)?) as usize;
             let message = Self {

@@ -401,3 +401,15 @@ impl State {
         addresses.sort_by_key(|address| address.secondary);
     }
 }
+
+/// For the fuzzer: how many of the mirror's parsers take a message, whatever its kind.
+pub fn count_readings(message: Message<'_>) -> usize {
+    let readings = [
+        Link::parse(message).is_some(),
+        Assignment::parse(message).is_some(),
+        Neighbor::parse(message).is_some(),
+        Object::parse(message).is_some(),
+        Entry::parse(message).is_some(),
+    ];
+    readings.into_iter().filter(|&read| read).count()
+}

@@ -1,88 +1,28 @@
-//! Batches in four vectors of 16 look-ups.
+//! A batch of IPv6 look-ups in four vectors of 16.
 //!
 //! A gather that misses the cache holds up the instructions behind it, and a prefetch does not.
-//! So each level first prefetches all its nodes.
+//! So each level first prefetches all its buckets. IPv4 has no such path: its look-up is so short
+//! that gathers measure slower than plain loads.
 
 use std::arch::x86_64::*;
 use std::array::from_fn;
-use std::hint::black_box;
 
 use bytemuck::cast;
 
 use super::prefetch;
 use crate::batch::{Checked, LANES};
 use crate::layout::{LINE, ROOT_AT};
-use crate::{v4, v6};
+use crate::v6;
 
 const WIDTH: usize = 16;
 const PARTS: usize = LANES / WIDTH;
-const HALF: usize = LANES / 2;
 const GROUP: usize = 8;
 const ZERO: __m512i = bytemuck::must_cast([0u32; WIDTH]);
 
 type Vectors = [__m512i; PARTS];
 
-#[target_feature(enable = "avx512bw,avx512vl,avx512vpopcntdq,bmi1,bmi2,popcnt")]
-pub fn v4(trie: &Checked, addresses: &[u32; LANES], hops: &mut [u16; LANES]) {
-    let addresses: Vectors = cast(*addresses);
-    let mut entries: Vectors = from_fn(|part| root_entries(trie, addresses[part]));
-    let mut used_bits = 32 - trie.root_shift;
-    for _ in 0..v4::MAX_STEPS {
-        if nodes(entries.into_iter().fold(ZERO, |a, b| _mm512_or_si512(a, b))) == 0 {
-            break;
-        }
-        let rests = from_fn(|part| _mm512_sllv_epi32(addresses[part], splat(used_bits)));
-        entries = v4_step(trie, entries, rests);
-        used_bits += v4::STRIDE;
-    }
-    *hops = hops_of(entries);
-}
-
-/// [`v4::step`] in the lanes that name a node. The others, and reads past the end, go to offset 0.
-#[inline]
-#[target_feature(enable = "avx512bw,avx512vl,avx512vpopcntdq")]
-fn v4_step(trie: &Checked, entries: Vectors, rests: Vectors) -> Vectors {
-    let (base, end) = (trie.bytes.as_ptr(), splat(trie.bytes.len() as u32));
-    let (mut inside, mut offsets) = ([0; PARTS], [ZERO; PARTS]);
-    for part in 0..PARTS {
-        let node = and(entries[part], v4::OFFSET_MASK);
-        inside[part] = _mm512_mask_cmplt_epu32_mask(nodes(entries[part]), node, end);
-        offsets[part] = _mm512_maskz_mov_epi32(inside[part], node);
-    }
-    // Reading the offsets back from memory is quicker than picking them out of registers.
-    for offset in black_box(&cast::<_, [u32; LANES]>(offsets)) {
-        prefetch(trie.bytes, *offset);
-    }
-    let width = |part: usize| and(entries[part], v4::WIDTH_MASK);
-    for part in 0..PARTS {
-        let later_slots = _mm512_xor_si512(rests[part], splat(!0));
-        let later_slots = _mm512_srli_epi32::<{ 32 - v4::STRIDE }>(later_slots);
-        let [nodes, later_slots]: [[__m256i; 2]; 2] = cast([offsets[part], later_slots]);
-        let runs: [__m256i; 2] = from_fn(|half| {
-            // SAFETY: each offset is a multiple of 8 below the end, which is a multiple of 8 too.
-            let changes = unsafe { _mm512_i32gather_epi64::<1>(nodes[half], base.cast()) };
-            let passed = _mm512_sllv_epi64(changes, _mm512_cvtepu32_epi64(later_slots[half]));
-            _mm512_cvtepi64_epi32(_mm512_popcnt_epi64(passed))
-        });
-        let values = _mm512_add_epi32(offsets[part], splat(v4::BITMAP_BYTES));
-        offsets[part] = _mm512_add_epi32(values, _mm512_sllv_epi32(cast(runs), width(part)));
-    }
-    let mut next = entries;
-    for part in 0..PARTS {
-        let inside = _mm512_mask_cmplt_epu32_mask(inside[part], offsets[part], end);
-        let word_at = _mm512_maskz_and_epi32(inside, offsets[part], splat(!3));
-        // SAFETY: each offset is a multiple of 4 below the end.
-        let word = unsafe { _mm512_i32gather_epi32::<1>(word_at, base.cast()) };
-        let bits_before = _mm512_slli_epi32::<3>(and(offsets[part], 3));
-        let value = _mm512_maskz_srlv_epi32(inside, word, bits_before);
-        let beyond = _mm512_sllv_epi32(splat(!0), _mm512_sllv_epi32(splat(8), width(part)));
-        next[part] = _mm512_mask_andnot_epi32(entries[part], nodes(entries[part]), beyond, value);
-    }
-    next
-}
-
-#[target_feature(enable = "avx512bw,avx512vl,avx512vpopcntdq,bmi1,bmi2,popcnt")]
-pub fn v6_old(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]) {
+#[target_feature(enable = "avx512bw,avx512vl,bmi1,bmi2,popcnt")]
+pub fn v6(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]) {
     let (mut entries, mut words) = ([ZERO; PARTS], [[ZERO; 4]; PARTS]);
     for (part, addresses) in addresses.as_chunks::<WIDTH>().0.iter().enumerate() {
         words[part] = transposed(cast(*addresses));
@@ -133,109 +73,6 @@ pub fn v6_old(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LA
     *hops = hops_of(entries);
 }
 
-#[target_feature(enable = "avx512bw,avx512vl,avx512vpopcntdq,bmi1,bmi2,popcnt")]
-pub fn v6(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]) {
-    if crate::W.load(std::sync::atomic::Ordering::Relaxed) == 0 {
-        return v6_old(trie, addresses, hops);
-    }
-    // The halves take turns, so that one computes while the other's buckets arrive.
-    let (first, second) = addresses.split_at(HALF);
-    let (mut first, mut second) = (Half::new(trie, first), Half::new(trie, second));
-    first.aim(trie);
-    for _ in 0..v6::MAX_STEPS {
-        second.aim(trie);
-        if first.count + second.count == 0 {
-            break;
-        }
-        first.search(trie);
-        first.aim(trie);
-        second.search(trie);
-    }
-    *hops = hops_of(cast([first.entries, second.entries]));
-}
-
-/// Half a batch of IPv6 look-ups.
-struct Half {
-    entries: [__m512i; 2],
-    words: [[__m512i; 4]; 2],
-    /// The lanes that take the next step, and their number.
-    stepping: [__mmask16; 2],
-    count: usize,
-    /// Their buckets and keys, packed together. Every bucket is 0 or starts below the trie's end.
-    buckets: [u32; HALF],
-    keys: [u32; HALF],
-}
-
-impl Half {
-    #[inline]
-    #[target_feature(enable = "avx512bw")]
-    fn new(trie: &Checked, addresses: &[[u64; 2]]) -> Self {
-        let words = from_fn(|part| transposed(cast(addresses.as_chunks::<WIDTH>().0[part])));
-        Self {
-            entries: from_fn(|part| root_entries(trie, words[part][0])),
-            words,
-            stepping: [0; 2],
-            count: 0,
-            buckets: [0; HALF],
-            keys: [0; HALF],
-        }
-    }
-
-    /// Finds and prefetches the next buckets.
-    #[inline]
-    #[target_feature(enable = "avx512bw,popcnt")]
-    fn aim(&mut self, trie: &Checked) {
-        let end = splat(trie.bytes.len() as u32);
-        self.count = 0;
-        for part in 0..2 {
-            let (bucket, key) = v6_aim(self.entries[part], self.words[part]);
-            let inside = _mm512_mask_cmplt_epu32_mask(nodes(self.entries[part]), bucket, end);
-            let packed = |all| cast::<_, [u32; WIDTH]>(_mm512_maskz_compress_epi32(inside, all));
-            self.buckets[self.count..][..WIDTH].copy_from_slice(&packed(bucket));
-            self.keys[self.count..][..WIDTH].copy_from_slice(&packed(key));
-            self.stepping[part] = inside;
-            self.count += inside.count_ones() as usize;
-        }
-        for group in self
-            .buckets
-            .as_chunks::<GROUP>()
-            .0
-            .iter()
-            .take(self.count.div_ceil(GROUP))
-        {
-            group
-                .iter()
-                .for_each(|bucket| prefetch(trie.bytes, *bucket));
-        }
-    }
-
-    /// Takes the step that was aimed at.
-    #[inline]
-    #[target_feature(enable = "avx512bw,avx512vl,popcnt")]
-    fn search(&mut self, trie: &Checked) {
-        let mut found = [0; HALF];
-        for group in 0..self.count.div_ceil(GROUP).min(HALF / GROUP) {
-            for index in GROUP * group..GROUP * (group + 1) {
-                // SAFETY: a line that starts below the end lies within the bytes.
-                found[index] = unsafe {
-                    v6_search(
-                        trie.bytes.as_ptr().add(self.buckets[index] as usize),
-                        self.keys[index],
-                    )
-                };
-            }
-        }
-        let starts = [0, self.stepping[0].count_ones() as usize];
-        for (part, start) in starts.into_iter().enumerate() {
-            let found = bytemuck::pod_read_unaligned(bytemuck::cast_slice::<u32, u8>(
-                &found[start..][..WIDTH],
-            ));
-            self.entries[part] =
-                _mm512_mask_expand_epi32(self.entries[part], self.stepping[part], found);
-        }
-    }
-}
-
 /// The bucket's entry for `key`.
 ///
 /// # Safety
@@ -269,7 +106,12 @@ fn v6_aim(entries: __m512i, words: [__m512i; 4]) -> (__m512i, __m512i) {
         splat(0xffff),
     );
     let bits = and(_mm512_srli_epi32::<{ v6::BUCKET_BITS_SHIFT }>(entries), 15);
-    let index = _mm512_srli_epi32::<{ v6::STRIDE }>(_mm512_sllv_epi32(key, bits));
+    let skip = and(
+        _mm512_srli_epi32::<{ v6::SKIP_SHIFT }>(entries),
+        v6::SKIP_MASK,
+    );
+    let chosen_by = and(_mm512_sllv_epi32(key, skip), 0xffff);
+    let index = _mm512_srli_epi32::<{ v6::STRIDE }>(_mm512_sllv_epi32(chosen_by, bits));
     let line = _mm512_add_epi32(and(entries, v6::LINE_MASK), index);
     (_mm512_slli_epi32::<{ LINE.ilog2() }>(line), key)
 }

@@ -7,7 +7,8 @@ mod avx512;
 use std::arch::x86_64::*;
 use std::sync::LazyLock;
 
-use super::{Checked, InstructionSet, LANES, portable};
+use super::v6::lookup as v6_lookup;
+use super::{Checked, InstructionSet, LANES, v4};
 use crate::v6;
 
 /// The AVX-512 path costs the same for any batch, about what the AVX2 path takes for this many.
@@ -20,9 +21,7 @@ pub fn best() -> InstructionSet {
             && is_x86_feature_detected!("bmi1")
             && is_x86_feature_detected!("bmi2")
             && is_x86_feature_detected!("popcnt");
-        let avx512 = is_x86_feature_detected!("avx512bw")
-            && is_x86_feature_detected!("avx512vl")
-            && is_x86_feature_detected!("avx512vpopcntdq");
+        let avx512 = is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("avx512vl");
         match (avx2, avx512) {
             (true, true) => InstructionSet::Avx512,
             (true, false) => InstructionSet::Avx2,
@@ -36,15 +35,10 @@ pub fn best() -> InstructionSet {
 pub fn v4(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
     match trie.instructions {
         InstructionSet::Portable => {
-            portable::v4(trie, addresses, hops, |at| prefetch(trie.bytes, at))
+            v4::lookup(trie, addresses, hops, |at| prefetch(trie.bytes, at))
         }
-        InstructionSet::Avx512 if addresses.len() >= FEWEST_FOR_VECTORS => {
-            // SAFETY: `Checked` names only instructions that this processor has.
-            padded(addresses, hops, |addresses, hops| unsafe {
-                avx512::v4(trie, addresses, hops)
-            });
-        }
-        // SAFETY: as above, and a processor counts as having AVX-512 only if it has these too.
+        // SAFETY: `Checked` names only instructions that this processor has, and a processor counts
+        // as having AVX-512 only if it has these too.
         _ => unsafe { v4_avx2(trie, addresses, hops) },
     }
 }
@@ -52,7 +46,7 @@ pub fn v4(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
 #[inline]
 pub fn v6(trie: &Checked, addresses: &[[u64; 2]], hops: &mut [u16]) {
     match trie.instructions {
-        InstructionSet::Portable => portable::v6(
+        InstructionSet::Portable => v6_lookup(
             trie,
             addresses,
             hops,
@@ -95,13 +89,13 @@ fn prefetch(bytes: &[u8], offset: u32) {
 #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
 fn v4_avx2(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
     let bytes = trie.bytes;
-    portable::v4(trie, addresses, hops, |at| prefetch(bytes, at));
+    v4::lookup(trie, addresses, hops, |at| prefetch(bytes, at));
 }
 
 #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
 fn v6_avx2(trie: &Checked, addresses: &[[u64; 2]], hops: &mut [u16]) {
     let bytes = trie.bytes;
-    portable::v6(
+    v6_lookup(
         trie,
         addresses,
         hops,

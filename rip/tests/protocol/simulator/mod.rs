@@ -124,3 +124,16 @@ fn fast_healing_loops_no_more_than_the_rfcs_algorithm() {
         assert!(plain.0 > 0 && ripwire.0 <= plain.0 && ripwire.1 <= plain.1);
     }
 }
+
+#[test]
+fn a_ring_of_five_heals_within_a_simulated_second() {
+    for seed in seeds(100) {
+        let ring = Topology::ring(Ip::BOTH[seed as usize % 2], 5);
+        let mut network = Network::<Ripwire>::new(ring, seed, InterfaceConfig::new(""));
+        network.settle();
+        network.suffer(Fault::Cut, seed as usize);
+        assert!(!network.delivers());
+        network.run(1.0);
+        assert!(network.delivers(), "seed {seed}");
+    }
+}

@@ -194,6 +194,17 @@ impl<S: Speaker> Network<S> {
         assert!(self.looping_since.is_empty());
     }
 
+    /// Whether every router's packets reach every announced prefix, by any path.
+    pub fn delivers(&self) -> bool {
+        let arrives = |prefix, from| {
+            let next = |&router: &usize| self.forwarding[&prefix][router].first().map(|it| it.1);
+            let mut way = std::iter::successors(Some(from), next).take(16);
+            way.any(|router| self.topology.origins[router] == Some(prefix))
+        };
+        let mut prefixes = self.topology.origins.iter().flatten();
+        prefixes.all(|&prefix| (0..self.routers.len()).all(|from| arrives(prefix, from)))
+    }
+
     fn clock(&self) -> Now {
         Now {
             uptime: self.now,

@@ -63,6 +63,21 @@ impl Topology {
         }
     }
 
+    pub fn ring(family: Ip, routers: usize) -> Self {
+        let wire = |router| Wire {
+            routers: vec![router, (router + 1) % routers],
+            cost: 1,
+            health: Health::Up,
+        };
+        Self {
+            family,
+            wires: (0..routers).map(wire).collect(),
+            origins: (0..routers)
+                .map(|router| Some(family.far(router as u32)))
+                .collect(),
+        }
+    }
+
     pub fn prefixes(&self) -> Vec<IpNet> {
         (0..PREFIXES)
             .map(|number| self.family.far(number))

@@ -1,37 +1,8 @@
-//! Batches in plain Rust. The AVX2 path compiles these again with better instructions.
-
-use std::hint::select_unpredictable;
+//! A batch of IPv6 look-ups in plain Rust. The AVX2 path compiles this again with better instructions.
 
 use super::{Checked, LANES};
 use crate::layout::{hop_of, is_node, root_entry_at};
-use crate::{Memory, v4, v6};
-
-/// Nearly all IPv4 look-ups take one step or none, so all take each step rather than be sorted out.
-#[inline(always)]
-pub fn v4(trie: &Checked, addresses: &[u32], hops: &mut [u16], prefetch: impl Fn(u32)) {
-    let (bytes, root_shift) = (trie.bytes, trie.root_shift);
-    let (mut entries, mut all) = ([0; LANES], 0);
-    for (entry, address) in entries.iter_mut().zip(addresses) {
-        *entry = bytes.read(root_entry_at(*address, root_shift)).unwrap_or(0);
-        prefetch(*entry & v4::OFFSET_MASK);
-        all |= *entry;
-    }
-    for depth in 0..v4::MAX_STEPS as u32 {
-        if !is_node(std::mem::take(&mut all)) {
-            break;
-        }
-        let used_bits = 32 - root_shift + v4::STRIDE * depth;
-        let scale = 1u32.unbounded_shl(used_bits);
-        for (entry, address) in entries.iter_mut().zip(addresses) {
-            let next = v4::step(bytes, *entry, address.wrapping_mul(scale)).unwrap_or(0);
-            *entry = select_unpredictable(is_node(*entry), next, *entry);
-            all |= *entry;
-        }
-    }
-    for (hop, entry) in hops.iter_mut().zip(&entries) {
-        *hop = hop_of(*entry);
-    }
-}
+use crate::{Memory, v6};
 
 /// An IPv6 look-up that has a bucket to search.
 #[derive(Clone, Copy, Default)]
@@ -44,7 +15,7 @@ struct Search {
 
 /// IPv6 look-ups differ in depth, so each level keeps only those that go on.
 #[inline(always)]
-pub fn v6(
+pub fn lookup(
     trie: &Checked,
     addresses: &[[u64; 2]],
     hops: &mut [u16],

@@ -1,0 +1,48 @@
+//! Netlink's framing and attributes, and the links, addresses, neighbours, nexthops and routes in them.
+
+use linux::netlink::{Message, Raw};
+
+pub fn run(data: &[u8]) -> bool {
+    Message::split(data)
+        .map(control::kernel::count_readings)
+        .sum::<usize>()
+        > 0
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let (v4, v6) = ([10, 0, 0, 0].into(), [0xfd00, 0, 0, 0, 0, 0, 0, 0].into());
+    let route = |family| Raw::new(24, &[family, 24, 0, 0, 254, 4, 0, 1, 0, 0, 0, 0]);
+    let two_ways = [16, 0, 0, 0, 2, 0, 0, 0, 8, 0, 5, 0, 10, 0, 0, 1].repeat(2);
+    let link = Raw::new(16, &[0, 0, 1, 0, 2, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0])
+        .text(3, "eth0")
+        .u32(4, 1500);
+    let messages = [
+        route(2)
+            .address(1, v4)
+            .attribute(9, &two_ways)
+            .nested(8, |metrics| metrics.u32(2, 1300)),
+        route(10)
+            .address(1, v6)
+            .address(5, v6)
+            .u32(4, 2)
+            .attribute(12, &[0; 32]),
+        link.u32(5, 1).nested(18, |info| {
+            info.text(1, "vlan")
+                .nested(2, |vlan| vlan.attribute(1, &[7, 0]))
+        }),
+        Raw::new(20, &[2, 24, 0, 0, 2, 0, 0, 0])
+            .address(1, v4)
+            .address(2, v4),
+        Raw::new(28, &[2, 0, 0, 0, 2, 0, 0, 0, 2, 0, 0, 0])
+            .address(1, v4)
+            .attribute(2, &[2; 6]),
+        Raw::new(104, &[0; 8])
+            .u32(1, 7)
+            .attribute(2, &[1, 0, 0, 0, 1, 0, 0, 0]),
+    ];
+    let framed = |message: &Raw| {
+        let length = 16 + message.payload().len() as u32;
+        [&length.to_ne_bytes()[..], &[0; 12], message.payload()].concat()
+    };
+    messages.iter().map(framed).collect()
+}
