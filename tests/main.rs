@@ -17,3 +17,4 @@ mod rip;
 mod same_as_linux;
 mod snapshots;
 mod vm;
+mod workers;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use lab::IMIX;
 
-use crate::harness::{Bench, Figure, Goal, Report, Table};
+use crate::harness::{Bench, Figure, Goal, Report, Rounds, Table};
 use crate::prefixes::Version;
 use crate::testbed::Contender::{self, Afxdp, AfxdpCeiling, FibLookup, Linux, Xdp, XdpCeiling};
 use crate::testbed::{Testbed, Workload};
@@ -16,7 +16,9 @@ const SIZES: [(&str, &[usize]); 3] = [
     ("IMIX", &IMIX),
     ("1,500 bytes", &[1500]),
 ];
-const ROUNDS: usize = 21;
+const ROUNDS: usize = 11;
+/// For the cases that have a target.
+const TARGET_ROUNDS: usize = 61;
 const FRAMES: u64 = 1 << 14;
 const LATENCY_ROUNDS: usize = 9;
 const LATENCY_FRAMES: usize = 2000;
@@ -80,14 +82,15 @@ impl Suite<'_> {
         }
         for (case, sizes) in cases {
             self.bench.progress(case);
-            let rates = self.rates(workload, sizes)?;
+            let rounds = self.rates(workload, sizes)?;
+            let rates = rounds.figures()?;
             if **sizes != [64] {
                 self.others.row(case, rates);
                 continue;
             }
             self.latencies(workload, &rates)?;
             if workload.routes.len() > 1 {
-                self.hold_to_targets(workload, &rates);
+                self.hold_to_targets(workload, &rounds)?;
                 self.headline.row(&workload.name, rates);
             } else {
                 self.others.row(case, rates);
@@ -96,15 +99,20 @@ impl Suite<'_> {
         Ok(())
     }
 
-    fn rates(&mut self, workload: &Workload, sizes: &[usize]) -> Result<Vec<Figure>> {
+    fn rates(&mut self, workload: &Workload, sizes: &[usize]) -> Result<Rounds> {
         let runners = self
             .testbeds
             .iter_mut()
             .map(|testbed| Ok((testbed.flood(workload, sizes)?, testbed, 0, 0)));
         let mut runners = runners.collect::<Result<Vec<_>>>()?;
+        let rounds = if workload.routes.len() > 1 && sizes == [64] {
+            TARGET_ROUNDS
+        } else {
+            ROUNDS
+        };
         let rates =
             self.bench
-                .interleave(ROUNDS, &mut runners, |(flood, testbed, sent, forwarded)| {
+                .interleave(rounds, &mut runners, |(flood, testbed, sent, forwarded)| {
                     let run = testbed.run(flood, FRAMES)?;
                     *sent += run.sent;
                     *forwarded += run.forwarded;
@@ -143,8 +151,10 @@ impl Suite<'_> {
             },
         )?;
         let tails = runners.into_iter().map(|(_, _, tails)| Figure::of(tails));
-        self.latency
-            .row(format_args!("{}, median", workload.name), medians);
+        self.latency.row(
+            format_args!("{}, median", workload.name),
+            medians.figures()?,
+        );
         self.latency.row(
             format_args!("{}, 99th percentile", workload.name),
             tails.collect::<Result<Vec<_>>>()?,
@@ -152,14 +162,8 @@ impl Suite<'_> {
         Ok(())
     }
 
-    fn hold_to_targets(&mut self, workload: &Workload, rates: &[Figure]) {
-        let rate = |wanted| {
-            CONTENDERS
-                .iter()
-                .zip(rates)
-                .find(|(each, _)| **each == wanted)
-                .map_or(0.0, |(_, rate)| rate.median)
-        };
+    fn hold_to_targets(&mut self, workload: &Workload, rounds: &Rounds) -> Result<()> {
+        let place = |wanted| CONTENDERS.iter().take_while(|it| **it != wanted).count();
         let targets = [
             (Xdp, XdpCeiling, workload.version.pick(0.9, 0.85)),
             (Afxdp, AfxdpCeiling, 0.9),
@@ -167,8 +171,13 @@ impl Suite<'_> {
         ];
         for (ours, theirs, goal) in targets {
             let what = format!("Whole path, {}: {ours} against {theirs}", workload.name);
-            self.report
-                .target(what, rate(ours) / rate(theirs), "×", Goal::AtLeast(goal));
+            self.report.target(
+                what,
+                rounds.ratio(place(ours), place(theirs))?,
+                "×",
+                Goal::AtLeast(goal),
+            );
         }
+        Ok(())
     }
 }

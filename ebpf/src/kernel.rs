@@ -138,6 +138,13 @@ pub fn now_ns() -> u64 {
     unsafe { helpers::bpf_ktime_get_ns() }
 }
 
+/// The count of timer ticks. The verifier turns this call into a load.
+#[inline(always)]
+pub fn tick() -> u64 {
+    // SAFETY: takes no pointer.
+    unsafe { helpers::bpf_jiffies64() }
+}
+
 /// As of the last timer tick, and far cheaper.
 #[inline(always)]
 pub fn coarse_now_ns() -> u64 {

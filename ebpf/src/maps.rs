@@ -5,14 +5,18 @@
     reason = "these are the names that bpftool shows"
 )]
 
+use core::arch::asm;
+
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, LpmTrie, PerCpuArray, RingBuf, XskMap};
 use aya_ebpf::macros::btf_map;
 use bytemuck::Pod;
-use fib::{Memory, PAGE};
+use fib::Memory;
 use forward::layout::*;
 use forward::trace::{Filter, Record};
 use forward::{Counters, Ip, Reason, Tables};
+
+use crate::kernel;
 
 type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
 type Pages = Array<Page, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
@@ -88,13 +92,28 @@ impl Maps {
     }
 
     #[inline(always)]
-    pub fn snapshot<V: Ip>(self) -> Option<Snapshot<'static, SnapshotPages>> {
-        let pages = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
-        // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.
-        let header = unsafe { &*pages.get_ptr(0)?.cast::<Header>() };
-        // SAFETY: `SnapshotPages` is transparent.
-        let memory = unsafe { &*core::ptr::from_ref(pages).cast::<SnapshotPages>() };
-        Some(Snapshot { header, memory })
+    pub fn snapshot<V: Ip>(self) -> Option<SnapshotPages> {
+        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
+        Some(SnapshotPages {
+            all,
+            first: all.get_ptr(0)?,
+        })
+    }
+
+    /// Whether the control process still vouches for the tables. Reading the clock is a call and
+    /// reading the tick is not, so the answer is kept for as long as the tick and the lease stay.
+    #[inline(always)]
+    pub fn are_trusted(self) -> bool {
+        let trusted_until = self.state.get(State::TRUSTED_UNTIL);
+        let question = kernel::tick() ^ trusted_until.rotate_left(32);
+        if self.state.get(State::LAST_TRUSTED) == question {
+            return true;
+        }
+        let trusted = kernel::coarse_now_ns() <= trusted_until;
+        if trusted {
+            self.state.set(State::LAST_TRUSTED, question);
+        }
+        trusted
     }
 }
 
@@ -125,16 +144,40 @@ impl Tables for Maps {
     }
 }
 
-#[repr(transparent)]
-pub struct SnapshotPages(Pages);
+pub struct SnapshotPages {
+    all: &'static Pages,
+    first: *const Page,
+}
+
+impl SnapshotPages {
+    #[inline(always)]
+    pub fn view(&self) -> Snapshot<'_, Self> {
+        // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.
+        let header = unsafe { &*self.first.cast::<Header>() };
+        Snapshot {
+            header,
+            memory: self,
+        }
+    }
+}
 
 impl Memory for SnapshotPages {
     #[inline(always)]
     fn read<T: Pod>(&self, offset: u32) -> Option<T> {
         const { assert!(size_of::<T>().is_power_of_two()) };
-        let page = self.0.get_ptr(offset / PAGE as u32)?;
+        let page = match offset / PAGE as u32 {
+            0 => self.first,
+            later => {
+                core::hint::cold_path();
+                self.all.get_ptr(later)?
+            }
+        };
         // Reads are aligned to their size, so the mask changes nothing. It shows the verifier the bound.
-        let within = offset as usize & (PAGE - size_of::<T>());
+        let mut within = offset as usize;
+        // SAFETY: only arithmetic, which the compiler must not drop where it knows the page.
+        unsafe {
+            asm!("{0} &= {1}", inout(reg) within, const PAGE - size_of::<T>(), options(pure, nomem, nostack))
+        };
         // SAFETY: the mask keeps the value aligned and inside the page, which is frozen.
         Some(unsafe { page.cast::<u8>().add(within).cast::<T>().read() })
     }

@@ -45,8 +45,9 @@ impl Ingress {
     #[inline(always)]
     fn forward<V: Ip>(&self, packet: &mut Packet, arrival: Arrival) -> Result<(), Reason> {
         let transit = inspect::<V>(packet, arrival)?;
-        let snapshot = self.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
-        if kernel::coarse_now_ns() > self.maps.state.get(State::TRUSTED_UNTIL) {
+        let pages = self.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
+        let snapshot = pages.view();
+        if !self.maps.are_trusted() {
             return Err(Reason::StaleSnapshot);
         }
 

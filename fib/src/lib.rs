@@ -18,7 +18,7 @@ mod memory;
 mod v4;
 mod v6;
 
-pub use memory::{Memory, PAGE};
+pub use memory::Memory;
 pub use v4::lookup_v4;
 pub use v6::lookup_v6;
 

@@ -2,10 +2,8 @@
 
 use bytemuck::Pod;
 
-/// No read crosses a multiple of this, so a trie can be cut into the elements of a BPF array.
-pub const PAGE: usize = 65536;
-
-/// The bytes of a trie. Every read is aligned to its own size.
+/// The bytes of a trie. Every read is aligned to its own size, so a trie can be cut into the
+/// elements of a BPF array.
 pub trait Memory {
     /// The value at `offset`, or `None` past the end.
     fn read<T: Pod>(&self, offset: u32) -> Option<T>;

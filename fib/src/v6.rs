@@ -34,7 +34,13 @@ pub fn lookup_v6(trie: &(impl Memory + ?Sized), address: [u64; 2]) -> u16 {
 
 #[inline(always)]
 fn walk(trie: &(impl Memory + ?Sized), address: [u64; 2]) -> Option<u32> {
-    let mut entry = trie.read(root_entry_at(first_bits(address), root_shift(trie)?))?;
+    let entry = trie.read(root_entry_at(first_bits(address), root_shift(trie)?))?;
+    finish(trie, entry, address)
+}
+
+/// Goes on from `entry` to the last entry for `address`.
+#[inline(always)]
+pub fn finish(trie: &(impl Memory + ?Sized), mut entry: u32, address: [u64; 2]) -> Option<u32> {
     for _ in 0..MAX_STEPS {
         if !is_node(entry) {
             break;

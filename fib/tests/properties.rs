@@ -6,8 +6,10 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use ripwire_fib::{
-    Compiler, Family, InstructionSet, Memory, NotATrie, PAGE, Trie, V4, V6, lookup_v4, lookup_v6,
+    Compiler, Family, InstructionSet, Memory, NotATrie, Trie, V4, V6, lookup_v4, lookup_v6,
 };
+
+const PAGE: usize = 65536;
 
 /// Runs a generic test once for each family.
 macro_rules! for_both_families {

@@ -96,3 +96,44 @@ pub fn admit(
         policy,
     })
 }
+
+/// Remembers the last untagged frame of each family that was admitted from one port. The frames of
+/// a batch nearly all begin alike, and are admitted by one comparison.
+#[derive(Default)]
+pub struct Admitted {
+    /// The destination MAC address and the EtherType, and how such a frame arrives.
+    ipv4: Option<(u64, Arrival)>,
+    ipv6: Option<(u64, Arrival)>,
+}
+
+impl Admitted {
+    /// What [`admit`] said of an earlier frame that began like this one, if it was of family `V`.
+    #[inline(always)]
+    pub fn recall<V: Ip>(&self, frame: &impl Frame) -> Option<Arrival> {
+        let (head, arrival) = if V::ETHERTYPE == Ipv4::ETHERTYPE {
+            self.ipv4?
+        } else {
+            self.ipv6?
+        };
+        // Spelt out, so that the compiler knows where the IP header lies.
+        let offset = HEADER_LENGTH as u8;
+        (head_of(frame)? == head).then_some(Arrival { offset, ..arrival })
+    }
+
+    #[inline(always)]
+    pub fn note(&mut self, frame: &impl Frame, arrival: Arrival) {
+        if usize::from(arrival.offset) == HEADER_LENGTH {
+            let known = head_of(frame).map(|head| (head, arrival));
+            match arrival.network {
+                Network::Ipv4 => self.ipv4 = known,
+                Network::Ipv6 => self.ipv6 = known,
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn head_of(frame: &impl Frame) -> Option<u64> {
+    let ethertype: u16 = frame.read(ETHERTYPE_OFFSET)?;
+    Some(u64::from_le(frame.read(0)?) << 16 | u64::from(ethertype))
+}

@@ -15,54 +15,46 @@ pub trait Frame {
 }
 
 /// A frame inside a larger buffer, as in a UMEM.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Buffer<'a> {
     bytes: &'a mut [u8],
     start: usize,
-    end: usize,
 }
 
 impl<'a> Buffer<'a> {
     /// The frame that fills `bytes` from `start` on. What lies before it is room to grow.
     #[inline(always)]
     pub fn new(bytes: &'a mut [u8], start: usize) -> Self {
-        let end = bytes.len();
-        Self {
-            bytes,
-            start: start.min(end),
-            end,
-        }
-    }
-
-    /// Where the frame now begins in its buffer.
-    #[inline(always)]
-    pub fn start(&self) -> usize {
-        self.start
+        let start = start.min(bytes.len());
+        Self { bytes, start }
     }
 
     #[inline(always)]
     pub fn bytes(&self) -> &[u8] {
-        self.bytes.get(self.start..self.end).unwrap_or_default()
+        self.bytes.get(self.start..).unwrap_or_default()
     }
 }
 
 impl Frame for Buffer<'_> {
     #[inline(always)]
     fn length(&self) -> usize {
-        self.end - self.start
+        self.bytes().len()
     }
 
     #[inline(always)]
     fn read<T: Pod>(&self, offset: usize) -> Option<T> {
-        self.bytes()
-            .get(offset..offset + size_of::<T>())
-            .map(bytemuck::pod_read_unaligned)
+        let place = self
+            .bytes
+            .get(self.start..)?
+            .get(offset..offset + size_of::<T>())?;
+        Some(bytemuck::pod_read_unaligned(place))
     }
 
     #[inline(always)]
     fn write<T: Pod>(&mut self, offset: usize, value: T) {
-        let at = self.start + offset;
-        if let Some(place) = self.bytes.get_mut(at..at + size_of::<T>()) {
+        let frame = self.bytes.get_mut(self.start..);
+        if let Some(place) = frame.and_then(|frame| frame.get_mut(offset..offset + size_of::<T>()))
+        {
             place.copy_from_slice(bytemuck::bytes_of(&value));
         }
     }
@@ -72,13 +64,16 @@ impl Frame for Buffer<'_> {
         let moved = self
             .start
             .checked_add_signed(bytes as isize)
-            .filter(|&start| start <= self.end);
+            .filter(|&start| start <= self.bytes.len());
         self.start = moved.unwrap_or(self.start);
         moved.is_some()
     }
 
     #[inline(always)]
     fn trim(&mut self, bytes: usize) {
-        self.end -= bytes.min(self.length());
+        let end = self.bytes.len() - bytes.min(self.length());
+        self.bytes = core::mem::take(&mut self.bytes)
+            .get_mut(..end)
+            .unwrap_or_default();
     }
 }

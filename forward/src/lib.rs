@@ -24,7 +24,7 @@ mod route;
 mod tables;
 pub mod trace;
 
-pub use ethernet::{Arrival, Network, admit};
+pub use ethernet::{Admitted, Arrival, Network, admit};
 pub use frame::{Buffer, Frame};
 pub use ip::{Ip, Transit, WideAddress, inspect};
 pub use ipv4::Ipv4;

@@ -10,13 +10,30 @@ pub fn rewrite<V: Ip>(
     transit: &Transit<V>,
     departure: &Departure<'_>,
 ) -> Result<(), Reason> {
-    let vlan = departure.interface.vlan as u16;
+    // The commonest case gets a copy of its own, in which every offset is a constant.
+    match (
+        usize::from(transit.arrival.offset),
+        departure.interface.vlan,
+    ) {
+        (HEADER_LENGTH, 0) => rewrite_from(frame, transit, departure, HEADER_LENGTH, 0),
+        (arrived_with, vlan) => rewrite_from(frame, transit, departure, arrived_with, vlan as u16),
+    }
+}
+
+#[inline(always)]
+fn rewrite_from<V: Ip>(
+    frame: &mut impl Frame,
+    transit: &Transit<V>,
+    departure: &Departure<'_>,
+    old_offset: usize,
+    vlan: u16,
+) -> Result<(), Reason> {
     let offset = if vlan == 0 {
         HEADER_LENGTH
     } else {
         HEADER_LENGTH + TAG_LENGTH
     };
-    let shrinkage = i32::from(transit.arrival.offset) - offset as i32;
+    let shrinkage = old_offset as i32 - offset as i32;
     if shrinkage != 0 && !frame.move_start(shrinkage) {
         return Err(Reason::NoRoomForTag);
     }

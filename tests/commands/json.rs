@@ -46,6 +46,7 @@ fn promised(page: &str, command: &str) -> BTreeSet<String> {
         .flat_map(|cell| cell.split('`').skip(1).step_by(2))
         .flat_map(|path| path.split('.'));
     names
+        .filter(|name| !name.is_empty())
         .map(|name| name.trim_end_matches("[]").to_owned())
         .collect()
 }

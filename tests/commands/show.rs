@@ -7,7 +7,7 @@ use lab::Family::V4;
 use lab::{Daemon, Result, Ripwire, Stream, wait_until};
 
 use super::{has_row, outcome};
-use crate::rip::star::{Star, stub, wait_for_metric};
+use crate::rip::star::{Star, row, stub, wait_for_metric};
 use crate::support::{Line, RIPWIRE, config, require};
 
 #[test]
@@ -88,7 +88,7 @@ fn routes_are_filtered_and_show_the_offers_that_lost() -> Result<()> {
 
     let routes = ripwire.text("show routes 0.0.0.0/0 --source connected --interface p2")?;
     assert!(
-        routes.lines().count() == 2 && has_row(&routes, "10.0.2.0/24 connected"),
+        routes.matches("connected").count() == 1 && has_row(&routes, "10.0.2.0/24 connected"),
         "{routes}"
     );
     let (code, message) = outcome(&mut ripwire.command("show routes --source conected"))?;
@@ -140,8 +140,11 @@ fn top_and_the_counters_follow_the_traffic_and_fastpath_off_hands_it_to_linux() 
     let stream = Stream::start(&net.alice, &net.bob, Line::bob(V4))?;
     wait_until("top shows a rate", || {
         let reading = ripwire.json("top -n 1 --interval 100ms")?;
-        Ok(reading["ports"][0]["forwarded"].as_f64() > Some(0.0)
-            && reading["ports"][1]["forwarded"] == 0.0)
+        let (west, east) = (
+            row(&reading["ports"], "name", "west")?,
+            row(&reading["ports"], "name", "east")?,
+        );
+        Ok(west["forwarded"].as_f64() > Some(0.0) && east["forwarded"] == 0.0)
     })?;
     assert!(has_row(&ripwire.text("show counters")?, "west forwarded"));
 

@@ -22,6 +22,7 @@ pub fn build() -> Result<()> {
         .arg("--strip-debug")
         .arg(&built)
         .arg(OBJECT))?;
+    mark_characters(&root().join(OBJECT))?;
 
     let dependencies = fs::read_to_string(built.with_extension("d"))?;
     let mut sources = own_files(&dependencies);
@@ -30,6 +31,24 @@ pub fn build() -> Result<()> {
     fs::write(root().join(SOURCES), checksums(&sources)?)?;
     println!("Wrote {OBJECT}");
     Ok(())
+}
+
+/// bpftool prints an array as text only if BTF calls its elements characters, which Rust cannot
+/// say. So this changes the encoding of `i8`, which the maps use for text alone.
+fn mark_characters(object: &Path) -> Result<()> {
+    /// An integer type after its name: its kind, a size of 1, then 8 bits with the encoding last.
+    const SIGNED_BYTE: [u8; 12] = [0, 0, 0, 1, 1, 0, 0, 0, 8, 0, 0, 1];
+    const CHARACTER: u8 = 2;
+    let mut bytes = fs::read(object)?;
+    let found = bytes
+        .windows(SIGNED_BYTE.len())
+        .enumerate()
+        .filter(|(_, it)| *it == SIGNED_BYTE);
+    let [start] = Vec::from_iter(found.map(|(start, _)| start))[..] else {
+        bail!("the object's BTF does not have just one `i8`");
+    };
+    bytes[start + SIGNED_BYTE.len() - 1] = CHARACTER;
+    Ok(fs::write(object, bytes)?)
 }
 
 pub fn lint() -> Result<()> {

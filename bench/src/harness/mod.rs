@@ -73,7 +73,7 @@ impl Bench {
         rounds: usize,
         contenders: &mut [C],
         mut measure: impl FnMut(&mut C) -> Result<f64>,
-    ) -> Result<Vec<Figure>> {
+    ) -> Result<Rounds> {
         let rounds = rounds.div_ceil(if self.quick { 3 } else { 1 });
         let mut samples = vec![Vec::new(); contenders.len()];
         for round in 0..rounds {
@@ -86,7 +86,25 @@ impl Bench {
                 samples[index].push(measure(&mut contenders[index])?);
             }
         }
-        samples.into_iter().map(Figure::of).collect()
+        Ok(Rounds(samples))
+    }
+}
+
+/// Each contender's sample of each round.
+pub struct Rounds(Vec<Vec<f64>>);
+
+impl Rounds {
+    pub fn figures(&self) -> Result<Vec<Figure>> {
+        self.0.iter().cloned().map(Figure::of).collect()
+    }
+
+    /// The median over the rounds of one contender's sample divided by another's.
+    pub fn ratio(&self, one: usize, other: usize) -> Result<f64> {
+        let ratios = self.0[one]
+            .iter()
+            .zip(&self.0[other])
+            .map(|(one, other)| one / other);
+        Ok(Figure::of(ratios.collect())?.median)
     }
 }
 

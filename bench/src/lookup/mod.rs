@@ -223,7 +223,7 @@ impl Suite<'_> {
             };
             let addresses: Vec<_> = (0..ADDRESSES).map(draw).collect();
             let case = format!("{name}, {}", if routed { "routed" } else { "uniform" });
-            let mut rates = self
+            let (mut rates, against_dpdk) = self
                 .race(&tables, &addresses, is_full)
                 .context(case.clone())?;
             if !is_full {
@@ -231,20 +231,10 @@ impl Suite<'_> {
                 continue;
             }
             self.paths.row(&case, rates.split_off(CONTENDERS.len()));
-            let medians: Vec<_> = rates
-                .iter()
-                .map(|rate| rate.map(|rate| rate.median))
-                .collect();
-            let best_dpdk = medians[1..CRATES.start]
-                .iter()
-                .flatten()
-                .copied()
-                .reduce(f64::max);
             let goal = version.pick(Some(1.0), routed.then_some(2.0));
-            if let (Some(ours), Some(theirs), Some(goal)) = (medians[0], best_dpdk, goal) {
+            if let (Some(ratio), Some(goal)) = (against_dpdk, goal) {
                 let what = format!("Look-ups against DPDK's faster path: {case}");
-                self.report
-                    .target(what, ours / theirs, "×", Goal::AtLeast(goal));
+                self.report.target(what, ratio, "×", Goal::AtLeast(goal));
             }
             self.full.row(case, rates);
         }
@@ -268,13 +258,14 @@ impl Suite<'_> {
         Ok(())
     }
 
-    /// The rates of [`CONTENDERS`], and on request of each of ripwire's paths after them.
+    /// The rates of [`CONTENDERS`], and on request of each of ripwire's paths after them. Also
+    /// ripwire's ratio to DPDK's faster path.
     fn race<F: Peers>(
         &self,
         tables: &Tables<F>,
         addresses: &[u128],
         all_paths: bool,
-    ) -> Result<Vec<Option<Figure>>> {
+    ) -> Result<(Vec<Option<Figure>>, Option<f64>)> {
         let ours: Vec<_> = addresses.iter().map(|bits| F::address(*bits)).collect();
         let for_dpdk: Vec<_> = addresses.iter().map(|bits| F::for_dpdk(*bits)).collect();
         let integers: Vec<_> = addresses.iter().map(|bits| F::integer(*bits)).collect();
@@ -328,18 +319,25 @@ impl Suite<'_> {
             }
             runners.push((place, 0, contender));
         }
-        let figures =
-            self.bench
-                .interleave(ROUNDS, &mut runners, |(place, round, contender)| {
-                    let parts = if CRATES.contains(place) { ROUNDS } else { 1 };
-                    let (part, len) = (*round % parts, ADDRESSES / parts);
-                    *round += 1;
-                    Ok(contender.rate(part * len..(part + 1) * len))
-                })?;
-        let mut figures = figures.into_iter();
-        Ok(field
+        let rounds = self
+            .bench
+            .interleave(ROUNDS, &mut runners, |(place, round, contender)| {
+                let parts = if CRATES.contains(place) { ROUNDS } else { 1 };
+                let (part, len) = (*round % parts, ADDRESSES / parts);
+                *round += 1;
+                Ok(contender.rate(part * len..(part + 1) * len))
+            })?;
+        let dpdks = runners
             .iter()
-            .map(|contender| contender.as_ref().and_then(|_| figures.next()))
-            .collect())
+            .enumerate()
+            .filter(|(_, it)| (1..CRATES.start).contains(&it.0));
+        let ratios = dpdks
+            .map(|(turn, _)| rounds.ratio(0, turn))
+            .collect::<Result<Vec<_>>>()?;
+        let mut figures = rounds.figures()?.into_iter();
+        let figures = field
+            .iter()
+            .map(|contender| contender.as_ref().and_then(|_| figures.next()));
+        Ok((figures.collect(), ratios.into_iter().reduce(f64::min)))
     }
 }

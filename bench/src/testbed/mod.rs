@@ -140,7 +140,13 @@ impl Testbed {
             .routes
             .iter()
             .map(|(prefix, gateway)| (*prefix, gateway.address(family)));
-        self.east.node().add_routes(routes)
+        self.east.node().add_routes(routes)?;
+        let Ok((ripwire, _)) = self.ripwire() else {
+            return Ok(());
+        };
+        wait_until("ripwire has taken in every route", || {
+            Ok(ripwire.json("show status")?["kernel"]["settled"] == true)
+        })
     }
 
     /// Adds the routes, checks that frames follow them, and then lets all gateways be the sink.

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::layout::{Adjacency, Hop, HopKind, Interface, ListedRoute, Policy};
+use forward::layout::{Adjacency, Hop, HopKind, Interface, ListedRoute, Policy, text};
 use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
 
@@ -40,10 +40,6 @@ pub fn listed(maps: &Maps, state: &State, hops: &[Hop], leaf: u16) -> Option<Lis
         next_hops: ways.len() as u32,
         mtu: first.and_then(own_mtu).unwrap_or(0),
     })
-}
-
-fn text<const N: usize>(text: &str) -> [u8; N] {
-    std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
 }
 
 fn own_mtu(way: &Hop) -> Option<u32> {

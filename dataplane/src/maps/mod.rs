@@ -145,7 +145,7 @@ impl Maps {
         &self.pins
     }
 
-    pub(crate) fn queue(&self, port_slot: u32, queue: u32) -> &Shared<Queue> {
+    pub fn queue(&self, port_slot: u32, queue: u32) -> &Shared<Queue> {
         &self.queues[layout::queue_slot(port_slot, queue) as usize]
     }
 
@@ -215,6 +215,7 @@ pub(crate) fn monotonic_ns() -> u64 {
     now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
 }
 
-pub(crate) fn name_text(name: &[u8; 16]) -> String {
+pub(crate) fn name_text(name: &layout::Text<16>) -> String {
+    let name = name.map(i8::cast_unsigned);
     String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
 }

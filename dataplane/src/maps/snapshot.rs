@@ -7,9 +7,8 @@ use std::io;
 use std::net::IpAddr;
 
 use bytemuck::Zeroable;
-use fib::PAGE;
 use forward::Ip;
-use forward::layout::{Header, Hop, SNAPSHOT_MAP_FLAGS, Snapshot};
+use forward::layout::{Header, Hop, PAGE, SNAPSHOT_MAP_FLAGS, Snapshot};
 
 use super::Maps;
 use crate::error::{Doing, Error};
@@ -37,12 +36,13 @@ pub struct SnapshotContents<'a> {
 pub struct Staged {
     map: Map,
     slot: u32,
+    bytes: usize,
 }
 
 impl Staged {
     pub fn new<V: Ip>(contents: SnapshotContents<'_>) -> Result<Self, Error> {
         let hops: &[u8] = bytemuck::must_cast_slice(contents.hops);
-        let trie_offset = (Hop::TABLE_OFFSET + hops.len()).next_multiple_of(PAGE);
+        let trie_offset = (Hop::TABLE_OFFSET + hops.len()).next_multiple_of(64);
         let mut header = Header::zeroed();
         header.generation = contents.generation;
         header.trie_offset = trie_offset as u32;
@@ -61,12 +61,13 @@ impl Staged {
         Ok(Self {
             map,
             slot: V::SNAPSHOT_SLOT,
+            bytes: trie_offset + contents.trie.len(),
         })
     }
 
-    /// The kernel memory that it takes.
+    /// What it holds. The kernel takes whole pages of [`PAGE`] bytes for that.
     pub fn bytes(&self) -> usize {
-        self.map.entries() * PAGE
+        self.bytes
     }
 
     /// As a worker would see it.

@@ -8,7 +8,7 @@ mod wanted;
 
 use bytemuck::Zeroable;
 use forward::find_port;
-use forward::layout::{Port, PortSettings, XdpMode, name_bytes, port_slots};
+use forward::layout::{Port, PortSettings, XdpMode, port_slots, text};
 use linux::netlink::{Link, Socket};
 use rustix::event::{PollFd, PollFlags, poll};
 use tracing::{info, warn};
@@ -141,7 +141,7 @@ impl Ports {
         };
         entry.store(Port {
             settings,
-            name: name_bytes(&link.name),
+            name: text(&link.name),
         });
         if is_native {
             let Abilities {
@@ -206,7 +206,7 @@ fn claim_slot(maps: &Maps, link: &Link) -> Result<u32, Error> {
     };
     maps.ports()[slot as usize].store(Port {
         settings,
-        name: name_bytes(&link.name),
+        name: text(&link.name),
     });
     Ok(slot)
 }
@@ -249,10 +249,10 @@ fn advice(status: &PortStatus, abilities: &Abilities) -> Option<String> {
 fn log_change(status: &PortStatus) {
     let port = &status.name;
     match (status.attachment, &status.note) {
-        (_, Some(note)) => warn!(?port, "{note}"),
-        (Attachment::Missing, _) => warn!(?port, "the interface does not exist; waiting for it"),
-        (Attachment::Off, _) => info!(?port, "handed to Linux until `ripwire fastpath on`"),
-        _ => info!(?port, queues = status.rx_queues, "XDP runs in native mode"),
+        (_, Some(note)) => warn!(%port, "{note}"),
+        (Attachment::Missing, _) => warn!(%port, "the interface does not exist; waiting for it"),
+        (Attachment::Off, _) => info!(%port, "handed to Linux until `ripwire fastpath on`"),
+        _ => info!(%port, queues = status.rx_queues, "XDP runs in native mode"),
     }
 }
 

@@ -28,7 +28,7 @@ struct CreateAttributes {
     max_entries: u32,
     flags: u32,
     inner_map_and_node: [u32; 2],
-    name: [u8; 16],
+    name: forward::layout::Text<16>,
 }
 
 #[repr(C)]
@@ -132,7 +132,7 @@ impl Map {
         max_entries: u32,
         flags: u32,
     ) -> io::Result<Self> {
-        let name = forward::layout::name_bytes(name);
+        let name = forward::layout::text(name);
         let mut attributes = CreateAttributes {
             map_type: MAP_TYPE_ARRAY,
             key_size: 4,

@@ -29,7 +29,7 @@ pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
     /// `struct ifreq`.
     #[repr(C)]
     struct Request {
-        name: [u8; 16],
+        name: forward::layout::Text<16>,
         flags: i16,
         rest: [u8; 22],
     }
@@ -41,7 +41,7 @@ pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
         .custom_flags(libc::O_NONBLOCK)
         .open("/dev/net/tun")?;
     let mut request = Request {
-        name: forward::layout::name_bytes(pattern),
+        name: forward::layout::text(pattern),
         flags: (libc::IFF_TAP | libc::IFF_NO_PI) as i16,
         rest: [0; 22],
     };

@@ -4,8 +4,8 @@ use arrayvec::ArrayVec;
 use fib::{Family, Trie, V4, V6};
 use forward::layout::{PORT_SLOTS, PortSettings, port_slots};
 use forward::{
-    Buffer, Departure, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit, admit, inspect, rewrite,
-    route,
+    Admitted, Arrival, Buffer, Departure, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit, admit,
+    inspect, rewrite, route,
 };
 
 use crate::MappedSnapshot;
@@ -64,9 +64,11 @@ impl<V: Ip> Pending<V> {
     }
 
     #[inline(always)]
-    fn add(&mut self, index: usize, transit: Transit<V>) {
+    fn add(&mut self, index: usize, frame: &Buffer<'_>, arrival: Arrival) -> Result<(), Reason> {
+        let transit = inspect::<V>(frame, arrival)?;
         self.destinations.push(transit.fields.destination);
         self.packets.push((index as u8, transit));
+        Ok(())
     }
 }
 
@@ -86,13 +88,20 @@ impl<T: Tables> Router<'_, T> {
             ..PortSettings::default()
         };
         let (mut ipv4, mut ipv6) = (Pending::<Ipv4>::new(), Pending::<Ipv6>::new());
+        let mut admitted = Admitted::default();
         for (index, (frame, outcome)) in frames.iter().zip(outcomes.iter_mut()).enumerate() {
-            let inspected = match admit(frame, port, self.tables) {
-                Ok(arrival) if arrival.network == Network::Ipv4 => {
-                    inspect(frame, arrival).map(|transit| ipv4.add(index, transit))
-                }
-                Ok(arrival) => inspect(frame, arrival).map(|transit| ipv6.add(index, transit)),
-                Err(reason) => Err(reason),
+            let inspected = if let Some(arrival) = admitted.recall::<Ipv4>(frame) {
+                ipv4.add(index, frame, arrival)
+            } else if let Some(arrival) = admitted.recall::<Ipv6>(frame) {
+                ipv6.add(index, frame, arrival)
+            } else {
+                admit(frame, port, self.tables).and_then(|arrival| {
+                    admitted.note(frame, arrival);
+                    match arrival.network {
+                        Network::Ipv4 => ipv4.add(index, frame, arrival),
+                        Network::Ipv6 => ipv6.add(index, frame, arrival),
+                    }
+                })
             };
             if let Err(reason) = inspected {
                 observe(frame, Err(reason));
@@ -140,7 +149,11 @@ impl<T: Tables> Router<'_, T> {
             outcomes[usize::from(*index) % BATCH] = match way_out {
                 Ok((departure, outlet)) => {
                     observe(frame, Ok(&departure));
-                    rewrite(frame, transit, &departure).map(|()| outlet)
+                    // Out of the slice, the frame's bounds stay in registers while its bytes change.
+                    let mut taken = std::mem::take(frame);
+                    let rewritten = rewrite(&mut taken, transit, &departure);
+                    *frame = taken;
+                    rewritten.map(|()| outlet)
                 }
                 Err(reason) => {
                     observe(frame, Err(reason));

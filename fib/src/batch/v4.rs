@@ -91,7 +91,8 @@ unsafe fn step<const WIDTHS: u32>(
                 .count_ones();
             let value = node.add(BITMAP_BYTES as usize + (run << width) as usize);
             match WIDTHS {
-                0 => value.read().into(),
+                // Volatile only to keep the compiler from packing the lanes into vectors, which is slower.
+                0 => value.read_volatile().into(),
                 _ => value.cast::<u16>().read_unaligned() & (0xff | (0xff00 * width as u16)),
             }
         };

@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Text;
 use super::shared::words;
 use crate::Reason;
 
@@ -16,7 +17,7 @@ pub struct Interface {
     pub ipv6: Policy,
     /// Of the interface itself. For a VLAN that is not the port's.
     pub ifindex: u64,
-    pub name: [u8; 16],
+    pub name: Text<16>,
     pub reserved: u64,
 }
 
@@ -44,7 +45,7 @@ impl Interface {
             ipv4,
             ipv6,
             ifindex: ifindex.into(),
-            name: super::name_bytes(name),
+            name: super::text(name),
             reserved: 0,
         }
     }

@@ -2,18 +2,19 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Text;
+
 /// The kernel allocates an entry only when it is written.
 pub const LISTED_ROUTES: u32 = 1 << 24;
 
-/// The texts are padded with zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct ListedRoute {
     /// `gateway`, `connected`, `multipath`, or the reason that the prefix goes to Linux.
-    pub action: [u8; 28],
+    pub action: Text<28>,
     /// Of the first next hop, like `gateway`.
-    pub interface: [u8; 16],
-    pub gateway: [u8; 48],
+    pub interface: Text<16>,
+    pub gateway: Text<48>,
     pub next_hops: u32,
     /// The route's own, or 0.
     pub mtu: u32,

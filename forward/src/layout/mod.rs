@@ -19,7 +19,7 @@ pub use listing::{LISTED_ROUTES, ListedRoute};
 pub use port::{PORT_SLOTS, Port, PortSettings, XdpMode, port_slots};
 pub use queue::{MAX_WORKER_FRAME, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, Watch, queue_slot};
 pub use shared::{Shared, Word};
-pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, Page, SNAPSHOT_MAP_FLAGS, Snapshot};
+pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, PAGE, Page, SNAPSHOT_MAP_FLAGS, Snapshot};
 pub use state::{LEASE_NS, State};
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.
@@ -40,11 +40,14 @@ pub(crate) fn mix(key: u64) -> u32 {
     ((key ^ (key >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as u32
 }
 
-/// An interface's name as the maps hold it, for bpftool's readers.
-pub fn name_bytes(name: &str) -> [u8; 16] {
-    let mut bytes = [0; 16];
-    for (place, byte) in bytes.iter_mut().zip(name.bytes()) {
-        *place = byte;
+/// Text for bpftool's readers, padded with zeros. `cargo xtask ebpf` marks `i8` as a character.
+pub type Text<const N: usize> = [i8; N];
+
+/// Cut off where it does not fit.
+pub fn text<const N: usize>(text: &str) -> Text<N> {
+    let mut bytes = [0; N];
+    for (place, byte) in bytes.iter_mut().zip(text.bytes()) {
+        *place = byte.cast_signed();
     }
     bytes
 }

@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Text;
 use super::shared::words;
 use crate::Reason;
 
@@ -11,7 +12,7 @@ pub const PORT_SLOTS: u32 = 64;
 #[repr(C, align(8))]
 pub struct Port {
     pub settings: PortSettings,
-    pub name: [u8; 16],
+    pub name: Text<16>,
 }
 
 words!(Port {

@@ -1,12 +1,14 @@
-//! One family's immutable table: a header, the hops, and from the next page boundary on, the trie.
+//! One family's immutable table: a header, the hops, and the trie.
 
 use bytemuck::{Pod, Zeroable};
-use fib::{Memory, PAGE};
+use fib::Memory;
 
 use super::AdjacencyId;
 use crate::{Ip, Reason, WideAddress};
 
-/// One element of a snapshot's array. Few and large, since the kernel does not inline look-ups in inner maps.
+/// The kernel does not inline look-ups in inner maps, and each costs as much as a cache miss. So the
+/// elements of a snapshot's array are large enough that the first holds the Internet's IPv4 table.
+pub const PAGE: usize = 4 << 20;
 pub type Page = [u8; PAGE];
 
 /// `BPF_F_MMAPABLE | BPF_F_INNER_MAP`.
@@ -20,7 +22,7 @@ const FILTER_WORDS: usize = 64;
 #[repr(C)]
 pub struct Header {
     pub generation: u64,
-    /// A multiple of the page size.
+    /// A multiple of a cache line.
     pub trie_offset: u32,
     /// Not zero when whole ranges are local, which the filter cannot hold.
     pub looks_up_every_source: u32,

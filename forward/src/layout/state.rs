@@ -18,6 +18,8 @@ pub struct State {
     pub flow_seed: u64,
     /// Not zero while `rw_trace_filter` is in force.
     pub tracing: u64,
+    /// The timer tick and the lease, mixed, at which the program last found the lease good.
+    pub last_trusted: u64,
 }
 
 words!(State {
@@ -25,4 +27,5 @@ words!(State {
     TRUSTED_UNTIL: u64 = trusted_until_ns,
     FLOW_SEED: u64 = flow_seed,
     TRACING: u64 = tracing,
+    LAST_TRUSTED: u64 = last_trusted,
 });

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use bytemuck::{Pod, Zeroable};
-use fib::{Compiler, PAGE, V4, V6};
+use fib::{Compiler, V4, V6};
 use ipnet::IpNet;
 
 // The fuzz targets share this file, and know the crate by this name.
@@ -22,6 +22,7 @@ pub const EAST_VLAN: InterfaceKey = InterfaceKey {
     port_ifindex: 3,
     vlan: 70,
 };
+const TRIE_OFFSET: usize = 4096;
 const HEADROOM: usize = 8;
 
 pub fn ifindex(key: InterfaceKey) -> u32 {
@@ -69,7 +70,7 @@ impl Router {
             snapshots: Default::default(),
             offloaded_checksums: false,
         };
-        router.header.trie_offset = PAGE as u32;
+        router.header.trie_offset = TRIE_OFFSET as u32;
         for (key, number) in [(WEST, 1), (EAST, 2), (EAST_VLAN, 7)] {
             router.set_policy(key, policy(ReversePath::Off));
             let hop = router.gateway(key, number);
@@ -150,7 +151,7 @@ impl Router {
         };
         let mut front = vec![0; Hop::TABLE_OFFSET];
         front.extend(bytemuck::cast_slice::<_, u8>(&self.hops));
-        front.resize(PAGE, 0);
+        front.resize(TRIE_OFFSET, 0);
         self.snapshots = [self.tries.0.compile(), self.tries.1.compile()]
             .map(|trie| [&front, trie.unwrap()].concat());
     }

@@ -11,12 +11,14 @@ use bytemuck::cast;
 
 use super::prefetch;
 use crate::batch::{Checked, LANES};
-use crate::layout::{LINE, ROOT_AT};
+use crate::layout::{LINE, ROOT_AT, hop_of};
 use crate::v6;
 
 const WIDTH: usize = 16;
 const PARTS: usize = LANES / WIDTH;
 const GROUP: usize = 8;
+/// This few look-ups finish sooner one by one than by another turn of all the vectors.
+const STRAGGLERS: u32 = 4;
 const ZERO: __m512i = bytemuck::must_cast([0u32; WIDTH]);
 
 type Vectors = [__m512i; PARTS];
@@ -32,6 +34,9 @@ pub fn v6(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]
     // The look-ups that take the present step, packed together.
     let (mut buckets, mut keys, mut found) = ([0; LANES], [0; LANES], [0; LANES]);
     for _ in 0..v6::MAX_STEPS {
+        if pending(entries).count_ones() <= STRAGGLERS {
+            break;
+        }
         let (mut stepping, mut starts, mut count) = ([0; PARTS], [0; PARTS], 0);
         for part in 0..PARTS {
             let (bucket, key) = v6_aim(entries[part], words[part]);
@@ -41,9 +46,6 @@ pub fn v6(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]
             keys[count..][..WIDTH].copy_from_slice(&packed(key));
             (stepping[part], starts[part]) = (inside, count);
             count += inside.count_ones() as usize;
-        }
-        if count == 0 {
-            break;
         }
         // Whole groups make the loops' ends easier to predict. Stale buckets are in the cache.
         let groups = count.div_ceil(GROUP);
@@ -71,6 +73,19 @@ pub fn v6(trie: &Checked, addresses: &[[u64; 2]; LANES], hops: &mut [u16; LANES]
         }
     }
     *hops = hops_of(entries);
+    let (mut lanes, entries) = (pending(entries), cast::<_, [u32; LANES]>(entries));
+    while lanes != 0 {
+        let lane = lanes.trailing_zeros() as usize % LANES;
+        hops[lane] = v6::finish(trie.bytes, entries[lane], addresses[lane]).map_or(0, hop_of);
+        lanes &= lanes - 1;
+    }
+}
+
+/// The lanes that name a node.
+#[inline]
+#[target_feature(enable = "avx512bw")]
+fn pending(entries: Vectors) -> u64 {
+    cast(entries.map(|entries| nodes(entries)))
 }
 
 /// The bucket's entry for `key`.
@@ -138,11 +153,10 @@ fn root_entries(trie: &Checked, first_bits: __m512i) -> __m512i {
     unsafe { _mm512_i32gather_epi32::<4>(index, root.cast()) }
 }
 
-/// Lanes that still name a node, as only corrupt bytes make them, are negative and become 0.
 #[inline]
 #[target_feature(enable = "avx512bw")]
 fn hops_of(entries: Vectors) -> [u16; LANES] {
-    cast(entries.map(|entries| _mm512_cvtepi32_epi16(_mm512_max_epi32(entries, ZERO))))
+    cast(entries.map(|entries| _mm512_cvtepi32_epi16(entries)))
 }
 
 #[inline]
