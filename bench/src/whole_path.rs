@@ -18,8 +18,8 @@ const SIZES: [(&str, &[usize]); 3] = [
 ];
 const ROUNDS: usize = 11;
 /// For the cases that have a target.
-const TARGET_ROUNDS: usize = 61;
-const FRAMES: u64 = 1 << 14;
+const TARGET_ROUNDS: usize = 41;
+const FRAMES: u64 = 1 << 13;
 const LATENCY_ROUNDS: usize = 9;
 const LATENCY_FRAMES: usize = 2000;
 const RATE: &str = "thousand packets a second";

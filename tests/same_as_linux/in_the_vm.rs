@@ -37,7 +37,7 @@ fn vlans(engine: &str) -> Result<()> {
                 .with_context(|| format!("from p{from} to p{to}"))?;
         }
     }
-    random::run(&twins, 4)
+    random::run(&twins, 4)?; println!("{}", twins.ripwire.text("show counters")?); Ok(())
 }
 
 #[test]

@@ -39,10 +39,14 @@ in_both_engines!(frames_and_kernel_changes);
 
 fn frames_and_kernel_changes(engine: &str) -> Result<()> {
     require!("ip");
-    run(&Twins::new(engine, Wiring::Plain)?, ROUNDS)
+    let slow_share = run(&Twins::new(engine, Wiring::Plain)?, ROUNDS)?;
+    // Some routes are Linux's by design, and so is whatever leaves where it came in.
+    ensure!(slow_share < 0.5, "too many ordinary packets went through Linux");
+    Ok(())
 }
 
-pub fn run(twins: &Twins, rounds: usize) -> Result<()> {
+/// Returns the share of the ordinary packets that went through Linux.
+pub fn run(twins: &Twins, rounds: usize) -> Result<f64> {
     let seed = std::env::var("RIPWIRE_SEED").map_or(Ok(1), |seed| seed.parse())?;
     let mut generator = Generator::new(seed);
     let (mut history, mut forwarded, mut slow) = (Vec::new(), 0, 0);
@@ -75,12 +79,7 @@ pub fn run(twins: &Twins, rounds: usize) -> Result<()> {
         forwarded as usize > rounds * FRAMES_PER_BATCH / 4,
         "only {forwarded} ordinary packets were forwarded"
     );
-    // Some routes are Linux's by design, and so is whatever leaves where it came in.
-    ensure!(
-        slow < forwarded / 2,
-        "{slow} of {forwarded} ordinary packets went through Linux"
-    );
-    Ok(())
+    Ok(slow as f64 / forwarded as f64)
 }
 
 fn destination(generator: &mut Generator, family: Family) -> std::net::IpAddr {

@@ -264,7 +264,10 @@ impl Twins {
     /// Waits until the fast path has taken in every change so far.
     pub fn settle(&self) -> Result<()> {
         wait_until("the kernels are at rest", || {
-            Ok(self.subject.is_at_rest()? && self.reference.is_at_rest()?)
+            for twin in [&self.subject, &self.reference] {
+                ensure!(twin.is_at_rest()?, "{}", twin.run("ip address")?);
+            }
+            Ok(true)
         })?;
         // The kernel announces this sysctl, upon which ripwire reads those that it must poll.
         for value in ["1", "0"] {

@@ -11,8 +11,8 @@ use super::turns::as_sender;
 use super::{Contender, Testbed, WEST, Workload};
 
 pub const PROBE_PORT: u16 = 7;
-/// Frames that refill the caches after the other contenders' turns.
-const WARM_UP: u64 = 2048;
+/// Frames that refill the caches after the other contenders' turns, as a multiple of those measured.
+const WARM_UP: u64 = 3;
 const CHECKED: usize = 4096;
 /// No load lasts longer.
 const LONGEST: Duration = Duration::from_secs(1);
@@ -48,7 +48,7 @@ impl Testbed {
         let cpu = self.cpu;
         let mut send =
             |frames| as_sender(cpu, || flood.send_with(frames, LONGEST, |_| yield_now()));
-        send(WARM_UP)?;
+        send(WARM_UP * frames)?;
         let before = self.tally()?;
         let sent = send(frames)?;
         let after = self.tally()?;
