@@ -43,7 +43,7 @@ fn has_everything(prefix: &Path) -> Result<()> {
 fn try_package(ending: &str, unpack: &str, prefix: &str) -> Result<()> {
     let file = match package(ending) {
         Ok(file) => file,
-        Err(cause) => return Ok(skip(&cause.to_string())),
+        Err(cause) => return skip(&cause.to_string()),
     };
     let net = Line::new()?;
     let root = net.lab.new_dir("root")?;
@@ -79,9 +79,7 @@ fn cargo_install_from_git_and_from_a_path() -> Result<()> {
     require!();
     // `cargo xtask test` installs them, so that cargo never runs as root in the user's home.
     let Some(installed) = std::env::var_os("RIPWIRE_INSTALLED").map(PathBuf::from) else {
-        return Ok(skip(
-            "RIPWIRE_INSTALLED is not set; `cargo xtask test` does that",
-        ));
+        return skip("RIPWIRE_INSTALLED is not set; `cargo xtask test` does that");
     };
     for source in ["git", "path"] {
         let net = Line::new()?;

@@ -65,6 +65,12 @@ impl<'a, F: Family> Trie<'a, F> {
         F::lookup(self.checked.bytes, address)
     }
 
+    /// Starts to fetch what a look-up of `address` reads first, for a caller that has other work.
+    #[inline(always)]
+    pub fn prefetch(&self, address: F::Address) {
+        self.checked.prefetch_root_entry(F::first_bits(address));
+    }
+
     /// Looks up every address, overlapping their cache misses.
     ///
     /// # Panics

@@ -94,8 +94,7 @@ fn a_full_egress_ring_counts_its_drops(engine: &str) -> Result<()> {
         &(config(engine, &["west", "east", "south"]) + "passive = true\n"),
     )?;
     if ripwire.json("show status")?["dataplane"]["ports"][2]["takes_redirects"] == false {
-        crate::support::skip("this kernel does not say that a TAP takes redirects");
-        return Ok(());
+        return crate::support::skip("this kernel does not say that a TAP takes redirects");
     }
     net.wait_for_fast_path()?;
     let bystanders = super::Traffic::start(&net.alice, &net.bob, Line::bob)?;
@@ -107,7 +106,7 @@ fn a_full_egress_ring_counts_its_drops(engine: &str) -> Result<()> {
         beyond,
     )?;
     // The program's redirects fail after it has returned, so only the driver can count those.
-    let dropped = || Ok::<_, anyhow::Error>(south.statistic("tx_dropped")?);
+    let dropped = || south.statistic("tx_dropped");
 
     let mut sent = 0;
     wait_until("the ring overflows in this engine", || {

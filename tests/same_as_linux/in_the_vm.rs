@@ -37,7 +37,7 @@ fn vlans(engine: &str) -> Result<()> {
                 .with_context(|| format!("from p{from} to p{to}"))?;
         }
     }
-    random::run(&twins, 4)?; println!("{}", twins.ripwire.text("show counters")?); Ok(())
+    random::run(&twins, 4).map(drop)
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn devices_that_leave_a_port_to_linux() -> Result<()> {
     )?;
     story.step("ip link del guest", All)?;
     story.step_reporting(
-        "ip link add both up type bond; ip link set p3 down; ip link set p3 master both",
+        "ip link add both up type bond; ip link set p3 down; ip -6 address flush dev p3; ip link set p3 master both",
         &["enslaved"],
         All,
     )

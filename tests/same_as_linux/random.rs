@@ -41,7 +41,10 @@ fn frames_and_kernel_changes(engine: &str) -> Result<()> {
     require!("ip");
     let slow_share = run(&Twins::new(engine, Wiring::Plain)?, ROUNDS)?;
     // Some routes are Linux's by design, and so is whatever leaves where it came in.
-    ensure!(slow_share < 0.5, "too many ordinary packets went through Linux");
+    ensure!(
+        slow_share < 0.5,
+        "too many ordinary packets went through Linux"
+    );
     Ok(())
 }
 

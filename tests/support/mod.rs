@@ -26,8 +26,7 @@ trigger_delay = ["10ms", "50ms"]
 macro_rules! require {
     ($($program:expr),*) => {
         if let Some(lack) = $crate::support::first_lack(&[$($program),*]) {
-            $crate::support::skip(&lack);
-            return Ok(());
+            return $crate::support::skip(&lack);
         }
     };
 }
@@ -52,7 +51,7 @@ macro_rules! in_both_engines {
 pub(crate) use in_both_engines;
 
 /// Says that the test cannot run, past the harness's capture. In CI every test must run.
-pub fn skip(reason: &str) {
+pub fn skip(reason: &str) -> Result<()> {
     use std::io::Write;
     assert!(
         std::env::var_os("CI").is_none_or(|ci| ci != "true"),
@@ -64,6 +63,7 @@ pub fn skip(reason: &str) {
         "SKIPPED {}: {reason}",
         test.name().unwrap_or("a test")
     );
+    Ok(())
 }
 
 pub fn first_lack(programs: &[&str]) -> Option<String> {

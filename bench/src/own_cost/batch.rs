@@ -22,7 +22,7 @@ use crate::testbed::{Contender, Testbed, Workload, smallest_frame};
 const CHUNK: usize = 2048;
 const HEADROOM: usize = 256;
 const RING: usize = 2048;
-const ROUNDS: usize = 16;
+const ROUNDS: usize = 64;
 const FRAMES: usize = 1 << 18;
 
 pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {

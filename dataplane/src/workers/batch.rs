@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use fib::{Family, Trie, V4, V6};
-use forward::layout::{PORT_SLOTS, PortSettings, port_slots};
+use forward::layout::{PORT_SLOTS, PortSettings, Snapshot, port_slots};
 use forward::{
     Admitted, Arrival, Buffer, Departure, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit, admit,
     inspect, rewrite, route,
@@ -49,15 +49,18 @@ pub struct Router<'a, T> {
 }
 
 /// One family's packets, waiting for their look-up.
-struct Pending<V: Ip> {
+struct Pending<'a, V: Ip, F> {
+    table: Option<(Snapshot<'a, [u8]>, Trie<'a, F>)>,
     packets: ArrayVec<(u8, Transit<V>), BATCH>,
     destinations: ArrayVec<V::Address, BATCH>,
 }
 
-impl<V: Ip> Pending<V> {
+impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
     #[inline(always)]
-    fn new() -> Self {
+    fn new(snapshot: Option<&'a MappedSnapshot>) -> Self {
         Self {
+            table: snapshot
+                .and_then(|mapped| Some((mapped.view(), Trie::new(mapped.trie()).ok()?))),
             packets: ArrayVec::new(),
             destinations: ArrayVec::new(),
         }
@@ -66,6 +69,9 @@ impl<V: Ip> Pending<V> {
     #[inline(always)]
     fn add(&mut self, index: usize, frame: &Buffer<'_>, arrival: Arrival) -> Result<(), Reason> {
         let transit = inspect::<V>(frame, arrival)?;
+        if let Some((_, trie)) = &self.table {
+            trie.prefetch(transit.fields.destination);
+        }
         self.destinations.push(transit.fields.destination);
         self.packets.push((index as u8, transit));
         Ok(())
@@ -87,7 +93,8 @@ impl<T: Tables> Router<'_, T> {
             ifindex: ingress_ifindex,
             ..PortSettings::default()
         };
-        let (mut ipv4, mut ipv6) = (Pending::<Ipv4>::new(), Pending::<Ipv6>::new());
+        let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
+        let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
         let mut admitted = Admitted::default();
         for (index, (frame, outcome)) in frames.iter().zip(outcomes.iter_mut()).enumerate() {
             let inspected = if let Some(arrival) = admitted.recall::<Ipv4>(frame) {
@@ -108,15 +115,14 @@ impl<T: Tables> Router<'_, T> {
                 *outcome = Err(reason);
             }
         }
-        self.finish::<_, V4>(&ipv4, self.ipv4, frames, outcomes, &mut observe);
-        self.finish::<_, V6>(&ipv6, self.ipv6, frames, outcomes, &mut observe);
+        self.finish(&ipv4, frames, outcomes, &mut observe);
+        self.finish(&ipv6, frames, outcomes, &mut observe);
     }
 
     #[inline(always)]
     fn finish<V: Ip, F: Family<Address = V::Address>>(
         &self,
-        pending: &Pending<V>,
-        snapshot: Option<&MappedSnapshot>,
+        pending: &Pending<'_, V, F>,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
         observe: &mut impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
@@ -124,9 +130,7 @@ impl<T: Tables> Router<'_, T> {
         if pending.packets.is_empty() {
             return;
         }
-        let Some((snapshot, trie)) =
-            snapshot.and_then(|mapped| Some((mapped.view(), Trie::<F>::new(mapped.trie()).ok()?)))
-        else {
+        let Some((snapshot, trie)) = &pending.table else {
             for &(index, _) in &pending.packets {
                 observe(&frames[usize::from(index)], Err(Reason::NoSnapshot));
                 outcomes[usize::from(index)] = Err(Reason::NoSnapshot);
@@ -139,7 +143,7 @@ impl<T: Tables> Router<'_, T> {
         for ((index, transit), &leaf) in pending.packets.iter().zip(&leaves) {
             let frame = &mut frames[usize::from(*index)];
             let way_out =
-                route(frame, transit, leaf, &snapshot, self.tables).and_then(|departure| {
+                route(frame, transit, leaf, snapshot, self.tables).and_then(|departure| {
                     let outlet = self
                         .outlets
                         .find(departure.interface.port_ifindex)

@@ -47,13 +47,30 @@ pub struct Checked<'a> {
     pub(crate) instructions: InstructionSet,
 }
 
+impl Checked<'_> {
+    #[inline(always)]
+    pub(crate) fn prefetch_root_entry(&self, first_bits: u32) {
+        let at = crate::layout::root_entry_at(first_bits, self.root_shift);
+        #[cfg(target_arch = "x86_64")]
+        x86::prefetch(self.bytes, at);
+        #[cfg(not(target_arch = "x86_64"))]
+        let _ = at;
+    }
+}
+
 pub trait Batch<A> {
+    fn first_bits(address: A) -> u32;
     fn lookup(trie: &[u8], address: A) -> u16;
     /// `hops` is as long as `addresses`.
     fn lookup_batch(trie: &Checked, addresses: &[A], hops: &mut [u16]);
 }
 
 impl Batch<u32> for V4 {
+    #[inline(always)]
+    fn first_bits(address: u32) -> u32 {
+        address
+    }
+
     #[inline]
     fn lookup(trie: &[u8], address: u32) -> u16 {
         lookup_v4(trie, address)
@@ -70,6 +87,11 @@ impl Batch<u32> for V4 {
 }
 
 impl Batch<[u64; 2]> for V6 {
+    #[inline(always)]
+    fn first_bits(address: [u64; 2]) -> u32 {
+        crate::v6::first_bits(address)
+    }
+
     #[inline]
     fn lookup(trie: &[u8], address: [u64; 2]) -> u16 {
         lookup_v6(trie, address)

@@ -81,7 +81,7 @@ fn padded<A: Copy + Default>(
 }
 
 #[inline(always)]
-fn prefetch(bytes: &[u8], offset: u32) {
+pub fn prefetch(bytes: &[u8], offset: u32) {
     // SAFETY: every x86-64 has the instruction, and it faults on no address.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(bytes.as_ptr().wrapping_add(offset as usize).cast()) }
 }
