@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = ripwire_fuzz::rip::run(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    ripwire_fuzz::rip::run(data);
+});

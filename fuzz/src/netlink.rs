@@ -2,6 +2,13 @@
 
 use linux::netlink::{Message, Raw};
 
+// The kinds of message, as `RTM_NEWLINK` and so on.
+const LINK: u16 = 16;
+const ADDRESS: u16 = 20;
+const ROUTE: u16 = 24;
+const NEIGHBOR: u16 = 28;
+const NEXTHOP: u16 = 104;
+
 pub fn run(data: &[u8]) -> bool {
     Message::split(data)
         .map(control::kernel::count_readings)
@@ -11,9 +18,9 @@ pub fn run(data: &[u8]) -> bool {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let (v4, v6) = ([10, 0, 0, 0].into(), [0xfd00, 0, 0, 0, 0, 0, 0, 0].into());
-    let route = |family| Raw::new(24, &[family, 24, 0, 0, 254, 4, 0, 1, 0, 0, 0, 0]);
+    let route = |family| Raw::new(ROUTE, &[family, 24, 0, 0, 254, 4, 0, 1, 0, 0, 0, 0]);
     let two_ways = [16, 0, 0, 0, 2, 0, 0, 0, 8, 0, 5, 0, 10, 0, 0, 1].repeat(2);
-    let link = Raw::new(16, &[0, 0, 1, 0, 2, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0])
+    let link = Raw::new(LINK, &[0, 0, 1, 0, 2, 0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0])
         .text(3, "eth0")
         .u32(4, 1500);
     let messages = [
@@ -30,19 +37,29 @@ pub fn seeds() -> Vec<Vec<u8>> {
             info.text(1, "vlan")
                 .nested(2, |vlan| vlan.attribute(1, &[7, 0]))
         }),
-        Raw::new(20, &[2, 24, 0, 0, 2, 0, 0, 0])
+        Raw::new(ADDRESS, &[2, 24, 0, 0, 2, 0, 0, 0])
             .address(1, v4)
             .address(2, v4),
-        Raw::new(28, &[2, 0, 0, 0, 2, 0, 0, 0, 2, 0, 0, 0])
+        Raw::new(NEIGHBOR, &[2, 0, 0, 0, 2, 0, 0, 0, 2, 0, 0, 0])
             .address(1, v4)
             .attribute(2, &[2; 6]),
-        Raw::new(104, &[0; 8])
+        Raw::new(NEXTHOP, &[0; 8])
             .u32(1, 7)
             .attribute(2, &[1, 0, 0, 0, 1, 0, 0, 0]),
     ];
-    let framed = |message: &Raw| {
+    let framed = |(message, kind): (&Raw, u16)| {
         let length = 16 + message.payload().len() as u32;
-        [&length.to_ne_bytes()[..], &[0; 12], message.payload()].concat()
+        [
+            &length.to_ne_bytes()[..],
+            &kind.to_ne_bytes(),
+            &[0; 10],
+            message.payload(),
+        ]
+        .concat()
     };
-    messages.iter().map(framed).collect()
+    messages
+        .iter()
+        .zip([ROUTE, ROUTE, LINK, ADDRESS, NEIGHBOR, NEXTHOP])
+        .map(framed)
+        .collect()
 }

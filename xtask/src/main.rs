@@ -125,7 +125,7 @@ fn bench(arguments: &[String]) -> Result<()> {
 fn lint() -> Result<()> {
     run(&mut cargo("fmt --all --check"))?;
     run(&mut cargo(
-        "clippy --workspace --all-targets --locked -- --deny warnings",
+        "clippy --workspace --all-targets --features ripwire-fuzz/libfuzzer-sys --locked -- --deny warnings",
     ))?;
     ebpf::lint()
 }
