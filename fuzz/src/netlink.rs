@@ -34,8 +34,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
             .u32(4, 2)
             .attribute(12, &[0; 32]),
         link.u32(5, 1).nested(18, |info| {
-            info.text(1, "vlan")
-                .nested(2, |vlan| vlan.attribute(1, &[7, 0]))
+            info.text(1, "vlan").nested(2, |vlan| {
+                vlan.attribute(1, &[7, 0]).attribute(5, &[0x81, 0])
+            })
         }),
         Raw::new(ADDRESS, &[2, 24, 0, 0, 2, 0, 0, 0])
             .address(1, v4)

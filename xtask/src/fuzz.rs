@@ -19,7 +19,12 @@ pub fn all(chosen: &[String], seconds: u32) -> Result<()> {
         .filter(|&it| chosen.is_empty() || chosen.iter().any(|name| name == it))
     {
         // The parsers have no `unsafe`, and without a sanitizer stable Rust will do.
-        let mut fuzzer = cargo("fuzz run --sanitizer none --debug-assertions --features libfuzzer");
+        let mut fuzzer = cargo(
+            "fuzz run --sanitizer none --debug-assertions --features libfuzzer --codegen-units 16",
+        );
+        fuzzer
+            .env("CARGO_PROFILE_RELEASE_LTO", "off")
+            .env("CARGO_TARGET_DIR", target_dir().join("fuzz"));
         fuzzer.arg(name).arg(corpora.join(name)).arg("--");
         run(fuzzer.args(["-timeout=5", &format!("-max_total_time={seconds}")]))?;
     }

@@ -38,7 +38,7 @@ impl Search {
         self.rounds = 0;
     }
 
-    pub fn found(&mut self, prefix: IpNet) {
+    pub fn forget(&mut self, prefix: IpNet) {
         self.wanted.remove(&prefix);
     }
 

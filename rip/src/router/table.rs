@@ -68,6 +68,7 @@ impl Router {
             let collect_at = route.changed + timers.garbage_collection;
             if is_new || collect_at <= now {
                 self.table.remove(&prefix);
+                self.searches[Family::of(prefix.addr()) as usize].forget(prefix);
                 return;
             }
             look_again.no_later_than(collect_at);
@@ -135,7 +136,7 @@ impl Router {
         }
         let search = &mut self.searches[Family::of(prefix.addr()) as usize];
         if !route.is_wanting() {
-            search.found(prefix);
+            search.forget(prefix);
         } else if self.now < route.hold_until {
             search.want(prefix, route.hold_until);
             if route.offers.iter().any(|offer| offer.standing) {

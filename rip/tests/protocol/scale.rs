@@ -76,3 +76,17 @@ fn a_flood_of_senders_displaces_no_neighbor_that_has_routes() {
     assert_eq!(rig.router.totals().neighbors, 256);
     assert_eq!(rig.via(v.far(0)), [v.host(1, 2), v.host(1, 3)]);
 }
+
+#[test]
+fn endless_churn_leaves_nothing_behind() {
+    let (mut rig, v) = (Rig::new(), Ip::V4);
+    for number in 0..3000 {
+        for metric in [1, 16] {
+            rig.hear(v.host(1, 2), &[rte(v.far(number), metric)]);
+            rig.wait(0.05);
+        }
+    }
+    let state = format!("{:?}", rig.router);
+    let is_remembered = |number| state.contains(&v.far(number).to_string());
+    assert_eq!([10, 2999].map(is_remembered), [false, true]);
+}
