@@ -82,7 +82,8 @@ fn soak(engine: &str) -> Result<()> {
     };
     let (early, late) = (&samples[2..5], &samples[7..]);
     assert!(
-        least(late, |sample| sample.kilobytes) <= least(early, |sample| sample.kilobytes) * 11 / 10
+        least(late, |sample| sample.kilobytes)
+            <= least(early, |sample| sample.kilobytes) * 101 / 100
     );
     for count in [
         |sample: &Footprint| sample.descriptors,
