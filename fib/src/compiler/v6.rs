@@ -101,30 +101,35 @@ impl Shape {
                 if lines >= best.0 {
                     return best.1;
                 }
-                let cost = shape
-                    .overflow(spans)
-                    .and_then(|steps| lines.checked_add(traffic * steps));
-                if let Some(cost) = cost.filter(|&cost| cost < best.0) {
-                    best = (cost, shape);
+                if let Some(steps) = shape.overflow(spans, (best.0 - lines - 1) / traffic) {
+                    best = (lines + traffic * steps, shape);
                 }
             }
         }
         best.1
     }
 
-    /// What the further steps cost, unless a bucket would need too many.
-    fn overflow(self, spans: &[Span]) -> Option<usize> {
-        let mut counts = vec![0_usize; 1 << self.bits];
-        self.deal(spans, |bucket, _| counts[bucket] += 1);
+    /// What the further steps cost, unless a bucket would need too many or the cost passes `limit`.
+    /// Most shapes pass it early, and dealing all spans for them would be most of a compilation.
+    fn overflow(self, spans: &[Span], limit: usize) -> Option<usize> {
         let cost = |count: usize| {
             let further_steps = (count - 1).checked_ilog(RANGES).unwrap_or(0);
             Some(STEP_COSTS.get(further_steps as usize)? * (count + 2).saturating_sub(RANGES))
         };
-        counts.into_iter().map(cost).sum()
+        let (mut counts, mut total) = (vec![0_usize; 1 << self.bits], 0);
+        self.deal(spans, |bucket, _| {
+            counts[bucket] += 1;
+            if counts[bucket] > RANGES {
+                total += cost(counts[bucket])? - cost(counts[bucket] - 1)?;
+            }
+            (total <= limit).then_some(())
+        })?;
+        Some(total)
     }
 
-    /// Gives each bucket, in order, the spans in which its keys' answer changes.
-    fn deal(self, spans: &[Span], mut give: impl FnMut(usize, Span)) {
+    /// Gives each bucket, in order, the spans in which its keys' answer changes, until `give`
+    /// refuses one.
+    fn deal(self, spans: &[Span], mut give: impl FnMut(usize, Span) -> Option<()>) -> Option<()> {
         let (buckets, shift) = (1 << self.bits, STRIDE - self.skip - self.bits);
         let mut last_entries = vec![None; buckets];
         let ends = spans[1..]
@@ -135,10 +140,11 @@ impl Shape {
             for block in (span.first >> shift..=(end - 1) >> shift).take(buckets) {
                 let bucket = block as usize & (buckets - 1);
                 if last_entries[bucket].replace(span.entry) != Some(span.entry) {
-                    give(bucket, *span);
+                    give(bucket, *span)?;
                 }
             }
         }
+        Some(())
     }
 }
 
@@ -153,7 +159,10 @@ fn write_buckets(
         write_bucket(image, node, spans, group)?;
     } else {
         let mut buckets = vec![Vec::with_capacity(RANGES); 1 << shape.bits];
-        shape.deal(spans, |bucket, span| buckets[bucket].push(span));
+        shape.deal(spans, |bucket, span| {
+            buckets[bucket].push(span);
+            Some(())
+        });
         for (index, spans) in (0..).zip(&buckets) {
             write_bucket(image, node + index * LINE, spans, group)?;
         }
