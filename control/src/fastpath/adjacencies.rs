@@ -1,6 +1,6 @@
 //! Copies neighbours' MAC addresses into the maps, and tells Linux which ones are in use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
@@ -25,6 +25,8 @@ pub struct Adjacencies {
     gateways: HashMap<NeighborKey, u16>,
     /// The lowest last, so that bpftool shows the gateways at the top.
     free_gateways: Vec<u16>,
+    /// The gateways that no snapshot has named since the last sweep.
+    retiring: HashSet<u16>,
     hosts: HashMap<NeighborKey, u32>,
 }
 
@@ -43,6 +45,7 @@ impl Adjacencies {
         Self {
             gateways,
             free_gateways,
+            retiring: HashSet::new(),
             hosts: hosts.collect(),
         }
     }
@@ -51,30 +54,36 @@ impl Adjacencies {
     pub fn gateway(
         &mut self,
         slots: Slots<'_>,
-        state: &State,
         key: NeighborKey,
+        mac: impl FnOnce() -> Option<[u8; 6]>,
     ) -> Option<AdjacencyId> {
         let slot = match self.gateways.get(&key) {
             Some(&slot) => slot,
             None => {
                 let slot = self.free_gateways.pop()?;
-                slots.gateways[usize::from(slot)].let_to(owner(key), mac(state, key));
+                slots.gateways[usize::from(slot)].let_to(owner(key), mac());
                 self.gateways.insert(key, slot);
                 slot
             }
         };
+        self.retiring.remove(&slot);
         let tenancy = slots.gateways[usize::from(slot)]
             .get(Adjacency::LINK)
             .tenancy();
         Some(AdjacencyId { slot, tenancy })
     }
 
-    /// Frees the slots of the gateways that no snapshot names.
-    pub fn retain_gateways(&mut self, slots: Slots<'_>, named: impl Fn(u16) -> bool) {
-        for (_, slot) in self.gateways.extract_if(|_, slot| !named(*slot)) {
+    /// Frees the gateways that the newest snapshots have not named at two sweeps in a row, since
+    /// an older one stays in use for a moment. Returns whether any await another sweep.
+    pub fn sweep_gateways(&mut self, slots: Slots<'_>, named: impl Fn(u16) -> bool) -> bool {
+        let retired = std::mem::take(&mut self.retiring);
+        for (_, slot) in self.gateways.extract_if(|_, slot| retired.contains(slot)) {
             slots.gateways[usize::from(slot)].vacate();
             self.free_gateways.push(slot);
         }
+        let unnamed = self.gateways.values().filter(|&&slot| !named(slot));
+        self.retiring.extend(unnamed);
+        !self.retiring.is_empty()
     }
 
     pub fn update_all(&mut self, slots: Slots<'_>, state: &State, served: &ServedMap) {
@@ -143,7 +152,7 @@ impl Adjacencies {
     }
 }
 
-fn mac(state: &State, key: NeighborKey) -> Option<[u8; 6]> {
+pub fn mac(state: &State, key: NeighborKey) -> Option<[u8; 6]> {
     state.neighbors.get(&key)?.mac
 }
 
@@ -167,4 +176,30 @@ fn mark_as_used(key: NeighborKey) -> Raw {
     (header[0], header[10]) = (Family::of(key.address).number(), libc::NTF_USE);
     header[4..8].copy_from_slice(&key.ifindex.to_ne_bytes());
     Raw::new(libc::RTM_NEWNEIGH, &header).address(libc::NDA_DST, key.address)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gateway_outlasts_the_snapshot_that_named_it_by_a_sweep() {
+        let gateways = [Slot::new(bytemuck::Zeroable::zeroed())];
+        let slots = Slots {
+            gateways: &gateways,
+            hosts: &[],
+        };
+        let key = NeighborKey {
+            ifindex: 2,
+            address: [10, 0, 0, 1].into(),
+        };
+        let mut adjacencies = Adjacencies::adopt(slots);
+        for _named_again in 0..2 {
+            adjacencies.gateway(slots, key, || None);
+            assert!(adjacencies.sweep_gateways(slots, |_| false));
+            assert!(tenant(&gateways[0]) == Some(key));
+        }
+        assert!(!adjacencies.sweep_gateways(slots, |_| false));
+        assert!(gateways[0].is_free());
+    }
 }

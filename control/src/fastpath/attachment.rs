@@ -9,7 +9,7 @@ use forward::layout::HopKind;
 use ipnet::IpNet;
 use linux::netlink::Raw;
 
-use super::adjacencies::{Adjacencies, Slots};
+use super::adjacencies::{Adjacencies, Slots, mac};
 use super::explain;
 use super::hops::Translator;
 use super::interfaces::{self, Candidate, ServedMap};
@@ -152,7 +152,10 @@ impl Attachment {
             if !table.is_complete() {
                 publisher.distrust();
             } else if due {
-                let adjacency = &mut |key| self.adjacencies.gateway(slots(&self.maps), state, key);
+                let adjacency = &mut |key| {
+                    self.adjacencies
+                        .gateway(slots(&self.maps), key, || mac(state, key))
+                };
                 let hops = Translator {
                     family,
                     state,
@@ -196,15 +199,15 @@ impl Attachment {
         self.maps.end_lease();
     }
 
-    /// Frees the gateways that the last snapshots do not name. An older one that is still live
-    /// for a few milliseconds then sends their packets through Linux.
+    /// Frees the gateways that no snapshot names any more.
     pub fn tidy(&mut self) {
-        if self.vouching && std::mem::take(&mut self.untidy) {
+        if self.vouching && self.untidy {
             let hops = self.publishers.0.iter().flat_map(Publisher::hops);
             let gateways = hops.filter(|hop| hop.kind == HopKind::GATEWAY);
             let named: HashSet<u16> = gateways.map(|hop| hop.gateway.slot).collect();
-            self.adjacencies
-                .retain_gateways(slots(&self.maps), |slot| named.contains(&slot));
+            self.untidy = self
+                .adjacencies
+                .sweep_gateways(slots(&self.maps), |slot| named.contains(&slot));
         }
     }
 }
