@@ -1,11 +1,13 @@
 //! BFD behind a switch, where a neighbour can die while every carrier stays up.
 
-use std::net::UdpSocket;
+use std::io::{BufRead, BufReader};
+use std::net::{Ipv4Addr, UdpSocket};
+use std::process::Stdio;
 
 use anyhow::{Context, ensure};
 use lab::{
-    Daemon, Deletions, Family, Lab, Node, Pace, Peer, PeerConfig, Result, Ripwire, Stream, Switch,
-    wait_for, wait_until,
+    Daemon, Deletions, Family, IpNet, Lab, Node, Pace, Peer, PeerConfig, Result, Ripwire, Stream,
+    Switch, wait_for, wait_until,
 };
 use serde_json::Value;
 
@@ -209,13 +211,59 @@ fn no_session_flaps_while_100_000_routes_arrive() -> Result<()> {
 
     announce(&net.routers[1], 2, Family::V4.many_prefixes(100_000))?;
 
-    lab::wait_within(4 * lab::PATIENCE, "all are in the snapshot", || {
-        let prefixes = routers[0].json("show status")?["kernel"]["ipv4"]["prefixes"].as_u64();
-        Ok((prefixes.context("no count of routes")? > 100_000).then_some(()))
-    })?;
+    wait_for_snapshot(&routers[0], 100_000)?;
     routers
         .iter()
         .try_for_each(|ripwire| wait_until_up(ripwire, 2, 0))
+}
+
+#[test]
+#[ignore = "needs a machine at rest"]
+fn default_timers_hold_while_a_million_routes_are_compiled_and_listed() -> Result<()> {
+    require!("ip");
+    let net = Switched::new(2)?;
+    let keeps_them = config("redistribute = ['connected']", [("eth0", "bfd = true")]);
+    let routers = [
+        start(&net.routers[0], &keeps_them)?,
+        net.ripwire(2, "bfd = true")?,
+    ];
+    let never_failed = || {
+        let fields = [
+            ("detection_time_ms", 150.into()),
+            ("state", "up".into()),
+            ("failures", 0.into()),
+        ];
+        routers
+            .iter()
+            .try_for_each(|ripwire| wait_for_sessions(ripwire, 2, &fields))
+    };
+    never_failed()?;
+
+    let mut learned = Family::V4.many_prefixes(100_001);
+    let late = learned.pop().context("no prefix")?;
+    announce(&net.routers[1], 2, learned)?;
+    let host = |n: u32| IpNet::new_assert(Ipv4Addr::from(0x0a40_0000 | n << 2).into(), 32);
+    announce(&net.routers[0], 1, (0..1_000_000).map(host))?;
+    wait_for_snapshot(&routers[0], 1_100_000)?;
+
+    let mut listing = routers[0]
+        .command("show routes")
+        .stdout(Stdio::piped())
+        .spawn()?;
+    let mut lines = BufReader::new(listing.stdout.take().context("no pipe")?).lines();
+    let first_half = lines.by_ref().take(500_000).count();
+    announce(&net.routers[1], 2, [late])?;
+    net.routers[0].wait_for_route(late)?;
+    assert!(first_half + lines.count() > 1_100_000);
+    assert!(listing.wait()?.success());
+    never_failed()
+}
+
+fn wait_for_snapshot(ripwire: &Ripwire, more_than: u64) -> Result<()> {
+    lab::wait_within(4 * lab::PATIENCE, "all are in the snapshot", || {
+        let prefixes = ripwire.json("show status")?["kernel"]["ipv4"]["prefixes"].as_u64();
+        Ok((prefixes.context("no count of routes")? > more_than).then_some(()))
+    })
 }
 
 /// ```text
