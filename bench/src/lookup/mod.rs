@@ -101,7 +101,11 @@ pub fn run(bench: &Bench) -> Result<Report> {
             sets.chain(["One by one".into()]),
         ),
         sizes: Table::new("Memory", "MB", ["ripwire", "DPDK"]),
-        compiling: Table::new("Compiling a full table", "ms", ["All routes", "One change"]),
+        compiling: Table::new(
+            "Compiling a full table",
+            "time",
+            ["All routes, ms", "One change, µs"],
+        ),
     };
     suite.family::<V4>()?;
     suite.family::<V6>()?;
@@ -250,7 +254,7 @@ impl Suite<'_> {
                 let started = Instant::now();
                 compiler.insert(prefix, hop % hops + 1);
                 compiler.compile()?;
-                Ok(started.elapsed().as_secs_f64() * 1e3)
+                Ok(started.elapsed().as_secs_f64() * 1e6)
             };
             let change = Figure::of((0..1000).map(change).collect::<Result<_>>()?)?;
             self.compiling.row(name, [afresh, change]);
