@@ -80,6 +80,8 @@ fn render(config: &PeerConfig, interface_options: &str, router: &str) -> String 
 fn vtysh(dir: &Path) -> Command {
     let mut vtysh = Command::new("vtysh");
     vtysh
+        // Or it leaves a file of root's in the user's home.
+        .env("VTYSH_HISTFILE", dir.join("history"))
         .arg("--vty_socket")
         .arg(dir)
         .arg("--config_dir")
