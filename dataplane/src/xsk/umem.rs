@@ -8,11 +8,13 @@ use rustix::net::xdp::{XdpUmemReg, XdpUmemRegFlags};
 
 use crate::sys::Mapping;
 
-const CHUNK: usize = 2048;
+/// igb, igc and ixgbe round what is left behind the headroom down to whole KiB, so half this
+/// would cut every frame at 1,024 bytes.
+const CHUNK: usize = 4096;
 /// The kernel leaves this much free before each frame.
 const HEADROOM: usize = 256;
 const HUGE_PAGE: usize = 2 << 20;
-const _: () = assert!(HEADROOM + MAX_WORKER_FRAME == CHUNK);
+const _: () = assert!(HEADROOM + MAX_WORKER_FRAME <= CHUNK);
 
 #[derive(Debug)]
 pub struct Umem {
