@@ -49,13 +49,6 @@ impl Packet {
         (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())
     }
 
-    /// Of all its buffers.
-    #[inline(always)]
-    fn whole_length(&self) -> usize {
-        // SAFETY: the kernel passes a valid context.
-        unsafe { helpers::bpf_xdp_get_buff_len(self.0.ctx) as usize }
-    }
-
     /// Tells `ripwire trace` of this frame. The record is lost when the ring is full.
     #[inline(always)]
     pub fn trace(&self, verdict: Verdict) {
@@ -63,15 +56,12 @@ impl Packet {
             return;
         };
         let record = entry.as_mut_ptr();
-        let length = self.whole_length();
+        let length = verdict.length as usize;
         // Written so that the verifier sees a size from 1 to `SNAP_LENGTH`.
         let kept = (core::hint::black_box(length.min(SNAP_LENGTH) - 1) % SNAP_LENGTH) + 1;
         // SAFETY: the reservation has the size of a record, and `kept` bytes fit its `head`.
         unsafe {
-            (*record).verdict = Verdict {
-                length: length as u32,
-                ..verdict
-            };
+            (*record).verdict = verdict;
             helpers::bpf_xdp_load_bytes(
                 self.0.ctx,
                 0,
@@ -96,6 +86,12 @@ impl Frame for Packet {
     }
 
     #[inline(always)]
+    fn whole_length(&self) -> usize {
+        // SAFETY: the kernel passes a valid context.
+        unsafe { helpers::bpf_xdp_get_buff_len(self.0.ctx) as usize }
+    }
+
+    #[inline(always)]
     fn read<T: Pod>(&self, offset: usize) -> Option<T> {
         // SAFETY: `place` has checked the bounds, and any bits make a `T`.
         self.place::<T>(offset)
@@ -117,11 +113,12 @@ impl Frame for Packet {
     }
 
     #[inline(always)]
-    fn trim(&mut self, bytes: usize) {
-        // Any further buffers lie behind the bytes to drop, so they go too.
-        let excess = bytes + self.whole_length() - self.length();
-        // SAFETY: as for `move_start`.
-        unsafe { helpers::bpf_xdp_adjust_tail(self.0.ctx, -(excess as i32)) };
+    fn truncate(&mut self, length: usize) {
+        let growth = length as i32 - self.whole_length() as i32;
+        if growth < 0 {
+            // SAFETY: as for `move_start`.
+            unsafe { helpers::bpf_xdp_adjust_tail(self.0.ctx, growth) };
+        }
     }
 }
 
@@ -136,6 +133,19 @@ pub fn redirect(ifindex: u32) {
 pub fn now_ns() -> u64 {
     // SAFETY: takes no pointer.
     unsafe { helpers::bpf_ktime_get_ns() }
+}
+
+#[inline(always)]
+pub fn cpu() -> u32 {
+    // SAFETY: takes no pointer.
+    unsafe { helpers::bpf_get_smp_processor_id() }
+}
+
+/// `None` where the address holds nothing.
+#[inline(always)]
+pub fn read_kernel<T: Pod>(address: u64) -> Option<T> {
+    // SAFETY: the helper checks the address, and any bits make a `T`.
+    unsafe { helpers::bpf_probe_read_kernel(address as *const T) }.ok()
 }
 
 /// The count of timer ticks. The verifier turns this call into a load.

@@ -8,11 +8,12 @@
 mod kernel;
 #[allow(unsafe_code)]
 mod maps;
+mod refusals;
 mod router;
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, xdp_action};
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
+use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
 #[xdp(frags)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
@@ -23,6 +24,18 @@ pub fn ripwire_forward(context: XdpContext) -> u32 {
 #[classifier]
 pub fn ripwire_return(context: TcContext) -> i32 {
     kernel::return_to_port(&context).unwrap_or(TC_ACT_SHOT)
+}
+
+#[raw_tracepoint(tracepoint = "xdp_devmap_xmit")]
+pub fn ripwire_refused(context: RawTracePointContext) -> i32 {
+    refusals::by_driver(&context);
+    0
+}
+
+#[raw_tracepoint(tracepoint = "xdp_redirect_err")]
+pub fn ripwire_unsent(context: RawTracePointContext) -> i32 {
+    refusals::by_kernel(&context);
+    0
 }
 
 #[panic_handler]

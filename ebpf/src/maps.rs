@@ -84,10 +84,10 @@ impl Maps {
     }
 
     #[inline(always)]
-    pub fn count(self, port_slot: u32, reason: Reason) {
+    pub fn count(self, port_slot: u32, reason: Reason, packets: u64) {
         if let Some(counters) = rw_counters.get_ptr_mut(port_slot) {
-            // SAFETY: the entry is this CPU's own, and XDP programs do not interrupt each other.
-            unsafe { (*counters).add(reason, 1) };
+            // SAFETY: the entry is this CPU's own, and these programs do not interrupt each other.
+            unsafe { (*counters).add(reason, packets) };
         }
     }
 

@@ -1,12 +1,14 @@
 //! One frame's way through the program: to a worker, out of a port, or to Linux.
 
-use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_log_ebpf::info;
-use forward::layout::{MAX_WORKER_FRAME, PortSettings, State, Watch, queue_slot};
+use forward::layout::{
+    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
+};
 use forward::trace::Verdict;
 use forward::{
-    Arrival, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, admit, find_port, inspect, rewrite,
-    route,
+    Arrival, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, Tables, admit, find_port, inspect,
+    rewrite, route,
 };
 
 use crate::kernel::{self, Packet};
@@ -31,8 +33,12 @@ pub fn receive(mut packet: Packet) -> Option<u32> {
         return Some(XDP_REDIRECT);
     };
     port.trace(&packet, Err(reason));
-    maps.count(slot, reason);
-    Some(XDP_PASS)
+    maps.count(slot, reason, 1);
+    Some(if reason == Reason::WorkerOverrun {
+        XDP_DROP
+    } else {
+        XDP_PASS
+    })
 }
 
 struct Ingress {
@@ -55,7 +61,7 @@ impl Ingress {
         // The router's own traffic must not queue behind transit.
         if self.settings.worker_queues != 0
             && !snapshot.header.may_be_own(V::widen(destination))
-            && self.give_to_worker(packet)
+            && self.give_to_worker(packet, transit.end())?
         {
             return Ok(());
         }
@@ -68,32 +74,44 @@ impl Ingress {
             &self.maps,
         )?;
         let egress = departure.interface.port_ifindex;
-        let (_, egress_settings) = find_port(&self.maps, egress).ok_or(Reason::EgressNotServed)?;
-        self.settings.can_redirect_to(egress_settings)?;
+        let (egress_slot, egress_settings) =
+            find_port(&self.maps, egress).ok_or(Reason::EgressNotServed)?;
+        self.settings.can_redirect_to(egress_settings, || {
+            is_within_limits(self.maps, packet, egress_slot, transit.fields.length)
+        })?;
         self.trace(packet, Ok(&departure));
         rewrite(packet, &transit, &departure)?;
-        self.maps.count(self.slot, Reason::Forwarded);
+        self.maps.count(self.slot, Reason::Forwarded, 1);
         kernel::redirect(egress);
         Ok(())
     }
 
-    /// False when the program has to forward in the worker's place.
+    /// False when the program has to forward in the worker's place. The IP packet ends at `end`.
     #[inline(always)]
-    fn give_to_worker(&self, packet: &Packet) -> bool {
+    fn give_to_worker(&self, packet: &Packet, end: usize) -> Result<bool, Reason> {
         let queue = packet.0.rx_queue_index();
-        if queue >= self.settings.worker_queues.into() || packet.length() > MAX_WORKER_FRAME {
-            return false;
+        if queue >= self.settings.worker_queues.into() {
+            return Ok(false);
         }
         let slot = queue_slot(self.slot, queue);
         let Some(shared) = self.maps.queue(slot) else {
-            return false;
+            return Ok(false);
         };
-        match shared.watch(kernel::now_ns) {
-            Watch::Working => rw_sockets.redirect(slot, XDP_PASS.into()).is_ok(),
-            Watch::Stalled => false,
+        let mut buffers = 1;
+        if !(end..=ONE_BUFFER).contains(&packet.length()) {
+            let length = packet.whole_length();
+            if length > shared.get(Queue::WORKER).longest_multi_buffer as usize {
+                return Ok(false);
+            }
+            buffers = length.div_ceil(SMALLEST_BUFFER) as u64;
+        }
+        match shared.watch(buffers, kernel::now_ns) {
+            Watch::Working => Ok(rw_sockets.redirect(slot, XDP_PASS.into()).is_ok()),
+            Watch::Overloaded => Err(Reason::WorkerOverrun),
+            Watch::Stalled => Ok(false),
             Watch::JustStalled => {
                 log_stall(packet);
-                false
+                Ok(false)
             }
         }
     }
@@ -110,13 +128,22 @@ impl Ingress {
     }
 }
 
-/// Not inlined, like the next: what is rare stays out of the hot path's registers and cache lines.
+/// Not inlined, like those below: what is rare stays out of the hot path's registers and cache lines.
+#[inline(never)]
+fn is_within_limits(maps: Maps, packet: &Packet, egress_slot: u32, packet_length: u32) -> bool {
+    let is_multi_buffer = packet.whole_length() != packet.length();
+    maps.port(egress_slot).is_some_and(|port| {
+        let limits = port.get(Port::LIMITS);
+        limits.allow(kernel::cpu(), packet_length, is_multi_buffer)
+    })
+}
+
 #[inline(never)]
 fn log_stall(packet: &Packet) {
     let (ifindex, queue) = (packet.0.ingress_ifindex() as u32, packet.0.rx_queue_index());
     info!(
         &packet.0,
-        "the worker of interface {} queue {} is late, so the XDP program forwards in its place",
+        "the worker of interface {} queue {} is stuck or dead, so the XDP program forwards in its place",
         ifindex,
         queue
     );

@@ -22,6 +22,8 @@ pub struct Arrival {
     /// Where the IP header begins.
     pub(crate) offset: u8,
     pub(crate) offloaded_checksums: bool,
+    /// The port's [`crate::layout::XdpMode`].
+    pub(crate) mode: u8,
     pub(crate) ifindex: u32,
     pub(crate) policy: Policy,
 }
@@ -92,6 +94,7 @@ pub fn admit(
         network,
         offset: framing.length,
         offloaded_checksums: port.offloaded_checksums != 0,
+        mode: port.mode,
         ifindex: interface.get(Interface::IFINDEX) as u32,
         policy,
     })

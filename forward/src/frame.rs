@@ -6,12 +6,15 @@ use bytemuck::Pod;
 pub trait Frame {
     /// The bytes in the frame's first buffer.
     fn length(&self) -> usize;
+    /// The bytes in all its buffers. Dearer than [`Frame::length`] in the XDP program.
+    fn whole_length(&self) -> usize;
+    /// Reads and writes reach only the first buffer.
     fn read<T: Pod>(&self, offset: usize) -> Option<T>;
     fn write<T: Pod>(&mut self, offset: usize, value: T);
     /// Drops that many bytes from the front, or adds some when negative. Changes nothing on failure.
     fn move_start(&mut self, bytes: i32) -> bool;
-    /// Drops that many bytes from the end.
-    fn trim(&mut self, bytes: usize);
+    /// Drops whatever lies behind the first `length` bytes.
+    fn truncate(&mut self, length: usize);
 }
 
 /// A frame inside a larger buffer, as in a UMEM.
@@ -39,6 +42,11 @@ impl Frame for Buffer<'_> {
     #[inline(always)]
     fn length(&self) -> usize {
         self.bytes().len()
+    }
+
+    #[inline(always)]
+    fn whole_length(&self) -> usize {
+        self.length()
     }
 
     #[inline(always)]
@@ -70,10 +78,44 @@ impl Frame for Buffer<'_> {
     }
 
     #[inline(always)]
-    fn trim(&mut self, bytes: usize) {
-        let end = self.bytes.len() - bytes.min(self.length());
+    fn truncate(&mut self, length: usize) {
+        let end = self.start + length.min(self.length());
         self.bytes = core::mem::take(&mut self.bytes)
             .get_mut(..end)
             .unwrap_or_default();
+    }
+}
+
+/// A frame that goes on in further buffers, of which forwarding needs only the length.
+#[derive(Debug)]
+pub struct MultiBuffer<'a> {
+    pub head: Buffer<'a>,
+    pub tail_length: usize,
+}
+
+impl Frame for MultiBuffer<'_> {
+    fn length(&self) -> usize {
+        self.head.length()
+    }
+
+    fn whole_length(&self) -> usize {
+        self.head.length() + self.tail_length
+    }
+
+    fn read<T: Pod>(&self, offset: usize) -> Option<T> {
+        self.head.read(offset)
+    }
+
+    fn write<T: Pod>(&mut self, offset: usize, value: T) {
+        self.head.write(offset, value);
+    }
+
+    fn move_start(&mut self, bytes: i32) -> bool {
+        self.head.move_start(bytes)
+    }
+
+    fn truncate(&mut self, length: usize) {
+        self.head.truncate(length);
+        self.tail_length = self.tail_length.min(length - self.head.length());
     }
 }

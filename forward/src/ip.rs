@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv6Addr};
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
-use crate::layout::{Interface, Policy, Word};
+use crate::layout::{Interface, Policy, Word, XdpMode};
 use crate::{Arrival, Frame, Reason};
 
 const TCP: u8 = 6;
@@ -109,7 +109,13 @@ pub fn inspect<V: Ip>(frame: &impl Frame, arrival: Arrival) -> Result<Transit<V>
     let offset = usize::from(arrival.offset);
     let fields = V::check(frame, offset)?;
     if frame.length() < offset + fields.length as usize {
-        return Err(Reason::Truncated);
+        core::hint::cold_path();
+        // Generic XDP would redirect several buffers to a driver without asking whether it takes them.
+        if arrival.mode == XdpMode::Generic as u8
+            || frame.whole_length() < offset + fields.length as usize
+        {
+            return Err(Reason::Truncated);
+        }
     }
     let transit = Transit { arrival, fields };
     if arrival.offloaded_checksums && transit.has_unfinished_checksum(frame) {
@@ -119,6 +125,12 @@ pub fn inspect<V: Ip>(frame: &impl Frame, arrival: Arrival) -> Result<Transit<V>
 }
 
 impl<V: Ip> Transit<V> {
+    /// Where the IP packet ends in the frame as it arrived.
+    #[inline(always)]
+    pub fn end(&self) -> usize {
+        usize::from(self.arrival.offset) + self.fields.length as usize
+    }
+
     #[inline(always)]
     fn payload_offset(&self) -> usize {
         usize::from(self.arrival.offset) + V::HEADER_LENGTH

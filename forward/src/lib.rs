@@ -25,7 +25,7 @@ mod tables;
 pub mod trace;
 
 pub use ethernet::{Admitted, Arrival, Network, admit};
-pub use frame::{Buffer, Frame};
+pub use frame::{Buffer, Frame, MultiBuffer};
 pub use ip::{Ip, Transit, WideAddress, inspect};
 pub use ipv4::Ipv4;
 pub use ipv6::Ipv6;

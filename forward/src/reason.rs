@@ -63,7 +63,7 @@ reasons! {
     NotIp, not_ip, Linux, "neither IPv4 nor IPv6, such as ARP";
     NotOurMac, not_our_mac, Linux, "sent to a group or to another station's MAC address";
     UnknownInterface, unknown_interface, Linux, "arrived on a VLAN or interface that the fast path does not serve";
-    Truncated, truncated, Linux, "shorter than its header says, or a jumbo frame in several buffers";
+    Truncated, truncated, Linux, "shorter than its header says, or in several buffers under generic XDP";
     BadHeader, bad_header, Linux, "wrong IP version, header length or total length";
     BadChecksum, bad_checksum, Linux, "wrong IPv4 header checksum";
     Options, options, Linux, "has IPv4 options or an IPv6 hop-by-hop header";

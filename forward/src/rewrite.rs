@@ -38,11 +38,9 @@ fn rewrite_from<V: Ip>(
         return Err(Reason::NoRoomForTag);
     }
     // Padding belongs to the link that the frame came from.
-    let padding = frame
-        .length()
-        .saturating_sub(offset + transit.fields.length as usize);
-    if padding != 0 {
-        frame.trim(padding);
+    let length = offset + transit.fields.length as usize;
+    if frame.length() != length {
+        frame.truncate(length);
     }
 
     // Each word is a MAC address and two more bytes, which the next write covers.

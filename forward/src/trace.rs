@@ -103,7 +103,7 @@ impl Verdict {
         let reason = decision.err().unwrap_or(Reason::Forwarded) as u8;
         let mut verdict = Self {
             ingress_ifindex,
-            length: frame.length() as u32,
+            length: frame.whole_length() as u32,
             reason,
             ..Self::zeroed()
         };

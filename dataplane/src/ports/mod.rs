@@ -141,6 +141,7 @@ impl Ports {
         };
         entry.store(Port {
             settings,
+            limits: forward::layout::RedirectLimits::NONE,
             name: text(&link.name),
         });
         if is_native {
@@ -206,6 +207,7 @@ fn claim_slot(maps: &Maps, link: &Link) -> Result<u32, Error> {
     };
     maps.ports()[slot as usize].store(Port {
         settings,
+        limits: forward::layout::RedirectLimits::NONE,
         name: text(&link.name),
     });
     Ok(slot)

@@ -122,7 +122,7 @@ impl<'a, 'umem> Worker<'a, 'umem> {
         for inlet in 0..self.sockets.len() {
             self.sockets[inlet].receive(&mut self.pool, frames);
             if !frames.is_empty() {
-                self.inlets[inlet].shared.report_progress();
+                self.inlets[inlet].shared.report_progress(|| 2048);
                 self.forward(inlet, frames);
                 found = true;
             }
@@ -205,7 +205,8 @@ impl<'a, 'umem> Worker<'a, 'umem> {
     /// The slow bookkeeping. Progress on an empty queue takes it back from a program that has given up on the worker.
     fn round_up(&mut self) {
         for (socket, inlet) in self.sockets.iter().zip(&mut self.inlets) {
-            inlet.shared.report_progress();
+            inlet.shared.report_progress(|| 2048);
+            inlet.shared.set(Queue::STALLED, 0);
             let overruns = socket.overruns().unwrap_or(inlet.overruns_counted);
             inlet.shared.count(
                 Reason::WorkerOverrun,

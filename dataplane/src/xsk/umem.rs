@@ -2,7 +2,7 @@
 
 use std::io;
 
-use forward::layout::MAX_WORKER_FRAME;
+use forward::layout::ONE_BUFFER;
 use forward::{Buffer, Frame};
 use rustix::net::xdp::{XdpUmemReg, XdpUmemRegFlags};
 
@@ -14,7 +14,7 @@ const CHUNK: usize = 4096;
 /// The kernel leaves this much free before each frame.
 const HEADROOM: usize = 256;
 const HUGE_PAGE: usize = 2 << 20;
-const _: () = assert!(HEADROOM + MAX_WORKER_FRAME <= CHUNK);
+const _: () = assert!(HEADROOM + ONE_BUFFER <= CHUNK);
 
 #[derive(Debug)]
 pub struct Umem {

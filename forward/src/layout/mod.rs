@@ -16,14 +16,17 @@ pub use adjacency::{
 };
 pub use interface::{INTERFACE_SLOTS, Interface, InterfaceKey, Policy, ReversePath, Station};
 pub use listing::{LISTED_ROUTES, ListedRoute};
-pub use port::{PORT_SLOTS, Port, PortSettings, XdpMode, port_slots};
-pub use queue::{MAX_WORKER_FRAME, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, Watch, queue_slot};
+pub use port::{PORT_SLOTS, Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots};
+pub use queue::{
+    ONE_BUFFER, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, SMALLEST_BUFFER, STALL_NS, Watch, Worker,
+    queue_slot,
+};
 pub use shared::{Shared, Word};
 pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, PAGE, Page, SNAPSHOT_MAP_FLAGS, Snapshot};
-pub use state::{LEASE_NS, State};
+pub use state::{KernelOffsets, LEASE_NS, State};
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.
-pub const VERSION: u64 = 1;
+pub const VERSION: u64 = 2;
 
 /// How many places a key may take in the open-addressed tables.
 const PROBES: u32 = 8;

@@ -12,14 +12,15 @@ pub const PORT_SLOTS: u32 = 64;
 #[repr(C, align(8))]
 pub struct Port {
     pub settings: PortSettings,
+    pub limits: RedirectLimits,
     pub name: Text<16>,
 }
 
 words!(Port {
     SETTINGS: PortSettings = settings,
+    LIMITS: RedirectLimits = limits,
 });
 
-/// The flags are 0 or 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct PortSettings {
@@ -27,8 +28,9 @@ pub struct PortSettings {
     pub ifindex: u32,
     /// An [`XdpMode`].
     pub mode: u8,
+    /// A [`Redirects`].
     pub takes_redirects: u8,
-    /// Frames can come from this machine's own stacks, with their checksums unfinished.
+    /// 1 if frames can come from this machine's own stacks, with their checksums unfinished.
     pub offloaded_checksums: u8,
     /// Queues below this number have a worker.
     pub worker_queues: u8,
@@ -43,15 +45,60 @@ pub enum XdpMode {
     Native,
 }
 
+/// Which of the program's redirects a port takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Redirects {
+    None,
+    All,
+    /// Those that its [`RedirectLimits`] allow.
+    Limited,
+}
+
+/// What a driver would drop after the program has redirected it. Linux sends such frames instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct RedirectLimits {
+    /// The driver has a transmit queue only for the CPUs below this number.
+    pub cpus: u32,
+    /// The driver does not pad redirected frames, so IP packets must have this length at least.
+    pub shortest_packet: u16,
+    /// 1 if it sends frames in several buffers.
+    pub multi_buffer: u16,
+}
+
+impl RedirectLimits {
+    pub const NONE: Self = Self {
+        cpus: u32::MAX,
+        shortest_packet: 0,
+        multi_buffer: 1,
+    };
+
+    #[inline(always)]
+    pub fn allow(self, cpu: u32, packet_length: u32, is_multi_buffer: bool) -> bool {
+        cpu < self.cpus
+            && packet_length >= self.shortest_packet.into()
+            && (self.multi_buffer != 0 || !is_multi_buffer)
+    }
+}
+
 impl PortSettings {
     /// Whether the program can redirect from this port to `egress`. From generic mode it reaches any device.
     #[inline(always)]
-    pub fn can_redirect_to(self, egress: Self) -> Result<(), Reason> {
-        if egress.takes_redirects != 0 {
-            Ok(())
-        } else if egress.mode == XdpMode::Detached as u8 {
+    pub fn can_redirect_to(
+        self,
+        egress: Self,
+        is_within_limits: impl FnOnce() -> bool,
+    ) -> Result<(), Reason> {
+        if egress.takes_redirects == Redirects::All as u8 {
+            return Ok(());
+        }
+        core::hint::cold_path();
+        if egress.mode == XdpMode::Detached as u8 {
             Err(Reason::EgressNotServed)
-        } else if self.mode == XdpMode::Generic as u8 {
+        } else if self.mode == XdpMode::Generic as u8
+            || (egress.takes_redirects == Redirects::Limited as u8 && is_within_limits())
+        {
             Ok(())
         } else {
             Err(Reason::EgressTakesNoRedirect)

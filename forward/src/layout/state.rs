@@ -20,6 +20,21 @@ pub struct State {
     pub tracing: u64,
     /// The timer tick and the lease, mixed, at which the program last found the lease good.
     pub last_trusted: u64,
+    /// The router's network namespace. Tracepoints fire for every namespace's devices.
+    pub netns_cookie: u64,
+    pub kernel_offsets: KernelOffsets,
+}
+
+/// Where the running kernel keeps the fields that tell one device from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct KernelOffsets {
+    /// `net_device.ifindex`.
+    pub ifindex: u16,
+    /// `net_device.nd_net`.
+    pub netns: u16,
+    /// `net.net_cookie`.
+    pub netns_cookie: u32,
 }
 
 words!(State {
@@ -28,4 +43,6 @@ words!(State {
     FLOW_SEED: u64 = flow_seed,
     TRACING: u64 = tracing,
     LAST_TRUSTED: u64 = last_trusted,
+    NETNS_COOKIE: u64 = netns_cookie,
+    KERNEL_OFFSETS: KernelOffsets = kernel_offsets,
 });
