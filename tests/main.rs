@@ -8,6 +8,7 @@ mod demo;
 mod end_to_end;
 mod faults;
 mod install;
+mod jumbo;
 mod kernel_routes;
 mod laboratory;
 mod lifecycle;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use bytemuck::Pod;
 use dataplane::Maps;
-use forward::layout::{Adjacency, PORT_SLOTS, Shared};
-use lab::{Family, Pace, Result, Stream, Veth, wait_until};
+use forward::layout::{Adjacency, PORT_SLOTS, Queue, Shared};
+use lab::{Family, Result, Stream, Veth, wait_until};
+use linux::ethtool::Queues;
 
 use crate::support::{Line, config, new_lab, require, start, wait_for_fast_path};
 
@@ -64,30 +65,74 @@ fn two_workers_on_two_queues_write_to_no_common_cache_line() -> Result<()> {
         Some(2),
         "{workers}"
     );
-    let maps = Maps::open(ripwire.pin_dir())?;
-    let (west, _) = forward::find_port(&maps, net.west.index()).expect("a port");
+    let maps = &Maps::open(ripwire.pin_dir())?;
+    let (west, _) = forward::find_port(maps, net.west.index()).expect("a port");
     let forwarded = || [0, 1].map(|queue| maps.queue(west, queue).counters().forwarded);
 
-    // The lines that change by more than a heartbeat while one flow keeps one worker busy.
-    let mut written = [const { BTreeSet::new() }; 2];
-    wait_until("each worker has had a flow", || {
-        let (before, counted) = (words(&maps), forwarded());
-        let pace = Pace {
-            flows: 1,
-            ..Pace::default()
+    // A worker writes its heartbeats at all times. Any other change is that of the one which has the flow.
+    let heartbeats = |queue| {
+        let entries = (0..PORT_SLOTS).map(move |slot| maps.queue(slot, queue as u32));
+        let word = |it: &Shared<Queue>| {
+            std::ptr::from_ref(it).addr() + std::mem::offset_of!(Queue, progress)
         };
-        let stream = Stream::paced(&net.alice, &net.bob, Line::bob(Family::V4), pace)?;
+        BTreeSet::from_iter(entries.map(word))
+    };
+    let mut written = [const { BTreeSet::new() }; 2];
+    let mut has_had_a_flow = [false; 2];
+    wait_until("each worker has had a flow", || {
+        let (before, counted) = (words(maps), forwarded());
+        let stream = Stream::start(&net.alice, &net.bob, Line::bob(Family::V4))?;
         let busy = lab::wait_for("a worker is busy", || {
             Ok((0..2).find(|&it| forwarded()[it] > counted[it] + 200))
         })?;
         stream.finish()?;
-        let changed = before
-            .iter()
-            .zip(words(&maps))
-            .filter(|(old, new)| old.1.abs_diff(new.1) > 100);
-        written[busy] = changed.map(|(old, _)| old.0 / LINE_PAIR).collect();
-        Ok(written.iter().all(|lines| !lines.is_empty()) && written[0].is_disjoint(&written[1]))
-    })
+        let idle_heartbeats = heartbeats(1 - busy);
+        for (old, new) in before.into_iter().zip(words(maps)) {
+            if old != new {
+                let writer = if idle_heartbeats.contains(&old.0) {
+                    1 - busy
+                } else {
+                    busy
+                };
+                written[writer].insert(old.0 / LINE_PAIR);
+            }
+        }
+        has_had_a_flow[busy] = true;
+        Ok(has_had_a_flow == [true; 2])
+    })?;
+    assert!(written[0].is_disjoint(&written[1]), "{written:x?}");
+    Ok(())
+}
+
+#[test]
+fn a_port_in_generic_mode_goes_native_once_its_driver_agrees() -> Result<()> {
+    require!();
+    let net = Line::of(Veth {
+        queues: 2,
+        ..Veth::default()
+    })?;
+    let set_queues = |rx| {
+        net.west
+            .ethtool()?
+            .set_channels(Queues {
+                rx,
+                tx: rx,
+                combined: 0,
+            })
+            .map_err(anyhow::Error::from)
+    };
+    // A veth refuses native XDP while its peer has more queues.
+    set_queues(1)?;
+    let ripwire = net.start("xdp")?;
+    let west =
+        || Ok::<_, anyhow::Error>(ripwire.json("show status")?["dataplane"]["ports"][0].clone());
+    assert_eq!(west()?["attachment"], "generic");
+
+    set_queues(2)?;
+
+    wait_until("it is native", || Ok(west()?["attachment"] == "native"))?;
+    assert!(!net.west.state()?.xdp_generic);
+    net.wait_for_fast_path()
 }
 
 #[test]

@@ -76,7 +76,7 @@ impl Client {
         Self { timeout, ..self }
     }
 
-    /// The main thread answers, so this also shows that the process has not hung.
+    /// The main thread answers, unless it is changing the ports or workers, so this also shows that it has not hung.
     pub fn status(&self) -> Result<Status, Error> {
         match self.call(&Request::Command(Command::Status))?.0 {
             Reply::Status(status) => Ok(status),

@@ -4,6 +4,8 @@
 //! (`workers`). It knows nothing of routes: the control process writes those into the maps, through [`Maps`].
 
 mod api;
+mod btf;
+pub mod drivers;
 mod error;
 mod maps;
 mod pins;
@@ -11,8 +13,10 @@ mod ports;
 mod preflight;
 mod process;
 mod program;
+mod refusals;
 mod settings;
 mod status;
+mod store;
 #[allow(unsafe_code)]
 mod sys;
 mod trace;
@@ -24,10 +28,11 @@ pub use api::{Client, Trace};
 pub use error::Error;
 pub use maps::{MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
 pub use pins::{bpffs_to_mount, detach, mount_bpffs};
-pub use ports::{Abilities, Prober};
+pub use ports::{Abilities, Prober, ZeroCopy, cpu_numbers};
 pub use preflight::{is_attached, preflight};
 pub use process::run;
 pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
+pub use store::SocketStore;
 pub use trace::{TraceEvent, TraceFilter};
-pub use workers::batch;
+pub use workers::{batch, foresee};

@@ -8,6 +8,7 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use linux::ethtool::Feature;
 use linux::netlink::Socket;
 use rustix::fs::{FlockOperation, flock, statfs};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
@@ -28,8 +29,8 @@ pub const STATE: &str = "rw_state";
 pub enum Mark {
     /// The operator has handed it to Linux.
     Off,
-    /// ripwire has switched its `rxvlan` off.
-    RestoreRxVlan,
+    /// ripwire has switched this offload off.
+    Restore(Feature),
 }
 
 #[derive(Clone, Debug)]
@@ -59,7 +60,7 @@ impl Pins {
     fn mark(&self, ifindex: u32, mark: Mark) -> PathBuf {
         let suffix = match mark {
             Mark::Off => "off",
-            Mark::RestoreRxVlan => "rxvlan",
+            Mark::Restore(feature) => feature.name(),
         };
         self.links().join(format!("{ifindex}_{suffix}"))
     }

@@ -7,7 +7,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 
 use crate::error::{Doing, Error};
 use crate::pins::Pins;
-use crate::ports::{is_pinned_here, wanted_ports};
+use crate::ports::{check_is_ours, is_pinned_here, wanted_ports};
 use crate::{Settings, workers};
 
 pub fn preflight(settings: &Settings) -> Result<(), Error> {
@@ -21,20 +21,10 @@ pub fn preflight(settings: &Settings) -> Result<(), Error> {
     let links = Socket::route()
         .and_then(|mut socket| socket.links())
         .doing("list the interfaces")?;
-    for link in wanted_ports(&settings.interfaces, &links)
+    wanted_ports(&settings.interfaces, &links)
         .iter()
         .filter_map(|port| port.link)
-    {
-        if let Some(program) = link.xdp_program
-            && !is_pinned_here(&pins, link)
-        {
-            return Err(Error::PortTaken {
-                name: link.name.clone(),
-                program,
-            });
-        }
-    }
-    Ok(())
+        .try_for_each(|link| check_is_ours(&pins, link))
 }
 
 /// Whether the XDP program on this link is that of the ripwire with this `pin_dir`.

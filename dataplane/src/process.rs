@@ -1,14 +1,16 @@
 //! The dataplane process's main thread. Small threads wait for signals, link changes and requests, and pass them here.
 
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select, tick};
 use linux::rpc::Connection;
+use rustix::process::{Resource, Rlimit, getppid, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
+use tracing::warn;
 
 use crate::api::{self, Command, Reply, Request};
 use crate::error::{Doing, Error};
@@ -18,16 +20,41 @@ use crate::program::{self, Loaded, Program};
 use crate::trace::Tracer;
 use crate::workers::{self, Workers};
 use crate::xsk::Mode;
-use crate::{Engine, Maps, Settings, Status};
+use crate::{Engine, Maps, Settings, SocketStore, Status, refusals};
 
 /// Some changes, such as a card's number of queues, come without a message.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// How long the ports and workers may take to change. Resetting many queues of a real card is slow.
+const LONGEST_CHANGE: Duration = Duration::from_secs(60);
+/// How long a request for the status waits for the main thread before it settles for the last one.
+const STATUS_PATIENCE: Duration = Duration::from_millis(500);
+
 type Call = (Command, Sender<Reply>);
 
+/// The status from before the change that the main thread is making, so that the process answers meanwhile.
+#[derive(Default)]
+struct Meanwhile(Mutex<Option<(Status, Instant)>>);
+
+impl Meanwhile {
+    fn set(&self, status: Option<Status>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
+            status.map(|status| (status, Instant::now()));
+    }
+
+    fn get(&self) -> Option<Status> {
+        let (status, since) = self.0.lock().ok()?.clone()?;
+        (since.elapsed() < LONGEST_CHANGE).then_some(status)
+    }
+}
+
 /// Runs until SIGTERM, SIGINT or SIGUSR1. The program stays attached and goes on forwarding: see [`crate::detach`].
-pub fn run(settings: Settings) -> Result<(), Error> {
+///
+/// With a `store`, which the parent holds too, the AF_XDP sockets stay bound for the next process.
+pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> {
     let stop = stop_signals()?;
+    let keeper = store.as_ref().map(|_| getppid());
+    allow_many_files();
     let pins = Pins::new(&settings.pin_dir);
     let _claim = pins.create_and_lock()?;
     let Loaded {
@@ -42,12 +69,15 @@ pub fn run(settings: Settings) -> Result<(), Error> {
     let tracer = Arc::new(Tracer::new(maps.clone(), trace));
     let changes = link_changes()?;
     let socket = api::socket_path(&settings.run_dir);
+    let workers = Workers::new(maps.clone(), tracer.clone(), store);
     let mut dataplane = Dataplane {
-        ports: Ports::new()?,
-        workers: Workers::new(maps.clone(), tracer.clone()),
+        ports: Ports::new(maps.clone(), workers.has_resumed_zero_copy())?,
+        workers,
         settings,
         program,
         maps,
+        watches_refusals: false,
+        meanwhile: Arc::default(),
     };
     dataplane.reconcile()?;
 
@@ -56,10 +86,22 @@ pub fn run(settings: Settings) -> Result<(), Error> {
     let calls = accept_calls(
         listener.doing(format_args!("listen on {}", socket.display()))?,
         tracer,
+        dataplane.meanwhile.clone(),
     )?;
     let served = dataplane.serve(&stop, &changes, &calls);
     let _may_be_gone = std::fs::remove_file(&socket);
-    served.and_then(|()| dataplane.workers.stop())
+    served.and_then(|()| dataplane.workers.stop())?;
+    if keeper != Some(getppid()) {
+        dataplane.workers.close_sockets(&mut dataplane.ports);
+    }
+    Ok(())
+}
+
+/// Each queue takes a socket, and the same limit holds for those in the store.
+fn allow_many_files() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let current = maximum;
+    let _binding_then_says_why = setrlimit(Resource::Nofile, Rlimit { current, maximum });
 }
 
 struct Dataplane {
@@ -68,6 +110,8 @@ struct Dataplane {
     maps: Arc<Maps>,
     ports: Ports,
     workers: Workers,
+    watches_refusals: bool,
+    meanwhile: Arc<Meanwhile>,
 }
 
 impl Dataplane {
@@ -94,10 +138,19 @@ impl Dataplane {
     }
 
     fn reconcile(&mut self) -> Result<(), Error> {
-        self.ports
-            .reconcile(&self.settings, &mut self.program, &self.maps)?;
-        self.workers
-            .reconcile(&self.settings, &self.ports.native, &mut self.program)
+        self.meanwhile.set(Some(self.status()));
+        self.ports.reconcile(&self.settings, &mut self.program)?;
+        (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program)?;
+        if !self.watches_refusals && !self.ports.native.is_empty() {
+            self.watches_refusals = true;
+            if let Err(error) = refusals::watch(&mut self.program, &self.maps) {
+                warn!(
+                    "redirects that a driver refuses will not be counted as egress_full: {error}"
+                );
+            }
+        }
+        self.meanwhile.set(None);
+        Ok(())
     }
 
     fn answer(&mut self, command: Command) -> Result<Reply, Error> {
@@ -122,6 +175,8 @@ impl Dataplane {
         }
         workers::check_cpus(&settings.cpus)?;
         self.settings = settings;
+        self.ports.forget_refusals();
+        self.workers.forget_failures();
         Ok(())
     }
 
@@ -163,10 +218,10 @@ impl Dataplane {
     }
 }
 
-pub(crate) fn spawn(
+pub(crate) fn spawn<T: Send + 'static>(
     name: &str,
-    work: impl FnOnce() + Send + 'static,
-) -> Result<JoinHandle<()>, Error> {
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>, Error> {
     std::thread::Builder::new()
         .name(name.to_owned())
         .spawn(work)
@@ -195,28 +250,44 @@ fn link_changes() -> Result<Receiver<()>, Error> {
     Ok(receiver)
 }
 
-fn accept_calls(listener: UnixListener, tracer: Arc<Tracer>) -> Result<Receiver<Call>, Error> {
+fn accept_calls(
+    listener: UnixListener,
+    tracer: Arc<Tracer>,
+    meanwhile: Arc<Meanwhile>,
+) -> Result<Receiver<Call>, Error> {
     let (calls, receiver) = bounded(0);
     spawn("rw-api", move || {
         for stream in listener.incoming().flatten() {
-            let (calls, tracer) = (calls.clone(), tracer.clone());
+            let (calls, tracer, meanwhile) = (calls.clone(), tracer.clone(), meanwhile.clone());
             let _the_client_sees_a_closed_socket = spawn("rw-client", move || {
-                drop(serve_client(stream, &calls, &tracer))
+                drop(serve_client(stream, &calls, &tracer, &meanwhile))
             });
         }
     })?;
     Ok(receiver)
 }
 
-fn serve_client(stream: UnixStream, calls: &Sender<Call>, tracer: &Tracer) -> std::io::Result<()> {
+fn serve_client(
+    stream: UnixStream,
+    calls: &Sender<Call>,
+    tracer: &Tracer,
+    meanwhile: &Meanwhile,
+) -> std::io::Result<()> {
     let mut client = Connection::new(stream, api::TIMEOUT)?;
     match client.receive()? {
         Request::Trace(filter) => tracer.serve(&filter, &mut client),
         Request::Command(command) => {
             let (reply, answer) = bounded(1);
-            calls
-                .send_timeout((command, reply), api::TIMEOUT)
-                .map_err(|_| std::io::ErrorKind::TimedOut)?;
+            let (mut call, asked) = ((command, reply), Instant::now());
+            while let Err(busy) = calls.send_timeout(call, STATUS_PATIENCE) {
+                call = busy.into_inner();
+                if let (Command::Status, Some(status)) = (&call.0, meanwhile.get()) {
+                    return client.send(&Reply::Status(status));
+                }
+                if asked.elapsed() > api::TIMEOUT {
+                    return Err(std::io::ErrorKind::TimedOut.into());
+                }
+            }
             client.send(&answer.recv().map_err(std::io::Error::other)?)
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use aya::maps::{MapData, RingBuf};
-use aya::programs::{SchedClassifier, Xdp};
+use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use rustix::event::{PollFd, PollFlags, poll};
@@ -102,6 +102,10 @@ impl Program {
 
     pub fn returner(&mut self) -> Result<&mut SchedClassifier, Error> {
         part(self.object.program_mut("ripwire_return"))
+    }
+
+    pub fn watcher(&mut self, name: &str) -> Result<&mut RawTracePoint, Error> {
+        part(self.object.program_mut(name))
     }
 }
 

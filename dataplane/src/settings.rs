@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Engine {
-    /// `Afxdp` when every port gives zero-copy, else `Xdp`.
+    /// `Afxdp` when zero-copy is safe on every port, else `Xdp`.
     #[default]
     Auto,
     Afxdp,
@@ -24,7 +24,7 @@ impl Engine {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Settings {
     pub run_dir: PathBuf,
     pub pin_dir: PathBuf,
@@ -34,6 +34,9 @@ pub struct Settings {
     pub busy_poll: bool,
     /// Before Linux 6.3 nothing tells whether a veth's peer takes redirected frames. This says that all do.
     pub trust_veth_peers: bool,
+    /// Some cards always strip VLAN tags before XDP sees the frame. This says that their links carry none.
+    #[serde(default)]
+    pub trust_untagged_links: bool,
     /// A VLAN here stands for the port under it.
     pub interfaces: Vec<String>,
 }

@@ -50,7 +50,7 @@ pub struct WorkerStatus {
     /// As `PORT:QUEUE`.
     pub queues: Vec<String>,
     pub huge_pages: bool,
-    /// The size of its UMEM.
+    /// The size of its UMEMs.
     pub frames: usize,
     /// Frames that are neither free nor in a ring. Anything but zero is a fault.
     pub frames_leaked: usize,

@@ -10,7 +10,7 @@ use bytemuck::Zeroable;
 use crossbeam_channel::{Receiver, Sender};
 use forward::layout::State;
 use forward::trace::{Filter, Range, Record, SNAP_LENGTH, Verdict};
-use forward::{Buffer, Departure, Ip, Ipv4, Ipv6, Reason, WideAddress};
+use forward::{Departure, Frame, Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
 use linux::rpc::Connection;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -224,7 +224,13 @@ pub struct Session<'a> {
 }
 
 impl Session<'_> {
-    pub fn observe(&self, frame: &Buffer<'_>, decision: Result<&Departure<'_>, Reason>) {
+    /// `head` is the frame's first buffer.
+    pub fn observe(
+        &self,
+        frame: &impl Frame,
+        head: &[u8],
+        decision: Result<&Departure<'_>, Reason>,
+    ) {
         if self.filter.matches(
             frame,
             self.ifindex,
@@ -243,7 +249,7 @@ impl Session<'_> {
             record
                 .head
                 .iter_mut()
-                .zip(frame.bytes())
+                .zip(head)
                 .for_each(|(place, &byte)| *place = byte);
             let _the_reader_is_behind = self.records.try_send(record);
         }

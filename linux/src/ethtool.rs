@@ -9,6 +9,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 // From <linux/ethtool.h>. Every request is an array of 32-bit words that starts with one of these.
 const GET_DRIVER_INFO: u32 = 0x03;
+const GET_RING_SIZES: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STRING_SET_INFO: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
@@ -23,6 +24,7 @@ const DRIVER_INFO_WORDS: usize = 49;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Gro,
+    HardwareGro,
     Lro,
     Tso,
     TxChecksum,
@@ -35,6 +37,7 @@ impl Feature {
     pub fn name(self) -> &'static str {
         match self {
             Self::Gro => "gro",
+            Self::HardwareGro => "rx-gro-hw",
             Self::Lro => "lro",
             Self::Tso => "tso",
             Self::TxChecksum => "tx",
@@ -46,6 +49,7 @@ impl Feature {
     fn includes(self, kernel_name: &str) -> bool {
         match self {
             Self::Gro => kernel_name == "rx-gro",
+            Self::HardwareGro => kernel_name == "rx-gro-hw",
             Self::Lro => kernel_name == "rx-lro",
             Self::Tso => {
                 kernel_name.starts_with("tx-tcp") && kernel_name.ends_with("-segmentation")
@@ -71,7 +75,7 @@ impl Queues {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Channels {
     pub current: Queues,
     pub maximum: Queues,
@@ -131,6 +135,12 @@ impl Device {
             (SET_CHANNELS, queues.rx, queues.tx, queues.combined);
         // SAFETY: the request is a whole `struct ethtool_channels`.
         unsafe { self.request(&words, words.len()) }.map(drop)
+    }
+
+    /// How many entries each receive ring has.
+    pub fn rx_ring(&self) -> io::Result<u32> {
+        // SAFETY: the answer is a `struct ethtool_ringparam`, of this length.
+        Ok(unsafe { self.request(&[GET_RING_SIZES], 9) }?[5])
     }
 
     /// Whether any part of the offload is on.

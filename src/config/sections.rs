@@ -86,6 +86,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             cpus: Vec::new(),
             busy_poll: false,
             trust_veth_peers: false,
+            trust_untagged_links: false,
             interfaces: Vec::new(),
         },
         kernel: kernel::Settings {
@@ -133,6 +134,11 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
     table.set(
         "trust_veth_peers",
         &mut dataplane.trust_veth_peers,
+        Value::boolean,
+    );
+    table.set(
+        "trust_untagged_links",
+        &mut dataplane.trust_untagged_links,
         Value::boolean,
     );
     table.set("route_maps", &mut kernel.route_maps, Value::boolean);

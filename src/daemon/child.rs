@@ -9,6 +9,7 @@ use std::{env, io, thread};
 
 use control::api::Client;
 use control::run_dir::{Role, RunDir};
+use dataplane::SocketStore;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tracing::error;
 
@@ -39,6 +40,8 @@ pub struct Launcher {
     pub run_dir: RunDir,
     pub arguments: Vec<OsString>,
     pub events: Sender<Event>,
+    /// The dataplane process's standard input.
+    pub store: SocketStore,
 }
 
 pub struct Child {
@@ -91,6 +94,10 @@ impl Child {
         if self.process.is_some() || Instant::now() < self.due {
             return Ok(());
         }
+        let input = match self.role {
+            Role::Dataplane => launcher.store.share().inspect_err(|_| self.back_off())?,
+            _ => Stdio::null(),
+        };
         // This very binary, even after an upgrade has replaced its file.
         let child = Command::new("/proc/self/exe")
             .arg0(env::args_os().next().unwrap_or_else(|| "ripwire".into()))
@@ -99,7 +106,7 @@ impl Child {
             .env(SUPERVISED, launcher.run_dir.path())
             .env_remove(ADOPT)
             .env_remove("NOTIFY_SOCKET")
-            .stdin(Stdio::null())
+            .stdin(input)
             // Ctrl-C reaches the supervisor alone, which stops its children in order.
             .process_group(0)
             .spawn()

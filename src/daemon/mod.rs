@@ -13,6 +13,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use control::process::{Accepted, Language};
 use control::run_dir::{Claim, Role, RunDir};
+use dataplane::SocketStore;
 use rustix::fs::Mode;
 use rustix::process::{Signal, set_parent_process_death_signal, umask};
 use tracing::info;
@@ -68,7 +69,10 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
         }
         Role::Dataplane => {
             privileges::confine(role, &settings)?;
-            Ok(dataplane::run(settings.dataplane)?)
+            Ok(dataplane::run(
+                settings.dataplane,
+                SocketStore::inherited(),
+            )?)
         }
         Role::Control => {
             let path = run_dir.socket(role);

@@ -12,6 +12,7 @@ use std::{env, fs, thread};
 use anyhow::{Context, bail};
 use control::api::Client;
 use control::run_dir::Role;
+use dataplane::SocketStore;
 use rustix::process::{Pid, Signal};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
@@ -69,6 +70,8 @@ impl Supervisor {
                 run_dir: settings.run_dir.clone(),
                 arguments,
                 events: sender,
+                store: (SocketStore::inherited().map_or_else(SocketStore::new, Ok))
+                    .context("cannot make a store for the AF_XDP sockets")?,
             },
             settings,
             file: file.to_owned(),
@@ -98,6 +101,7 @@ impl Supervisor {
         let outcome = self.supervise();
         notify(&[NotifyState::Stopping]);
         self.stop_children();
+        self.launcher.store.clear();
         // A reload may have changed the protocol number since the start.
         let settings = config::accepted(&self.settings.run_dir).unwrap_or(self.settings);
         outcome.and(cleanup::remove_all(&settings).map(|_| info!("stopped")))
@@ -210,14 +214,18 @@ impl Supervisor {
     fn turn_into(&self, binary: &Path) -> String {
         info!("restarting as {}", binary.display());
         let pid = |child: &Child| Pid::as_raw(child.process.as_ref().map(|process| process.pid));
-        let cause = Command::new(binary)
-            .args(env::args_os().skip(1))
-            .env(
-                ADOPT,
-                format!("{},{}", pid(&self.dataplane), pid(&self.control)),
-            )
-            .env(super::SUPERVISED, self.settings.run_dir.path())
-            .exec();
+        let exec = |store| {
+            Command::new(binary)
+                .args(env::args_os().skip(1))
+                .env(
+                    ADOPT,
+                    format!("{},{}", pid(&self.dataplane), pid(&self.control)),
+                )
+                .env(super::SUPERVISED, self.settings.run_dir.path())
+                .stdin(store)
+                .exec()
+        };
+        let cause = self.launcher.store.share().map_or_else(|cause| cause, exec);
         let message = format!(
             "process {} cannot run {}: {cause}",
             process::id(),

@@ -1,9 +1,11 @@
 //! Faults under steady traffic. With `--nocapture` each test prints what it lost.
 
 mod interfaces;
+mod order;
 mod overload;
 mod processes;
 mod soak;
+mod sockets;
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -12,6 +14,8 @@ use lab::{Family, Node, Result, Stream};
 
 /// What a worker may hold when it dies.
 pub const A_WORKERS_SHARE: Duration = Duration::from_millis(4);
+/// What waits for a stuck worker before the XDP program gives up on it: 200 ms, and the clock is read at every 16th.
+pub const A_STUCK_WORKERS_SHARE: Duration = Duration::from_millis(220);
 
 /// A packet of each family every millisecond.
 pub struct Traffic([Stream; 2]);

@@ -105,23 +105,22 @@ fn a_full_egress_ring_counts_its_drops(engine: &str) -> Result<()> {
         Line::alice(Family::V4),
         beyond,
     )?;
-    // The program's redirects fail after it has returned, so only the driver can count those.
-    let dropped = || south.statistic("tx_dropped");
+    let dropped = || ripwire.counted("egress_full");
 
     let mut sent = 0;
     wait_until("the ring overflows in this engine", || {
         sent += flood.send(100, PATIENCE)?.frames;
-        let counted = engine == "xdp" || ripwire.counted("egress_full")?.workers > 0;
-        Ok(counted && dropped()? >= 500)
+        Ok(dropped()?.by(engine) >= 500)
     })?;
 
-    let mut held = 0;
+    // A TAP itself counts only the first of the redirects that fail together, so its own count is no guide.
+    let (mut held, mut accounted) = (0, 0);
     wait_until("each frame was either held or counted", || {
         held += blocked.drain().len() as u64;
-        // Of the redirects that it is given together, a TAP counts only the first that fails.
-        let accounted = held + dropped()?;
-        Ok(accounted == sent || (engine == "xdp" && accounted < sent))
+        accounted = held + dropped()?.total() + ripwire.counted("worker_overrun")?.total();
+        Ok(accounted >= sent)
     })?;
+    assert_eq!(accounted, sent);
     flood.send(100, PATIENCE)?;
     wait_until("the port sends again", || Ok(!blocked.drain().is_empty()))?;
     wait_for_all_frames(&ripwire)?;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use forward::layout::{State, VERSION};
 use lab::{Daemon, Deletions, Family, Peer, PeerConfig, Result, Ripwire, Role, Signal, wait_until};
 
-use super::{A_WORKERS_SHARE, Traffic};
+use super::{A_STUCK_WORKERS_SHARE, A_WORKERS_SHARE, Traffic};
 use crate::support::{Chain, Line, RIPWIRE, config, in_both_engines, require, start};
 
 in_both_engines!(
@@ -72,10 +72,10 @@ impl Watched {
 
     fn survives_signal(&mut self, name: &str, role: Role, signal: Signal) -> Result<()> {
         let workers_hit = role == Role::Dataplane && self.engine == "afxdp";
-        let allowed = if workers_hit {
-            A_WORKERS_SHARE
-        } else {
-            Duration::ZERO
+        let allowed = match signal {
+            _ if !workers_hit => Duration::ZERO,
+            Signal::STOP => A_STUCK_WORKERS_SHARE,
+            _ => A_WORKERS_SHARE,
         };
         self.survives(name, allowed, |ripwire| {
             let old = ripwire.signal(role, signal)?;

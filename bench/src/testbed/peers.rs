@@ -11,7 +11,7 @@ use aya::maps::XskMap;
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use dataplane::batch::BATCH;
-use dataplane::xsk::{Mode, RX_FRAMES, Socket, TX_FRAMES, Umem};
+use dataplane::xsk::{Binding, Form, Mode, Socket, Umem};
 use forward::Frame;
 use lab::{Mac, Port};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -93,10 +93,21 @@ impl Drop for Reflector {
 }
 
 fn reflect(mut object: Ebpf, ingress: u32, exit: Exit, stop: &AtomicBool) -> Result<()> {
-    let mut umem = Umem::new(2 * (RX_FRAMES + TX_FRAMES))?;
+    let binding = |ifindex| Binding {
+        ifindex,
+        queue: 0,
+        card_frames: 0,
+        backlog: 2048,
+        tx_frames: 2048,
+    };
+    let form = Form {
+        mode: Mode::Copy,
+        multi_buffer: false,
+    };
+    let mut umem = Umem::new(2 * binding(ingress).frames() + BATCH)?;
     let mut pool = umem.pool();
-    let mut inlet = Socket::bind(&mut pool, None, ingress, 0, Mode::Copy)?;
-    let mut outlet = Socket::bind(&mut pool, Some(&inlet), exit.ifindex, 0, Mode::Copy)?;
+    let mut inlet = Socket::bind(&mut pool, None, 0, binding(ingress), form)?;
+    let mut outlet = Socket::bind(&mut pool, Some(&inlet), 1, binding(exit.ifindex), form)?;
     let mut sockets = XskMap::try_from(object.map_mut("sockets").context("no map of sockets")?)?;
     sockets.set(0, inlet.as_fd().as_raw_fd(), 0)?;
 

@@ -1,136 +1,239 @@
-//! What a card's driver can do with XDP.
+//! What a card can do with XDP as it is set up now: the kernel's word, weighed by the table of drivers.
 
-use linux::ethtool::Device;
-use linux::netlink::{self, GENERIC, Link, Raw, Socket};
+use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 
-/// From `linux/netdev.h` and `linux/genetlink.h`.
-const NETDEV_CMD_DEV_GET: u8 = 1;
-const NETDEV_A_DEV_IFINDEX: u16 = 1;
-const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
-const XDP_ACT_REDIRECT: u64 = 2;
-const XDP_ACT_NDO_XMIT: u64 = 4;
-const XDP_ACT_XSK_ZEROCOPY: u64 = 8;
-const GENERIC_HEADER: usize = 4;
+use crate::drivers::{Driver, RedirectSupport, STANDARD_MTU, ZeroCopySupport};
 
-/// For kernels before 6.3, which do not tell: drivers that both make and take redirects in 6.1.
-const REDIRECTING_DRIVERS: [&str; 12] = [
-    "atlantic",
-    "bnxt_en",
-    "ena",
-    "hv_netvsc",
-    "i40e",
-    "ice",
-    "igb",
-    "igc",
-    "ixgbe",
-    "mlx5_core",
-    "sfc",
-    "virtio_net",
-];
-const ZERO_COPY_DRIVERS: [&str; 5] = ["i40e", "ice", "igc", "ixgbe", "mlx5_core"];
-
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Abilities {
     pub driver: Option<String>,
+    /// The kernel is older than 6.3 and does not say what drivers can do, so the table of drivers has.
+    pub is_old_kernel: bool,
     /// Runs XDP natively, with redirects.
     pub native: bool,
     /// `None` for a veth on a kernel that cannot tell. Many drivers say yes only while a program is attached.
     pub takes_redirects: Option<bool>,
-    pub zero_copy: bool,
+    pub takes_multi_buffer_redirects: bool,
+    /// Whether it is safe is for [`Abilities::zero_copy`] to say.
+    pub offers_zero_copy: bool,
+    /// The most buffers of one frame in zero-copy.
+    pub zero_copy_buffers: u32,
+    pub mtu: u32,
     pub rx_queues: u32,
     pub tx_queues: u32,
+    /// The most that `ethtool -L` allows.
+    pub most_queues: u32,
+    /// Whether `ethtool -L` calls the queues combined.
+    pub has_combined_queues: bool,
+    /// The entries of each receive ring.
+    pub rx_ring: u32,
 }
 
-/// Asks the kernel about cards.
-pub struct Prober {
-    socket: Socket,
-    netdev_family: Option<u16>,
+/// Whether workers may bind to a card in zero-copy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ZeroCopy {
+    Safe,
+    /// Only where the configuration asks for workers.
+    Doubtful(String),
+    Unsafe(String),
+    Absent,
 }
 
-impl Prober {
-    pub fn open() -> Result<Self, netlink::Error> {
-        let mut socket = Socket::open(GENERIC)?;
-        let netdev_family = socket.generic_family("netdev").ok();
-        Ok(Self {
-            socket,
-            netdev_family,
-        })
+/// What keeps a driver from native XDP, and the operator can change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// The largest MTU that would do.
+    Mtu(u32),
+    /// The most queues that would do.
+    Queues(u32),
+}
+
+impl Abilities {
+    /// The driver's entry in the table.
+    pub fn known(&self) -> Option<&'static Driver> {
+        Driver::named(self.driver.as_deref()?)
     }
 
-    pub fn abilities(&mut self, link: &Link) -> Abilities {
-        let device = Device::open(&link.name).ok();
-        let driver = device.as_ref().and_then(|device| device.driver().ok());
-        let queues = device
-            .and_then(|device| device.channels().ok())
-            .map(|channels| channels.current);
-        let (rx_queues, tx_queues) = queues.map_or((1, 1), |queues| {
-            (
-                queues.receiving().max(1),
-                (queues.tx + queues.combined).max(1),
-            )
-        });
+    pub fn driver_name(&self) -> &str {
+        self.driver.as_deref().unwrap_or("its driver")
+    }
 
-        let name = driver.as_deref().unwrap_or_default();
-        let (native, takes_redirects, zero_copy) = match self.xdp_features(link.index) {
-            Some(features) => (
-                features & XDP_ACT_REDIRECT != 0,
-                Some(features & XDP_ACT_NDO_XMIT != 0),
-                features & XDP_ACT_XSK_ZEROCOPY != 0,
-            ),
-            None if name == "veth" => (true, None, false),
-            None => {
-                let redirects = REDIRECTING_DRIVERS.contains(&name);
-                (
-                    redirects,
-                    Some(redirects),
-                    ZERO_COPY_DRIVERS.contains(&name),
-                )
-            }
-        };
-        Abilities {
-            driver,
-            native,
-            takes_redirects,
-            zero_copy,
-            rx_queues,
-            tx_queues,
+    fn support(&self) -> ZeroCopySupport {
+        match self.known().map(|driver| driver.zero_copy) {
+            // The kernel may be newer than the table.
+            None | Some(ZeroCopySupport::None) => ZeroCopySupport::Unproven(STANDARD_MTU),
+            Some(support) => support,
         }
     }
 
-    fn xdp_features(&mut self, ifindex: u32) -> Option<u64> {
-        let request = Raw::new(self.netdev_family?, &[NETDEV_CMD_DEV_GET, 1, 0, 0])
-            .u32(NETDEV_A_DEV_IFINDEX, ifindex);
-        self.socket
-            .get(&request, |reply| {
-                reply
-                    .attributes(GENERIC_HEADER)
-                    .get(NETDEV_A_DEV_XDP_FEATURES)?
-                    .u64()
-            })
-            .ok()?
+    pub fn has_multi_buffer_zero_copy(&self) -> bool {
+        matches!(self.support(), ZeroCopySupport::MultiBuffer(_)) && self.zero_copy_buffers > 1
     }
 
-    /// Turns this into a socket that hears when a card's abilities change, where the kernel tells.
-    pub(crate) fn into_listener(mut self) -> Option<Socket> {
-        let request = Raw::new(
-            libc::GENL_ID_CTRL as u16,
-            &[libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0],
+    /// Whether its longest frames fill several buffers in zero-copy.
+    pub fn needs_multi_buffer(&self) -> bool {
+        matches!(self.support(), ZeroCopySupport::MultiBuffer(mtu) if self.mtu > mtu)
+    }
+
+    pub fn zero_copy(&self) -> ZeroCopy {
+        let driver = self.driver_name();
+        match self.support() {
+            _ if !self.offers_zero_copy => ZeroCopy::Absent,
+            ZeroCopySupport::OneBuffer(most)
+            | ZeroCopySupport::MultiBuffer(most)
+            | ZeroCopySupport::Unproven(most)
+                if self.mtu > most && !self.has_multi_buffer_zero_copy() =>
+            {
+                ZeroCopy::Unsafe(format!(
+                    "zero-copy on {driver} is safe only up to an MTU of {most}"
+                ))
+            }
+            ZeroCopySupport::Unproven(_) => ZeroCopy::Doubtful(format!(
+                "zero-copy on {driver} is not known to be safe; `engine = \"afxdp\"` takes it all the same"
+            )),
+            _ if self.rx_queues > QUEUES_PER_PORT => ZeroCopy::Doubtful(format!(
+                "workers serve {QUEUES_PER_PORT} queues of a port, and it has {}",
+                self.rx_queues
+            )),
+            _ => ZeroCopy::Safe,
+        }
+    }
+
+    /// The most queues with which the driver runs native XDP.
+    pub fn most_native_queues(&self) -> u32 {
+        match self.known() {
+            Some(driver) if driver.needs_spare_queues => self.most_queues / 2,
+            _ => self.most_queues,
+        }
+    }
+
+    pub fn obstacles(&self) -> Vec<Obstacle> {
+        let has_xdp = |driver: &&Driver| !self.is_old_kernel || driver.linux_6_1.native;
+        let Some(driver) = self.known().filter(has_xdp) else {
+            return Vec::new();
+        };
+        let old_mtu = driver.linux_6_1.native_mtu.filter(|_| self.is_old_kernel);
+        let mtu = old_mtu.or(driver.native_mtu).filter(|&mtu| self.mtu > mtu);
+        let queues = Some(self.most_native_queues())
+            .filter(|&most| most != 0 && self.rx_queues.max(self.tx_queues) > most)
+            .filter(|_| driver.needs_spare_queues);
+        (mtu.map(Obstacle::Mtu).into_iter())
+            .chain(queues.map(Obstacle::Queues))
+            .collect()
+    }
+
+    /// What an obstacle is, and the command that removes it from the port of this name.
+    pub fn explain(&self, obstacle: Obstacle, port: &str) -> (String, String) {
+        let driver = self.driver_name();
+        match obstacle {
+            Obstacle::Mtu(most) => (
+                format!("{driver} has native XDP only up to an MTU of {most}"),
+                format!("ip link set dev {port} mtu {most}"),
+            ),
+            Obstacle::Queues(most) => (
+                format!("{driver} has native XDP only with at most half of its queues in use"),
+                self.queues_command(port, most),
+            ),
+        }
+    }
+
+    /// For a driver that sends by CPU and has too few queues: what that means, and the remedy.
+    pub fn explain_cpu_limit(&self, port: &str) -> (String, String) {
+        let (driver, queues) = (self.driver_name(), self.tx_queues);
+        (
+            format!(
+                "{driver} takes the XDP program's redirects only on CPUs below {queues}, so Linux forwards those of the others"
+            ),
+            format!(
+                "keep the other ports' interrupts on those CPUs, or run `{}`",
+                self.queues_command(port, self.most_queues)
+            ),
         )
-        .text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev");
-        let group = self.socket.get(&request, |reply| {
-            let groups = reply
-                .attributes(GENERIC_HEADER)
-                .get(libc::CTRL_ATTR_MCAST_GROUPS as u16)?
-                .nested();
-            let mut groups = groups.map(|group| group.nested());
-            let management = groups.find(|group| {
-                group
-                    .get(libc::CTRL_ATTR_MCAST_GRP_NAME as u16)
-                    .is_some_and(|name| name.text() == "mgmt")
-            })?;
-            management.get(libc::CTRL_ATTR_MCAST_GRP_ID as u16)?.u32()
-        });
-        self.socket.subscribe(group.ok()??).ok()?;
-        Some(self.socket)
+    }
+
+    pub fn queues_command(&self, port: &str, queues: u32) -> String {
+        if self.has_combined_queues {
+            format!("ethtool -L {port} combined {queues}")
+        } else {
+            format!("ethtool -L {port} rx {queues} tx {queues}")
+        }
+    }
+
+    /// On a machine whose CPUs are numbered below `cpus`. Checking costs time, so only limits that can bite are set.
+    pub fn redirect_limits(&self, cpus: u32) -> RedirectLimits {
+        let mut limits = RedirectLimits::NONE;
+        let mut multi_buffer = self.takes_multi_buffer_redirects;
+        match self.known().map(|driver| driver.redirects) {
+            Some(RedirectSupport::QueuePerCpu) if self.tx_queues < cpus => {
+                limits.cpus = self.tx_queues;
+            }
+            Some(RedirectSupport::Unpadded(shortest)) => {
+                (limits.shortest_packet, multi_buffer) = (shortest, false);
+            }
+            _ => {}
+        }
+        limits.multi_buffer = (multi_buffer || self.mtu <= STANDARD_MTU).into();
+        limits
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn card(driver: &str, mtu: u32, queues: u32) -> Abilities {
+        Abilities {
+            driver: Some(driver.to_owned()),
+            takes_multi_buffer_redirects: true,
+            mtu,
+            rx_queues: queues,
+            tx_queues: queues,
+            most_queues: 8,
+            ..Abilities::default()
+        }
+    }
+
+    #[test]
+    fn drivers_that_send_by_cpu_take_no_redirect_from_a_cpu_without_a_queue() {
+        for driver in ["mlx5_core", "i40e"] {
+            let limits = card(driver, 1500, 4).redirect_limits(16);
+            assert_eq!(
+                [3, 4].map(|cpu| limits.allow(cpu, 64, false)),
+                [true, false]
+            );
+            let enough = card(driver, 1500, 16).redirect_limits(16);
+            assert_eq!(enough, RedirectLimits::NONE);
+        }
+        assert_eq!(
+            card("ice", 9000, 4).redirect_limits(16),
+            RedirectLimits::NONE
+        );
+    }
+
+    #[test]
+    fn bnxt_gets_no_frame_that_it_would_leave_short_or_cut() {
+        let limits = card("bnxt_en", 9000, 4).redirect_limits(16);
+        let frames = [(37, false), (38, false), (8000, true)];
+        let allowed = frames.map(|(length, multi_buffer)| limits.allow(0, length, multi_buffer));
+        assert_eq!(allowed, [false, true, false]);
+    }
+
+    #[test]
+    fn cloud_cards_are_told_what_keeps_them_from_native_xdp() {
+        let as_launched = [Obstacle::Mtu(3498), Obstacle::Queues(4)];
+        assert_eq!(card("ena", 9001, 8).obstacles(), as_launched);
+        assert_eq!(card("ena", 3498, 4).obstacles(), []);
+        assert_eq!(card("gve", 1460, 5).obstacles(), [Obstacle::Queues(4)]);
+    }
+
+    #[test]
+    fn an_old_kernel_has_its_own_limits() {
+        let old = |driver| Abilities {
+            is_old_kernel: true,
+            ..card(driver, 9000, 8)
+        };
+        assert_eq!(card("ice", 9000, 8).obstacles(), []);
+        assert_eq!(old("ice").obstacles(), [Obstacle::Mtu(3046)]);
+        assert_eq!(old("gve").obstacles(), []);
     }
 }

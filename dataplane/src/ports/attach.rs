@@ -5,12 +5,12 @@ use std::io;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{Xdp, XdpMode};
-use linux::ethtool::{Device, Feature};
 use linux::netlink::Link;
 use tracing::warn;
 
+use super::offloads;
 use crate::error::{Doing, Error, from_aya};
-use crate::pins::{self, Mark, Pins};
+use crate::pins::{self, Pins};
 use crate::program::Program;
 use crate::status::Attachment;
 use crate::sys::bpf;
@@ -21,35 +21,27 @@ pub fn is_pinned_here(pins: &Pins, link: &Link) -> bool {
     link.xdp_program.is_some() && pinned.ok() == link.xdp_program
 }
 
-/// Does nothing when the program is in place already.
-pub fn attach(
-    program: &mut Program,
-    pins: &Pins,
-    link: &Link,
-    can_be_native: bool,
-) -> Result<Attachment, Error> {
-    let present = if link.xdp_generic {
-        Attachment::Generic
-    } else {
-        Attachment::Native
-    };
+/// Fails for a port that has somebody else's program.
+pub fn check_is_ours(pins: &Pins, link: &Link) -> Result<(), Error> {
     match link.xdp_program {
-        Some(id) if id == program.id() => keep_vlan_tags(pins, link).map(|()| present),
-        Some(_) if is_pinned_here(pins, link) => {
-            replace_in_place(program.forwarder()?, pins, link).doing("replace the XDP program")?;
-            keep_vlan_tags(pins, link).map(|()| present)
-        }
-        Some(program) => Err(Error::PortTaken {
+        Some(program) if !is_pinned_here(pins, link) => Err(Error::PortTaken {
             name: link.name.clone(),
             program,
         }),
-        None => {
-            drop_link(pins, link.index)?;
-            keep_vlan_tags(pins, link)?;
-            attach_anew(program.forwarder()?, pins, link, can_be_native)
-                .inspect_err(|_| restore_rx_vlan(pins, link))
-        }
+        _ => Ok(()),
     }
+}
+
+/// For a port that has this program, or a predecessor's.
+pub fn keep(program: &mut Program, pins: &Pins, link: &Link) -> Result<Attachment, Error> {
+    if link.xdp_program != Some(program.id()) {
+        replace_in_place(program.forwarder()?, pins, link).doing("replace the XDP program")?;
+    }
+    Ok(if link.xdp_generic {
+        Attachment::Generic
+    } else {
+        Attachment::Native
+    })
 }
 
 /// Attaching resets the link on many cards. Updating the attachment does not, and misses no frame.
@@ -60,12 +52,15 @@ fn replace_in_place(program: &mut Xdp, pins: &Pins, link: &Link) -> io::Result<(
     program.take_link(id).map(drop).map_err(from_aya)
 }
 
-fn attach_anew(
-    program: &mut Xdp,
+/// In native mode if that is to be tried and the driver agrees, else in generic mode.
+pub fn attach_anew(
+    program: &mut Program,
     pins: &Pins,
     link: &Link,
-    can_be_native: bool,
+    try_native: bool,
 ) -> Result<Attachment, Error> {
+    drop_link(pins, link.index)?;
+    let program = program.forwarder()?;
     let mut attach_as = |mode| {
         let id = program
             .attach_to_if_index(link.index, mode)
@@ -77,7 +72,7 @@ fn attach_anew(
             .map(drop)
             .map_err(from_aya)
     };
-    if can_be_native {
+    if try_native {
         match attach_as(XdpMode::Driver) {
             Ok(()) => return Ok(Attachment::Native),
             Err(error) => warn!(port = %link.name, "the driver refuses native XDP: {error}"),
@@ -88,36 +83,11 @@ fn attach_anew(
         .map(|()| Attachment::Generic)
 }
 
-/// A card that strips VLAN tags would show the program a tagged frame as untagged.
-fn keep_vlan_tags(pins: &Pins, link: &Link) -> Result<(), Error> {
-    let device = Device::open(&link.name).doing("open the card")?;
-    if device
-        .feature(Feature::RxVlan)
-        .doing("read the card's offloads")?
-    {
-        device
-            .set_feature(Feature::RxVlan, false)
-            .doing("switch rxvlan off")?;
-        pins.set(link.index, Mark::RestoreRxVlan, true)?;
-    }
-    Ok(())
-}
-
-fn restore_rx_vlan(pins: &Pins, link: &Link) {
-    if pins.has(link.index, Mark::RestoreRxVlan)
-        && let Err(error) =
-            Device::open(&link.name).and_then(|device| device.set_feature(Feature::RxVlan, true))
-    {
-        warn!(port = %link.name, "cannot switch rxvlan back on: {error}");
-    }
-}
-
 /// Leaves the port as it was found. `link` is `None` when the device has gone. Returns whether it was attached.
 pub fn release(pins: &Pins, ifindex: u32, link: Option<&Link>) -> Result<bool, Error> {
     let own = link.filter(|link| is_pinned_here(pins, link));
     let was_attached = drop_link(pins, ifindex)?;
-    own.inspect(|link| restore_rx_vlan(pins, link));
-    pins.set(ifindex, Mark::RestoreRxVlan, false)?;
+    offloads::restore(pins, ifindex, own)?;
     Ok(was_attached)
 }
 

@@ -3,18 +3,26 @@
 //! Each pass starts from what the kernel shows, so a start, a restart, a reload and a renamed card are one case.
 
 mod abilities;
+mod advice;
 mod attach;
+mod changes;
+mod offloads;
+mod prober;
 mod wanted;
+
+use std::collections::HashMap;
+use std::sync::Arc;
 
 use bytemuck::Zeroable;
 use forward::find_port;
-use forward::layout::{Port, PortSettings, XdpMode, port_slots, text};
+use forward::layout::{Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots, text};
 use linux::netlink::{Link, Socket};
-use rustix::event::{PollFd, PollFlags, poll};
-use tracing::{info, warn};
 
-pub use self::abilities::{Abilities, Prober};
-pub use self::attach::{is_pinned_here, release};
+pub use self::abilities::{Abilities, ZeroCopy};
+use self::advice::{advice, log_change};
+pub use self::attach::{check_is_ours, is_pinned_here, release};
+pub use self::changes::Changes;
+pub use self::prober::Prober;
 pub use self::wanted::wanted_ports;
 use crate::error::{Doing, Error};
 use crate::pins::Mark;
@@ -28,38 +36,65 @@ pub struct NativePort {
     pub name: String,
     pub ifindex: u32,
     pub slot: u32,
-    pub rx_queues: u32,
-    pub tx_queues: u32,
-    pub zero_copy: bool,
+    pub abilities: Abilities,
 }
 
 pub struct Ports {
+    maps: Arc<Maps>,
     netlink: Socket,
     prober: Prober,
+    /// By index, how each port was set up when its driver last refused native mode.
+    refused_native: HashMap<u32, Abilities>,
+    /// By slot, what each native port takes while no socket is in zero-copy.
+    redirects: Vec<(u32, Redirects)>,
+    zero_copy: bool,
     pub statuses: Vec<PortStatus>,
     pub native: Vec<NativePort>,
 }
 
 impl Ports {
-    pub fn new() -> Result<Self, Error> {
-        let (netlink, prober) = (
-            Socket::route().doing("open netlink")?,
-            Prober::open().doing("open netlink")?,
-        );
+    pub fn new(maps: Arc<Maps>, zero_copy: bool) -> Result<Self, Error> {
         Ok(Self {
-            netlink,
-            prober,
+            maps,
+            netlink: Socket::route().doing("open netlink")?,
+            prober: Prober::open().doing("open netlink")?,
+            refused_native: HashMap::new(),
+            redirects: Vec::new(),
+            zero_copy,
             statuses: Vec::new(),
             native: Vec::new(),
         })
     }
 
-    pub fn reconcile(
-        &mut self,
-        settings: &Settings,
-        program: &mut Program,
-        maps: &Maps,
-    ) -> Result<(), Error> {
+    /// Beside sockets in zero-copy, drivers lose or miscount the program's own redirects. So Linux then forwards
+    /// whatever no worker does.
+    pub fn set_zero_copy(&mut self, zero_copy: bool) {
+        self.zero_copy = zero_copy;
+        for &(slot, redirects) in &self.redirects {
+            let entry = &self.maps.ports()[slot as usize];
+            let settings = PortSettings {
+                takes_redirects: self.allowed(redirects) as u8,
+                ..entry.get(Port::SETTINGS)
+            };
+            entry.set(Port::SETTINGS, settings);
+        }
+    }
+
+    fn allowed(&self, redirects: Redirects) -> Redirects {
+        if self.zero_copy {
+            Redirects::None
+        } else {
+            redirects
+        }
+    }
+
+    /// Has the next pass try native mode again on the ports in generic mode.
+    pub fn forget_refusals(&mut self) {
+        self.refused_native.clear();
+    }
+
+    pub fn reconcile(&mut self, settings: &Settings, program: &mut Program) -> Result<(), Error> {
+        let maps = &*self.maps.clone();
         let links = self.netlink.links().doing("list the interfaces")?;
         let wanted = wanted_ports(&settings.interfaces, &links);
         forget_others(maps, &links, |ifindex| {
@@ -68,7 +103,9 @@ impl Ports {
                 .any(|port| port.link.is_some_and(|link| link.index == ifindex))
         })?;
 
+        (self.refused_native).retain(|&index, _| links.iter().any(|link| link.index == index));
         self.native.clear();
+        self.redirects.clear();
         let mut statuses = Vec::new();
         for port in wanted {
             let mut status = PortStatus {
@@ -82,7 +119,7 @@ impl Ports {
                 note: None,
             };
             if let Some(link) = port.link
-                && let Err(error) = self.serve(link, settings, program, maps, &mut status)
+                && let Err(error) = self.serve(link, &links, settings, program, &mut status)
             {
                 hand_to_linux(maps, link)?;
                 (status.attachment, status.note) =
@@ -100,11 +137,12 @@ impl Ports {
     fn serve(
         &mut self,
         link: &Link,
+        links: &[Link],
         settings: &Settings,
         program: &mut Program,
-        maps: &Maps,
         status: &mut PortStatus,
     ) -> Result<(), Error> {
+        let maps = &*self.maps.clone();
         let mut abilities = self.prober.abilities(link);
         (status.driver, status.rx_queues) = (abilities.driver.clone(), abilities.rx_queues);
         if let Some(reason) = wanted::unfit(link) {
@@ -116,51 +154,81 @@ impl Ports {
             return hand_to_linux(maps, link);
         }
 
-        status.attachment = attach::attach(program, maps.pins(), link, abilities.native)?;
-        if link.xdp_program.is_none() {
-            abilities = self.prober.abilities(link);
-        }
+        check_is_ours(maps.pins(), link)?;
+        let has_vlans = (links.iter()).any(|it| it.vlan.is_some_and(|it| it.parent == link.index));
+        let is_untagged = settings.trust_untagged_links && !has_vlans;
+        offloads::prepare(maps.pins(), link, abilities.known(), is_untagged)?;
+        status.attachment = match self.attach(link, program, &mut abilities) {
+            Err(error) if link.xdp_program.is_none() => {
+                return offloads::restore(maps.pins(), link.index, Some(link)).and(Err(error));
+            }
+            attached => attached?,
+        };
+
         let is_native = status.attachment == Attachment::Native;
         status.takes_redirects = is_native
             && abilities
                 .takes_redirects
                 .unwrap_or(settings.trust_veth_peers);
-        status.note = advice(status, &abilities);
+        let limits = abilities.redirect_limits(cpu_numbers());
+        status.note = advice(status, &abilities, limits);
+        let redirects = match limits {
+            _ if !status.takes_redirects => Redirects::None,
+            RedirectLimits::NONE => Redirects::All,
+            _ => Redirects::Limited,
+        };
 
         let entry = &maps.ports()[slot as usize];
-        let is_virtual = link.kind.is_some() || abilities.driver.as_deref() == Some("virtio_net");
+        let is_virtual =
+            link.kind.is_some() || abilities.known().is_some_and(|it| it.unfinished_checksums);
         let settings = PortSettings {
             mode: if is_native {
                 XdpMode::Native
             } else {
                 XdpMode::Generic
             } as u8,
-            takes_redirects: status.takes_redirects.into(),
+            takes_redirects: self.allowed(redirects) as u8,
             offloaded_checksums: (is_virtual || !is_native).into(),
             ..entry.get(Port::SETTINGS)
         };
         entry.store(Port {
             settings,
-            limits: forward::layout::RedirectLimits::NONE,
+            limits,
             name: text(&link.name),
         });
         if is_native {
-            let Abilities {
-                rx_queues,
-                tx_queues,
-                zero_copy,
-                ..
-            } = abilities;
+            self.redirects.push((slot, redirects));
             self.native.push(NativePort {
                 name: link.name.clone(),
                 ifindex: link.index,
                 slot,
-                rx_queues,
-                tx_queues,
-                zero_copy,
+                abilities,
             });
         }
         Ok(())
+    }
+
+    /// A port in generic mode tries native mode again whenever its set-up has changed.
+    fn attach(
+        &mut self,
+        link: &Link,
+        program: &mut Program,
+        abilities: &mut Abilities,
+    ) -> Result<Attachment, Error> {
+        let pins = self.maps.pins();
+        let was_refused = self.refused_native.get(&link.index) == Some(abilities);
+        let may_improve = link.xdp_generic && abilities.native && !was_refused;
+        if link.xdp_program.is_some() && !may_improve {
+            return attach::keep(program, pins, link);
+        }
+        // Switching offloads off, and attaching, both change what some drivers say of themselves.
+        let try_native = self.prober.abilities(link).native;
+        let attachment = attach::attach_anew(program, pins, link, try_native)?;
+        *abilities = self.prober.abilities(link);
+        if attachment == Attachment::Generic {
+            self.refused_native.insert(link.index, abilities.clone());
+        }
+        Ok(attachment)
     }
 }
 
@@ -207,7 +275,7 @@ fn claim_slot(maps: &Maps, link: &Link) -> Result<u32, Error> {
     };
     maps.ports()[slot as usize].store(Port {
         settings,
-        limits: forward::layout::RedirectLimits::NONE,
+        limits: RedirectLimits::NONE,
         name: text(&link.name),
     });
     Ok(slot)
@@ -227,62 +295,10 @@ fn hand_to_linux(maps: &Maps, link: &Link) -> Result<(), Error> {
     release(maps.pins(), link.index, Some(link)).map(drop)
 }
 
-fn advice(status: &PortStatus, abilities: &Abilities) -> Option<String> {
-    let advice = match (
-        status.attachment,
-        abilities.takes_redirects,
-        abilities.driver.as_deref(),
-    ) {
-        (Attachment::Generic, ..) => {
-            "XDP runs in generic mode, which is much slower; use a card whose driver has native XDP"
-        }
-        _ if status.takes_redirects => return None,
-        (_, None, _) => {
-            "this kernel cannot tell whether the veth's peer takes redirects, so the XDP program leaves its packets to Linux; run `ethtool -K PEER gro on` and set `trust_veth_peers = true`"
-        }
-        (_, _, Some("veth")) => {
-            "the veth's peer takes no redirects, so the XDP program leaves its packets to Linux; run `ethtool -K PEER gro on` while the peer is up"
-        }
-        _ => "the driver takes no redirects, so the XDP program leaves its packets to Linux",
-    };
-    Some(advice.to_owned())
-}
-
-fn log_change(status: &PortStatus) {
-    let port = &status.name;
-    match (status.attachment, &status.note) {
-        (_, Some(note)) => warn!(%port, "{note}"),
-        (Attachment::Missing, _) => warn!(%port, "the interface does not exist; waiting for it"),
-        (Attachment::Off, _) => info!(%port, "handed to Linux until `ripwire fastpath on`"),
-        _ => info!(%port, queues = status.rx_queues, "XDP runs in native mode"),
-    }
-}
-
-/// Hears from the kernel when an interface may have changed.
-pub struct Changes(Vec<Socket>);
-
-impl Changes {
-    pub fn subscribe() -> Result<Self, Error> {
-        let links = Socket::route().doing("open netlink")?;
-        links
-            .subscribe(libc::RTNLGRP_LINK)
-            .doing("subscribe to link changes")?;
-        let abilities = Prober::open().doing("open netlink")?.into_listener();
-        Ok(Self(
-            [Some(links), abilities].into_iter().flatten().collect(),
-        ))
-    }
-
-    /// The messages are not read, so an overflow loses nothing.
-    pub fn wait(&mut self) {
-        let mut sockets: Vec<_> = self
-            .0
-            .iter()
-            .map(|socket| PollFd::new(socket, PollFlags::IN))
-            .collect();
-        let _interrupted = poll(&mut sockets, None);
-        for socket in &mut self.0 {
-            while matches!(socket.receive(|_| ()), Ok(true)) {}
-        }
-    }
+/// One more than the highest number of a CPU that is online.
+pub fn cpu_numbers() -> u32 {
+    let online = std::fs::read_to_string("/sys/devices/system/cpu/online").unwrap_or_default();
+    let last = online.trim().rsplit([',', '-']).next();
+    last.and_then(|last| last.parse::<u32>().ok())
+        .map_or(u32::MAX, |last| last + 1)
 }

@@ -8,10 +8,12 @@ use std::ptr::{NonNull, null_mut};
 
 use bytemuck::Pod;
 use forward::layout::Shared;
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, MapFlags, ProtFlags};
 
 use super::bpf::{Map, wrong_shape};
 
+pub const HUGE_PAGE: usize = 2 << 20;
+const MADV_COLLAPSE: i32 = 25;
 const READ_WRITE: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
 /// Page-aligned memory, unmapped when dropped. It gives out only a raw pointer.
@@ -51,26 +53,28 @@ impl Mapping {
         Self::new(start.cast(), length)
     }
 
-    /// From the reserved huge pages. `length` must be a multiple of 2 MiB.
-    pub fn huge(length: usize) -> io::Result<Self> {
-        Self::anonymous_with(length, MapFlags::HUGETLB | MapFlags::HUGE_2MB)
-    }
-
-    /// With transparent huge pages, where the kernel has them.
-    pub fn anonymous(length: usize) -> io::Result<Self> {
-        let mapping = Self::anonymous_with(length, MapFlags::empty())?;
-        // SAFETY: this advice changes no contents.
-        let _only_a_hint =
-            unsafe { mm::madvise(mapping.start().cast(), length, Advice::LinuxHugepage) };
+    /// The first `length` bytes of a file in memory, placed so that huge pages can back them.
+    pub fn on_huge_page_boundary(file: impl AsFd, length: usize) -> io::Result<Self> {
+        let (nothing, private) = (ProtFlags::empty(), MapFlags::PRIVATE | MapFlags::NORESERVE);
+        // SAFETY: the kernel chooses the address, so nothing is replaced.
+        let room = unsafe { mm::mmap_anonymous(null_mut(), length + HUGE_PAGE, nothing, private) }?;
+        let before = room.align_offset(HUGE_PAGE);
+        let mapping = Self::new(room.wrapping_add(before).cast(), length)?;
+        let flags = MapFlags::SHARED | MapFlags::FIXED | MapFlags::POPULATE;
+        // SAFETY: all three ranges lie in the room that was just reserved, to which no reference exists.
+        unsafe {
+            let _there_may_be_none = mm::munmap(room, before);
+            mm::munmap(room.add(before + length), HUGE_PAGE - before)?;
+            mm::mmap(mapping.start().cast(), length, READ_WRITE, flags, file, 0)?;
+        }
         Ok(mapping)
     }
 
-    fn anonymous_with(length: usize, flags: MapFlags) -> io::Result<Self> {
-        // SAFETY: the kernel chooses the address, so nothing is replaced.
-        let start = unsafe {
-            mm::mmap_anonymous(null_mut(), length, READ_WRITE, MapFlags::PRIVATE | flags)
-        }?;
-        Self::new(start.cast(), length)
+    /// Asks for transparent huge pages, which most systems give to shared memory only on this request.
+    pub fn gather_into_huge_pages(&self) {
+        // SAFETY: this advice changes no contents.
+        let _only_a_hint =
+            unsafe { libc::madvise(self.start().cast(), self.length, MADV_COLLAPSE) };
     }
 
     fn new(start: *mut u8, length: usize) -> io::Result<Self> {

@@ -3,5 +3,7 @@
 pub mod bpf;
 mod mapping;
 pub mod options;
+mod robust;
 
-pub use mapping::{Mapping, ReadOnly, Table};
+pub use mapping::{HUGE_PAGE, Mapping, ReadOnly, Table};
+pub use robust::Claim;

@@ -4,8 +4,8 @@ use arrayvec::ArrayVec;
 use fib::{Family, Trie, V4, V6};
 use forward::layout::{PORT_SLOTS, PortSettings, Snapshot, port_slots};
 use forward::{
-    Admitted, Arrival, Buffer, Departure, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit, admit,
-    inspect, rewrite, route,
+    Admitted, Arrival, Buffer, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit,
+    admit, inspect, rewrite, route,
 };
 
 use crate::MappedSnapshot;
@@ -48,6 +48,20 @@ pub struct Router<'a, T> {
     pub outlets: &'a Outlets,
 }
 
+/// The XDP program has already kept back the frames with unfinished checksums.
+#[inline(always)]
+fn ingress(ifindex: u32) -> PortSettings {
+    PortSettings {
+        ifindex,
+        ..PortSettings::default()
+    }
+}
+
+#[inline(always)]
+fn table<F: Family>(mapped: Option<&MappedSnapshot>) -> Option<(Snapshot<'_, [u8]>, Trie<'_, F>)> {
+    mapped.and_then(|mapped| Some((mapped.view(), Trie::new(mapped.trie()).ok()?)))
+}
+
 /// One family's packets, waiting for their look-up.
 struct Pending<'a, V: Ip, F> {
     table: Option<(Snapshot<'a, [u8]>, Trie<'a, F>)>,
@@ -59,8 +73,7 @@ impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
     #[inline(always)]
     fn new(snapshot: Option<&'a MappedSnapshot>) -> Self {
         Self {
-            table: snapshot
-                .and_then(|mapped| Some((mapped.view(), Trie::new(mapped.trie()).ok()?))),
+            table: table(snapshot),
             packets: ArrayVec::new(),
             destinations: ArrayVec::new(),
         }
@@ -88,11 +101,7 @@ impl<T: Tables> Router<'_, T> {
         outcomes: &mut [Outcome; BATCH],
         mut observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
     ) {
-        // The XDP program has already kept back the frames with unfinished checksums.
-        let port = PortSettings {
-            ifindex: ingress_ifindex,
-            ..PortSettings::default()
-        };
+        let port = ingress(ingress_ifindex);
         let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
         let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
         let mut admitted = Admitted::default();
@@ -119,6 +128,53 @@ impl<T: Tables> Router<'_, T> {
         self.finish(&ipv6, frames, outcomes, &mut observe);
     }
 
+    /// As [`Router::forward`], for one frame of any kind.
+    pub fn forward_one<B: Frame>(
+        &self,
+        ingress_ifindex: u32,
+        frame: &mut B,
+        mut observe: impl FnMut(&B, Result<&Departure<'_>, Reason>),
+    ) -> Outcome {
+        let observe = &mut observe;
+        admit(frame, ingress(ingress_ifindex), self.tables)
+            .and_then(|arrival| match arrival.network {
+                Network::Ipv4 => self.finish_one::<Ipv4, V4, B>(self.ipv4, frame, arrival, observe),
+                Network::Ipv6 => self.finish_one::<Ipv6, V6, B>(self.ipv6, frame, arrival, observe),
+            })
+            .inspect_err(|&reason| observe(frame, Err(reason)))
+    }
+
+    fn finish_one<V: Ip, F: Family<Address = V::Address>, B: Frame>(
+        &self,
+        snapshot: Option<&MappedSnapshot>,
+        frame: &mut B,
+        arrival: Arrival,
+        observe: &mut impl FnMut(&B, Result<&Departure<'_>, Reason>),
+    ) -> Outcome {
+        let transit = inspect::<V>(frame, arrival)?;
+        let (snapshot, trie) = table::<F>(snapshot).ok_or(Reason::NoSnapshot)?;
+        let leaf = trie.lookup(transit.fields.destination);
+        let (departure, outlet) = self.way_out(frame, &transit, leaf, &snapshot)?;
+        observe(frame, Ok(&departure));
+        rewrite(frame, &transit, &departure).map(|()| outlet)
+    }
+
+    #[inline(always)]
+    fn way_out<V: Ip>(
+        &self,
+        frame: &impl Frame,
+        transit: &Transit<V>,
+        leaf: u16,
+        snapshot: &Snapshot<'_, [u8]>,
+    ) -> Result<(Departure<'_>, u8), Reason> {
+        let departure = route(frame, transit, leaf, snapshot, self.tables)?;
+        let outlet = self
+            .outlets
+            .find(departure.interface.port_ifindex)
+            .ok_or(Reason::EgressTakesNoRedirect)?;
+        Ok((departure, outlet))
+    }
+
     #[inline(always)]
     fn finish<V: Ip, F: Family<Address = V::Address>>(
         &self,
@@ -142,14 +198,7 @@ impl<T: Tables> Router<'_, T> {
 
         for ((index, transit), &leaf) in pending.packets.iter().zip(&leaves) {
             let frame = &mut frames[usize::from(*index)];
-            let way_out =
-                route(frame, transit, leaf, snapshot, self.tables).and_then(|departure| {
-                    let outlet = self
-                        .outlets
-                        .find(departure.interface.port_ifindex)
-                        .ok_or(Reason::EgressTakesNoRedirect)?;
-                    Ok((departure, outlet))
-                });
+            let way_out = self.way_out(frame, transit, leaf, snapshot);
             outcomes[usize::from(*index) % BATCH] = match way_out {
                 Ok((departure, outlet)) => {
                     observe(frame, Ok(&departure));

@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 use crossbeam_utils::CachePadded;
 use forward::layout::{Port, PortSettings};
 
-use super::batch::BATCH;
-use super::plan::{Plan, pin_to, served_queues};
+use super::cpus::pin_to;
+use super::lane::Lane;
+use super::plan::{Plan, served_queues};
 use super::worker::{Gauges, Worker};
-use super::{Commons, MAX_SOCKETS, Stop};
-use crate::error::{Doing, Error};
+use super::{Commons, Stop};
+use crate::error::Error;
 use crate::status::WorkerStatus;
-use crate::xsk::{Mode, RX_FRAMES, TX_FRAMES, Umem};
+use crate::xsk::Form;
 
 /// Checks in a row, about a second apart, that may find a worker without a new beat.
 const MISSED_BEATS: u32 = 5;
@@ -23,7 +24,9 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const IN_FLIGHT: Duration = Duration::from_millis(2);
 
 struct Member {
-    thread: JoinHandle<()>,
+    /// Gives its lanes back when it ends.
+    thread: JoinHandle<Vec<Lane>>,
+    status: WorkerStatus,
     gauges: Arc<CachePadded<Gauges>>,
     last_beat: u64,
     missed_beats: u32,
@@ -31,23 +34,30 @@ struct Member {
 
 pub struct Crew {
     pub plan: Plan,
-    pub mode: Mode,
+    pub form: Form,
     commons: Arc<Commons>,
     stop: Arc<Stop>,
     members: Vec<Member>,
 }
 
 impl Crew {
-    pub fn start(commons: &Arc<Commons>, plan: &Plan, mode: Mode) -> Result<Self, Error> {
+    /// Takes the lanes, which must be the plan's.
+    pub fn start(
+        commons: &Arc<Commons>,
+        plan: &Plan,
+        form: Form,
+        lanes: &mut Vec<Lane>,
+    ) -> Result<Self, Error> {
         let mut crew = Self {
             plan: plan.clone(),
-            mode,
+            form,
             commons: commons.clone(),
             stop: Arc::new(Stop::new()?),
             members: Vec::new(),
         };
         for number in 0..plan.cpus.len() {
-            if let Err(error) = crew.add_worker(number) {
+            let own = lanes.extract_if(.., |lane| plan.worker_of(lane.number) == number);
+            if let Err(error) = crew.add_worker(number, own.collect()) {
                 crew.stop()?;
                 return Err(error);
             }
@@ -56,50 +66,35 @@ impl Crew {
         Ok(crew)
     }
 
-    /// The worker makes its own UMEM and sockets, so that they are on its NUMA node.
-    fn add_worker(&mut self, number: usize) -> Result<(), Error> {
-        let (commons, plan, mode, stop) = (
-            self.commons.clone(),
-            self.plan.clone(),
-            self.mode,
-            self.stop.clone(),
-        );
-        let queues = plan.queues(number).len();
-        if queues > MAX_SOCKETS {
-            return Err(Error::Refused(format!(
-                "one worker would serve {queues} queues, and {MAX_SOCKETS} is the most; add CPUs or use fewer queues"
-            )));
-        }
+    fn add_worker(&mut self, number: usize, mut lanes: Vec<Lane>) -> Result<(), Error> {
+        let (commons, plan, stop) = (self.commons.clone(), self.plan.clone(), self.stop.clone());
+        let cpu = plan.cpus[number];
+        let status = describe(&plan, cpu, &lanes);
         let gauges = Arc::<CachePadded<Gauges>>::default();
         let (report, outcome) = crossbeam_channel::bounded(1);
         let work = {
-            let (gauges, ready) = (gauges.clone(), report.clone());
+            let gauges = gauges.clone();
             move || {
-                pin_to(plan.cpus[number])?;
-                // Enough for every ring to be full at once, so the pool never runs dry.
-                let mut umem = Umem::new(queues * RX_FRAMES + plan.ports.len() * TX_FRAMES + BATCH)
-                    .doing("allocate a UMEM")?;
-                gauges
-                    .huge_pages
-                    .store(umem.has_huge_pages(), Ordering::Relaxed);
-                let worker = Worker::bind(&commons, &gauges, umem.pool(), &plan, number, mode)?;
-                let _nobody_waits = ready.send(Ok(()));
-                worker.run(&stop);
-                Ok(())
+                match pin_to(cpu)
+                    .and_then(|()| Worker::new(&commons, &gauges, &stop, &plan, &mut lanes))
+                {
+                    Ok(worker) => {
+                        let _nobody_waits = report.send(Ok(()));
+                        worker.run();
+                    }
+                    Err(error) => _ = report.send(Err(error)),
+                }
+                lanes
             }
         };
-        let thread = crate::process::spawn(&format!("rw-worker-{number}"), move || {
-            let _nobody_waits = report.try_send(work());
-        })?;
         self.members.push(Member {
-            thread,
+            thread: crate::process::spawn(&format!("rw-worker-{number}"), work)?,
+            status,
             gauges,
             last_beat: 0,
             missed_beats: 0,
         });
-        outcome
-            .recv()
-            .unwrap_or(Err(Error::WorkerHung(self.plan.cpus[number])))
+        outcome.recv().unwrap_or(Err(Error::WorkerHung(cpu)))
     }
 
     /// Tells the program whether to send frames to the workers.
@@ -125,25 +120,27 @@ impl Crew {
     }
 
     /// Loses no frame: the program takes the queues over, and then the workers empty their rings.
-    pub fn stop(self) -> Result<(), Error> {
+    pub fn stop(self) -> Result<Vec<Lane>, Error> {
         self.steer(false);
         std::thread::sleep(IN_FLIGHT);
         self.stop.set();
         let deadline = Instant::now() + STOP_TIMEOUT;
-        for (member, &cpu) in self.members.iter().zip(&self.plan.cpus) {
+        let mut lanes = Vec::new();
+        for member in self.members {
             while !member.thread.is_finished() {
                 if Instant::now() > deadline {
-                    return Err(Error::WorkerHung(cpu));
+                    return Err(Error::WorkerHung(member.status.cpu));
                 }
                 std::thread::sleep(Duration::from_millis(1));
             }
+            lanes.extend(member.thread.join().unwrap_or_default());
         }
-        Ok(())
+        Ok(lanes)
     }
 
     /// Counts checks and not seconds, so that a process that was stopped as a whole does not blame its workers.
     pub fn check_beats(&mut self) -> Result<(), Error> {
-        for (member, &cpu) in self.members.iter_mut().zip(&self.plan.cpus) {
+        for member in &mut self.members {
             let beat = member.gauges.beats.load(Ordering::Relaxed);
             member.missed_beats = if beat == member.last_beat {
                 member.missed_beats + 1
@@ -152,31 +149,44 @@ impl Crew {
             };
             member.last_beat = beat;
             if member.missed_beats >= MISSED_BEATS {
-                return Err(Error::WorkerHung(cpu));
+                return Err(Error::WorkerHung(member.status.cpu));
             }
         }
         Ok(())
     }
 
-    pub fn has_lost_a_worker(&self) -> bool {
-        self.members
-            .iter()
-            .any(|member| member.thread.is_finished())
+    /// False once a worker has ended or has lost a socket.
+    pub fn is_whole(&self) -> bool {
+        self.members.iter().all(|member| {
+            !member.thread.is_finished() && !member.gauges.lost_a_socket.load(Ordering::Relaxed)
+        })
     }
 
     pub fn statuses(&self) -> Vec<WorkerStatus> {
-        let status = |(number, member): (usize, &Member)| WorkerStatus {
-            cpu: self.plan.cpus[number],
-            queues: self
-                .plan
-                .queues(number)
-                .iter()
-                .map(|(port, queue)| format!("{}:{queue}", port.name))
-                .collect(),
-            huge_pages: member.gauges.huge_pages.load(Ordering::Relaxed),
-            frames: member.gauges.frames.load(Ordering::Relaxed),
+        let status = |member: &Member| WorkerStatus {
             frames_leaked: member.gauges.frames_leaked.load(Ordering::Relaxed),
+            ..member.status.clone()
         };
-        self.members.iter().enumerate().map(status).collect()
+        self.members.iter().map(status).collect()
+    }
+}
+
+fn describe(plan: &Plan, cpu: usize, lanes: &[Lane]) -> WorkerStatus {
+    let mut queues: Vec<_> = (lanes.iter().flat_map(|lane| &lane.sockets))
+        .filter_map(|socket| {
+            let binding = socket.binding();
+            let port = (plan.ports.iter()).position(|port| port.ifindex == binding.ifindex)?;
+            Some((binding.queue, port))
+        })
+        .collect();
+    queues.sort_unstable();
+    WorkerStatus {
+        cpu,
+        queues: (queues.into_iter())
+            .map(|(queue, port)| format!("{}:{queue}", plan.ports[port].name))
+            .collect(),
+        huge_pages: lanes.iter().all(|lane| lane.umem.has_huge_pages()),
+        frames: lanes.iter().map(|lane| lane.umem.capacity()).sum(),
+        frames_leaked: 0,
     }
 }

@@ -6,13 +6,16 @@
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
 
+use arrayvec::ArrayVec;
 use aya::programs::TcAttachType;
 use aya::programs::tc::qdisc_add_clsact;
+use forward::Buffer;
 use linux::netlink::{Raw, Socket};
 
 use crate::error::{Doing, Error, from_aya};
 use crate::program::Program;
 use crate::sys::options::open_tap;
+use crate::xsk::MAX_BUFFERS;
 
 /// Below IPv6's least, so the device gets no address and no route. Writes to a TAP ignore its MTU.
 const MTU: u32 = 68;
@@ -47,13 +50,14 @@ impl HandOver {
         Ok(Self { file, name })
     }
 
-    pub fn give(&self, frame: &[u8], ingress_ifindex: u32) -> io::Result<()> {
-        (&self.file)
-            .write_vectored(&[
-                IoSlice::new(frame),
-                IoSlice::new(&ingress_ifindex.to_ne_bytes()),
-            ])
-            .map(drop)
+    /// Takes the buffers of one frame.
+    pub fn give(&self, buffers: &[Buffer<'_>], ingress_ifindex: u32) -> io::Result<()> {
+        let trailer = ingress_ifindex.to_ne_bytes();
+        let parts: ArrayVec<_, { MAX_BUFFERS + 1 }> = (buffers.iter().map(Buffer::bytes))
+            .chain([&trailer[..]])
+            .map(IoSlice::new)
+            .collect();
+        (&self.file).write_vectored(&parts).map(drop)
     }
 
     /// False once somebody has deleted the device or set it down.

@@ -1,43 +1,39 @@
 //! The `afxdp` engine. Whenever it has no workers, for whatever reason, the XDP program forwards alone.
 
 pub mod batch;
+mod cpus;
 mod crew;
 mod hand_over;
+mod lane;
+mod lanes;
 mod plan;
+mod serving;
 mod snapshots;
 mod worker;
 
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use forward::layout::{Port, PortSettings};
 use rustix::event::{EventfdFlags, eventfd};
 use tracing::{info, warn};
 
+use self::cpus::DefaultCpus;
+pub use self::cpus::check_cpus;
 use self::crew::Crew;
 use self::hand_over::HandOver;
+use self::lanes::Lanes;
 use self::plan::Plan;
-pub use self::plan::check_cpus;
 use self::snapshots::{Follower, Snapshots};
 use crate::error::{Doing, Error};
-use crate::ports::NativePort;
+use crate::ports::{NativePort, Ports};
 use crate::program::Program;
 use crate::status::WorkerStatus;
 use crate::trace::Tracer;
-use crate::xsk::Mode;
-use crate::{Engine, Maps, Settings};
-
-/// The most queues that one worker serves.
-const MAX_SOCKETS: usize = 255;
-/// A queue stays busy for a moment after its last socket has closed.
-const BUSY_RETRY: Duration = Duration::from_millis(50);
-const BUSY_ATTEMPTS: u32 = 20;
-/// Trying disturbs a zero-copy card, so a plan that has failed waits long.
-const FAILURE_RETRY: Duration = Duration::from_secs(60);
+use crate::xsk::{Form, Mode};
+use crate::{Abilities, Engine, Maps, Settings, SocketStore};
 
 /// What all workers share, and only read.
 struct Commons {
@@ -54,12 +50,13 @@ pub struct Workers {
     snapshots: Option<Arc<ArcSwap<Snapshots>>>,
     commons: Option<Arc<Commons>>,
     crew: Option<Crew>,
-    failed: Option<(Plan, Instant)>,
+    lanes: Lanes,
+    default_cpus: DefaultCpus,
     note: Option<String>,
 }
 
 impl Workers {
-    pub fn new(maps: Arc<Maps>, tracer: Arc<Tracer>) -> Self {
+    pub fn new(maps: Arc<Maps>, tracer: Arc<Tracer>, store: Option<SocketStore>) -> Self {
         for entry in maps.ports() {
             entry.set(
                 Port::SETTINGS,
@@ -70,12 +67,13 @@ impl Workers {
             );
         }
         Self {
+            lanes: Lanes::resume(store, &maps),
+            default_cpus: DefaultCpus::default(),
             maps,
             tracer,
             snapshots: None,
             commons: None,
             crew: None,
-            failed: None,
             note: None,
         }
     }
@@ -84,14 +82,14 @@ impl Workers {
     pub fn reconcile(
         &mut self,
         settings: &Settings,
-        ports: &[NativePort],
+        ports: &mut Ports,
         program: &mut Program,
     ) -> Result<(), Error> {
-        let plan = Plan::new(settings, ports);
+        let plan = self.plan(settings, &ports.native);
         self.commons.take_if(|commons| !commons.hand_over.works());
         if let Some(crew) = &self.crew
             && plan.as_ref() == Ok(&crew.plan)
-            && !crew.has_lost_a_worker()
+            && crew.is_whole()
             && self.commons.is_some()
         {
             crew.steer(true);
@@ -99,25 +97,42 @@ impl Workers {
         }
         self.stop()?;
 
-        match plan {
-            Err(note) => self.set_note(settings, note),
-            Ok(plan)
-                if self.failed.as_ref().is_some_and(|(failed, when)| {
-                    *failed == plan && when.elapsed() < FAILURE_RETRY
-                }) => {}
-            Ok(plan) => match self.start(&plan, program) {
+        let planned = plan.and_then(|plan| Ok((self.lanes.arrange(&plan, ports)?, plan)));
+        let note = match planned {
+            Err(note) => note,
+            Ok((form, plan)) => match self.start(&plan, form, program) {
                 Ok(crew) => {
-                    info!(cpus = ?plan.cpus, zero_copy = crew.mode == Mode::ZeroCopy, "the afxdp engine forwards");
-                    (self.crew, self.failed, self.note) = (Some(crew), None, None);
+                    info!(cpus = ?plan.cpus, zero_copy = form.mode == Mode::ZeroCopy, "the afxdp engine forwards");
+                    (self.crew, self.note) = (Some(crew), None);
+                    return Ok(());
                 }
                 Err(hung @ Error::WorkerHung(_)) => return Err(hung),
                 Err(error) => {
-                    self.failed = Some((plan, Instant::now()));
-                    self.set_note(settings, Some(error.to_string()));
+                    self.lanes.note_failure(&plan, form, &error);
+                    Some(error.to_string())
                 }
             },
-        }
+        };
+        self.lanes.close(ports);
+        self.set_note(settings, note);
         Ok(())
+    }
+
+    fn plan(&mut self, settings: &Settings, ports: &[NativePort]) -> Result<Plan, Option<String>> {
+        let cpus = match settings.cpus.as_slice() {
+            [] => (self.default_cpus.for_ports(ports)).map_err(|error| error.to_string())?,
+            listed => listed,
+        };
+        Plan::new(settings, ports, cpus)
+    }
+
+    /// Whether the sockets that an earlier process has left are in zero-copy.
+    pub fn has_resumed_zero_copy(&self) -> bool {
+        self.lanes.has_zero_copy()
+    }
+
+    pub fn forget_failures(&mut self) {
+        self.lanes.forget_failures();
     }
 
     fn set_note(&mut self, settings: &Settings, note: Option<String>) {
@@ -132,23 +147,8 @@ impl Workers {
         self.note = note;
     }
 
-    fn start(&mut self, plan: &Plan, program: &mut Program) -> Result<Crew, Error> {
-        let commons = self.commons(program)?;
-        let mut outcome = Err(Error::Refused("there is no mode to try".to_owned()));
-        for &mode in &plan.modes {
-            outcome = Crew::start(&commons, plan, mode);
-            for _ in 0..BUSY_ATTEMPTS {
-                if matches!(&outcome, Err(Error::System { cause, .. }) if cause.kind() == io::ErrorKind::ResourceBusy)
-                {
-                    std::thread::sleep(BUSY_RETRY);
-                    outcome = Crew::start(&commons, plan, mode);
-                }
-            }
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        outcome
+    fn start(&mut self, plan: &Plan, form: Form, program: &mut Program) -> Result<Crew, Error> {
+        Crew::start(&self.commons(program)?, plan, form, &mut self.lanes.idle)
     }
 
     fn commons(&mut self, program: &mut Program) -> Result<Arc<Commons>, Error> {
@@ -171,8 +171,17 @@ impl Workers {
         Ok(self.commons.insert(Arc::new(commons)).clone())
     }
 
+    /// Leaves the sockets bound.
     pub fn stop(&mut self) -> Result<(), Error> {
-        self.crew.take().map_or(Ok(()), Crew::stop)
+        if let Some(crew) = self.crew.take() {
+            self.lanes.idle = crew.stop()?;
+        }
+        Ok(())
+    }
+
+    /// After [`Workers::stop`], when no process will take the sockets over. The XDP program can then redirect again.
+    pub fn close_sockets(&mut self, ports: &mut Ports) {
+        self.lanes.close(ports);
     }
 
     /// To be called about once a second.
@@ -182,7 +191,7 @@ impl Workers {
 
     /// `None` while there are no workers.
     pub fn mode(&self) -> Option<Mode> {
-        self.crew.as_ref().map(|crew| crew.mode)
+        self.crew.as_ref().map(|crew| crew.form.mode)
     }
 
     pub fn note(&self) -> Option<String> {
@@ -222,4 +231,18 @@ impl AsFd for Stop {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.wake.as_fd()
     }
+}
+
+/// Whether workers would forward between cards of these names and abilities, and if so in which mode.
+pub fn foresee(settings: &Settings, cards: &[(String, Abilities)]) -> Result<Mode, Option<String>> {
+    let port = |(name, abilities): &(String, Abilities)| NativePort {
+        name: name.clone(),
+        ifindex: 0,
+        slot: 0,
+        abilities: abilities.clone(),
+    };
+    let plan = Plan::new(settings, &Vec::from_iter(cards.iter().map(port)), &[0])?;
+    let form = *plan.forms.first().ok_or(None)?;
+    plan.lanes(form).map_err(|error| error.to_string())?;
+    Ok(form.mode)
 }

@@ -1,196 +1,205 @@
-//! How many workers there are, on which CPUs, and which queues each one serves.
+//! Whether workers run at all, in which form, and which queues and how much memory each lane has.
 
-use forward::layout::QUEUES_PER_PORT;
-use rustix::thread::{CpuSet, sched_getaffinity};
+use forward::layout::{ONE_BUFFER, QUEUES_PER_PORT, SMALLEST_BUFFER};
 
-use crate::error::{Doing, Error};
-use crate::ports::NativePort;
-use crate::xsk::Mode;
+use super::batch::BATCH;
+use crate::drivers::{ONE_PAGE_MTU, STANDARD_MTU};
+use crate::error::Error;
+use crate::ports::{NativePort, ZeroCopy};
+use crate::xsk::{Binding, Form, MAX_BUFFERS, MAX_SOCKETS, Mode};
 use crate::{Engine, Settings};
+
+/// What one socket may have waiting, at least and at most.
+const BACKLOG: (usize, usize) = (256, 2048);
+/// What the sockets of one lane, and of all lanes, may have waiting before each gets less.
+const LANE_BACKLOG: usize = 16_384;
+const TOTAL_BACKLOG: usize = 65_536;
+/// Up to this many sockets in all, each lane has room for one more port, which then resets no other.
+const FEW_SOCKETS: usize = 32;
+/// The kernel keeps about this much for each frame of a UMEM, and again for each socket that shares it.
+const KERNEL_BYTES_PER_FRAME: usize = 128;
+const MAX_KERNEL_BYTES: usize = 512 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     pub ports: Vec<NativePort>,
     /// One for each worker.
     pub cpus: Vec<usize>,
-    /// To try in turn. A UMEM has one mode, so all ports share it.
-    pub modes: Vec<Mode>,
+    /// To try in turn. A UMEM has one form, so all ports share it.
+    pub forms: Vec<Form>,
     pub busy_poll: bool,
+    lane_count: u32,
+}
+
+pub struct LanePlan {
+    pub number: u32,
+    /// That of its worker.
+    pub cpu: usize,
+    /// Each with its port's name.
+    pub sockets: Vec<(String, Binding)>,
+    /// Enough for every ring to be full at once, so that the pool never runs dry.
+    pub frames: usize,
+    pub spare_frames: usize,
+}
+
+impl LanePlan {
+    /// What a worker holds between two rings.
+    pub const FRAMES_IN_HAND: usize = BATCH + MAX_BUFFERS;
+
+    pub fn bindings(&self) -> impl Iterator<Item = Binding> {
+        self.sockets.iter().map(|&(_, binding)| binding)
+    }
 }
 
 impl Plan {
     /// `Err` says why the XDP program forwards alone, unless that is what the configuration asks for.
-    pub fn new(settings: &Settings, ports: &[NativePort]) -> Result<Self, Option<String>> {
-        let without_zero_copy = ports.iter().find(|port| !port.zero_copy);
-        let modes = match (settings.engine, without_zero_copy) {
-            (Engine::Xdp, _) => return Err(None),
-            (Engine::Auto, Some(port)) => {
-                return Err(Some(format!(
-                    "{} gives no zero-copy, and without it the xdp engine is faster",
-                    port.name
-                )));
-            }
-            (Engine::Auto, None) => vec![Mode::ZeroCopy],
-            (Engine::Afxdp, Some(_)) => vec![Mode::Copy],
-            (Engine::Afxdp, None) => vec![Mode::ZeroCopy, Mode::Copy],
+    pub fn new(
+        settings: &Settings,
+        ports: &[NativePort],
+        cpus: &[usize],
+    ) -> Result<Self, Option<String>> {
+        let forms = match settings.engine {
+            Engine::Xdp => return Err(None),
+            Engine::Auto => vec![zero_copy_form(ports, false)?],
+            Engine::Afxdp => (zero_copy_form(ports, true).into_iter())
+                .chain(copy_forms(ports))
+                .collect(),
         };
-        // Each worker sends on a queue of its own on every port.
-        let most = ports
-            .iter()
-            .map(|port| served_queues(port).min(port.tx_queues))
-            .min();
-        let most = most.ok_or_else(|| "no port runs XDP in native mode".to_owned())?;
-        let mut cpus = if settings.cpus.is_empty() {
-            default_cpus(ports).map_err(|error| error.to_string())?
-        } else {
-            settings.cpus.clone()
-        };
-        cpus.truncate(most as usize);
+        // Each lane sends on a queue of its own on every port.
+        let lane_count = (ports.iter())
+            .map(|port| served_queues(port).min(port.abilities.tx_queues))
+            .min()
+            .ok_or_else(|| "no port runs XDP in native mode".to_owned())?;
         Ok(Self {
             ports: ports.to_vec(),
-            cpus,
-            modes,
+            cpus: cpus.iter().copied().take(lane_count as usize).collect(),
+            forms,
             busy_poll: settings.busy_poll,
+            lane_count,
         })
     }
 
-    /// A worker's queues. It sends on those that have its own number, which come first, in the order of the ports.
-    pub fn queues(&self, worker: usize) -> Vec<(&NativePort, u32)> {
-        let of_port = |port| {
-            (worker as u32..served_queues(port))
-                .step_by(self.cpus.len())
-                .map(move |queue| (port, queue))
+    /// The number of the worker that runs a lane.
+    pub fn worker_of(&self, lane: u32) -> usize {
+        lane as usize % self.cpus.len()
+    }
+
+    pub fn port(&self, ifindex: u32) -> Option<&NativePort> {
+        self.ports.iter().find(|port| port.ifindex == ifindex)
+    }
+
+    /// The longest frame in several buffers that every port can send, or 0.
+    pub fn longest_multi_buffer(&self, form: Form) -> u32 {
+        let buffers = self.ports.iter().map(|it| it.abilities.zero_copy_buffers);
+        let bytes = match form.mode {
+            _ if !form.multi_buffer => 0,
+            Mode::Copy => MAX_BUFFERS * ONE_BUFFER,
+            Mode::ZeroCopy => buffers.fold(MAX_BUFFERS as u32, u32::min) as usize * SMALLEST_BUFFER,
         };
-        let mut queues: Vec<_> = self.ports.iter().flat_map(of_port).collect();
-        queues.sort_by_key(|&(_, queue)| queue);
-        queues
+        bytes as u32
+    }
+
+    /// Refuses sockets that would cost too much of the kernel's memory.
+    pub fn lanes(&self, form: Form) -> Result<Vec<LanePlan>, Error> {
+        let lanes: Vec<_> = (0..self.lane_count)
+            .map(|number| self.lane(number, form))
+            .collect();
+        let cost = |lane: &LanePlan| {
+            lane.sockets.len() * (lane.frames + lane.spare_frames) * KERNEL_BYTES_PER_FRAME
+        };
+        let most = lanes.iter().map(|lane| lane.sockets.len()).max();
+        if most > Some(MAX_SOCKETS) || lanes.iter().map(cost).sum::<usize>() > MAX_KERNEL_BYTES {
+            return Err(Error::Refused(format!(
+                "{} queues would share one UMEM, which costs too much of the kernel's memory; give all ports the same number of queues, or fewer, with `ethtool -L`",
+                most.unwrap_or(0)
+            )));
+        }
+        Ok(lanes)
+    }
+
+    fn lane(&self, number: u32, form: Form) -> LanePlan {
+        let queues: Vec<_> = (self.ports.iter())
+            .flat_map(|port| {
+                let queues = (number..served_queues(port)).step_by(self.lane_count as usize);
+                queues.map(move |queue| (port, queue))
+            })
+            .collect();
+        let total = self.ports.iter().map(served_queues).sum::<u32>() as usize;
+        let share = (TOTAL_BACKLOG / total).min(LANE_BACKLOG / queues.len());
+        let backlog = 1 << share.clamp(BACKLOG.0, BACKLOG.1).ilog2();
+        let socket = |(port, queue): (&NativePort, u32)| {
+            let binding = Binding {
+                ifindex: port.ifindex,
+                queue,
+                card_frames: match form.mode {
+                    Mode::ZeroCopy => port.abilities.rx_ring,
+                    Mode::Copy => 0,
+                },
+                backlog,
+                tx_frames: if queue == number { backlog } else { 0 },
+            };
+            (port.name.clone(), binding)
+        };
+        let sockets: Vec<_> = queues.into_iter().map(socket).collect();
+        let frames = || sockets.iter().map(|(_, binding)| binding.frames());
+        LanePlan {
+            number,
+            cpu: self.cpus[self.worker_of(number)],
+            frames: frames().sum::<usize>() + LanePlan::FRAMES_IN_HAND,
+            spare_frames: frames().max().filter(|_| total <= FEW_SOCKETS).unwrap_or(0),
+            sockets,
+        }
     }
 }
 
 pub fn served_queues(port: &NativePort) -> u32 {
-    port.rx_queues.min(QUEUES_PER_PORT)
+    port.abilities.rx_queues.min(QUEUES_PER_PORT)
 }
 
-fn allowed_cpus() -> Result<Vec<usize>, Error> {
-    let allowed = sched_getaffinity(None).doing("read this process's CPUs")?;
-    Ok((0..CpuSet::MAX_CPU)
-        .filter(|&cpu| allowed.is_set(cpu))
-        .collect())
-}
-
-/// Isolated CPUs are outside a process's affinity and still usable, so the only sure test is to try.
-pub fn check_cpus(cpus: &[usize]) -> Result<(), Error> {
-    let trial = || cpus.iter().try_for_each(|&cpu| pin_to(cpu));
-    std::thread::scope(|scope| scope.spawn(trial).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
-pub fn pin_to(cpu: usize) -> Result<(), Error> {
-    let mut only = CpuSet::new();
-    if cpu < CpuSet::MAX_CPU {
-        only.set(cpu);
+/// `Err` names a port that rules it out.
+fn zero_copy_form(ports: &[NativePort], dares: bool) -> Result<Form, String> {
+    let jumbo = (ports.iter()).find(|port| port.abilities.needs_multi_buffer());
+    for NativePort {
+        name, abilities, ..
+    } in ports
+    {
+        match abilities.zero_copy() {
+            ZeroCopy::Absent => {
+                return Err(format!(
+                    "{name} gives no zero-copy, and without it the xdp engine is faster"
+                ));
+            }
+            ZeroCopy::Unsafe(why) => return Err(format!("{name}: {why}")),
+            ZeroCopy::Doubtful(why) if !dares => return Err(format!("{name}: {why}")),
+            ZeroCopy::Doubtful(_) | ZeroCopy::Safe => {}
+        }
+        if let Some(jumbo) = jumbo.filter(|_| !abilities.has_multi_buffer_zero_copy()) {
+            return Err(format!(
+                "{name} has no zero-copy for frames in several buffers, which the MTU of {} needs",
+                jumbo.name
+            ));
+        }
     }
-    rustix::thread::sched_setaffinity(None, &only).map_err(|_| Error::CpuUnavailable(cpu))
+    Ok(Form {
+        mode: Mode::ZeroCopy,
+        multi_buffer: jumbo.is_some(),
+    })
 }
 
-fn default_cpus(ports: &[NativePort]) -> Result<Vec<usize>, Error> {
-    let near = |port: &NativePort| {
-        std::fs::read_to_string(format!("/sys/class/net/{}/device/local_cpulist", port.name)).ok()
-    };
-    Ok(choose_cpus(
-        allowed_cpus()?,
-        &ports.iter().filter_map(near).collect::<Vec<_>>(),
-    ))
-}
-
-/// The CPUs on the NUMA node of the most cards. The very first is left to Linux and the control process.
-fn choose_cpus(mut cpus: Vec<usize>, near_each_card: &[String]) -> Vec<usize> {
-    if cpus.len() > 1 {
-        cpus.remove(0);
-    }
-    let cards_near = |cpu: usize| {
-        near_each_card
-            .iter()
-            .filter(|list| list_holds(list, cpu))
-            .count()
-    };
-    let most = cpus.iter().map(|&cpu| cards_near(cpu)).max();
-    cpus.retain(|&cpu| Some(cards_near(cpu)) == most);
-    cpus
-}
-
-/// `list` is in the kernel's form, such as `0-3,8`.
-fn list_holds(list: &str, cpu: usize) -> bool {
-    list.trim().split(',').any(|range| {
-        let (first, last) = range.split_once('-').unwrap_or((range, range));
-        matches!((first.parse(), last.parse()), (Ok(first), Ok(last)) if (first..=last).contains(&cpu))
+/// Sockets that left the longer frames of a flow to the XDP program would put it out of order.
+fn copy_forms(ports: &[NativePort]) -> impl Iterator<Item = Form> {
+    let mtu = ports.iter().map(|port| port.abilities.mtu).max();
+    let choices = [
+        (true, mtu > Some(STANDARD_MTU)),
+        (false, mtu <= Some(ONE_PAGE_MTU)),
+    ];
+    choices.into_iter().filter_map(|(multi_buffer, suits)| {
+        suits.then_some(Form {
+            mode: Mode::Copy,
+            multi_buffer,
+        })
     })
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn port(ifindex: u32, queues: u32, zero_copy: bool) -> NativePort {
-        NativePort {
-            name: format!("eth{ifindex}"),
-            ifindex,
-            slot: ifindex,
-            rx_queues: queues,
-            tx_queues: queues,
-            zero_copy,
-        }
-    }
-
-    fn plan(engine: Engine, ports: &[NativePort]) -> Result<Plan, Option<String>> {
-        let (run_dir, pin_dir, interfaces) = Default::default();
-        Plan::new(
-            &Settings {
-                run_dir,
-                pin_dir,
-                engine,
-                cpus: vec![4, 5, 6],
-                busy_poll: false,
-                trust_veth_peers: false,
-                interfaces,
-            },
-            ports,
-        )
-    }
-
-    #[test]
-    fn every_queue_has_one_worker_and_every_worker_a_queue_on_each_port() {
-        let plan = plan(Engine::Afxdp, &[port(1, 5, false), port(2, 2, false)]).unwrap();
-        let queues = |worker| {
-            plan.queues(worker)
-                .iter()
-                .map(|(port, queue)| (port.ifindex, *queue))
-                .collect::<Vec<_>>()
-        };
-        assert_eq!(plan.cpus, [4, 5]);
-        assert_eq!(queues(0), [(1, 0), (2, 0), (1, 2), (1, 4)]);
-        assert_eq!(queues(1), [(1, 1), (2, 1), (1, 3)]);
-    }
-
-    #[test]
-    fn auto_takes_workers_only_when_every_port_gives_zero_copy() {
-        assert_eq!(
-            plan(Engine::Auto, &[port(1, 1, true), port(2, 1, true)])
-                .unwrap()
-                .modes,
-            [Mode::ZeroCopy]
-        );
-        let note = plan(Engine::Auto, &[port(1, 1, true), port(2, 1, false)])
-            .unwrap_err()
-            .unwrap();
-        assert!(note.starts_with("eth2 gives no zero-copy"), "{note}");
-    }
-
-    #[test]
-    fn workers_go_to_the_numa_node_of_their_cards() {
-        let lists = ["4-5,7\n", "4-5,7\n", "0-3,6\n"].map(String::from);
-        assert_eq!(choose_cpus((0..8).collect(), &lists), [4, 5, 7]);
-        assert_eq!(choose_cpus((0..3).collect(), &[]), [1, 2]);
-        assert_eq!(choose_cpus(vec![3], &lists), [3]);
-    }
-}
+mod tests;

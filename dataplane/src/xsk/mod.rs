@@ -2,10 +2,15 @@
 //!
 //! A frame is either in the [`Pool`], in the kernel's hands, or a [`forward::Buffer`] that moves by value from
 //! [`Socket::receive`] to [`Socket::transmit`] or [`Pool::recycle`]. So no frame can be in two rings.
+//!
+//! The UMEM's own memory says which ring holds each frame. Another process can therefore go on with the same sockets,
+//! at whatever instruction this one was killed.
 
+mod bind;
 mod ring;
 mod socket;
 mod umem;
 
-pub use socket::{Mode, RX_FRAMES, Socket, TX_FRAMES};
-pub use umem::{Pool, Umem};
+pub use bind::{Binding, Form, Mode, is_queue_busy};
+pub use socket::{MAX_BUFFERS, Socket};
+pub use umem::{MAX_SOCKETS, Pool, Umem};

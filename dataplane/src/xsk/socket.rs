@@ -1,43 +1,28 @@
 //! One AF_XDP socket, bound to one queue of one port.
 
 use std::io;
-use std::marker::PhantomData;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use arrayvec::ArrayVec;
 use bytemuck::{Pod, Zeroable};
 use forward::Buffer;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::net::xdp::{
-    self, SocketAddrXdp, SocketAddrXdpFlags as BindFlags, SocketAddrXdpWithSharedUmem,
-};
-use rustix::net::{
-    AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, bind, recv, send, socket_with,
-    sockopt,
-};
+use rustix::net::xdp::{self, XdpDescOptions};
+use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 
-use super::Pool;
-use super::ring::Ring;
+use super::ring::{Consumer, Producer, Ring};
+use super::umem::Holder;
+use super::{Binding, Form, Mode, Pool, bind};
 use crate::sys::options::set_socket_option;
 
-const RX_RING: u32 = 2048;
-const TX_RING: u32 = 2048;
-const FILL_RING: u32 = 4096;
-
-/// The most frames that a socket holds for receiving.
-pub const RX_FRAMES: usize = FILL_RING as usize;
-/// The most frames that a socket holds for sending.
-pub const TX_FRAMES: usize = TX_RING as usize;
+/// The most buffers of one frame.
+pub const MAX_BUFFERS: usize = 16;
 
 /// Since Linux 6.17. Without it one system call sends 32 frames.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const BUSY_POLL_MICROSECONDS: i32 = 20;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    ZeroCopy,
-    Copy,
-}
+const CONTINUES: u32 = XdpDescOptions::XDP_PKT_CONTD.bits();
 
 /// `struct xdp_desc`.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
@@ -49,192 +34,332 @@ struct Descriptor {
 }
 
 #[derive(Debug)]
-pub struct Socket<'umem> {
-    rx: Ring<Descriptor, RX_RING>,
-    tx: Ring<Descriptor, TX_RING>,
-    fill: Ring<u64, FILL_RING>,
-    completion: Ring<u64, TX_RING>,
+pub struct Socket {
+    rx: Consumer<Descriptor>,
+    tx: Producer<Descriptor>,
+    fill: Producer<u64>,
+    completion: Consumer<u64>,
     descriptor: OwnedFd,
-    mode: Mode,
+    binding: Binding,
+    form: Form,
+    /// Its name in the UMEM's ledger.
+    number: u8,
+    umem: usize,
+    busy_poll: bool,
     /// Frames given for receiving that have not come back. Never more than the fill ring holds.
     receiving: u32,
     /// Frames given for sending that have not come back. Never more than the transmit ring holds.
     sending: u32,
-    umem: PhantomData<Pool<'umem>>,
 }
 
-impl<'umem> Socket<'umem> {
-    /// The first socket of a pool registers its UMEM and fixes the mode. Each later one names that first.
+impl Socket {
+    /// The first socket of a pool registers its UMEM. Each later one names a `sibling`, and has a `number` of its own.
     ///
     /// A queue whose last socket has only just closed gives `EBUSY` for a moment.
     pub fn bind(
-        pool: &mut Pool<'umem>,
-        first: Option<&Self>,
-        ifindex: u32,
-        queue: u32,
-        mode: Mode,
+        pool: &mut Pool<'_>,
+        sibling: Option<&Self>,
+        number: u8,
+        binding: Binding,
+        form: Form,
     ) -> io::Result<Self> {
-        let descriptor = socket_with(
-            AddressFamily::XDP,
-            SocketType::RAW,
-            SocketFlags::CLOEXEC,
-            None,
-        )?;
-        if first.is_none() {
-            sockopt::set_xdp_umem_reg(&descriptor, pool.registration())?;
+        let descriptor = bind::create(sibling.is_none().then_some(pool), binding.ring_sizes())?;
+        let mut socket = Self::map(descriptor, pool, number, binding, form)?;
+        // A driver stocks its ring while it binds, and some do not look again by themselves.
+        socket.stock(pool);
+        let queue = (binding.ifindex, binding.queue);
+        if let Err(error) = bind::to_queue(&socket, queue, sibling.map(AsFd::as_fd), form) {
+            pool.reclaim(number);
+            return Err(error.into());
         }
-        sockopt::set_xdp_rx_ring_size(&descriptor, RX_RING)?;
-        sockopt::set_xdp_tx_ring_size(&descriptor, TX_RING)?;
-        sockopt::set_xdp_umem_fill_ring_size(&descriptor, FILL_RING)?;
-        sockopt::set_xdp_umem_completion_ring_size(&descriptor, TX_RING)?;
-        let layout = sockopt::xdp_mmap_offsets(&descriptor)?;
-        // SAFETY: each ring has its own offsets, the size set above, and the entry type of `linux/if_xdp.h`.
-        let mut socket = unsafe {
-            Self {
-                rx: Ring::map(&descriptor, xdp::XDP_PGOFF_RX_RING, layout.rx)?,
-                tx: Ring::map(&descriptor, xdp::XDP_PGOFF_TX_RING, layout.tx)?,
-                fill: Ring::map(&descriptor, xdp::XDP_UMEM_PGOFF_FILL_RING, layout.fr)?,
-                completion: Ring::map(&descriptor, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, layout.cr)?,
-                descriptor,
-                mode: first.map_or(mode, |first| first.mode),
-                receiving: 0,
-                sending: 0,
-                umem: PhantomData,
-            }
-        };
-
-        let address = |flags| SocketAddrXdp::new(flags, ifindex, queue);
-        match (first, mode) {
-            (Some(first), _) => bind(
-                &socket,
-                &SocketAddrXdpWithSharedUmem {
-                    addr: address(BindFlags::XDP_SHARED_UMEM),
-                    shared_umem_fd: first.as_fd(),
-                },
-            ),
-            (None, Mode::ZeroCopy) => bind(
-                &socket,
-                &address(BindFlags::XDP_USE_NEED_WAKEUP | BindFlags::XDP_ZEROCOPY),
-            ),
-            (None, Mode::Copy) => bind(
-                &socket,
-                &address(BindFlags::XDP_USE_NEED_WAKEUP | BindFlags::XDP_COPY),
-            ),
-        }?;
+        let budget = binding.tx_frames.min(256) as i32;
         let _older_kernels_lack_it =
-            set_socket_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
-        socket.refill(pool);
+            set_socket_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, budget);
         Ok(socket)
     }
 
-    /// Lets [`Socket::drive`] run the driver in this thread, in place of interrupts.
-    pub fn prefer_busy_poll(&self, budget: usize) -> io::Result<()> {
-        set_socket_option(self, libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
-        set_socket_option(
-            self,
-            libc::SOL_SOCKET,
-            libc::SO_BUSY_POLL,
-            BUSY_POLL_MICROSECONDS,
-        )?;
-        set_socket_option(
-            self,
-            libc::SOL_SOCKET,
-            libc::SO_BUSY_POLL_BUDGET,
-            budget as i32,
-        )
+    /// Goes on with a socket that an earlier process bound with these arguments. Linux 6.1 refuses.
+    ///
+    /// Also returns how many received frames it threw away, since later ones have overtaken them.
+    pub fn resume(
+        descriptor: OwnedFd,
+        pool: &mut Pool<'_>,
+        number: u8,
+        binding: Binding,
+        form: Form,
+    ) -> io::Result<(Self, u64)> {
+        let mut socket = Self::map(descriptor, pool, number, binding, form)?;
+        let (receiving, sending) = (Holder::receiving(number), Holder::sending(number));
+        for address in socket.fill.unpublished(pool.cursor(receiving)) {
+            pool.release(address, receiving);
+        }
+        for descriptor in socket.tx.unpublished(pool.cursor(sending)) {
+            pool.release(descriptor.address, sending);
+        }
+        pool.set_cursor(receiving, socket.fill.position());
+        pool.set_cursor(sending, socket.tx.position());
+        (socket.receiving, socket.sending) = (pool.count(receiving), pool.count(sending));
+        // These may name frames that the other process had taken already, which must not be lent again before.
+        socket.collect(pool);
+        let overtaken = socket.drop_waiting(pool);
+        Ok((socket, overtaken))
     }
 
-    /// Gives the driver a turn at receiving.
-    pub fn drive(&self) {
-        let _nothing_to_read = recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT);
+    fn map(
+        descriptor: OwnedFd,
+        pool: &Pool<'_>,
+        number: u8,
+        binding: Binding,
+        form: Form,
+    ) -> io::Result<Self> {
+        let (socket, (rx, tx)) = (descriptor.as_fd(), binding.ring_sizes());
+        let layout = sockopt::xdp_mmap_offsets(socket)?;
+        // SAFETY: each ring has its own offsets, the size that it was made with, and the entry type of
+        // `linux/if_xdp.h`. The kernel refuses to map more than a ring's pages.
+        Ok(unsafe {
+            Self {
+                rx: Ring::map(socket, xdp::XDP_PGOFF_RX_RING, layout.rx, rx)?,
+                tx: Ring::map(socket, xdp::XDP_PGOFF_TX_RING, layout.tx, tx)?,
+                fill: Ring::map(socket, xdp::XDP_UMEM_PGOFF_FILL_RING, layout.fr, rx)?,
+                completion: Ring::map(socket, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, layout.cr, tx)?,
+                descriptor,
+                binding,
+                form,
+                number,
+                umem: pool.identity(),
+                busy_poll: false,
+                receiving: 0,
+                sending: 0,
+            }
+        })
     }
 
-    /// Appends waiting frames for as long as there is room, and gives the kernel as many free ones.
+    pub fn binding(&self) -> Binding {
+        self.binding
+    }
+
+    pub fn number(&self) -> u8 {
+        self.number
+    }
+
+    /// With a `budget`, [`Socket::drive`] runs the driver in this thread, in place of interrupts.
+    pub fn set_busy_poll(&mut self, budget: Option<usize>) -> io::Result<()> {
+        self.busy_poll = budget.is_some();
+        let on = i32::from(self.busy_poll);
+        [
+            (libc::SO_PREFER_BUSY_POLL, on),
+            (libc::SO_BUSY_POLL, on * BUSY_POLL_MICROSECONDS),
+            (libc::SO_BUSY_POLL_BUDGET, budget.unwrap_or(0) as i32),
+        ]
+        .into_iter()
+        .try_for_each(|(name, value)| set_socket_option(&*self, libc::SOL_SOCKET, name, value))
+    }
+
+    /// Gives the driver a turn at receiving. False once the card has been taken away from under the socket.
+    pub fn drive(&self) -> bool {
+        recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT) != Err(Errno::NXIO)
+    }
+
+    /// Appends waiting frames for as long as there is room, up to the first that fills several buffers.
     #[inline]
-    pub fn receive<const N: usize>(
+    pub fn receive<'umem, const N: usize>(
         &mut self,
         pool: &mut Pool<'umem>,
         frames: &mut ArrayVec<Buffer<'umem>, N>,
     ) {
-        let count = self
-            .rx
-            .consume(frames.remaining_capacity() as u32, |descriptor| {
-                // SAFETY: the descriptor comes straight from the receive ring.
-                frames.extend(unsafe { pool.adopt(descriptor.address, descriptor.length) });
-            });
-        if count != 0 {
-            self.receiving -= count;
+        assert_eq!(self.umem, pool.identity());
+        let (holder, before) = (Holder::receiving(self.number), frames.len());
+        let taken = self.rx.consume((N - before) as u32, |descriptor| {
+            let is_whole = descriptor.options & CONTINUES == 0;
+            if is_whole {
+                frames.extend(pool.adopt(descriptor.address, descriptor.length, holder));
+            }
+            is_whole
+        });
+        if taken != 0 {
+            self.receiving -= (frames.len() - before) as u32;
             self.refill(pool);
         }
     }
 
+    /// The buffers of the next frame, if it fills several. The XDP program keeps longer ones away.
+    pub fn receive_multi_buffer<'umem>(
+        &mut self,
+        pool: &mut Pool<'umem>,
+    ) -> Option<ArrayVec<Buffer<'umem>, MAX_BUFFERS>> {
+        assert_eq!(self.umem, pool.identity());
+        let holder = Holder::receiving(self.number);
+        let (mut buffers, mut has_begun, mut has_ended) = (ArrayVec::new(), false, false);
+        let taken = self.rx.consume(u32::MAX, |descriptor| {
+            let continues = descriptor.options & CONTINUES != 0;
+            has_begun |= continues;
+            if !has_begun || has_ended {
+                return false;
+            }
+            has_ended = !continues;
+            if let Some(buffer) = pool.adopt(descriptor.address, descriptor.length, holder) {
+                self.receiving -= 1;
+                if let Err(excess) = buffers.try_push(buffer) {
+                    pool.recycle(excess.element());
+                }
+            }
+            true
+        });
+        (taken != 0).then(|| {
+            self.refill(pool);
+            buffers
+        })
+    }
+
+    /// How many more buffers may wait for [`Socket::receive`].
+    #[inline(always)]
+    pub fn room(&self) -> u32 {
+        self.binding.backlog.saturating_sub(self.rx.waiting())
+    }
+
+    /// Throws the waiting frames away, and returns how many they were.
+    pub fn discard(&mut self, pool: &mut Pool<'_>) -> u64 {
+        let frames = self.drop_waiting(pool);
+        self.refill(pool);
+        frames
+    }
+
+    fn drop_waiting(&mut self, pool: &mut Pool<'_>) -> u64 {
+        let (holder, mut frames) = (Holder::receiving(self.number), 0);
+        self.rx.consume(u32::MAX, |descriptor| {
+            self.receiving -= u32::from(pool.release(descriptor.address, holder));
+            frames += u64::from(descriptor.options & CONTINUES == 0);
+            true
+        });
+        frames
+    }
+
     #[inline]
-    fn refill(&mut self, pool: &mut Pool<'umem>) {
-        // With zero-copy the card itself draws on these. There must be some left for the router's own traffic when the
-        // receive ring is full. In copy mode a frame more than that ring holds only spreads the load over more cache.
-        let wanted = if self.mode == Mode::ZeroCopy {
-            FILL_RING
-        } else {
-            RX_RING
-        };
-        // The kernel shows lazily how far it has read, but a frame that has come back has left the ring.
-        while self.receiving < wanted
-            && let Some(address) = pool.take()
-        {
-            // SAFETY: fewer frames are out than the ring holds.
-            unsafe { self.fill.produce(address) };
-            self.receiving += 1;
-        }
-        self.fill.publish();
+    fn refill(&mut self, pool: &mut Pool<'_>) {
+        self.stock(pool);
         if self.fill.needs_wakeup() {
             self.drive();
         }
     }
 
+    #[inline(always)]
+    fn stock(&mut self, pool: &mut Pool<'_>) {
+        let (holder, wanted) = (Holder::receiving(self.number), self.binding.rx_frames());
+        // The kernel shows lazily how far it has read, but a frame that has come back has left the ring.
+        while self.receiving < wanted
+            && let Some(address) = pool.take()
+        {
+            // SAFETY: fewer frames are out than the ring holds.
+            pool.lend(address, holder, unsafe { self.fill.produce(address) });
+            self.receiving += 1;
+        }
+        self.fill.publish();
+    }
+
     /// Queues a frame until [`Socket::flush`]. Gives it back when the ring is full.
     #[inline(always)]
-    pub fn transmit(
+    pub fn transmit<'umem>(
         &mut self,
         pool: &Pool<'umem>,
         frame: Buffer<'umem>,
     ) -> Result<(), Buffer<'umem>> {
-        let Some((address, length)) = pool.locate(&frame).filter(|_| self.sending < TX_RING) else {
-            return Err(frame);
+        self.enqueue(pool, frame, 0)
+    }
+
+    /// Queues all the buffers of a frame and takes them, or none.
+    pub fn transmit_multi_buffer<'umem>(
+        &mut self,
+        pool: &Pool<'umem>,
+        buffers: &mut ArrayVec<Buffer<'umem>, MAX_BUFFERS>,
+    ) -> bool {
+        let count = buffers.len();
+        let fits = self.sending + count as u32 <= self.binding.tx_frames;
+        if fits {
+            for (index, buffer) in buffers.drain(..).enumerate() {
+                let options = if index + 1 < count { CONTINUES } else { 0 };
+                let _there_is_room = self.enqueue(pool, buffer, options);
+            }
+        }
+        fits
+    }
+
+    #[inline(always)]
+    fn enqueue<'umem>(
+        &mut self,
+        pool: &Pool<'umem>,
+        buffer: Buffer<'umem>,
+        options: u32,
+    ) -> Result<(), Buffer<'umem>> {
+        let has_room = self.sending < self.binding.tx_frames;
+        let Some((address, length)) = pool.locate(&buffer).filter(|_| has_room) else {
+            return Err(buffer);
+        };
+        let descriptor = Descriptor {
+            address,
+            length,
+            options,
         };
         // SAFETY: fewer frames are out than the ring holds.
-        unsafe {
-            self.tx.produce(Descriptor {
-                address,
-                length,
-                options: 0,
-            })
-        };
+        let position = unsafe { self.tx.produce(descriptor) };
+        pool.lend(address, Holder::sending(self.number), position);
         self.sending += 1;
         Ok(())
     }
 
     /// Has the kernel send what is queued, and frees what it has sent. Returns how many frames the driver refused.
     #[inline]
-    pub fn flush(&mut self, pool: &mut Pool<'umem>) -> u64 {
+    pub fn flush(&mut self, pool: &mut Pool<'_>) -> u64 {
         if self.sending == 0 {
             return 0;
         }
         self.tx.publish();
-        let mut refused = 0;
-        let mut backlog = self.tx.backlog();
-        while backlog != 0 && self.tx.needs_wakeup() {
-            // In copy mode the call stops at its budget, and after a frame that the driver drops.
-            let outcome = send(&*self, &[], SendFlags::DONTWAIT);
-            let before = std::mem::replace(&mut backlog, self.tx.backlog());
-            if self.mode == Mode::ZeroCopy || backlog == before {
+        let refused = match self.form.mode {
+            Mode::Copy => self.copy_out(),
+            Mode::ZeroCopy => {
+                self.wake_driver();
+                0
+            }
+        };
+        self.collect(pool);
+        refused
+    }
+
+    /// Each call stops at its budget, and after a frame that the driver drops.
+    #[inline]
+    fn copy_out(&self) -> u64 {
+        let (mut refused, mut backlog) = (0, self.tx.backlog());
+        while backlog != 0 {
+            let outcome = send(self, &[], SendFlags::DONTWAIT);
+            if std::mem::replace(&mut backlog, self.tx.backlog()) == backlog {
                 break;
             }
-            refused += u64::from(outcome == Err(Errno::BUSY));
+            refused += u64::from(matches!(outcome, Err(Errno::BUSY | Errno::OVERFLOW)));
         }
-        self.sending -= self
-            .completion
-            .consume(TX_RING, |address| pool.put(address));
         refused
+    }
+
+    #[inline]
+    fn wake_driver(&self) {
+        if self.tx.backlog() == 0 || !self.tx.needs_wakeup() {
+            return;
+        }
+        if self.busy_poll {
+            // `send` would only run the receive queue, which in virtio-net does not send.
+            let socket = PollFd::new(self, PollFlags::OUT);
+            let _only_wakes = poll(&mut [socket], Some(&Timespec::default()));
+        } else {
+            let _tried_again_soon = send(self, &[], SendFlags::DONTWAIT);
+        }
+    }
+
+    #[inline]
+    fn collect(&mut self, pool: &mut Pool<'_>) {
+        assert_eq!(self.umem, pool.identity());
+        let holder = Holder::sending(self.number);
+        self.completion.consume(u32::MAX, |address| {
+            self.sending -= u32::from(pool.release(address, holder));
+            true
+        });
     }
 
     /// Whether frames wait for another [`Socket::flush`] to be sent.
@@ -247,14 +372,17 @@ impl<'umem> Socket<'umem> {
         (self.receiving + self.sending) as usize
     }
 
-    /// How many frames the kernel has dropped for want of room in this socket.
-    pub fn overruns(&self) -> io::Result<u64> {
-        let statistics = sockopt::xdp_statistics(self)?;
-        Ok(statistics.rx_dropped + statistics.rx_ring_full.unwrap_or(0))
+    /// How many frames the kernel has ever dropped on their way into this socket, and on their way out.
+    pub fn drops(&self) -> io::Result<[u64; 2]> {
+        let counted = sockopt::xdp_statistics(self)?;
+        Ok([
+            counted.rx_dropped + counted.rx_ring_full.unwrap_or(0),
+            counted.tx_invalid_descs,
+        ])
     }
 }
 
-impl AsFd for Socket<'_> {
+impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.descriptor.as_fd()
     }

@@ -42,6 +42,8 @@ pub struct StreamReport {
     pub sent: u64,
     pub lost: u64,
     pub duplicated: u64,
+    /// Packets that arrived after a later one.
+    pub reordered: u64,
     /// The lost packets as time at the stream's rate.
     pub lost_time: Duration,
     /// The longest run of lost packets, from the sending of the first to that of the next after it.
@@ -72,6 +74,8 @@ struct Ledger {
     packets: Vec<(Instant, Option<Duration>)>,
     received: u64,
     duplicated: u64,
+    reordered: u64,
+    latest: u64,
 }
 
 impl Stream {
@@ -173,6 +177,8 @@ impl Ledger {
             Some((sent, delay @ None)) => {
                 *delay = Some(sent.elapsed());
                 self.received += 1;
+                self.reordered += u64::from(number < self.latest);
+                self.latest = self.latest.max(number);
             }
             _ => self.duplicated += 1,
         }
@@ -198,6 +204,7 @@ impl Ledger {
             sent,
             lost: sent - self.received,
             duplicated: self.duplicated,
+            reordered: self.reordered,
             lost_time: interval * (sent - self.received) as u32,
             longest_outage: outages.max().unwrap_or_default(),
             median_delay: percentile(50),

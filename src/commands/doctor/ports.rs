@@ -2,8 +2,10 @@
 
 use anyhow::{Context, Result};
 use control::kernel::{self, Interface};
-use dataplane::{Abilities, Engine, Prober};
-use forward::layout::QUEUES_PER_PORT;
+use dataplane::drivers::STANDARD_MTU;
+use dataplane::xsk::Mode;
+use dataplane::{Abilities, Engine, Prober, ZeroCopy};
+use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 use linux::ethtool::{Device, Feature};
 use linux::netlink::Link;
 
@@ -11,13 +13,10 @@ use super::{Check, Finding, quoted};
 use crate::config::{Settings, nearest};
 use crate::output::units::count;
 
-/// What is left of a page after XDP's headroom, the kernel's tail and a tagged Ethernet header.
-const LARGEST_MTU_IN_ONE_BUFFER: u32 = 3498;
-
 pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
     let present = kernel::read_interfaces().context("cannot list the interfaces")?;
     let mut prober = Prober::open().context("cannot ask about the cards")?;
-    let (mut findings, mut seen) = (Vec::new(), Vec::new());
+    let (mut findings, mut seen, mut native) = (Vec::new(), Vec::new(), Vec::new());
     let mut add = |name: &str, found: Finding| {
         findings.push(Finding {
             interface: Some(name.to_owned()),
@@ -47,9 +46,23 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
                 settings,
             };
             port.examine().for_each(|found| add(&link.name, found));
+            if port.abilities.native && port.abilities.obstacles().is_empty() {
+                native.push((link.name.clone(), port.abilities));
+            }
         }
     }
+    findings.push(engine(settings, &native));
     Ok(findings)
+}
+
+fn engine(settings: &Settings, native: &[(String, Abilities)]) -> Finding {
+    const CHECK: Check = Check("engine");
+    match dataplane::foresee(&settings.dataplane, native) {
+        Ok(Mode::ZeroCopy) => CHECK.ok("afxdp, in zero-copy"),
+        Ok(Mode::Copy) => CHECK.ok("afxdp, in copy mode"),
+        Err(None) => CHECK.ok("xdp"),
+        Err(Some(why)) => CHECK.ok(format!("xdp: {why}")),
+    }
 }
 
 const LINK: Check = Check("link");
@@ -91,6 +104,12 @@ fn state(Interface { link, addresses }: &Interface) -> Finding {
     }
 }
 
+fn is_on(link: &Link, feature: Feature) -> bool {
+    Device::open(&link.name)
+        .and_then(|card| card.feature(feature))
+        .unwrap_or(false)
+}
+
 struct Port<'a> {
     link: &'a Link,
     /// A veth's other end, if it is in this namespace.
@@ -104,7 +123,9 @@ impl Port<'_> {
         let findings = [
             self.other_program(),
             Some(self.xdp()),
+            self.tags(),
             self.redirects(),
+            self.cpus(),
             self.offloads(),
             self.mtu(),
             self.queues(),
@@ -140,19 +161,64 @@ impl Port<'_> {
 
     fn xdp(&self) -> Finding {
         const CHECK: Check = Check("xdp");
-        let driver = self.abilities.driver.as_deref().unwrap_or("its driver");
-        match (self.abilities.native, self.abilities.zero_copy, self.settings.dataplane.engine) {
+        let driver = self.abilities.driver_name();
+        let explain = |obstacle| self.abilities.explain(obstacle, &self.name());
+        let (causes, commands): (Vec<_>, Vec<_>) =
+            self.abilities.obstacles().into_iter().map(explain).unzip();
+        if !causes.is_empty() {
+            let causes = causes.join(", and ");
+            return CHECK.warning(
+                format!("{causes}; generic mode is much slower"),
+                commands.join("; "),
+            );
+        }
+        // ripwire switches these off before it asks.
+        let needs_off = self.abilities.known().map_or(&[][..], |it| it.needs_off);
+        let is_native = self.abilities.native || needs_off.iter().any(|&it| is_on(self.link, it));
+        match (is_native, self.abilities.zero_copy(), self.settings.dataplane.engine) {
             (false, ..) => CHECK.warning(
                 format!("{driver} has no native XDP, and generic mode is much slower"),
                 "use a card whose driver has it, such as i40e, ice, igc, ixgbe or mlx5",
             ),
-            (_, true, _) => CHECK.ok(format!("{driver} has native XDP and zero-copy")),
-            (_, _, Engine::Afxdp) => CHECK.warning(
+            (_, ZeroCopy::Safe, _) => CHECK.ok(format!("{driver} has native XDP and zero-copy")),
+            (_, ZeroCopy::Absent, Engine::Afxdp) => CHECK.warning(
                 format!("{driver} has no zero-copy, and AF_XDP in copy mode is slower than the xdp engine"),
                 r#"set `engine = "auto"` under [dataplane]"#,
             ),
+            (_, ZeroCopy::Unsafe(why) | ZeroCopy::Doubtful(why), Engine::Afxdp) => {
+                CHECK.warning(why, r#"set `engine = "auto"` under [dataplane]"#)
+            }
+            (_, ZeroCopy::Unsafe(why) | ZeroCopy::Doubtful(why), _) => {
+                CHECK.ok(format!("{driver} has native XDP; {why}"))
+            }
             _ => CHECK.ok(format!("{driver} has native XDP; without zero-copy, the xdp engine forwards")),
         }
+    }
+
+    fn tags(&self) -> Option<Finding> {
+        const CHECK: Check = Check("tags");
+        let driver = self.abilities.known().filter(|it| it.hides_tags)?.name;
+        Some(if self.settings.dataplane.trust_untagged_links {
+            CHECK.ok(format!(
+                "{driver} hides VLAN tags from XDP, and the link is trusted to carry none"
+            ))
+        } else {
+            CHECK.warning(
+                format!("{driver} hides VLAN tags from XDP, so the port is left to Linux"),
+                "if the link carries no VLAN, set `trust_untagged_links = true` under [dataplane]",
+            )
+        })
+    }
+
+    fn limits(&self) -> RedirectLimits {
+        self.abilities.redirect_limits(dataplane::cpu_numbers())
+    }
+
+    fn cpus(&self) -> Option<Finding> {
+        (self.limits().cpus != RedirectLimits::NONE.cpus).then(|| {
+            let (cause, remedy) = self.abilities.explain_cpu_limit(&self.name());
+            Check("redirects").warning(cause, remedy)
+        })
     }
 
     /// Other drivers say yes only once a program is attached, so only a veth can be judged now.
@@ -179,12 +245,8 @@ impl Port<'_> {
 
     fn offloads(&self) -> Option<Finding> {
         const CHECK: Check = Check("offloads");
-        let is_on = |link: &Link, feature| {
-            Device::open(&link.name)
-                .and_then(|card| card.feature(feature))
-                .unwrap_or(false)
-        };
-        if is_on(self.link, Feature::Lro) {
+        let needs_off = self.abilities.known().map_or(&[][..], |it| it.needs_off);
+        if is_on(self.link, Feature::Lro) && !needs_off.contains(&Feature::Lro) {
             let remedy = format!("ethtool -K {} lro off", self.name());
             return Some(CHECK.warning(
                 "LRO merges packets, and most drivers refuse XDP while it is on",
@@ -198,33 +260,34 @@ impl Port<'_> {
         ))
     }
 
+    /// Most drivers say only with a program attached what they can send.
     fn mtu(&self) -> Option<Finding> {
         let mtu = self.link.mtu;
-        (mtu > LARGEST_MTU_IN_ONE_BUFFER).then(|| {
+        let has_said = self.abilities.is_old_kernel || self.abilities.takes_redirects == Some(true);
+        (has_said && self.limits().multi_buffer == 0).then(|| {
             Check("mtu").warning(
-                format!("with an MTU of {mtu}, Linux forwards the frames that fill several buffers, and some drivers refuse native XDP"),
-                format!("unless the network needs jumbo frames: ip link set dev {} mtu 1500", self.name()),
+                format!("with an MTU of {mtu}, frames can fill several buffers, and with this driver and kernel the XDP program leaves those to Linux"),
+                format!("unless the network needs jumbo frames: ip link set dev {} mtu {STANDARD_MTU}", self.name()),
             )
         })
     }
 
     fn queues(&self) -> Option<Finding> {
         const CHECK: Check = Check("queues");
-        let channels = Device::open(&self.link.name).ok()?.channels().ok()?;
+        if self.abilities.most_queues == 0 {
+            return None;
+        }
         let cpus = match self.settings.dataplane.cpus.len() {
             0 => std::thread::available_parallelism().map_or(1, usize::from),
             listed => listed,
         };
         let (present, most) = (
             self.abilities.rx_queues,
-            channels.maximum.receiving().min(QUEUES_PER_PORT),
+            self.abilities.most_native_queues().min(QUEUES_PER_PORT),
         );
         let best = most.min(cpus as u32);
         let queues = count(present as usize, "receive queue");
-        let remedy = match channels.maximum.combined {
-            0 => format!("ethtool -L {} rx {best} tx {best}", self.name()),
-            _ => format!("ethtool -L {} combined {best}", self.name()),
-        };
+        let remedy = self.abilities.queues_command(&self.name(), best);
         // A veth has room for a queue on every CPU, and its work is done by whoever sends.
         Some(if present < best && !self.is_veth() {
             CHECK.warning(format!("{queues} cannot keep {best} CPUs busy"), remedy)

@@ -1,0 +1,55 @@
+//! Attaches the two programs that count redirects which fail after the XDP program has returned.
+
+use std::io;
+
+use aya::programs::links::FdLink;
+use forward::layout::{KernelOffsets, State};
+
+use crate::Maps;
+use crate::btf::Btf;
+use crate::error::{Doing, Error, from_aya};
+use crate::pins;
+use crate::program::Program;
+use crate::sys::options::netns_cookie;
+
+/// Each program with its tracepoint, and the pin that keeps it there for as long as the maps stay.
+const WATCHERS: [(&str, &str, &str); 2] = [
+    ("ripwire_refused", "xdp_devmap_xmit", "rw_watch_refused"),
+    ("ripwire_unsent", "xdp_redirect_err", "rw_watch_unsent"),
+];
+
+pub fn watch(program: &mut Program, maps: &Maps) -> Result<(), Error> {
+    let state = maps.state();
+    // Reading the kernel's types takes longer than the rest of a restart.
+    if state.get(State::NETNS_COOKIE) == 0 {
+        let offsets = kernel_offsets().doing("read the kernel's BTF")?;
+        state.set(State::KERNEL_OFFSETS, offsets);
+        let cookie = netns_cookie().doing("identify the network namespace")?;
+        state.set(State::NETNS_COOKIE, cookie);
+    }
+    for (name, tracepoint, pin) in WATCHERS {
+        let action = format!("attach to the tracepoint {tracepoint}");
+        let watcher = program.watcher(name)?;
+        let link = (watcher.load())
+            .and_then(|()| watcher.attach(tracepoint))
+            .and_then(|id| watcher.take_link(id));
+        let link = FdLink::from(link.map_err(from_aya).doing(&action)?);
+        let path = maps.pins().map(pin);
+        pins::remove(&path)?;
+        link.pin(&path).map_err(from_aya).doing(&action)?;
+    }
+    Ok(())
+}
+
+fn kernel_offsets() -> io::Result<KernelOffsets> {
+    let bytes = std::fs::read("/sys/kernel/btf/vmlinux")?;
+    let find = || {
+        let types = Btf::parse(&bytes)?;
+        Some(KernelOffsets {
+            ifindex: types.offset("net_device", "ifindex")?.try_into().ok()?,
+            netns: types.offset("net_device", "nd_net")?.try_into().ok()?,
+            netns_cookie: types.offset("net", "net_cookie")?,
+        })
+    };
+    find().ok_or_else(|| io::Error::other("it does not describe network devices"))
+}
