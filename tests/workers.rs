@@ -1,17 +1,21 @@
-//! How the engines sit on queues, CPUs and drivers.
+//! How the engines sit on queues and CPUs.
 
 use std::collections::BTreeSet;
 
 use bytemuck::Pod;
 use dataplane::Maps;
-use forward::layout::{Adjacency, PORT_SLOTS, Queue, Shared};
+use forward::layout::{Adjacency, Port, Queue, Shared};
 use lab::{Family, Result, Stream, Veth, wait_until};
-use linux::ethtool::Queues;
 
-use crate::support::{Line, config, new_lab, require, start, wait_for_fast_path};
+use crate::support::{Line, config, require, start};
 
 /// Processors fetch cache lines in pairs.
 const LINE_PAIR: usize = 128;
+
+fn port_slots(maps: &Maps) -> impl Iterator<Item = u32> {
+    let ports = (0..).zip(maps.ports());
+    ports.filter_map(|(slot, port)| (port.get(Port::QUEUE_BLOCK) != 0).then_some(slot))
+}
 
 /// Each word of the writable maps that a worker sees, with its address.
 fn words(maps: &Maps) -> Vec<(usize, u64)> {
@@ -22,7 +26,7 @@ fn words(maps: &Maps) -> Vec<(usize, u64)> {
             .zip(words)
             .collect()
     }
-    let queues = (0..PORT_SLOTS).flat_map(|slot| [0, 1].map(|queue| maps.queue(slot, queue)));
+    let queues = port_slots(maps).flat_map(|slot| [0, 1].map(|queue| maps.queue(slot, queue)));
     let mut all: Vec<_> = queues.flat_map(|it| of(it, it.load())).collect();
     all.extend(maps.ports().iter().flat_map(|it| of(it, it.load())));
     all.extend(maps.interfaces().iter().flat_map(|it| of(it, it.load())));
@@ -71,7 +75,7 @@ fn two_workers_on_two_queues_write_to_no_common_cache_line() -> Result<()> {
 
     // A worker writes its heartbeats at all times. Any other change is that of the one which has the flow.
     let heartbeats = |queue| {
-        let entries = (0..PORT_SLOTS).map(move |slot| maps.queue(slot, queue as u32));
+        let entries = port_slots(maps).map(move |slot| maps.queue(slot, queue as u32));
         let word = |it: &Shared<Queue>| {
             std::ptr::from_ref(it).addr() + std::mem::offset_of!(Queue, progress)
         };
@@ -105,37 +109,6 @@ fn two_workers_on_two_queues_write_to_no_common_cache_line() -> Result<()> {
 }
 
 #[test]
-fn a_port_in_generic_mode_goes_native_once_its_driver_agrees() -> Result<()> {
-    require!();
-    let net = Line::of(Veth {
-        queues: 2,
-        ..Veth::default()
-    })?;
-    let set_queues = |rx| {
-        net.west
-            .ethtool()?
-            .set_channels(Queues {
-                rx,
-                tx: rx,
-                combined: 0,
-            })
-            .map_err(anyhow::Error::from)
-    };
-    // A veth refuses native XDP while its peer has more queues.
-    set_queues(1)?;
-    let ripwire = net.start("xdp")?;
-    let west =
-        || Ok::<_, anyhow::Error>(ripwire.json("show status")?["dataplane"]["ports"][0].clone());
-    assert_eq!(west()?["attachment"], "generic");
-
-    set_queues(2)?;
-
-    wait_until("it is native", || Ok(west()?["attachment"] == "native"))?;
-    assert!(!net.west.state()?.xdp_generic);
-    net.wait_for_fast_path()
-}
-
-#[test]
 fn busy_polling_workers_forward() -> Result<()> {
     require!();
     let net = Line::new()?;
@@ -147,34 +120,5 @@ fn busy_polling_workers_forward() -> Result<()> {
         Ok(ripwire.counted("forwarded")?.workers > 100)
     })?;
     assert!(ripwire.stop()?.success());
-    Ok(())
-}
-
-#[test]
-fn a_driver_without_native_xdp_gets_generic_mode_and_a_warning() -> Result<()> {
-    require!("ip");
-    let lab = new_lab()?;
-    let (alice, router, bob) = (lab.host("alice")?, lab.router("router")?, lab.host("bob")?);
-    for (network, name, host) in [(1, "west", &alice), (2, "east", &bob)] {
-        let (lower, _) = lab::attach_host(network, (&router, &format!("{name}-lower")), host)?;
-        router.exec(&format!(
-            "ip link add {name} link {name}-lower up type macvlan"
-        ))?;
-        for family in Family::BOTH {
-            lower.delete_address(family.on_link(network, 1))?;
-            router.port(name)?.add_address(family.on_link(network, 1))?;
-        }
-    }
-    router.sysctl("ipv4/conf/all/arp_ignore", "1")?;
-
-    let ripwire = start(&router, &config("afxdp", &["west", "east"]))?;
-
-    wait_for_fast_path(&alice, &router, &bob, Line::bob)?;
-    let dataplane = &ripwire.json("show status")?["dataplane"];
-    assert_eq!(
-        [&dataplane["engine"], &dataplane["ports"][0]["attachment"]],
-        ["xdp", "generic"]
-    );
-    assert!(ripwire.log().contains("generic mode"));
     Ok(())
 }

@@ -1,11 +1,65 @@
 //! Finds where a field lies in one of the kernel's structures. aya reads BTF too, but keeps the members to itself.
 
+use std::sync::LazyLock;
+
+use forward::layout::KernelOffsets;
+
 const MAGIC: u16 = 0xEB9F;
 const STRUCT: u32 = 4;
 const WORD: usize = 4;
+/// What a driver keeps of its own lies behind `net_device`, at a multiple of this.
+const NETDEV_ALIGN: u32 = 32;
 
-pub struct Btf<'a> {
-    types: &'a [u8],
+/// Where the running kernel keeps what the BPF programs read. Each is `None` where the kernel does not say.
+#[derive(Debug, Default)]
+pub struct Fields {
+    pub devices: Option<KernelOffsets>,
+    /// For `VETH_OFFSETS` in the XDP program. Since Linux 6.3.
+    pub veth_tag: Option<[u32; 2]>,
+    /// For the program `ripwire_peer`.
+    pub veth_peer: Option<[u32; 3]>,
+}
+
+pub static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
+    let bytes = std::fs::read("/sys/kernel/btf/vmlinux").unwrap_or_default();
+    let Some(types) = Btf::parse(&bytes) else {
+        return Fields::default();
+    };
+    let [device, net, buffer, xdp] =
+        ["net_device", "net", "sk_buff", "xdp_buff"].map(|name| types.structure(name));
+    let offset = |structure: Option<_>, field| types.offset(structure?, field);
+    let size = |structure: Option<_>| word(structure?, 2);
+    let devices = || {
+        Some(KernelOffsets {
+            ifindex: offset(device, "ifindex")?.try_into().ok()?,
+            netns: offset(device, "nd_net")?.try_into().ok()?,
+            netns_cookie: offset(net, "net_cookie")?,
+        })
+    };
+    let veth_tag = || {
+        // Veths began to keep the buffer there in the release that brought this field.
+        offset(device, "xdp_metadata_ops")?;
+        Some([size(xdp)?, offset(buffer, "vlan_all")?])
+    };
+    let veth_peer = || {
+        let private =
+            offset(device, "priv").or(size(device).map(|it| it.next_multiple_of(NETDEV_ALIGN)));
+        Some([
+            offset(buffer, "dev")?,
+            private?,
+            offset(device, "features")?,
+        ])
+    };
+    Fields {
+        devices: devices(),
+        veth_tag: veth_tag(),
+        veth_peer: veth_peer(),
+    }
+});
+
+struct Btf<'a> {
+    /// The first has the id 1.
+    types: Vec<&'a [u8]>,
     names: &'a [u8],
 }
 
@@ -15,35 +69,42 @@ fn word(bytes: &[u8], index: usize) -> Option<u32> {
 }
 
 impl<'a> Btf<'a> {
-    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
-        let body = bytes.get(word(bytes, 1)? as usize..)?;
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let body = (bytes.get(word(bytes, 1)? as usize..))
+            .filter(|_| bytes.starts_with(&MAGIC.to_ne_bytes()))?;
         let section = |at| {
             let (start, length) = (word(bytes, at)?, word(bytes, at + 1)?);
             body.get(start as usize..)?.get(..length as usize)
         };
-        bytes.starts_with(&MAGIC.to_ne_bytes()).then_some(Self {
-            types: section(2)?,
-            names: section(4)?,
+        let (mut types, mut rest) = (Vec::new(), section(2)?);
+        while let Some(info) = word(rest, 1) {
+            let extra = extra_words(kind(info), usize::from(info as u16))?;
+            types.push(rest.split_off(..(3 + extra) * WORD)?);
+        }
+        let names = section(4)?;
+        Some(Self { types, names })
+    }
+
+    fn structure(&self, name: &str) -> Option<&'a [u8]> {
+        self.types.iter().copied().find(|entry| {
+            word(entry, 1).map(kind) == Some(STRUCT)
+                && word(entry, 0).is_some_and(|it| self.is_named(it, name))
         })
     }
 
-    /// In bytes.
-    pub fn offset(&self, structure: &str, field: &str) -> Option<u32> {
-        let mut rest = self.types;
-        loop {
-            let (name, info) = (word(rest, 0)?, word(rest, 1)?);
-            let (kind, count) = (info >> 24 & 0x1f, info as u16 as usize);
-            let (entry, later) = rest.split_at_checked((3 + extra_words(kind, count)?) * WORD)?;
-            if kind == STRUCT && self.is_named(name, structure) {
-                let mut members = entry.chunks_exact(3 * WORD).skip(1);
-                let is_field = |it: &&[u8]| word(it, 0).is_some_and(|it| self.is_named(it, field));
-                if let Some(member) = members.find(is_field) {
-                    // The top byte is the width of a bit field.
-                    return Some((word(member, 2)? & 0x00ff_ffff) / 8);
-                }
+    /// In bytes. The field may lie in a structure or union that has no name.
+    fn offset(&self, structure: &[u8], field: &str) -> Option<u32> {
+        structure.chunks_exact(3 * WORD).skip(1).find_map(|member| {
+            // The top byte is the width of a bit field.
+            let (name, start) = (word(member, 0)?, (word(member, 2)? & 0x00ff_ffff) / 8);
+            if name != 0 {
+                return self.is_named(name, field).then_some(start);
             }
-            rest = later;
-        }
+            let inner = self
+                .types
+                .get((word(member, 1)? as usize).checked_sub(1)?)?;
+            Some(start + self.offset(inner, field)?)
+        })
     }
 
     fn is_named(&self, offset: u32, name: &str) -> bool {
@@ -51,6 +112,10 @@ impl<'a> Btf<'a> {
             .and_then(|text| text.strip_prefix(name.as_bytes()))
             .is_some_and(|rest| rest.first() == Some(&0))
     }
+}
+
+fn kind(info: u32) -> u32 {
+    info >> 24 & 0x1f
 }
 
 /// What follows the three words that every type begins with, by the kinds of `linux/btf.h`.
@@ -73,9 +138,10 @@ mod tests {
     fn fields_lie_where_the_kernels_headers_put_them() {
         let bytes = std::fs::read("/sys/kernel/btf/vmlinux").unwrap();
         let types = Btf::parse(&bytes).unwrap();
-        assert_eq!(types.offset("xdp_md", "rx_queue_index"), Some(16));
-        assert_eq!(types.offset("iphdr", "ttl"), Some(8));
-        assert_eq!(types.offset("iphdr", "tt"), None);
+        let offset = |structure, field| types.offset(types.structure(structure)?, field);
+        assert_eq!(offset("xdp_md", "rx_queue_index"), Some(16));
+        assert_eq!(offset("iphdr", "daddr"), Some(16));
+        assert_eq!(offset("iphdr", "tt"), None);
         assert!(Btf::parse(&bytes[..1000]).is_none());
     }
 }

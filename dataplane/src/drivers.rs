@@ -24,6 +24,10 @@ pub struct Driver {
     pub hides_tags: bool,
     /// Frames can come from a stack on the same hardware, with their checksums unfinished.
     pub unfinished_checksums: bool,
+    /// It resets the card when one XDP program takes another's place, as at an upgrade.
+    pub resets_at_upgrade: bool,
+    /// Arguments of `ethtool -G` that some of its cards need for native XDP.
+    pub needs_rings: Option<&'static str>,
     pub redirects: RedirectSupport,
     pub linux_6_1: OnLinux61,
 }
@@ -89,6 +93,8 @@ const PLAIN: Driver = Driver {
     needs_spare_queues: false,
     hides_tags: false,
     unfinished_checksums: false,
+    resets_at_upgrade: false,
+    needs_rings: None,
     redirects: RedirectSupport::All,
     linux_6_1: NATIVE,
 };
@@ -149,6 +155,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "bnxt_en",
+        resets_at_upgrade: true,
         native_mtu: Some(9500),
         redirects: RedirectSupport::Unpadded(38),
         ..PLAIN
@@ -170,6 +177,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "gve",
+        needs_rings: Some("rx-buf-len 2048"),
         native_mtu: Some(2032),
         zero_copy: ZeroCopySupport::Unproven(2032),
         needs_off: &[Feature::HardwareGro],
@@ -179,12 +187,15 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "mana",
+        resets_at_upgrade: true,
         native_mtu: Some(3506),
         hides_tags: true,
         ..PLAIN
     },
     Driver {
         name: "hv_netvsc",
+        // It passes redirects on to its virtual function, which may be an mlx5.
+        redirects: RedirectSupport::QueuePerCpu,
         native_mtu: Some(3506),
         needs_off: &[Feature::Lro],
         hides_tags: true,
@@ -207,6 +218,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "vif",
+        resets_at_upgrade: true,
         native_mtu: Some(3840),
         unfinished_checksums: true,
         ..PLAIN

@@ -109,8 +109,13 @@ impl Pins {
     pub fn remove_maps(&self) -> Result<(), Error> {
         // The state goes first, so that nobody opens a mix of old and new.
         remove(&self.map(STATE))?;
+        self.remove_all(MAP_PREFIX)
+    }
+
+    /// Removes the pins whose names begin so.
+    pub fn remove_all(&self, prefix: &str) -> Result<(), Error> {
         names_in(&self.0)
-            .filter(|name| name.starts_with(MAP_PREFIX))
+            .filter(|name| name.starts_with(prefix))
             .try_for_each(|name| remove(&self.map(&name)))
     }
 }

@@ -3,10 +3,10 @@
 use std::io;
 
 use aya::programs::links::FdLink;
-use forward::layout::{KernelOffsets, State};
+use forward::layout::State;
 
 use crate::Maps;
-use crate::btf::Btf;
+use crate::btf::FIELDS;
 use crate::error::{Doing, Error, from_aya};
 use crate::pins;
 use crate::program::Program;
@@ -20,13 +20,10 @@ const WATCHERS: [(&str, &str, &str); 2] = [
 
 pub fn watch(program: &mut Program, maps: &Maps) -> Result<(), Error> {
     let state = maps.state();
-    // Reading the kernel's types takes longer than the rest of a restart.
-    if state.get(State::NETNS_COOKIE) == 0 {
-        let offsets = kernel_offsets().doing("read the kernel's BTF")?;
-        state.set(State::KERNEL_OFFSETS, offsets);
-        let cookie = netns_cookie().doing("identify the network namespace")?;
-        state.set(State::NETNS_COOKIE, cookie);
-    }
+    let offsets = (FIELDS.devices.ok_or(io::ErrorKind::NotFound)).doing("read the kernel's BTF")?;
+    state.set(State::KERNEL_OFFSETS, offsets);
+    let cookie = netns_cookie().doing("identify the network namespace")?;
+    state.set(State::NETNS_COOKIE, cookie);
     for (name, tracepoint, pin) in WATCHERS {
         let action = format!("attach to the tracepoint {tracepoint}");
         let watcher = program.watcher(name)?;
@@ -39,17 +36,4 @@ pub fn watch(program: &mut Program, maps: &Maps) -> Result<(), Error> {
         link.pin(&path).map_err(from_aya).doing(&action)?;
     }
     Ok(())
-}
-
-fn kernel_offsets() -> io::Result<KernelOffsets> {
-    let bytes = std::fs::read("/sys/kernel/btf/vmlinux")?;
-    let find = || {
-        let types = Btf::parse(&bytes)?;
-        Some(KernelOffsets {
-            ifindex: types.offset("net_device", "ifindex")?.try_into().ok()?,
-            netns: types.offset("net_device", "nd_net")?.try_into().ok()?,
-            netns_cookie: types.offset("net", "net_cookie")?,
-        })
-    };
-    find().ok_or_else(|| io::Error::other("it does not describe network devices"))
 }

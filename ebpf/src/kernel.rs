@@ -16,6 +16,16 @@ use crate::maps::rw_trace;
 #[unsafe(no_mangle)]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
+/// Set by the loader: where a veth keeps the socket buffer behind its `xdp_buff`, and where that keeps its VLAN tag.
+#[unsafe(no_mangle)]
+static VETH_OFFSETS: [u32; 2] = [0; 2];
+
+#[inline(always)]
+pub fn veth_offsets() -> [u32; 2] {
+    // SAFETY: the static is never written once the program is loaded.
+    unsafe { (&raw const VETH_OFFSETS).read_volatile() }
+}
+
 pub struct Packet(pub XdpContext);
 
 impl Packet {

@@ -10,6 +10,7 @@ mod kernel;
 mod maps;
 mod refusals;
 mod router;
+mod veth;
 
 use aya_ebpf::bindings::{TC_ACT_SHOT, xdp_action};
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
@@ -24,6 +25,12 @@ pub fn ripwire_forward(context: XdpContext) -> u32 {
 #[classifier]
 pub fn ripwire_return(context: TcContext) -> i32 {
     kernel::return_to_port(&context).unwrap_or(TC_ACT_SHOT)
+}
+
+/// Never attached. Returns 1 with an answer.
+#[classifier]
+pub fn ripwire_peer(mut context: TcContext) -> i32 {
+    veth::report_peer(&mut context).is_some().into()
 }
 
 #[raw_tracepoint(tracepoint = "xdp_devmap_xmit")]

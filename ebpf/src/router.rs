@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_log_ebpf::info;
 use forward::layout::{
-    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
+    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, XdpMode, queue_slot,
 };
 use forward::trace::Verdict;
 use forward::{
@@ -13,6 +13,7 @@ use forward::{
 
 use crate::kernel::{self, Packet};
 use crate::maps::{Maps, rw_sockets};
+use crate::veth;
 
 /// `None` on a port that is not in the table yet.
 #[inline(always)]
@@ -25,7 +26,14 @@ pub fn receive(mut packet: Packet) -> Option<u32> {
         settings,
     };
 
-    let redirected = admit(&packet, settings, &maps).and_then(|arrival| match arrival.network {
+    let has_hidden_tag =
+        settings.mode == XdpMode::NativeHiddenTags as u8 && veth::has_hidden_tag(&packet);
+    let arrival = if has_hidden_tag {
+        Err(Reason::UnknownInterface)
+    } else {
+        admit(&packet, settings, &maps)
+    };
+    let redirected = arrival.and_then(|arrival| match arrival.network {
         Network::Ipv4 => port.forward::<Ipv4>(&mut packet, arrival),
         Network::Ipv6 => port.forward::<Ipv6>(&mut packet, arrival),
     });
@@ -93,7 +101,10 @@ impl Ingress {
         if queue >= self.settings.worker_queues.into() {
             return Ok(false);
         }
-        let slot = queue_slot(self.slot, queue);
+        let Some(port) = self.maps.port(self.slot) else {
+            return Ok(false);
+        };
+        let slot = queue_slot(port.get(Port::QUEUE_BLOCK), queue);
         let Some(shared) = self.maps.queue(slot) else {
             return Ok(false);
         };

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::OnceLock;
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
@@ -151,6 +152,19 @@ impl Device {
             .any(|block| block.active != 0))
     }
 
+    /// Whether some part of the offload is on and cannot be switched off.
+    pub fn is_fixed_on(&self, feature: Feature) -> io::Result<bool> {
+        let blocks = self.feature_blocks(feature)?;
+        Ok(blocks.iter().any(|it| it.active & !it.changeable != 0))
+    }
+
+    /// The offload's bits in the kernel's `netdev_features_t`.
+    pub fn feature_bits(&self, feature: Feature) -> io::Result<u64> {
+        let names = (0..u64::BITS).zip(self.feature_names()?);
+        let included = names.filter(|(_, name)| feature.includes(name));
+        Ok(included.map(|(bit, _)| 1 << bit).sum())
+    }
+
     /// Fails with [`io::ErrorKind::Unsupported`] when the card keeps the offload as it was.
     pub fn set_feature(&self, feature: Feature, on: bool) -> io::Result<()> {
         let blocks = self.feature_blocks(feature)?;
@@ -196,14 +210,18 @@ impl Device {
     }
 
     /// The name of each feature bit: their positions differ between kernels.
-    fn feature_names(&self) -> io::Result<Vec<String>> {
+    fn feature_names(&self) -> io::Result<&'static [String]> {
+        static NAMES: OnceLock<Vec<String>> = OnceLock::new();
+        if let Some(names) = NAMES.get() {
+            return Ok(names);
+        }
         let [low, high] = bytemuck::cast(1u64 << FEATURE_NAMES);
         // SAFETY: the kernel appends one word for each set asked about.
         let count = unsafe { self.request(&[GET_STRING_SET_INFO, 0, low, high], 5) }?[4];
         let length = 3 + STRING_WORDS * count as usize;
         // SAFETY: the number of feature names is a constant of the kernel, and there is room for it.
         let words = unsafe { self.request(&[GET_STRINGS, FEATURE_NAMES, count], length) }?;
-        Ok(words[3..].chunks(STRING_WORDS).map(text).collect())
+        Ok(NAMES.get_or_init(|| words[3..].chunks(STRING_WORDS).map(text).collect()))
     }
 
     /// Sends `head`, padded with zeros to `length` words, and returns those words as answered.

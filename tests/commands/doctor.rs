@@ -57,7 +57,7 @@ fn each_printed_command_mends_its_fault() -> Result<()> {
 }
 
 #[test]
-fn it_finds_rivals_rules_and_jumbo_frames_but_does_not_mind_its_own_router() -> Result<()> {
+fn it_finds_rivals_and_rules_but_does_not_mind_its_own_router() -> Result<()> {
     require!("nft");
     let net = Line::new()?;
     let checks = |ripwire| {
@@ -77,11 +77,8 @@ fn it_finds_rivals_rules_and_jumbo_frames_but_does_not_mind_its_own_router() -> 
     net.router.exec(
         "nft table inet t { chain c { type filter hook forward priority 0; policy drop; }; }",
     )?;
+    // A veth sends jumbo frames on the fast path too.
     net.west.set_mtu(9000)?;
-    let found = checks(&running)?;
-    assert!(
-        found.contains(&"rules".into()) && found.contains(&"mtu".into()),
-        "{found:?}"
-    );
+    assert_eq!(checks(&running)?, ["rules"]);
     Ok(())
 }

@@ -20,7 +20,9 @@ fn a_flow_stays_in_order_beside_two_busy_loops() -> Result<()> {
     let (over, start) = (AtomicBool::new(false), Instant::now());
     let spin = || {
         rustix::thread::sched_setaffinity(None, &workers_cpu).expect("the worker's CPU");
-        while !over.load(Relaxed) && start.elapsed() < PATIENCE {}
+        while !over.load(Relaxed) && start.elapsed() < PATIENCE {
+            std::hint::spin_loop();
+        }
     };
 
     let before = ripwire.counted("forwarded")?;

@@ -69,8 +69,10 @@ fn a_restart_a_kill_and_a_reload_keep_the_sockets() -> Result<()> {
         assert_no_leak(ripwire)
     };
 
+    let program = net.west.state()?.xdp_program;
     ripwire.text("restart")?;
     after("restart", &ripwire, 4)?;
+    assert_eq!(net.west.state()?.xdp_program, program);
     let old = ripwire.signal(Role::Dataplane, Signal::KILL)?;
     ripwire.wait_until_replaced(Role::Dataplane, old)?;
     after("kill -9", &ripwire, 4)?;

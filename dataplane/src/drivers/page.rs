@@ -28,6 +28,8 @@ fn row(driver: &Driver) -> String {
         (driver.needs_spare_queues).then(|| "half the queues".to_owned()),
         (driver.hides_tags).then(|| "hidden tags".to_owned()),
         (driver.unfinished_checksums).then(|| "unfinished checksums".to_owned()),
+        (driver.resets_at_upgrade).then(|| "reset by upgrades".to_owned()),
+        (driver.needs_rings).map(|rings| format!("`ethtool -G PORT {rings}`")),
         match driver.redirects {
             RedirectSupport::All => None,
             RedirectSupport::None => Some("no redirects".to_owned()),

@@ -1,8 +1,7 @@
 //! Adding up what each CPU and each worker has counted.
 
-use bytemuck::Zeroable;
 use forward::Counters;
-use forward::layout::{Port, QUEUES_PER_PORT, Queue};
+use forward::layout::{Port, QUEUES_PER_PORT};
 
 use super::{Maps, name_text};
 use crate::error::{Doing, Error};
@@ -41,9 +40,6 @@ impl Maps {
 
     /// Before a slot goes to another port.
     pub(crate) fn clear_counters(&self, slot: u32) -> Result<(), Error> {
-        for queue in 0..QUEUES_PER_PORT {
-            self.queue(slot, queue).store(Queue::zeroed());
-        }
         self.counters.clear(slot).doing("clear the counters")
     }
 }

@@ -31,7 +31,7 @@ const COUNTERS: &str = "rw_counters";
 const SOCKETS: &str = "rw_sockets";
 
 /// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
-pub(crate) const PINNED: [&str; 12] = [
+pub(crate) const PINNED: [&str; 13] = [
     STATE,
     PORTS,
     INTERFACES,
@@ -42,6 +42,7 @@ pub(crate) const PINNED: [&str; 12] = [
     SNAPSHOTS,
     COUNTERS,
     SOCKETS,
+    "rw_trace",
     "rw_routes_v4",
     "rw_routes_v6",
 ];
@@ -146,7 +147,12 @@ impl Maps {
     }
 
     pub fn queue(&self, port_slot: u32, queue: u32) -> &Shared<Queue> {
-        &self.queues[layout::queue_slot(port_slot, queue) as usize]
+        &self.queues[self.queue_slot(port_slot, queue) as usize]
+    }
+
+    fn queue_slot(&self, port_slot: u32, queue: u32) -> u32 {
+        let block = self.ports[port_slot as usize].get(Port::QUEUE_BLOCK);
+        layout::queue_slot(block, queue) % layout::QUEUE_SLOTS
     }
 
     pub(crate) fn trace_filter(&self) -> &Shared<Filter> {
@@ -161,7 +167,7 @@ impl Maps {
         socket: impl AsFd,
     ) -> io::Result<()> {
         self.sockets
-            .set_descriptor(layout::queue_slot(port_slot, queue), socket)
+            .set_descriptor(self.queue_slot(port_slot, queue), socket)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 
+use super::peer::Peer;
 use crate::drivers::{Driver, RedirectSupport, STANDARD_MTU, ZeroCopySupport};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -27,6 +28,8 @@ pub struct Abilities {
     pub has_combined_queues: bool,
     /// The entries of each receive ring.
     pub rx_ring: u32,
+    /// A veth's other end, where that can be read.
+    pub peer: Option<Peer>,
 }
 
 /// Whether workers may bind to a card in zero-copy.
@@ -56,6 +59,26 @@ impl Abilities {
 
     pub fn driver_name(&self) -> &str {
         self.driver.as_deref().unwrap_or("its driver")
+    }
+
+    /// Whether this is a veth whose peer does, or may, put VLAN tags beside its frames.
+    pub fn peer_hides_tags(&self) -> bool {
+        self.driver_name() == "veth" && self.peer.is_none_or(|peer| peer.hides_tags)
+    }
+
+    /// Why XDP would only slow this veth. Its peer would give up large segments, and Linux would still forward.
+    pub fn peer_is_unready(&self, is_trusted: bool) -> Option<&'static str> {
+        match (self.peer, self.takes_redirects) {
+            _ if self.driver_name() != "veth" || !self.native => None,
+            (Some(peer), _) if peer.offloads_checksums => {
+                Some("the veth's peer leaves checksums unfinished")
+            }
+            (_, Some(false)) => Some("the veth's peer takes no redirects"),
+            (_, None) if !is_trusted => {
+                Some("this kernel cannot tell whether the veth's peer takes redirects")
+            }
+            _ => None,
+        }
     }
 
     fn support(&self) -> ZeroCopySupport {

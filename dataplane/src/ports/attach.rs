@@ -6,7 +6,6 @@ use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{Xdp, XdpMode};
 use linux::netlink::Link;
-use tracing::warn;
 
 use super::offloads;
 use crate::error::{Doing, Error, from_aya};
@@ -35,7 +34,7 @@ pub fn check_is_ours(pins: &Pins, link: &Link) -> Result<(), Error> {
 /// For a port that has this program, or a predecessor's.
 pub fn keep(program: &mut Program, pins: &Pins, link: &Link) -> Result<Attachment, Error> {
     if link.xdp_program != Some(program.id()) {
-        replace_in_place(program.forwarder()?, pins, link).doing("replace the XDP program")?;
+        replace_in_place(program.forwarder(), pins, link).doing("replace the XDP program")?;
     }
     Ok(if link.xdp_generic {
         Attachment::Generic
@@ -44,7 +43,7 @@ pub fn keep(program: &mut Program, pins: &Pins, link: &Link) -> Result<Attachmen
     })
 }
 
-/// Attaching resets the link on many cards. Updating the attachment does not, and misses no frame.
+/// Attaching resets the link on many cards. On all but a few, updating the attachment does not, and misses no frame.
 fn replace_in_place(program: &mut Xdp, pins: &Pins, link: &Link) -> io::Result<()> {
     let pinned = PinnedLink::from_pin(pins.link(link.index)).map_err(from_aya)?;
     let pinned = XdpLink::try_from(FdLink::from(pinned)).map_err(from_aya)?;
@@ -52,35 +51,24 @@ fn replace_in_place(program: &mut Xdp, pins: &Pins, link: &Link) -> io::Result<(
     program.take_link(id).map(drop).map_err(from_aya)
 }
 
-/// In native mode if that is to be tried and the driver agrees, else in generic mode.
+/// For a port that has no program, or this one in the other mode.
 pub fn attach_anew(
     program: &mut Program,
     pins: &Pins,
     link: &Link,
-    try_native: bool,
-) -> Result<Attachment, Error> {
+    mode: XdpMode,
+) -> Result<(), Error> {
     drop_link(pins, link.index)?;
-    let program = program.forwarder()?;
-    let mut attach_as = |mode| {
+    let program = program.forwarder();
+    let mut attach = || {
         let id = program
             .attach_to_if_index(link.index, mode)
             .map_err(from_aya)?;
         let attachment =
             FdLink::try_from(program.take_link(id).map_err(from_aya)?).map_err(from_aya)?;
-        attachment
-            .pin(pins.link(link.index))
-            .map(drop)
-            .map_err(from_aya)
+        attachment.pin(pins.link(link.index)).map_err(from_aya)
     };
-    if try_native {
-        match attach_as(XdpMode::Driver) {
-            Ok(()) => return Ok(Attachment::Native),
-            Err(error) => warn!(port = %link.name, "the driver refuses native XDP: {error}"),
-        }
-    }
-    attach_as(XdpMode::Skb)
-        .doing("attach the XDP program")
-        .map(|()| Attachment::Generic)
+    attach().map(drop).doing("attach the XDP program")
 }
 
 /// Leaves the port as it was found. `link` is `None` when the device has gone. Returns whether it was attached.

@@ -7,28 +7,34 @@ mod advice;
 mod attach;
 mod changes;
 mod offloads;
+mod peer;
 mod prober;
+mod slots;
 mod wanted;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use aya::programs::XdpMode as AttachMode;
 use bytemuck::Zeroable;
 use forward::find_port;
-use forward::layout::{Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots, text};
+use forward::layout::{Port, PortSettings, RedirectLimits, Redirects, XdpMode, text};
 use linux::netlink::{Link, Socket};
+use tracing::warn;
 
 pub use self::abilities::{Abilities, ZeroCopy};
-use self::advice::{advice, log_change};
+pub use self::advice::PEER_OFFLOADS;
+use self::advice::{advice, against_attaching, against_generic, log_change};
 pub use self::attach::{check_is_ours, is_pinned_here, release};
 pub use self::changes::Changes;
 pub use self::prober::Prober;
-pub use self::wanted::wanted_ports;
+use self::slots::{claim_queue_block, claim_slot};
+pub use self::wanted::{unfit, wanted_ports};
 use crate::error::{Doing, Error};
 use crate::pins::Mark;
 use crate::program::Program;
 use crate::status::{Attachment, PortStatus};
-use crate::{Maps, Settings};
+use crate::{Engine, Maps, Settings};
 
 /// A port in native mode, which workers can serve. Generic XDP would see again what a worker hands to Linux.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +42,8 @@ pub struct NativePort {
     pub name: String,
     pub ifindex: u32,
     pub slot: u32,
+    /// False past [`forward::layout::MAX_WORKER_PORTS`].
+    pub has_queue_block: bool,
     pub abilities: Abilities,
 }
 
@@ -145,7 +153,7 @@ impl Ports {
         let maps = &*self.maps.clone();
         let mut abilities = self.prober.abilities(link);
         (status.driver, status.rx_queues) = (abilities.driver.clone(), abilities.rx_queues);
-        if let Some(reason) = wanted::unfit(link) {
+        if let Some(reason) = unfit(link) {
             return Err(Error::Refused(reason.to_owned()));
         }
         let slot = claim_slot(maps, link)?;
@@ -156,14 +164,26 @@ impl Ports {
 
         check_is_ours(maps.pins(), link)?;
         let has_vlans = (links.iter()).any(|it| it.vlan.is_some_and(|it| it.parent == link.index));
-        let is_untagged = settings.trust_untagged_links && !has_vlans;
-        offloads::prepare(maps.pins(), link, abilities.known(), is_untagged)?;
-        status.attachment = match self.attach(link, program, &mut abilities) {
-            Err(error) if link.xdp_program.is_none() => {
-                return offloads::restore(maps.pins(), link.index, Some(link)).and(Err(error));
-            }
-            attached => attached?,
-        };
+        if let Some(objection) = against_attaching(settings, &abilities) {
+            return Err(Error::Refused(objection));
+        }
+        if has_vlans || !settings.trust_untagged_links {
+            offloads::check_tags(link)?;
+        }
+        let objection = against_generic(settings, &link.name, &abilities);
+        let attached = self.attach(link, program, &abilities, objection);
+        if attached.is_err() {
+            offloads::restore(maps.pins(), link.index, Some(link))?;
+        }
+        if link.xdp_program.is_none() || link.xdp_generic {
+            // Offloads and the program both change what some drivers say of themselves.
+            abilities = self.prober.abilities(link);
+            match attached {
+                Ok(Attachment::Native) => self.refused_native.remove(&link.index),
+                _ => self.refused_native.insert(link.index, abilities.clone()),
+            };
+        }
+        status.attachment = attached?;
 
         let is_native = status.attachment == Attachment::Native;
         status.takes_redirects = is_native
@@ -178,14 +198,14 @@ impl Ports {
             _ => Redirects::Limited,
         };
 
-        let entry = &maps.ports()[slot as usize];
+        let (entry, engine) = (&maps.ports()[slot as usize], settings.engine);
         let is_virtual =
             link.kind.is_some() || abilities.known().is_some_and(|it| it.unfinished_checksums);
         let settings = PortSettings {
-            mode: if is_native {
-                XdpMode::Native
-            } else {
-                XdpMode::Generic
+            mode: match (is_native, abilities.peer_hides_tags()) {
+                (false, _) => XdpMode::Generic,
+                (true, false) => XdpMode::Native,
+                (true, true) => XdpMode::NativeHiddenTags,
             } as u8,
             takes_redirects: self.allowed(redirects) as u8,
             offloaded_checksums: (is_virtual || !is_native).into(),
@@ -195,40 +215,62 @@ impl Ports {
             settings,
             limits,
             name: text(&link.name),
+            ..entry.load()
         });
         if is_native {
+            if engine != Engine::Xdp {
+                claim_queue_block(maps, slot);
+            }
             self.redirects.push((slot, redirects));
             self.native.push(NativePort {
                 name: link.name.clone(),
                 ifindex: link.index,
                 slot,
+                has_queue_block: entry.get(Port::QUEUE_BLOCK) != 0,
                 abilities,
             });
         }
         Ok(())
     }
 
-    /// A port in generic mode tries native mode again whenever its set-up has changed.
+    /// Native mode is tried once for each way that the port is set up. With an `objection`, generic mode is not taken.
     fn attach(
         &mut self,
         link: &Link,
         program: &mut Program,
-        abilities: &mut Abilities,
+        abilities: &Abilities,
+        objection: Option<String>,
     ) -> Result<Attachment, Error> {
         let pins = self.maps.pins();
-        let was_refused = self.refused_native.get(&link.index) == Some(abilities);
-        let may_improve = link.xdp_generic && abilities.native && !was_refused;
-        if link.xdp_program.is_some() && !may_improve {
+        let prepare = || offloads::prepare(pins, link, abilities.known());
+        let has_outgrown_native = abilities.is_old_kernel && !abilities.native;
+        if link.xdp_program.is_some() && !link.xdp_generic && !has_outgrown_native {
+            return prepare().and_then(|()| attach::keep(program, pins, link));
+        }
+        let mut has_generic = link.xdp_generic;
+        let offloads_may_hinder = abilities.known().is_some_and(|it| !it.needs_off.is_empty());
+        if (abilities.native || offloads_may_hinder)
+            && self.refused_native.get(&link.index) != Some(abilities)
+        {
+            prepare()?;
+            if self.prober.abilities(link).native {
+                has_generic = false;
+                match attach::attach_anew(program, pins, link, AttachMode::Driver) {
+                    Ok(()) => return Ok(Attachment::Native),
+                    Err(error) => {
+                        warn!(port = %link.name, "the driver refuses native XDP: {error}")
+                    }
+                }
+            }
+        }
+        if let Some(objection) = objection {
+            return Err(Error::Refused(objection));
+        }
+        prepare()?;
+        if has_generic {
             return attach::keep(program, pins, link);
         }
-        // Switching offloads off, and attaching, both change what some drivers say of themselves.
-        let try_native = self.prober.abilities(link).native;
-        let attachment = attach::attach_anew(program, pins, link, try_native)?;
-        *abilities = self.prober.abilities(link);
-        if attachment == Attachment::Generic {
-            self.refused_native.insert(link.index, abilities.clone());
-        }
-        Ok(attachment)
+        attach::attach_anew(program, pins, link, AttachMode::Skb).map(|()| Attachment::Generic)
     }
 }
 
@@ -258,27 +300,6 @@ fn forget_others(
         maps.pins().set(ifindex, Mark::Off, false)?;
     }
     Ok(())
-}
-
-fn claim_slot(maps: &Maps, link: &Link) -> Result<u32, Error> {
-    if let Some((slot, _)) = find_port(maps, link.index) {
-        return Ok(slot);
-    }
-    let is_free = |&slot: &u32| maps.ports()[slot as usize].get(Port::SETTINGS).ifindex == 0;
-    let slot = port_slots(link.index)
-        .find(is_free)
-        .ok_or_else(|| Error::Refused("the table of ports has no room".to_owned()))?;
-    maps.clear_counters(slot)?;
-    let settings = PortSettings {
-        ifindex: link.index,
-        ..PortSettings::default()
-    };
-    maps.ports()[slot as usize].store(Port {
-        settings,
-        limits: RedirectLimits::NONE,
-        name: text(&link.name),
-    });
-    Ok(slot)
 }
 
 /// The other ports stop redirecting to it first: many drivers take redirects only while they have a program.

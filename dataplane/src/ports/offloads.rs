@@ -11,37 +11,36 @@ use crate::pins::{Mark, Pins};
 /// All that may be switched off here.
 const SWITCHED: [Feature; 3] = [Feature::RxVlan, Feature::Lro, Feature::HardwareGro];
 
-/// A card that strips VLAN tags would show the program a tagged frame as untagged. One that insists is refused,
-/// unless its link `is_untagged`.
-pub fn prepare(
-    pins: &Pins,
-    link: &Link,
-    driver: Option<&Driver>,
-    is_untagged: bool,
-) -> Result<(), Error> {
+/// Refuses a card that insists on stripping VLAN tags. It would show the program a tagged frame as untagged.
+pub fn check_tags(link: &Link) -> Result<(), Error> {
+    let device = Device::open(&link.name).doing("open the card")?;
+    if device
+        .is_fixed_on(Feature::RxVlan)
+        .doing("read the card's offloads")?
+    {
+        return Err(Error::Refused(
+            "the card hides VLAN tags from XDP; if its link carries no VLAN, set `trust_untagged_links = true`".to_owned(),
+        ));
+    }
+    Ok(())
+}
+
+pub fn prepare(pins: &Pins, link: &Link, driver: Option<&Driver>) -> Result<(), Error> {
     let device = Device::open(&link.name).doing("open the card")?;
     let switch_off = |feature: Feature| {
-        if device.feature(feature).doing("read the card's offloads")? {
+        let is_switchable =
+            || Ok::<_, std::io::Error>(device.feature(feature)? && !device.is_fixed_on(feature)?);
+        if is_switchable().doing("read the card's offloads")? {
             (device.set_feature(feature, false))
                 .doing(format_args!("switch {} off", feature.name()))?;
             pins.set(link.index, Mark::Restore(feature), true)?;
         }
         Ok(())
     };
-    match switch_off(Feature::RxVlan) {
-        Err(Error::System { cause, .. }) if cause.kind() == std::io::ErrorKind::Unsupported => {
-            if !is_untagged {
-                return Err(Error::Refused(
-                    "the card hides VLAN tags from XDP; if its link carries no VLAN, set `trust_untagged_links = true`".to_owned(),
-                ));
-            }
-        }
-        outcome => outcome?,
-    }
     for &feature in driver.map_or(&[][..], |driver| driver.needs_off) {
-        let _the_port_then_runs_in_generic_mode = switch_off(feature);
+        let _the_driver_then_refuses_native_mode = switch_off(feature);
     }
-    Ok(())
+    switch_off(Feature::RxVlan)
 }
 
 /// `link` is `None` when the index is no longer that of the port which was prepared.

@@ -4,6 +4,7 @@ use linux::ethtool::{Channels, Device};
 use linux::netlink::{self, GENERIC, Link, Raw, Socket};
 
 use super::Abilities;
+use super::peer::PeerReader;
 use crate::drivers::RedirectSupport;
 
 /// From `linux/netdev.h` and `linux/genetlink.h`.
@@ -23,6 +24,7 @@ const ASSUMED_RX_RING: u32 = 2048;
 pub struct Prober {
     socket: Socket,
     netdev_family: Option<u16>,
+    peers: PeerReader,
 }
 
 impl Prober {
@@ -32,6 +34,7 @@ impl Prober {
         Ok(Self {
             socket,
             netdev_family,
+            peers: PeerReader::new(),
         })
     }
 
@@ -50,6 +53,8 @@ impl Prober {
             has_combined_queues: maximum.combined != 0,
             rx_ring: (device.and_then(|device| device.rx_ring().ok())).unwrap_or(ASSUMED_RX_RING),
             zero_copy_buffers: 1,
+            peer: (device.filter(|_| link.kind.as_deref() == Some("veth")))
+                .and_then(|veth| self.peers.read(link.index, veth)),
             ..Abilities::default()
         };
         if let Some((features, buffers)) = self.xdp_features(link.index) {
@@ -62,7 +67,8 @@ impl Prober {
             let known = abilities.known().filter(|driver| driver.linux_6_1.native);
             let takes_redirects = known.is_some_and(|it| it.redirects != RedirectSupport::None);
             abilities.is_old_kernel = true;
-            abilities.native = known.is_some();
+            // virtio-net would attach at any MTU, and then drop the longer frames.
+            abilities.native = known.is_some() && abilities.obstacles().is_empty();
             // A veth's answer depends on its peer.
             abilities.takes_redirects =
                 Some(takes_redirects).filter(|_| abilities.driver_name() != "veth");

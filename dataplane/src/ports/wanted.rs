@@ -48,6 +48,11 @@ pub fn unfit(link: &Link) -> Option<&'static str> {
         Some("it is not an Ethernet device")
     } else if link.vlan.is_some() {
         Some("only a single 802.1Q tag on a port of this namespace takes the fast path")
+    } else if !matches!(link.kind.as_deref(), None | Some("veth" | "tun")) {
+        // Its frames have been through Linux already, which keeps their VLAN tags and checksums out of XDP's sight.
+        Some(
+            "bridges, bonds, macvlans, tunnels and other virtual devices do not take the fast path",
+        )
     } else {
         None
     }

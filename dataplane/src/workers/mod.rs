@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
-use forward::layout::{Port, PortSettings};
+use forward::layout::{MAX_WORKER_PORTS, Port, PortSettings};
 use rustix::event::{EventfdFlags, eventfd};
 use tracing::{info, warn};
 
@@ -239,6 +239,7 @@ pub fn foresee(settings: &Settings, cards: &[(String, Abilities)]) -> Result<Mod
         name: name.clone(),
         ifindex: 0,
         slot: 0,
+        has_queue_block: cards.len() <= MAX_WORKER_PORTS as usize,
         abilities: abilities.clone(),
     };
     let plan = Plan::new(settings, &Vec::from_iter(cards.iter().map(port)), &[0])?;

@@ -1,6 +1,6 @@
 //! Whether workers run at all, in which form, and which queues and how much memory each lane has.
 
-use forward::layout::{ONE_BUFFER, QUEUES_PER_PORT, SMALLEST_BUFFER};
+use forward::layout::{MAX_WORKER_PORTS, ONE_BUFFER, QUEUES_PER_PORT, SMALLEST_BUFFER};
 
 use super::batch::BATCH;
 use crate::drivers::{ONE_PAGE_MTU, STANDARD_MTU};
@@ -65,6 +65,11 @@ impl Plan {
                 .chain(copy_forms(ports))
                 .collect(),
         };
+        if ports.iter().any(|port| !port.has_queue_block) {
+            return Err(Some(format!(
+                "workers serve at most {MAX_WORKER_PORTS} ports"
+            )));
+        }
         // Each lane sends on a queue of its own on every port.
         let lane_count = (ports.iter())
             .map(|port| served_queues(port).min(port.abilities.tx_queues))

@@ -23,7 +23,7 @@ const ROUND_UP_INTERVAL: Duration = Duration::from_nanos(STALL_NS / 2);
 /// How soon to try again when the driver has not taken all frames.
 const RETRY_INTERVAL: Duration = Duration::from_millis(1);
 /// Rounds between two looks at the clock under load.
-const ROUNDS_PER_CLOCK: u32 = 256;
+const ROUNDS_PER_CLOCK: u32 = 16;
 
 /// What a worker shows to the main thread.
 #[derive(Debug, Default)]

@@ -327,13 +327,16 @@ impl Socket {
     /// Each call stops at its budget, and after a frame that the driver drops.
     #[inline]
     fn copy_out(&self) -> u64 {
-        let (mut refused, mut backlog) = (0, self.tx.backlog());
-        while backlog != 0 {
-            let outcome = send(self, &[], SendFlags::DONTWAIT);
-            if std::mem::replace(&mut backlog, self.tx.backlog()) == backlog {
-                break;
+        // Linux 6.1 shows only now and then how far it has read.
+        let progress = || (self.tx.backlog(), self.completion.waiting());
+        let mut refused = 0;
+        for _ in 0..self.tx.backlog() {
+            let before = progress();
+            match send(self, &[], SendFlags::DONTWAIT) {
+                Err(Errno::BUSY | Errno::OVERFLOW) => refused += 1,
+                Err(Errno::AGAIN) if progress() != before => {}
+                _ => break,
             }
-            refused += u64::from(matches!(outcome, Err(Errno::BUSY | Errno::OVERFLOW)));
         }
         refused
     }

@@ -6,7 +6,9 @@ use super::Text;
 use super::shared::words;
 use crate::Reason;
 
-pub const INTERFACE_SLOTS: u32 = 512;
+/// The most ports and VLANs that the fast path is made for. The tables are sparse, so that each finds a place.
+pub const MAX_INTERFACES: usize = 1024;
+pub const INTERFACE_SLOTS: u32 = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(64))]

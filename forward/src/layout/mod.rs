@@ -14,12 +14,14 @@ mod state;
 pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
 };
-pub use interface::{INTERFACE_SLOTS, Interface, InterfaceKey, Policy, ReversePath, Station};
+pub use interface::{
+    INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy, ReversePath, Station,
+};
 pub use listing::{LISTED_ROUTES, ListedRoute};
 pub use port::{PORT_SLOTS, Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots};
 pub use queue::{
-    ONE_BUFFER, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, SMALLEST_BUFFER, STALL_NS, Watch, Worker,
-    queue_slot,
+    MAX_WORKER_PORTS, ONE_BUFFER, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, SMALLEST_BUFFER, STALL_NS,
+    Watch, Worker, queue_slot,
 };
 pub use shared::{Shared, Word};
 pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, PAGE, Page, SNAPSHOT_MAP_FLAGS, Snapshot};

@@ -6,19 +6,23 @@ use super::Text;
 use super::shared::words;
 use crate::Reason;
 
-pub const PORT_SLOTS: u32 = 64;
+/// Four times [`super::MAX_INTERFACES`], since a port has only a few places to choose from.
+pub const PORT_SLOTS: u32 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Port {
     pub settings: PortSettings,
     pub limits: RedirectLimits,
+    /// Which part of `rw_queues` and `rw_sockets` is this port's. Block 0 stands for none, and stays empty.
+    pub queue_block: u64,
     pub name: Text<16>,
 }
 
 words!(Port {
     SETTINGS: PortSettings = settings,
     LIMITS: RedirectLimits = limits,
+    QUEUE_BLOCK: u64 = queue_block,
 });
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -43,6 +47,8 @@ pub enum XdpMode {
     Detached,
     Generic,
     Native,
+    /// Native, on a veth whose peer puts VLAN tags beside its frames and not into them.
+    NativeHiddenTags,
 }
 
 /// Which of the program's redirects a port takes.

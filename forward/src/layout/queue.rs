@@ -2,13 +2,15 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Shared;
 use super::shared::words;
-use super::{PORT_SLOTS, Shared};
 use crate::{Counters, Reason};
 
 /// The program itself forwards on higher queues.
 pub const QUEUES_PER_PORT: u32 = 128;
-pub const QUEUE_SLOTS: u32 = PORT_SLOTS * QUEUES_PER_PORT;
+/// With more ports than this, the program itself forwards.
+pub const MAX_WORKER_PORTS: u32 = 64;
+pub const QUEUE_SLOTS: u32 = (1 + MAX_WORKER_PORTS) * QUEUES_PER_PORT;
 
 /// What fits a 4 KiB UMEM chunk behind the kernel's headroom.
 pub const ONE_BUFFER: usize = 4096 - 256;
@@ -23,8 +25,8 @@ pub const STALL_NS: u64 = 200_000_000;
 const FUTEX_OWNER_DIED: u32 = 0x4000_0000;
 
 #[inline(always)]
-pub fn queue_slot(port_slot: u32, queue: u32) -> u32 {
-    port_slot * QUEUES_PER_PORT + queue
+pub fn queue_slot(queue_block: u64, queue: u32) -> u32 {
+    queue_block as u32 * QUEUES_PER_PORT + queue
 }
 
 /// The program writes the first 128 bytes and one worker the rest. Processors fetch lines in pairs, hence 128.

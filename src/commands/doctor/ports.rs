@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use control::kernel::{self, Interface};
 use dataplane::drivers::STANDARD_MTU;
 use dataplane::xsk::Mode;
-use dataplane::{Abilities, Engine, Prober, ZeroCopy};
+use dataplane::{Abilities, Engine, PEER_OFFLOADS, Prober, ZeroCopy};
 use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 use linux::ethtool::{Device, Feature};
 use linux::netlink::Link;
@@ -39,6 +39,10 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             (interface.link.vlan.and_then(|vlan| by_index(vlan.parent))).unwrap_or(&interface.link);
         if link.ethernet && !seen.contains(&link.index) {
             seen.push(link.index);
+            if let Some(why) = dataplane::unfit(link) {
+                add(&link.name, Check("xdp").ok(format!("left to Linux: {why}")));
+                continue;
+            }
             let port = Port {
                 link,
                 peer: link.parent.and_then(by_index),
@@ -46,7 +50,8 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
                 settings,
             };
             port.examine().for_each(|found| add(&link.name, found));
-            if port.abilities.native && port.abilities.obstacles().is_empty() {
+            if port.abilities.native && port.abilities.obstacles().is_empty() && !port.is_unready()
+            {
                 native.push((link.name.clone(), port.abilities));
             }
         }
@@ -159,6 +164,13 @@ impl Port<'_> {
         })
     }
 
+    fn without_native(&self) -> &'static str {
+        match self.settings.dataplane.engine {
+            Engine::Auto => "the port is left to Linux",
+            _ => "generic mode is much slower",
+        }
+    }
+
     fn xdp(&self) -> Finding {
         const CHECK: Check = Check("xdp");
         let driver = self.abilities.driver_name();
@@ -168,7 +180,7 @@ impl Port<'_> {
         if !causes.is_empty() {
             let causes = causes.join(", and ");
             return CHECK.warning(
-                format!("{causes}; generic mode is much slower"),
+                format!("{causes}; {}", self.without_native()),
                 commands.join("; "),
             );
         }
@@ -177,7 +189,7 @@ impl Port<'_> {
         let is_native = self.abilities.native || needs_off.iter().any(|&it| is_on(self.link, it));
         match (is_native, self.abilities.zero_copy(), self.settings.dataplane.engine) {
             (false, ..) => CHECK.warning(
-                format!("{driver} has no native XDP, and generic mode is much slower"),
+                format!("{driver} has no native XDP; {}", self.without_native()),
                 "use a card whose driver has it, such as i40e, ice, igc, ixgbe or mlx5",
             ),
             (_, ZeroCopy::Safe, _) => CHECK.ok(format!("{driver} has native XDP and zero-copy")),
@@ -197,6 +209,12 @@ impl Port<'_> {
 
     fn tags(&self) -> Option<Finding> {
         const CHECK: Check = Check("tags");
+        if self.abilities.peer_hides_tags() && !dataplane::sees_hidden_tags() {
+            return Some(CHECK.warning(
+                "on this kernel a frame that the veth's peer has tagged passes for untagged",
+                self.on_peer("txvlan off"),
+            ));
+        }
         let driver = self.abilities.known().filter(|it| it.hides_tags)?.name;
         Some(if self.settings.dataplane.trust_untagged_links {
             CHECK.ok(format!(
@@ -221,16 +239,24 @@ impl Port<'_> {
         })
     }
 
+    fn on_peer(&self, offloads: &str) -> String {
+        match self.peer {
+            Some(peer) => format!("ethtool -K {} {offloads}", quoted(&peer.name)),
+            None => format!("in the peer's namespace, while it is up: ethtool -K PEER {offloads}"),
+        }
+    }
+
+    /// Whether `auto` leaves this veth alone.
+    fn is_unready(&self) -> bool {
+        let dataplane = &self.settings.dataplane;
+        let cause = self.abilities.peer_is_unready(dataplane.trust_veth_peers);
+        dataplane.engine == Engine::Auto && cause.is_some()
+    }
+
     /// Other drivers say yes only once a program is attached, so only a veth can be judged now.
     fn redirects(&self) -> Option<Finding> {
         const CHECK: Check = Check("peer");
-        let switch_on = match self.peer {
-            Some(peer) => format!("ethtool -K {} gro on tso off tx off", quoted(&peer.name)),
-            None => {
-                "in the peer's namespace, while it is up: ethtool -K PEER gro on tso off tx off"
-                    .into()
-            }
-        };
+        let switch_on = self.on_peer(PEER_OFFLOADS);
         let trusted = self.settings.dataplane.trust_veth_peers;
         self.is_veth().then(|| match self.abilities.takes_redirects {
             Some(true) => CHECK.ok("the veth's peer takes redirected frames"),
@@ -253,11 +279,14 @@ impl Port<'_> {
                 remedy,
             ));
         }
-        let peer = (self.peer).filter(|peer| self.is_veth() && is_on(peer, Feature::TxChecksum))?;
-        Some(CHECK.warning(
-            "the veth's peer leaves TCP and UDP checksums unfinished, so Linux forwards those packets",
-            format!("ethtool -K {} tx off", quoted(&peer.name)),
-        ))
+        let (offloads_checksums, peer) = (|it: &Link| is_on(it, Feature::TxChecksum), self.peer);
+        let read = self.abilities.peer.map(|peer| peer.offloads_checksums);
+        (read.or(peer.map(offloads_checksums))? && self.is_veth()).then(|| {
+            CHECK.warning(
+                "the veth's peer leaves TCP and UDP checksums unfinished, so Linux forwards those packets",
+                self.on_peer(PEER_OFFLOADS),
+            )
+        })
     }
 
     /// Most drivers say only with a program attached what they can send.

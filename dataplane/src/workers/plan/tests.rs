@@ -7,6 +7,7 @@ fn plan(engine: Engine, cards: &[(&str, u32, u32)]) -> Result<Plan, Option<Strin
         name: format!("eth{ifindex}"),
         ifindex,
         slot: ifindex,
+        has_queue_block: true,
         abilities: Abilities {
             driver: Some(driver.to_owned()),
             offers_zero_copy: driver != "veth",
