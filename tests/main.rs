@@ -14,6 +14,7 @@ mod laboratory;
 mod lifecycle;
 mod neighbor_entries;
 mod peer_drivers;
+mod promises;
 mod rip;
 mod same_as_linux;
 mod snapshots;

@@ -8,12 +8,31 @@ use serde_json::Value;
 use crate::support::{Chain, config, project_file, require, start};
 
 /// Objects whose keys are the names of reasons.
-const BY_REASON: [&str; 5] = [
+pub const BY_REASON: [&str; 5] = [
     "program",
     "workers",
     "reasons",
     "ignored_packets",
     "ignored_entries",
+];
+
+/// A command for each kind of report, in an order in which all succeed.
+pub const REPORTS: [&str; 15] = [
+    "show status",
+    "show routes",
+    "show neighbors",
+    "show interfaces",
+    "show counters",
+    "route get 10.0.3.2",
+    "query 10.0.2.2",
+    "trace -n 1",
+    "top -n 1 --interval 10ms",
+    "check",
+    "doctor",
+    "reload --confirm-within 1h",
+    "confirm",
+    "drain",
+    "fastpath off west",
 ];
 
 fn add_fields(value: &Value, fields: &mut BTreeSet<String>) {
@@ -76,23 +95,7 @@ fn every_field_is_documented_and_every_documented_field_is_there() -> Result<()>
     let text = std::fs::read_to_string(ripwire.config_file())?;
     std::fs::write(ripwire.config_file(), text + "cost = 2\n")?;
 
-    for command in [
-        "show status",
-        "show routes",
-        "show neighbors",
-        "show interfaces",
-        "show counters",
-        "route get 10.0.3.2",
-        "query 10.0.2.2",
-        "trace -n 1",
-        "top -n 1 --interval 10ms",
-        "check",
-        "doctor",
-        "reload --confirm-within 1h",
-        "confirm",
-        "drain",
-        "fastpath off west",
-    ] {
+    for command in REPORTS {
         let mut fields = BTreeSet::new();
         let output = ripwire.command(command).arg("--json").output()?;
         add_fields(&serde_json::from_slice(&output.stdout)?, &mut fields);

@@ -1,9 +1,9 @@
 //! The `ripwire` binary, used as an operator would.
 
 mod doctor;
-mod json;
+pub mod json;
 mod manual;
-mod monitoring;
+pub mod monitoring;
 mod privileges;
 mod reload;
 mod show;

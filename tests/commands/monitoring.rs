@@ -11,7 +11,7 @@ use lab::{Node, Result, stdout_of, wait_until};
 use super::json::with_everything;
 use crate::support::{Chain, project_file, require};
 
-fn scrape(node: &Node, address: &str) -> Result<String> {
+pub fn scrape(node: &Node, address: &str) -> Result<String> {
     let mut stream = node.run(|| Ok(TcpStream::connect((address, 9520))?))?;
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
     let mut answer = String::new();
@@ -21,6 +21,15 @@ fn scrape(node: &Node, address: &str) -> Result<String> {
         .unwrap_or_default()
         .1
         .to_owned())
+}
+
+/// Provokes the one metric that [`with_everything`] leaves without a series.
+pub fn wait_for_every_metric(net: &Chain) -> Result<()> {
+    net.peer
+        .run(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?.send_to(b"?", "10.0.2.1:520")?))?;
+    wait_until("a packet is ignored", || {
+        Ok(scrape(&net.router, "127.0.0.1")?.contains("bad_length"))
+    })
 }
 
 fn metrics_in(text: &str) -> BTreeSet<&str> {
@@ -33,11 +42,7 @@ fn prometheus_scrapes_them_and_takes_the_alerts_and_the_dashboards_queries() -> 
     require!("prometheus", "promtool");
     let net = Chain::new()?;
     let _routers = with_everything(&net)?;
-    net.peer
-        .run(|| Ok(std::net::UdpSocket::bind("0.0.0.0:0")?.send_to(b"?", "10.0.2.1:520")?))?;
-    wait_until("a packet is ignored", || {
-        Ok(scrape(&net.router, "127.0.0.1")?.contains("bad_length"))
-    })?;
+    wait_for_every_metric(&net)?;
     assert!(
         scrape(&net.alice, "10.0.1.1").is_err(),
         "they are for loopback alone"
