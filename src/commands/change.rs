@@ -24,6 +24,7 @@ pub fn reload(file: &Path, confirm_within: Option<Duration>, out: &mut Output) -
     let (source, settings) = config::load(file)?;
     preflight::group_id(&settings)?;
     let reloaded = Client::new(&settings.run_dir).reload(source, confirm_within)?;
+    settings.warnings.iter().for_each(super::warn);
     out.report(&reloaded, print_reloaded);
     Ok(())
 }

@@ -17,12 +17,16 @@ pub fn run(file: &Path, out: &mut Output) -> anyhow::Result<()> {
     let interfaces = loaded
         .as_ref()
         .map_or(&[][..], |(_, settings)| &settings.kernel.interfaces);
+    let warnings = loaded.iter().flat_map(|(_, settings)| &settings.warnings);
+    let warnings: Vec<_> = warnings.map(ToString::to_string).collect();
     let report = json!({
         "valid": loaded.is_ok(),
         "interfaces": interfaces,
         "errors": errors.lines().collect::<Vec<_>>(),
+        "warnings": warnings,
     });
     out.report(&report, |out, _| {
+        warnings.iter().for_each(super::warn);
         if loaded.is_ok() {
             let count = units::count(interfaces.len(), "interface");
             out.line(format_args!(

@@ -17,6 +17,7 @@ use control::kernel::report::Handoff;
 use control::run_dir::{Role, RunDir};
 
 use crate::exit::Failure;
+use crate::output::{self, WARNING, printable};
 
 /// Tells a process that is absent from one that is closed to this user, before asking it anything.
 fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
@@ -36,6 +37,15 @@ fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
             socket.display()
         )),
     })
+}
+
+/// On standard error, so that it does not get into what a script reads.
+fn warn(text: impl ToString) {
+    let text = text.to_string();
+    output::aside(format_args!(
+        "{WARNING}warning:{WARNING:#} {}",
+        printable(&text)
+    ));
 }
 
 /// Whose traffic is left to Linux: `IPv4`, `IPv6` or `all`.

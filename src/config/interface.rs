@@ -19,6 +19,7 @@ pub struct Interface {
     pub rip: InterfaceConfig,
     /// Whether ripwire may start without it.
     pub optional: bool,
+    pub states_ripng: bool,
 }
 
 /// Reads one table, and adds its name to the `names` of those before it.
@@ -61,7 +62,11 @@ pub fn read(
         };
         table.refuse_at(key, cause);
     }
-    name.map(|_| Interface { rip, optional })
+    name.map(|_| Interface {
+        rip,
+        optional,
+        states_ripng: table.get("ripng").is_some(),
+    })
 }
 
 fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {

@@ -9,6 +9,7 @@ mod sections;
 #[cfg(test)]
 mod tests;
 mod values;
+mod warnings;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;

@@ -8,7 +8,7 @@ use control::{kernel, speaker};
 use dataplane::Engine;
 
 use super::reader::{Table, Value};
-use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface};
+use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface, warnings};
 
 const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/ripwire";
 const DEFAULT_METRICS_PORT: u16 = 9520;
@@ -66,6 +66,8 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
                 .required_interfaces
                 .push(interface.rip.name.clone());
         }
+        let found = warnings::of_interface(&interface.rip, interface.states_ripng);
+        settings.warnings.extend(found);
         settings.speaker.rip.interfaces.push(interface.rip);
     }
     settings.kernel.interfaces = names.clone();
@@ -79,6 +81,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
         group: None,
         metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
         required_interfaces: Vec::new(),
+        warnings: Vec::new(),
         dataplane: dataplane::Settings {
             run_dir: run_dir.clone(),
             pin_dir: pin_dir.clone(),

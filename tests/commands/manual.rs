@@ -34,7 +34,7 @@ fn blocks<'a>(page: &'a str, language: &str) -> Vec<&'a str> {
 }
 
 /// Has a program read a text as the file that follows its arguments.
-fn accepts(program: &str, arguments: &str, text: &str) -> Result<()> {
+fn accepts(program: &str, arguments: &str, text: &str) -> Result<String> {
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, text)?;
     let outcome = stdout_of(
@@ -42,9 +42,7 @@ fn accepts(program: &str, arguments: &str, text: &str) -> Result<()> {
             .args(arguments.split(' '))
             .arg(file.path()),
     );
-    outcome
-        .map(drop)
-        .map_err(|error| error.context(text.to_owned()))
+    outcome.map_err(|error| error.context(text.to_owned()))
 }
 
 #[test]
@@ -57,9 +55,11 @@ fn every_configuration_passes_check() -> Result<()> {
         .chain([&*example])
         .collect();
     assert!(configurations.len() >= 10);
-    configurations
-        .iter()
-        .try_for_each(|text| accepts(RIPWIRE, "check -c", text))
+    for text in configurations {
+        let report = accepts(RIPWIRE, "check --json -c", text)?;
+        assert!(report.contains(r#""warnings": []"#), "{text}{report}");
+    }
+    Ok(())
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn bird_and_frr_read_their_examples() -> Result<()> {
     require!("bird", "vtysh");
     let page = page("migrating")?;
     accepts("bird", "-p -c", blocks(&page, "bird")[0])?;
-    accepts("vtysh", "-C -f", blocks(&page, "frr")[0])
+    accepts("vtysh", "-C -f", blocks(&page, "frr")[0]).map(drop)
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The `ripwire` binary, used as an operator would.
 
+mod authentication;
 mod doctor;
 pub mod json;
 mod manual;

@@ -4,16 +4,16 @@ mod accepted;
 mod reload;
 mod router;
 
-use std::io;
 use std::net::SocketAddr;
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{LocalSet, spawn_local};
-use tracing::info;
+use tracing::{info, warn};
 
 pub use self::accepted::{Accepted, Source};
 pub use self::reload::{log_refused_reload, missing_interfaces};
@@ -35,9 +35,32 @@ pub struct Settings {
     pub metrics: Option<SocketAddr>,
     /// The interfaces without which the router does not start.
     pub required_interfaces: Vec<String>,
+    pub warnings: Vec<Warning>,
     pub dataplane: dataplane::Settings,
     pub kernel: kernel::Settings,
     pub speaker: speaker::Settings,
+}
+
+impl Settings {
+    fn log_warnings(&self) {
+        for warning in &self.warnings {
+            warn!("{warning}");
+        }
+    }
+}
+
+/// Something that a valid configuration does, and that its author is unlikely to want.
+#[derive(Debug, Clone)]
+pub struct Warning {
+    pub interface: String,
+    pub message: &'static str,
+    pub remedy: &'static str,
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}: {}; {}", self.interface, self.message, self.remedy)
+    }
 }
 
 /// The configuration file's language, which the binary knows and this crate does not.

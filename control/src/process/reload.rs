@@ -161,6 +161,7 @@ impl Router {
                 .collect(),
             rollback_in_ms: new.rollback_in_ms(),
         };
+        new.settings.log_warnings();
         self.in_force.send_replace(new);
         log(&report);
         Ok(report)

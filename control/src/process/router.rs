@@ -47,6 +47,7 @@ impl Router {
     pub(super) fn start(accepted: Accepted, language: Language) -> Result<Self, Error> {
         let started = Instant::now();
         let settings = (language.interpret)(&accepted.source).map_err(Error::Configuration)?;
+        settings.log_warnings();
         let kernel = kernel::spawn(settings.kernel.clone())?;
         Ok(Self {
             speaker: speaker::spawn(settings.speaker.clone(), kernel.clone()),

@@ -1,5 +1,6 @@
 //! `ripwire doctor`: whether this machine can run this configuration. It changes nothing.
 
+mod file;
 mod machine;
 mod ports;
 mod rivals;
@@ -75,6 +76,7 @@ struct Report {
 pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     let (_, settings) = config::load(file)?;
     let mut findings = machine::examine(&settings);
+    findings.extend(file::examine(&settings));
     findings.extend(rivals::examine(&settings));
     findings.extend(left_to_linux(&settings)?);
     findings.extend(ports::examine(&settings)?);

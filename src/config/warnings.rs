@@ -1,0 +1,33 @@
+//! Valid settings that leave open what they seem to close.
+
+use control::process::Warning;
+use rip::{InterfaceConfig, ReceiveMode};
+
+/// The ways past an interface's keys. Who states `ripng` is taken to know that it has none.
+pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warning> {
+    let hears_ipv6 = (interface.accept_from.as_ref())
+        .is_none_or(|senders| senders.iter().any(|it| it.addr().is_ipv6()));
+    let ways = [
+        (
+            interface.ripng && !states_ripng && hears_ipv6,
+            "`keys` protect only IPv4: RIPng is on and has no authentication, so anyone on the link can announce IPv6 routes",
+            "set `ripng = false`, or `ripng = true` if that is meant",
+        ),
+        (
+            matches!(
+                interface.receive_mode(),
+                ReceiveMode::Both | ReceiveMode::V1
+            ),
+            "`receive` admits RIPv1, which has no authentication, so anyone on the link can announce IPv4 routes in spite of `keys`",
+            r#"set `receive = "v2"`"#,
+        ),
+    ];
+    let is_keyed = !interface.keys.is_empty() && !interface.passive;
+    (ways.into_iter().filter(|way| is_keyed && way.0))
+        .map(|(_, message, remedy)| Warning {
+            interface: interface.name.clone(),
+            message,
+            remedy,
+        })
+        .collect()
+}
