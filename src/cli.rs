@@ -61,6 +61,8 @@ pub enum Command {
     /// answer only the RIP port.
     Query(commands::query::Options),
     /// Apply the configuration file to the running router, and print what changed
+    ///
+    /// Without --confirm-within, it also confirms an earlier reload that had it.
     Reload {
         /// Roll back unless `ripwire confirm` follows within this time, such as 60s
         #[arg(long, value_name = "TIME", value_parser = duration)]

@@ -87,3 +87,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has been draining for four hours"
           description: "`ripwire undrain` brings the transit traffic back."
+
+      - alert: RipwireFileDiffers
+        expr: ripwire_file_differs == 1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: "The configuration file of {{ $labels.instance }} does not say what runs"
+          description: "It was edited without a reload, or the reload was rolled back. The next start applies it."

@@ -42,6 +42,12 @@ fn print_reloaded(out: &mut Output, reloaded: &Reloaded) {
             "{WARNING}`{key}` takes effect at the next `ripwire restart`{WARNING:#}"
         ));
     }
+    if reloaded.rollback_cancelled {
+        out.line(format_args!(
+            "{WARNING}{}{WARNING:#}",
+            Reloaded::CANCELLATION
+        ));
+    }
     if let Some(left) = reloaded.rollback_in_ms {
         let left = units::age(left.div_ceil(1000));
         out.line(format_args!(
@@ -127,6 +133,13 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
                     status.version.as_deref().unwrap_or_default()
                 ));
             });
+            if status.file_differs == Some(true) {
+                super::warn(format_args!(
+                    "{}; {}",
+                    super::FILE_DIFFERS,
+                    super::APPLY_OR_UNDO
+                ));
+            }
             return Ok(());
         }
         if started.elapsed() > LONGEST_RESTART {

@@ -19,6 +19,10 @@ use control::run_dir::{Role, RunDir};
 use crate::exit::Failure;
 use crate::output::{self, WARNING, printable};
 
+const FILE_DIFFERS: &str = "the file differs from the running configuration";
+const APPLY_OR_UNDO: &str =
+    "apply it with `ripwire reload`, or undo the edit before the next start applies it";
+
 /// Tells a process that is absent from one that is closed to this user, before asking it anything.
 fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
     if run_dir.holder(role).is_some() {

@@ -6,6 +6,7 @@ use lab::{
     Daemon, Deletions, Family, Peer, PeerConfig, Result, Ripwire, Role, Signal, join, wait_until,
 };
 
+use super::monitoring::scrape;
 use super::outcome;
 use crate::faults::Traffic;
 use crate::support::{
@@ -118,6 +119,49 @@ fn a_reload_rolls_back_unless_it_is_confirmed() -> Result<()> {
     let killed = ripwire.signal(Role::Control, Signal::KILL)?;
     ripwire.wait_until_replaced(Role::Control, killed)?;
     wait_until("it has rolled back", || Ok(cost(&ripwire)? == 3))
+}
+
+#[test]
+fn a_reload_that_cancels_a_rollback_says_so() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let mut ripwire = start(&net.router, &with_cost(2))?;
+    let cancelled = "rollback is cancelled";
+    for _ in 0..2 {
+        assert!(
+            !ripwire
+                .text("reload --confirm-within 1h")?
+                .contains(cancelled)
+        );
+    }
+    ripwire.signal(Role::Supervisor, Signal::HUP)?;
+    ripwire.supervisor()?.wait_for_log(cancelled)?;
+
+    ripwire.text("reload --confirm-within 1h")?;
+    assert!(ripwire.text("reload")?.contains(cancelled));
+    assert_eq!(ripwire.json("reload")?["rollback_cancelled"], false);
+    Ok(())
+}
+
+#[test]
+fn a_file_that_differs_from_what_runs_is_pointed_out() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let ripwire = start(&net.router, &with_cost(2))?;
+    ripwire.configure(&with_cost(3))?;
+    ripwire.text("reload --confirm-within 1ms")?;
+    wait_until("it has rolled back", || Ok(cost(&ripwire)? == 2))?;
+    for command in ["show status", "doctor", "restart"] {
+        let (_, printed) = outcome(&mut ripwire.command(command))?;
+        assert!(printed.contains("the file differs"), "{command}: {printed}");
+    }
+    assert!(scrape(&net.router, "127.0.0.1")?.contains("ripwire_file_differs 1"));
+
+    for (rest, differs) in [("# A comment.", false), ("broken", true)] {
+        ripwire.configure(&(with_cost(2) + rest))?;
+        assert_eq!(ripwire.json("show status")?["file_differs"], differs);
+    }
+    Ok(())
 }
 
 /// ```text

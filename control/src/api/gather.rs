@@ -15,12 +15,14 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
     let dataplane = router.dataplane_status().await;
     let kernel = router.kernel.status().await?;
     let rip = router.speaker.status().await?;
+    let file_differs = router.file_differs().await;
     let in_force = router.in_force.borrow();
     let run_dir = &in_force.settings.run_dir;
     Ok(Status {
         ready: kernel.live && dataplane.is_some(),
         version: Some(env!("CARGO_PKG_VERSION").into()),
         configuration: Some(in_force.accepted.source.path.clone()),
+        file_differs,
         rollback_in_ms: in_force.rollback_in_ms(),
         processes: Processes {
             supervisor: run_dir.holder(Role::Supervisor),

@@ -17,6 +17,8 @@ pub struct Status {
     pub ready: bool,
     pub version: Option<String>,
     pub configuration: Option<PathBuf>,
+    /// Whether that file no longer says what runs. `None` when the router cannot read it.
+    pub file_differs: Option<bool>,
     /// The time left for `ripwire confirm`.
     pub rollback_in_ms: Option<u64>,
     pub processes: Processes,
@@ -116,7 +118,14 @@ pub struct Reloaded {
     pub changes: Vec<Change>,
     /// The keys among them that take effect only at the next `ripwire restart`.
     pub need_restart: Vec<String>,
+    /// An earlier reload waited to be confirmed, and this one has confirmed it.
+    #[serde(default)]
+    pub rollback_cancelled: bool,
     pub rollback_in_ms: Option<u64>,
+}
+
+impl Reloaded {
+    pub const CANCELLATION: &str = "the pending rollback is cancelled: a reload without `--confirm-within` confirms the one before it";
 }
 
 /// A key that differs between two configurations. `None` stands for its absence from the file.

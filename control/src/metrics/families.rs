@@ -65,6 +65,11 @@ impl Page {
             "1 while a reload waits to be confirmed.",
         );
         self.add_one(pending, Some(status.rollback_in_ms.is_some().into()))?;
+        let differs = (
+            "file_differs",
+            "1 while the configuration file does not say what runs.",
+        );
+        self.add_one(differs, status.file_differs.map(f64::from))?;
         let processes = [
             ("dataplane", status.processes.dataplane),
             ("control", status.processes.control),

@@ -1,6 +1,7 @@
 //! The control process as a whole: its parts wired together, and how it ends.
 
 mod accepted;
+mod drift;
 mod reload;
 mod router;
 

@@ -32,6 +32,7 @@ impl Router {
             return Err(Refusal::failed("the time to confirm is 24 hours at most"));
         }
         let old = self.in_force.borrow().clone();
+        let rollback_cancelled = old.accepted.rollback.is_some() && confirm_within.is_none();
         // After a run of trials, the last configuration that was confirmed is the one to trust.
         let to = (old.accepted.rollback).map_or(old.accepted.source, |rollback| rollback.to);
         let rollback = confirm_within.map(|limit| Rollback {
@@ -40,7 +41,14 @@ impl Router {
         });
         let new = self.interpret(Accepted { source, rollback })?;
         self.check(&old.settings, &new.settings)?;
-        self.apply(new).await
+        let report = self.apply(new).await?;
+        if rollback_cancelled {
+            warn!("{}", Reloaded::CANCELLATION);
+        }
+        Ok(Reloaded {
+            rollback_cancelled,
+            ..report
+        })
     }
 
     pub async fn confirm(&self) -> Result<(), Refusal> {
@@ -159,6 +167,7 @@ impl Router {
                 .then(|| "control.group".to_owned())
                 .into_iter()
                 .collect(),
+            rollback_cancelled: false,
             rollback_in_ms: new.rollback_in_ms(),
         };
         new.settings.log_warnings();

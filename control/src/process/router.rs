@@ -26,6 +26,7 @@ pub struct Router {
     pub(super) language: Language,
     /// Held while the configuration is being changed.
     pub(super) changing: Mutex<()>,
+    pub(super) reading_file: Arc<Mutex<()>>,
     /// When the kernel thread last answered a ping, and whether a snapshot was live then.
     kernel_heard: Cell<(Instant, bool)>,
 }
@@ -59,6 +60,7 @@ impl Router {
             }),
             language,
             changing: Mutex::new(()),
+            reading_file: Arc::default(),
             kernel_heard: Cell::new((started, false)),
         })
     }

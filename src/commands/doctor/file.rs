@@ -1,12 +1,18 @@
 //! What the configuration says, beyond being valid.
 
+use control::api::report::Status;
 use control::process::Warning;
 
 use super::{Check, Finding};
+use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};
 use crate::config::Settings;
 
-pub fn examine(settings: &Settings) -> Vec<Finding> {
-    settings.warnings.iter().map(unprotected).collect()
+pub fn examine(settings: &Settings, running: Option<&Status>) -> Vec<Finding> {
+    let mut findings: Vec<_> = settings.warnings.iter().map(unprotected).collect();
+    if running.is_some_and(|status| status.file_differs == Some(true)) {
+        findings.push(Check("file").warning(FILE_DIFFERS, APPLY_OR_UNDO));
+    }
+    findings
 }
 
 fn unprotected(warning: &Warning) -> Finding {

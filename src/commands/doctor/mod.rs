@@ -8,6 +8,7 @@ mod rivals;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use control::api::Client;
 use control::kernel::{self, report::Handoff};
 use forward::Reason;
 use serde::Serialize;
@@ -75,8 +76,9 @@ struct Report {
 
 pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     let (_, settings) = config::load(file)?;
+    let running = Client::new(&settings.run_dir).status().ok();
     let mut findings = machine::examine(&settings);
-    findings.extend(file::examine(&settings));
+    findings.extend(file::examine(&settings, running.as_ref()));
     findings.extend(rivals::examine(&settings));
     findings.extend(left_to_linux(&settings)?);
     findings.extend(ports::examine(&settings)?);

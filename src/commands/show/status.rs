@@ -6,6 +6,7 @@ use control::kernel::report::{self as kernel, Snapshot};
 use control::run_dir::{Holder, Role, RunDir};
 
 use super::print_handoff;
+use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};
 use crate::exit::Failure;
 use crate::output::units::{age, count, scaled};
 use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
@@ -56,6 +57,12 @@ fn print(out: &mut Output, status: &Status) {
     if let (Some(version), Some(file)) = (&status.version, &status.configuration) {
         row("version", version.into());
         row("configuration", file.display().into());
+    }
+    if status.file_differs == Some(true) {
+        row(
+            "",
+            Cell::styled(WARNING, format_args!("{FILE_DIFFERS}; {APPLY_OR_UNDO}")),
+        );
     }
     if let Some(left) = status.rollback_in_ms {
         let left = age(left / 1000);
