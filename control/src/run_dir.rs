@@ -7,10 +7,13 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::fs::{FlockOperation, StatVfsMountFlags, fcntl_lock, statvfs};
 use rustix::io::Errno;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 use serde::{Deserialize, Serialize};
+
+/// The stems of the state files.
+const STATE: [&str; 3] = ["configuration", "rip", "bfd"];
 
 /// One of a router's processes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -72,12 +75,42 @@ impl RunDir {
             .recursive(true)
             .mode(0o755)
             .create(&self.0)?;
-        if fs::metadata(&self.0)?.mode() & 0o002 != 0 {
+        self.refuse_public()
+    }
+
+    fn refuse_public(&self) -> io::Result<()> {
+        if fs::metadata(&self.0).is_ok_and(|folder| folder.mode() & 0o002 != 0) {
             return Err(io::Error::other(
                 "any user may write there, and so could pose as ripwire; give it a folder of its own",
             ));
         }
         Ok(())
+    }
+
+    /// Whether the folder could be made, and state saved in it. Writes nothing.
+    pub fn check(&self) -> io::Result<()> {
+        let mut ancestors = self.0.ancestors();
+        let nearest = ancestors.find(|it| it.symlink_metadata().is_ok());
+        let nearest = nearest.ok_or(Errno::NOENT)?;
+        if !nearest.is_dir() {
+            return Err(Errno::NOTDIR.into());
+        }
+        let room = statvfs(nearest)?;
+        if room.f_flag.contains(StatVfsMountFlags::RDONLY) {
+            return Err(Errno::ROFS.into());
+        }
+        // A file is replaced by writing its successor beside it.
+        let blocks = |stem| {
+            let saved = fs::metadata(self.0.join(format!("{stem}.state")));
+            saved.map_or(0, |it| it.len()) / room.f_frsize.max(1) + 1
+        };
+        // A file system without limits reports totals of 0.
+        if room.f_blocks != 0 && room.f_bfree < STATE.map(blocks).iter().sum()
+            || room.f_files != 0 && room.f_ffree < STATE.len() as u64
+        {
+            return Err(Errno::NOSPC.into());
+        }
+        self.refuse_public()
     }
 
     /// Returns `None` when another process has the role.
@@ -119,7 +152,6 @@ impl RunDir {
 }
 
 fn is_ours(path: &Path) -> bool {
-    const STATE: [&str; 3] = ["configuration", "rip", "bfd"];
     let name = path.file_name().and_then(|name| name.to_str());
     match name.and_then(|name| name.split_once('.')) {
         Some((stem, "state" | "state.new")) => STATE.contains(&stem),

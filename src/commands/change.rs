@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use anyhow::{Context, Result, bail};
-use control::api::Client;
 use control::api::report::Reloaded;
+use control::api::{Client, Error};
 use control::process::Accepted;
 use control::run_dir::{Role, RunDir};
 use serde_json::json;
@@ -107,6 +107,8 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
         ))
     })?;
 
+    save_state(run_dir).context("not restarted, since the new processes would forget the routes, the BFD sessions and any drain")?;
+
     let pids = || {
         [Role::Dataplane, Role::Control].map(|role| run_dir.holder(role).map(|holder| holder.pid))
     };
@@ -149,6 +151,18 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
             );
         }
         thread::sleep(Duration::from_millis(50));
+    }
+}
+
+fn save_state(run_dir: &RunDir) -> Result<()> {
+    let folder = run_dir.path().display();
+    match Client::new(run_dir).save() {
+        Ok(true) => Ok(()),
+        Err(refusal @ Error::Refused(_)) => Err(refusal.into()),
+        // An older version, or a process so unwell that replacing it is the cure.
+        _ => run_dir
+            .check()
+            .with_context(|| format!("cannot save state in {folder}")),
     }
 }
 

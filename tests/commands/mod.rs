@@ -7,6 +7,7 @@ mod manual;
 pub mod monitoring;
 mod privileges;
 mod reload;
+mod run_dir;
 mod show;
 mod trace;
 

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Status};
-use super::{Refusal, Request};
+use super::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::kernel::report::Lookup;
 use crate::process::Source;
 use crate::run_dir::{Role, RunDir};
@@ -99,6 +99,14 @@ impl Client {
 
     pub fn drain(&self, draining: bool) -> Result<(), Error> {
         self.call(&Request::Drain(draining), PATIENCE)
+    }
+
+    /// Has the state saved for a successor. `false` from a version that cannot be asked to.
+    pub fn save(&self) -> Result<bool, Error> {
+        match self.call::<()>(&Request::Save, PATIENCE) {
+            Err(Error::Refused(Refusal::Failed(cause))) if cause == UNKNOWN_REQUEST => Ok(false),
+            saved => saved.map(|()| true),
+        }
     }
 
     fn call<T: DeserializeOwned>(&self, request: &Request, patience: Duration) -> Result<T, Error> {

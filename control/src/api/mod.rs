@@ -22,6 +22,10 @@ use crate::process::{Router, Source};
 use crate::speaker::report::Query;
 use crate::{kernel, speaker};
 
+/// Every version refuses a later one's requests in just these words.
+const UNKNOWN_REQUEST: &str =
+    "the control process does not know this request; after an upgrade, run `ripwire restart`";
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
@@ -36,6 +40,7 @@ enum Request {
     Reload(Source, Option<Duration>),
     Confirm,
     Drain(bool),
+    Save,
 }
 
 impl Request {
@@ -96,5 +101,6 @@ async fn answer(request: Request, router: &Router) -> Result<Box<RawValue>, Refu
         }
         Request::Confirm => json(router.confirm().await?),
         Request::Drain(draining) => json(router.drain(draining).await?),
+        Request::Save => json(router.speaker.save().await?),
     }
 }

@@ -15,7 +15,7 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{Refusal, Request};
+use super::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::process::Router;
 
 /// How long a client may take to send its request, and again to read the answer.
@@ -100,11 +100,8 @@ fn admit(line: &[u8], allowance: &Allowance) -> Result<Request, Refusal> {
         )));
     }
     // serde's own message may quote the request, and so a secret.
-    let request: Request = serde_json::from_slice(line).map_err(|_| {
-        Refusal::Failed(
-            "the control process does not know this request; after an upgrade, run `ripwire restart`".into(),
-        )
-    })?;
+    let request: Request =
+        serde_json::from_slice(line).map_err(|_| Refusal::failed(UNKNOWN_REQUEST))?;
     if allowance.may_change || request.only_reads() {
         Ok(request)
     } else {

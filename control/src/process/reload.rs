@@ -41,6 +41,8 @@ impl Router {
         });
         let new = self.interpret(Accepted { source, rollback })?;
         self.check(&old.settings, &new.settings)?;
+        // Saved first, so that a process that starts from now on agrees with the others.
+        save(&new)?;
         let report = self.apply(new).await?;
         if rollback_cancelled {
             warn!("{}", Reloaded::CANCELLATION);
@@ -108,12 +110,15 @@ impl Router {
         warn!(
             "the reload was not confirmed in time: rolling back, although the file keeps the change"
         );
-        self.apply(self.interpret(Accepted {
+        let confirmed = self.interpret(Accepted {
             source,
             rollback: None,
-        })?)
-        .await
-        .map(drop)
+        })?;
+        // That must not keep the operator locked out. A successor finds the rollback overdue.
+        if let Err(cause) = save(&confirmed) {
+            warn!("{cause}");
+        }
+        self.apply(confirmed).await.map(drop)
     }
 
     fn interpret(&self, accepted: Accepted) -> Result<InForce, Refusal> {
@@ -145,8 +150,6 @@ impl Router {
 
     async fn apply(&self, new: InForce) -> Result<Reloaded, Refusal> {
         let old = self.in_force.borrow().clone();
-        // Saved first, so that a process that starts from now on agrees with the others.
-        save(&new)?;
         // Only the dataplane can still refuse.
         if new.settings.dataplane != old.settings.dataplane
             && let Err(cause) = self.configure_dataplane(&new.settings).await

@@ -83,15 +83,17 @@ impl Router {
 
     pub async fn drain(&self, draining: bool) -> Result<(), Refusal> {
         self.speaker.drain(draining).await?;
-        info!(
-            "{}",
-            if draining {
-                "draining"
-            } else {
-                "no longer draining"
-            }
-        );
-        Ok(())
+        let state = if draining {
+            "draining"
+        } else {
+            "no longer draining"
+        };
+        info!("{state}");
+        self.speaker.save().await.map_err(|cause| {
+            Refusal::Failed(format!(
+                "the router is {state}, but a new control process would undo that: {cause}; mend `run_dir`, and run this again"
+            ))
+        })
     }
 
     /// `None` when the process is absent, or too slow to be waited for.

@@ -16,6 +16,7 @@ pub(super) enum Command {
     Query(Query, Reply<Result<Vec<QueriedRoute>, Error>>),
     Reconfigure(Box<Settings>, Reply<()>),
     Drain(bool, Reply<()>),
+    Save(Reply<Result<(), Error>>),
     Stop(Reply<()>),
     Suspend(Reply<()>),
 }
@@ -68,6 +69,11 @@ impl Handle {
     /// Starts or ends announcing every transit route as unreachable.
     pub async fn drain(&self, draining: bool) -> Result<(), Error> {
         self.call(|reply| Command::Drain(draining, reply)).await
+    }
+
+    /// Saves the state now, and fails if a successor would not find it.
+    pub async fn save(&self) -> Result<(), Error> {
+        self.call(Command::Save).await?
     }
 
     /// Withdraws every route from the neighbours, removes the saved state and ends the task.

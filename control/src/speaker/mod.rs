@@ -58,6 +58,8 @@ pub enum Error {
     NoSuchInterface(String),
     #[error("{0} could be on several links: name the interface")]
     WhichInterface(IpAddr),
+    #[error("{0}")]
+    Unsaved(String),
     #[error(transparent)]
     Kernel(#[from] kernel::Error),
 }

@@ -9,7 +9,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::warn;
 
 use super::state_file::StateFile;
-use super::uptime;
+use super::{Error, uptime};
 
 const SHORTEST_GAP: Duration = Duration::from_millis(200);
 /// Under endless churn, saving a large table takes at most one part in this many of the time.
@@ -18,7 +18,8 @@ const DUTY_CYCLE: u32 = 20;
 pub struct Saver {
     file: StateFile,
     writing: Option<JoinHandle<io::Result<()>>>,
-    failing: bool,
+    /// Why the last save failed, if it did.
+    failure: Option<String>,
     /// The router's totals when it was last saved.
     saved: rip::Totals,
     not_before: Duration,
@@ -31,7 +32,7 @@ impl Saver {
         Self {
             file: StateFile::new(run_dir.join("rip.state")),
             writing: None,
-            failing: false,
+            failure: None,
             saved: rip::Totals::default(),
             not_before: Duration::ZERO,
             not_after: Duration::ZERO,
@@ -64,11 +65,12 @@ impl Saver {
         }
     }
 
-    /// Saves at once, and waits until the state is in its file.
-    pub async fn save(&mut self, router: &Router, now: Now) {
+    /// Saves at once, and waits until the state is in its file. A failure has been logged.
+    pub async fn save(&mut self, router: &Router, now: Now) -> Result<(), Error> {
         self.finish().await;
         self.begin(router, now);
         self.finish().await;
+        self.failure.clone().map(Error::Unsaved).map_or(Ok(()), Err)
     }
 
     pub async fn remove(&mut self) {
@@ -92,10 +94,10 @@ impl Saver {
         };
         let outcome = writing.await.unwrap_or_else(|cause| Err(cause.into()));
         if let Err(error) = &outcome
-            && !self.failing
+            && self.failure.is_none()
         {
             warn!("{error}; after a restart, routes will have to be learned again");
         }
-        self.failing = outcome.is_err();
+        self.failure = outcome.err().map(|error| error.to_string());
     }
 }

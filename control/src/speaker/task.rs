@@ -89,7 +89,7 @@ impl Speaker {
 
     pub async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
         // No sequence number may be sent before a successor could learn of it.
-        self.saver.save(&self.router, now()).await;
+        let _logged = self.saver.save(&self.router, now()).await;
         while self.turn(&mut commands).await.is_continue() {
             yield_now().await;
         }
@@ -308,16 +308,16 @@ impl Speaker {
             }
             Command::Drain(drained, reply) => {
                 router.set_drained(now, drained);
-                self.saver.save(router, now).await;
                 answer(reply, ());
             }
+            Command::Save(reply) => answer(reply, self.saver.save(router, now).await),
             Command::Stop(reply) => {
                 router.shut_down(now);
                 self.stopping = Some((reply, now.uptime + LONGEST_FAREWELL));
             }
             Command::Suspend(reply) => {
                 self.lookout.part(Parting::UntilRestarted, router).await;
-                self.saver.save(router, super::now()).await;
+                let _logged = self.saver.save(router, super::now()).await;
                 answer(reply, ());
                 return ControlFlow::Break(());
             }
