@@ -64,8 +64,9 @@ groups:
           summary: "BFD from {{ $labels.instance }} to {{ $labels.neighbor }} has failed"
           description: "The neighbor's routes were removed. See `ripwire show neighbors`."
 
+      # What the configuration asks RIP to ignore is no fault.
       - alert: RipwireIgnoringPackets
-        expr: rate(ripwire_rip_ignored_total[10m]) > 0
+        expr: rate(ripwire_rip_ignored_total{reason!~"filtered|not_accepted|not_listening|not_sending|version_refused"}[10m]) > 0
         for: 30m
         labels: { severity: info }
         annotations:

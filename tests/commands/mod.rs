@@ -1,5 +1,6 @@
 //! The `ripwire` binary, used as an operator would.
 
+mod alerts;
 mod authentication;
 mod doctor;
 pub mod json;
