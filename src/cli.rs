@@ -101,9 +101,9 @@ pub enum Show {
     Status,
     /// The kernel's routes and RIP's, with the offers that lost
     Routes {
-        /// Only this prefix and those inside it
-        #[arg(value_parser = prefix)]
-        prefix: Option<IpNet>,
+        /// Only this prefix and those inside it; for an address, its longest match
+        #[arg(value_name = "PREFIX", value_parser = destination)]
+        destination: Option<Destination>,
         /// Only routes from there: rip, connected, static, summary, or a protocol such as bgp
         #[arg(long)]
         source: Option<String>,
@@ -130,6 +130,20 @@ pub enum Route {
 pub enum Switch {
     On,
     Off,
+}
+
+#[derive(Clone, Copy)]
+pub struct Destination {
+    pub prefix: IpNet,
+    /// Where it was written without a length.
+    pub address: Option<IpAddr>,
+}
+
+fn destination(text: &str) -> Result<Destination, &'static str> {
+    Ok(Destination {
+        prefix: prefix(text)?,
+        address: text.parse().ok(),
+    })
 }
 
 /// A prefix, or an address that stands for its own.

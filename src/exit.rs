@@ -20,7 +20,8 @@ pub enum Failure {
 
 pub fn code(error: &anyhow::Error) -> ExitCode {
     let code = match (error.downcast_ref(), error.downcast_ref()) {
-        (Some(Failure::Usage(_)), _) => 2,
+        (Some(Failure::Usage(_)), _)
+        | (_, Some(Error::Refused(Refusal::NoSuchInterface { .. }))) => 2,
         (Some(Failure::InvalidConfiguration(_)), _)
         | (_, Some(Error::Refused(Refusal::InvalidConfiguration(_)))) => 3,
         (Some(Failure::NotRunning(_)), _)

@@ -3,12 +3,12 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use lab::Family::V4;
+use lab::Family::{V4, V6};
 use lab::{Daemon, Result, Ripwire, Stream, wait_until};
 
 use super::{has_row, outcome};
 use crate::rip::star::{Star, row, stub, wait_for_metric};
-use crate::support::{Line, RIPWIRE, config, require};
+use crate::support::{Line, RIPWIRE, config, require, start};
 
 #[test]
 fn exit_codes_tell_the_kinds_of_failure_apart() -> Result<()> {
@@ -94,6 +94,45 @@ fn routes_are_filtered_and_show_the_offers_that_lost() -> Result<()> {
     let (code, message) = outcome(&mut ripwire.command("show routes --source conected"))?;
     assert!(code == Some(2) && message.contains(r#"did you mean "connected""#));
     assert!(has_row(&ripwire.text("show neighbors")?, "10.0.2.2 p2 v2"));
+    Ok(())
+}
+
+#[test]
+fn an_address_shows_its_longest_match_and_an_unknown_interface_is_refused() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    for prefix in ["0.0.0.0/0", "10.9.0.0/16", "10.9.0.0/24", "10.9.0.0/32"] {
+        net.router.add_route(prefix, Line::bob(V4))?;
+    }
+    net.router.add_route("10.9.0.0/20", Line::alice(V4))?;
+    net.router.add_route("::/0", Line::bob(V6))?;
+    let text = config("xdp", &["west", "east"]).replace("[rip]", "[rip]\nroutes = ['10.7.0.0/16']");
+    let ripwire = start(&net.router, &text)?;
+    for (arguments, prefixes) in [
+        ("10.9.0.1", &["10.9.0.0/24"][..]),
+        ("10.9.0.0", &["10.9.0.0/32"]),
+        ("10.9.99.1", &["10.9.0.0/16"]),
+        ("10.9.0.1 -i west", &["10.9.0.0/20"]),
+        ("10.7.0.1", &["0.0.0.0/0", "10.7.0.0/16"]),
+        ("10.0.2.7 --source 2", &["10.0.2.0/24"]),
+        ("fd00:2::7", &["fd00:2::/64"]),
+        ("fd00:9::1", &["::/0"]),
+        ("10.9.0.1/32", &[]),
+        ("10.9.0.1 -i lo", &[]),
+    ] {
+        let routes = ripwire.json(&format!("show routes {arguments}"))?;
+        let routes = routes.as_array().into_iter().flatten();
+        assert_eq!(
+            Vec::from_iter(routes.map(|it| it["prefix"].clone())),
+            prefixes,
+            "{arguments}"
+        );
+    }
+    let (code, message) = outcome(&mut ripwire.command("show routes -i nope"))?;
+    assert!(
+        code == Some(2) && message.contains(r#"no interface "nope""#),
+        "{message}"
+    );
     Ok(())
 }
 

@@ -61,6 +61,8 @@ pub enum Refusal {
     NotPermitted,
     #[error("{0}")]
     InvalidConfiguration(String),
+    #[error("there is no interface {name:?}; `ripwire show interfaces` lists the configured ones")]
+    NoSuchInterface { name: String },
     #[error("{0}")]
     Failed(String),
 }

@@ -1,6 +1,7 @@
 //! What the commands report. The field names are the JSON that users see.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -39,6 +40,8 @@ pub struct Processes {
 pub struct RouteFilter {
     /// This prefix and all inside it.
     pub prefix: Option<IpNet>,
+    /// Only the longest match for this address, in place of `prefix`.
+    pub address: Option<IpAddr>,
     pub source: Option<String>,
     pub interface: Option<String>,
 }

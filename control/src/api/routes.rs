@@ -1,6 +1,8 @@
 //! `show routes`: the kernel's table and RIP's, joined by prefix a page at a time.
 
 use std::collections::BTreeMap;
+use std::iter::successors;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
@@ -15,13 +17,61 @@ pub async fn page(
     filter: &RouteFilter,
     after: Option<IpNet>,
 ) -> Result<RoutePage, Refusal> {
+    if let Some(name) = &filter.interface
+        && !router.settings().kernel.interfaces.contains(name)
+        && !(router.kernel.interfaces().borrow().iter()).any(|it| it.link.name == *name)
+    {
+        return Err(Refusal::NoSuchInterface { name: name.clone() });
+    }
+    match filter.address {
+        Some(address) => longest_match(router, filter, address).await,
+        None => within(router, filter, filter.prefix, after).await,
+    }
+}
+
+/// Longer prefixes that only RIP knows come along, since they tell why the match is not theirs.
+async fn longest_match(
+    router: &Router,
+    filter: &RouteFilter,
+    address: IpAddr,
+) -> Result<RoutePage, Refusal> {
+    let mut routes: Vec<Route> = Vec::new();
+    for prefix in successors(Some(IpNet::from(address)), IpNet::supernet) {
+        let page = within(router, filter, Some(prefix), just_before(prefix)).await?;
+        routes.splice(
+            ..0,
+            page.routes
+                .into_iter()
+                .filter(|route| route.prefix == prefix),
+        );
+        if routes.iter().any(|route| route.kind.is_some()) {
+            break;
+        }
+    }
+    Ok(RoutePage { routes, next: None })
+}
+
+/// The place after which a page begins with this prefix.
+fn just_before(prefix: IpNet) -> Option<IpNet> {
+    match prefix.prefix_len().checked_sub(1) {
+        Some(shorter) => IpNet::new(prefix.addr(), shorter).ok(),
+        None => (prefix.addr().is_ipv6()).then(|| IpAddr::from(Ipv4Addr::BROADCAST).into()),
+    }
+}
+
+async fn within(
+    router: &Router,
+    filter: &RouteFilter,
+    prefix: Option<IpNet>,
+    after: Option<IpNet>,
+) -> Result<RoutePage, Refusal> {
     // The other conditions apply to the joined routes.
     let in_kernel = kernel::RouteFilter {
-        prefix: filter.prefix,
+        prefix,
         ..Default::default()
     };
     let in_rip = rip::RouteFilter {
-        within: filter.prefix,
+        within: prefix,
         ..Default::default()
     };
     let in_kernel = router.kernel.routes(in_kernel, after).await?;

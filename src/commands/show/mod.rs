@@ -20,12 +20,13 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
     match subject {
         Show::Status => status::run(run_dir, out)?,
         Show::Routes {
-            prefix,
+            destination,
             source,
             interface,
         } => routes::run(
             RouteFilter {
-                prefix,
+                prefix: destination.map(|it| it.prefix),
+                address: destination.and_then(|it| it.address),
                 source,
                 interface,
             },

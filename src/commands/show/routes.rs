@@ -8,7 +8,7 @@ use rip::Metric;
 
 use crate::config::nearest;
 use crate::exit::Failure;
-use crate::output::{Cell, FAINT, Output, Table, units};
+use crate::output::{Cell, FAINT, Output, Table, aside, units};
 
 type RouteTable = Table<8>;
 
@@ -26,7 +26,9 @@ pub fn run(mut filter: RouteFilter, client: &Client, out: &mut Output) -> anyhow
     ]);
     let mut page = client.routes(&filter, None)?;
     let mut separator = "[\n";
+    let mut is_empty = true;
     loop {
+        is_empty &= page.routes.is_empty();
         for route in &page.routes {
             if out.wants_json {
                 out.text(std::mem::replace(&mut separator, ",\n"));
@@ -46,13 +48,22 @@ pub fn run(mut filter: RouteFilter, client: &Client, out: &mut Output) -> anyhow
     }
     if out.wants_json {
         out.line(if separator == "[\n" { "[]" } else { "\n]" });
+    } else if let (true, Some(prefix), None) = (is_empty, filter.prefix, filter.address) {
+        aside(format_args!(
+            "nothing inside {prefix}; `show routes {}` looks for a route that covers it",
+            prefix.addr()
+        ));
     }
     Ok(())
 }
 
 /// A misspelt source would otherwise look like an empty table.
 fn source(given: &str) -> Result<String, Failure> {
-    let name = given.to_lowercase();
+    let name = match Protocol::named(given) {
+        // That number stands for another daemon's RIP.
+        Some(protocol) if protocol != Protocol::RIP => protocol.to_string(),
+        _ => given.to_lowercase(),
+    };
     let protocols = Protocol::NAMES.map(|(name, _)| name);
     let mut names = ["connected", "summary"].into_iter().chain(protocols);
     match name.as_str() {
