@@ -156,16 +156,24 @@ fn syntax_mistake(text: &str, offset: usize, message: &str) -> String {
         "; the line is neither UTF-8 nor UTF-16, so save the file as UTF-8"
     } else if message.contains("duplicate key") && line.trim() == "[interface]" {
         "; write [[interface]] above each interface"
-    } else if line
-        .split_once('=')
-        .is_some_and(|(_, value)| value.trim_start().starts_with(char::is_alphanumeric))
-        && message.contains("invalid")
-    {
-        "; text, times and addresses go in quotes, and true and false are in small letters"
+    } else if is_in_bare_value(text, offset) && message.contains("date") {
+        "; text goes in quotes"
+    } else if is_in_bare_value(text, offset) {
+        // The parser guesses at a type by the first letter, and would blame that type.
+        return "text, times and addresses go in quotes; numbers have no leading zero, and true and false are in small letters".into();
     } else {
         ""
     };
     format!("{}{hint}", message.replace('\n', "; "))
+}
+
+/// Whether the offset is in a word without quotes that follows `=`, or `= [`.
+fn is_in_bare_value(text: &str, offset: usize) -> bool {
+    let is_bare = |c: char| !c.is_whitespace() && !"=,[]{}#'\"".contains(c);
+    let (before, after) = text.split_at_checked(offset).unwrap_or_default();
+    let ahead = before.trim_end_matches(is_bare);
+    (ahead != before || after.starts_with(is_bare))
+        && ahead.trim_end_matches([' ', '\t', '[']).ends_with('=')
 }
 
 /// One line for each mistake, in the form that editors jump to.

@@ -9,6 +9,7 @@ use std::str::FromStr;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
+use toml::value::Datetime;
 
 use super::difference::render;
 use crate::output::printable;
@@ -84,8 +85,8 @@ impl<'a> Value<'a> {
     }
 
     /// One of TOML's own dates or times, which are written without quotes.
-    pub fn datetime(&self) -> Option<String> {
-        Some(self.value.get_ref().as_datetime()?.to_string())
+    pub fn datetime(&self) -> Option<Datetime> {
+        self.value.get_ref().as_datetime().copied()
     }
 
     /// A string exactly as it was written. `wanted` says what it should hold.

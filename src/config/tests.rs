@@ -226,6 +226,68 @@ fn no_mistake_shows_a_secret() {
 }
 
 #[test]
+fn a_bare_word_is_told_to_take_quotes_whatever_it_looks_like() {
+    for word in [
+        "topsecret",
+        "fish",
+        "nothing",
+        "inside",
+        "hunter2",
+        "1.2.3",
+        "0xzz",
+        "007",
+        "1__2",
+        "2030-13",
+        "12:3x",
+        "+x",
+    ] {
+        for keys in [
+            format!("keys = [{{ id = 1, algorithm = 'md5', secret={word} }}]"),
+            format!("[[interface.keys]]\nsecret={word}"),
+        ] {
+            let message = mistakes(&on_eth0(&keys));
+            assert!(
+                message.contains(" in quotes")
+                    && !message.contains("boolean")
+                    && !message.contains("float"),
+                "{word}: {message}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lifetime_may_be_in_any_zone_but_must_name_it() {
+    let keyed = |moment| {
+        on_eth0(&format!(
+            "keys = [{{ id = 1, algorithm = 'md5', secret = 'x', send_from = {moment} }}]"
+        ))
+    };
+    for moment in [
+        "1970-01-02T00:00:00Z",
+        "1970-01-02T05:30:00+05:30",
+        "1970-01-01 16:00:00.25-08:00",
+        "1970-01-02T01:00+01:00",
+        "' 1970-01-02t01:00:00+01:00'",
+        "'1970-01-02 00:00:00z'",
+    ] {
+        let key = &settings(&keyed(moment)).speaker.rip.interfaces[0].keys[0];
+        assert_eq!(key.send.from, Some(86_400), "{moment}");
+    }
+    for moment in [
+        "1970-01-02T00:00:00",
+        "1970-01-02",
+        "'soon'",
+        "1970-01-01T00:00:00+01:00",
+    ] {
+        assert!(
+            mistakes(&keyed(moment)).contains("a time and its zone"),
+            "{moment}"
+        );
+    }
+}
+
+#[test]
 fn every_way_of_saving_a_file_gives_the_same_settings() {
     let text = format!("# Zürich\n{}\n", on_eth0("cost = 3"));
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {

@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use ipnet::IpNet;
 use rip::Metric;
+use toml::value::{Datetime, Offset};
 
 use super::Surroundings;
 use super::reader::Value;
@@ -21,15 +22,12 @@ impl Value<'_> {
 
     /// A moment in Unix seconds.
     pub fn moment(self) -> Option<u64> {
-        const WANTED: &str = "a moment in UTC, such as 2027-01-31T12:00:00Z";
-        let text = self
-            .datetime()
-            .or_else(|| self.string(WANTED).map(str::to_owned))?;
-        humantime::parse_rfc3339(&text.trim().to_uppercase().replacen(' ', "T", 1))
-            .ok()
-            .and_then(|moment| moment.duration_since(UNIX_EPOCH).ok())
-            .map(|since| since.as_secs())
-            .or_else(|| self.expected(WANTED))
+        const WANTED: &str = "a date, a time and its zone, such as 2027-01-31T12:00:00Z or 2027-01-31T13:00:00+01:00";
+        let moment = match self.datetime() {
+            None => self.string(WANTED)?.trim().parse().ok(),
+            given => given,
+        };
+        moment.and_then(unix_time).or_else(|| self.expected(WANTED))
     }
 
     pub fn metric(self) -> Option<Metric> {
@@ -73,4 +71,17 @@ impl Value<'_> {
             named => Some(super::beside(surroundings.file, named)),
         }
     }
+}
+
+/// `None` without a zone: two routers would each guess their own.
+fn unix_time(moment: Datetime) -> Option<u64> {
+    let (date, time) = (moment.date?, moment.time?);
+    let minutes_ahead = match moment.offset? {
+        Offset::Z => 0,
+        Offset::Custom { minutes } => i64::from(minutes),
+    };
+    let (hour, minute, second) = (time.hour, time.minute, time.second.unwrap_or(0));
+    let as_utc =
+        humantime::parse_rfc3339(&format!("{date}T{hour:02}:{minute:02}:{second:02}Z")).ok()?;
+    (as_utc.duration_since(UNIX_EPOCH).ok()?.as_secs()).checked_sub_signed(minutes_ahead * 60)
 }
