@@ -1,10 +1,13 @@
 //! `ripwire query`: another router's table.
 
-use std::net::IpAddr;
+use std::io::ErrorKind;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
 
+use anyhow::bail;
 use control::api::{Client, Error, Refusal};
+use control::speaker;
 use control::speaker::report::{QueriedRoute, Query};
 use ipnet::IpNet;
 
@@ -44,11 +47,12 @@ pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()
         prefixes: options.prefixes,
         timeout_ms: options.timeout.as_millis() as u64,
     };
-    let routes = match Client::new(&config::locate(file)?).query(query.clone()) {
-        Err(Error::NotRunning(_) | Error::Closed(_) | Error::Refused(Refusal::NotPermitted)) => {
-            ask_alone(query, file)?
-        }
-        answer => answer?,
+    let routes = match config::locate(file).map(|it| Client::new(&it).query(query.clone())) {
+        Err(Failure::NotPermitted(_))
+        | Ok(Err(
+            Error::NotRunning(_) | Error::Closed(_) | Error::Refused(Refusal::NotPermitted),
+        )) => ask_alone(query, file)?,
+        answer => answer??,
     };
     out.report(&routes, |out, routes| {
         let mut table = Table::new(["PREFIX", ">METRIC", ">TAG", "NEXT HOP"]);
@@ -67,14 +71,43 @@ pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()
 
 /// The file is wanted only for its keys, so a machine without one may ask too.
 fn ask_alone(query: Query, file: &Path) -> anyhow::Result<Vec<QueriedRoute>> {
+    let mut handicaps = Vec::from_iter(lack_of_port(query.router));
     let rip = match config::load(file) {
         Ok((_, settings)) => settings.speaker.rip,
-        Err(Failure::NotPermitted(_)) => rip::Config::default(),
+        Err(Failure::NotPermitted(_)) => {
+            handicaps.push(
+                "this user cannot read the keys, so the question was not signed (run this as root)"
+                    .into(),
+            );
+            rip::Config::default()
+        }
         Err(_) if !file.exists() => rip::Config::default(),
         Err(invalid) => return Err(invalid.into()),
     };
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    Ok(runtime.block_on(control::speaker::query_alone(&rip, query))?)
+    match runtime.block_on(speaker::query_alone(&rip, query)) {
+        Err(speaker::Error::NoAnswer(router)) if !handicaps.is_empty() => {
+            bail!("no answer from {router}: {}", handicaps.join("; "))
+        }
+        answer => Ok(answer?),
+    }
+}
+
+/// Why this process cannot ask from the RIP port, if it cannot.
+fn lack_of_port(router: IpAddr) -> Option<String> {
+    let own: SocketAddr = match router {
+        IpAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 520).into(),
+        IpAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 521).into(),
+    };
+    let obstacle = match UdpSocket::bind(own).err()?.kind() {
+        ErrorKind::PermissionDenied => "which this user may not use (run this as root)",
+        ErrorKind::AddrInUse => "which another daemon has here",
+        _ => return None,
+    };
+    let port = own.port();
+    Some(format!(
+        "BIRD and some others answer only UDP port {port}, {obstacle}"
+    ))
 }

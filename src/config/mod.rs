@@ -11,11 +11,12 @@ mod tests;
 mod values;
 mod warnings;
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use control::api::{Client, Error};
 pub use control::process::Settings;
 use control::process::{Accepted, Source};
 use control::run_dir::RunDir;
@@ -53,13 +54,24 @@ pub fn load(file: &Path) -> Result<(Source, Settings), Failure> {
         files: BTreeMap::new(),
     };
     let files = RefCell::new(BTreeMap::new());
+    let closed_files = Cell::new(0);
     let settings = parse(&source, &|path| {
-        let contents = encoding::read(path, LARGEST_SECRET_FILE)?;
+        let contents = encoding::read(path, LARGEST_SECRET_FILE).inspect_err(|cause| {
+            closed_files.update(|count| {
+                count + usize::from(cause.kind() == io::ErrorKind::PermissionDenied)
+            });
+        })?;
         files.borrow_mut().insert(path.to_owned(), contents.clone());
         Ok(contents)
     });
     source.files = files.into_inner();
-    Ok((source, settings.map_err(Failure::InvalidConfiguration)?))
+    match settings {
+        Ok(settings) => Ok((source, settings)),
+        Err(mistakes) if mistakes.lines().count() <= closed_files.get() => {
+            Err(Failure::NotPermitted(mistakes))
+        }
+        Err(mistakes) => Err(Failure::InvalidConfiguration(mistakes)),
+    }
 }
 
 /// Checks a configuration that was loaded earlier, without touching any file.
@@ -79,13 +91,10 @@ pub fn accepted(run_dir: &RunDir) -> Option<Settings> {
 pub fn locate(file: &Path) -> Result<RunDir, Failure> {
     let text = match read_text(file) {
         Ok(text) => text,
-        // The file may hold secrets, and so be closed to those who may read the status.
-        Err(cause)
-            if file == Path::new(DEFAULT_FILE)
-                || cause.kind() == io::ErrorKind::PermissionDenied =>
-        {
-            String::new()
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => {
+            return locate_unread(file);
         }
+        Err(_) if file == Path::new(DEFAULT_FILE) => String::new(),
         Err(cause) => {
             let message = format!("cannot read {}: {cause}", file.display());
             return Err(Failure::InvalidConfiguration(message));
@@ -99,6 +108,30 @@ pub fn locate(file: &Path) -> Result<RunDir, Failure> {
     let mut lines = text.lines().filter(|line| line.contains("run_dir"));
     let named = named_in(&text).or_else(|| lines.find_map(named_in));
     Ok(RunDir(named.unwrap_or_else(|| DEFAULT_RUN_DIR.into())))
+}
+
+/// A file with secrets is closed to those who may read the status. The usual folder serves them,
+/// unless its router is another file's.
+fn locate_unread(file: &Path) -> Result<RunDir, Failure> {
+    let usual = RunDir(DEFAULT_RUN_DIR.into());
+    let resolved = |path: &Path| {
+        path.canonicalize()
+            .or_else(|_| std::path::absolute(path))
+            .ok()
+    };
+    let serves = match Client::new(&usual).status() {
+        Err(Error::NotRunning(_)) => false,
+        Ok(status) if file != Path::new(DEFAULT_FILE) => {
+            status.configuration.as_deref().and_then(resolved) == resolved(file)
+        }
+        _ => true,
+    };
+    serves.then_some(usual).ok_or_else(|| {
+        Failure::NotPermitted(format!(
+            "this user cannot read {}, which names the router's `run_dir`, and its router is not in {DEFAULT_RUN_DIR}; run this as root, or give -c a file that holds just the `run_dir` line",
+            file.display()
+        ))
+    })
 }
 
 fn read_text(file: &Path) -> io::Result<String> {
