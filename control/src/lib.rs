@@ -8,4 +8,5 @@ mod liveness;
 mod metrics;
 pub mod process;
 pub mod run_dir;
+pub mod shell;
 pub mod speaker;

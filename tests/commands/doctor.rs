@@ -1,11 +1,14 @@
 //! `ripwire doctor`, and the remedies that it prints.
 
-use std::net::UdpSocket;
+use std::net::{TcpListener, UdpSocket};
+use std::time::{Duration, SystemTime};
 
 use lab::{Result, Ripwire};
 use serde_json::Value;
 
-use super::outcome;
+use super::privileges::as_member;
+use super::run_dir::{cramped, remount};
+use super::{has_row, outcome};
 use crate::support::{Line, RIPWIRE, config, require};
 
 /// Those that have a remedy, as their check and that remedy.
@@ -15,6 +18,10 @@ fn complaints(ripwire: &Ripwire) -> Result<Vec<(String, String)>> {
     Ok(findings
         .filter_map(|it| Some((it["check"].as_str()?.into(), it["remedy"].as_str()?.into())))
         .collect())
+}
+
+fn checks(ripwire: &Ripwire) -> Result<Vec<String>> {
+    Ok(complaints(ripwire)?.into_iter().map(|it| it.0).collect())
 }
 
 #[test]
@@ -60,11 +67,6 @@ fn each_printed_command_mends_its_fault() -> Result<()> {
 fn it_finds_rivals_rules_and_jumbo_frames_but_does_not_mind_its_own_router() -> Result<()> {
     require!("nft");
     let net = Line::new()?;
-    let checks = |ripwire| {
-        Ok::<_, anyhow::Error>(Vec::from_iter(
-            complaints(ripwire)?.into_iter().map(|it| it.0),
-        ))
-    };
     let second = Ripwire::new(&net.router, RIPWIRE, &config("auto", &["west"]))?;
     let socket = net.router.run(|| Ok(UdpSocket::bind("0.0.0.0:520")?))?;
     assert_eq!(checks(&second)?, ["daemons"]);
@@ -82,6 +84,148 @@ fn it_finds_rivals_rules_and_jumbo_frames_but_does_not_mind_its_own_router() -> 
     assert!(
         found.contains(&"rules".into()) && found.contains(&"mtu".into()),
         "{found:?}"
+    );
+    Ok(())
+}
+
+#[test]
+fn remedies_work_whatever_the_interface_is_called() -> Result<()> {
+    require!("sysctl");
+    let net = Line::new()?;
+    for (number, name) in (3..).zip(["a;b", "a'$b.1", "a=b*"]) {
+        let (port, _) = lab::join(
+            number,
+            (&net.router, name),
+            (&net.bob, &format!("p{number}")),
+        )?;
+        let ripwire = Ripwire::new(&net.router, RIPWIRE, &config("auto", &[name]))?;
+        net.router
+            .sysctl(&format!("ipv4/conf/{name}/forwarding"), "0")?;
+        net.router
+            .sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1")?;
+        for is_small in [false, true] {
+            if is_small {
+                port.set_mtu(1000)?;
+            }
+            assert!(checks(&ripwire)?.contains(&"forwarding".into()));
+            for (_, remedy) in complaints(&ripwire)?
+                .iter()
+                .filter(|it| it.0 == "forwarding")
+            {
+                lab::stdout_of(net.router.command("sh").args(["-ec", remedy]))?;
+            }
+            assert!(!checks(&ripwire)?.contains(&"forwarding".into()), "{name}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn it_finds_a_time_that_no_key_covers() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let in_days = |days: u32| {
+        humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(86_400) * days)
+    };
+    let (past, soon, late) = ("2001-01-01T00:00:00Z", in_days(2), in_days(90));
+    for (lifetimes, expected) in [
+        (vec![format!("send_until = {past}")], "problem"),
+        (vec![format!("accept_until = {past}")], "problem"),
+        (vec![format!("send_from = {soon}")], "problem"),
+        (
+            vec![
+                format!("send_until = {soon}"),
+                format!("send_from = {late}"),
+            ],
+            "warning",
+        ),
+        (
+            vec![
+                format!("send_until = {soon}"),
+                format!("send_from = {soon}"),
+            ],
+            "ok",
+        ),
+        (vec![format!("accept_until = {past}"), String::new()], "ok"),
+        (vec![format!("send_until = {late}")], "ok"),
+        (vec!["send_until = 9999-12-31T23:00:00-05:00".into()], "ok"),
+    ] {
+        let keys = lifetimes.iter().enumerate().map(|(id, lifetime)| {
+            format!("[[interface.keys]]\nid = {id}\nalgorithm = 'md5'\nsecret = 'x'\n{lifetime}\n")
+        });
+        let text = config("xdp", &["west"]) + &String::from_iter(keys);
+        let (code, report) =
+            outcome(&mut Ripwire::new(&net.router, RIPWIRE, &text)?.command("doctor"))?;
+        assert!(
+            has_row(&report, &format!("{expected} west keys")),
+            "{text}{report}"
+        );
+        assert_eq!(code, Some((expected == "problem").into()));
+    }
+    Ok(())
+}
+
+#[test]
+fn it_finds_a_run_dir_that_takes_no_state() -> Result<()> {
+    require!("mount");
+    let net = Line::new()?;
+    let ripwire = cramped(&net)?;
+    for (fault, cure, cause) in [
+        ("ro", "rw", "Read-only"),
+        ("nr_blocks=1", "size=64k", "No space"),
+        ("nr_inodes=2", "nr_inodes=99", "No space"),
+    ] {
+        remount(&ripwire, fault)?;
+        let (code, report) = outcome(&mut ripwire.command("doctor"))?;
+        assert!(code == Some(1) && report.contains(cause), "{report}");
+        remount(&ripwire, cure)?;
+        assert_eq!(complaints(&ripwire)?, []);
+    }
+    Ok(())
+}
+
+#[test]
+fn it_finds_a_metrics_address_that_cannot_be_served() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let _rival = net.router.run(|| Ok(TcpListener::bind("0.0.0.0:9000")?))?;
+    for (metrics, expected) in [
+        ("listen = '10.0.1.1:9000'", &["metrics"][..]),
+        ("listen = '10.0.1.2:9520'", &["metrics"]),
+        ("listen = '10.0.1.1:9520'", &[]),
+        ("listen = '10.0.1.2:9520'\nenabled = false", &[]),
+    ] {
+        let text = config("xdp", &["west"]) + "[metrics]\n" + metrics;
+        assert_eq!(
+            checks(&Ripwire::new(&net.router, RIPWIRE, &text)?)?,
+            expected,
+            "{metrics}"
+        );
+    }
+    Ok(())
+}
+
+#[test]
+fn it_knows_its_own_program_where_the_pins_are_out_of_sight() -> Result<()> {
+    require!("unshare", "mount", "setpriv");
+    let net = Line::new()?;
+    let ripwire = net.start("xdp")?;
+    // As `ip netns exec` hides /sys/fs/bpf.
+    let script = r#"mount -n -t tmpfs tmpfs "$1" && exec "$2" -c "$3" doctor"#;
+    let mut unshare = net.router.command("unshare");
+    unshare
+        .args(["--mount", "sh", "-c", script, "sh"])
+        .arg(net.lab.bpffs());
+    let (code, report) = outcome(unshare.arg(RIPWIRE).arg(ripwire.config_file()))?;
+    assert!(
+        code == Some(0) && !report.contains("XDP program"),
+        "{report}"
+    );
+
+    let (_, report) = as_member(&net.router, &ripwire.config_file(), "doctor")?;
+    assert!(
+        report.contains("cannot tell whose") && !report.contains("xdp off"),
+        "{report}"
     );
     Ok(())
 }

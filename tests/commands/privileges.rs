@@ -110,7 +110,7 @@ fn only_the_group_reads_the_status_and_nobody_changes_anything() -> Result<()> {
 }
 
 /// The outcome of a command that a member of group 4242 runs.
-fn as_member(node: &Node, file: &Path, arguments: &str) -> Result<(Option<i32>, String)> {
+pub fn as_member(node: &Node, file: &Path, arguments: &str) -> Result<(Option<i32>, String)> {
     // The checkout may be in a closed home folder.
     let binary = node.lab().new_dir("bin")?.join("ripwire");
     lab::stdout_of(node.command("cp").arg(RIPWIRE).arg(&binary))?;

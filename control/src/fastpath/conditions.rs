@@ -7,6 +7,7 @@ use super::interfaces::Candidate;
 use crate::guards::{Device, Finding, Scope};
 use crate::kernel::mirror::State;
 use crate::kernel::{Family, sysctl};
+use crate::shell;
 
 /// What holds for the whole router.
 pub fn of_router() -> Option<Finding> {
@@ -35,7 +36,7 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
     }
     if link.vlan.is_some() && link.xdp_program.is_some() {
         let cause = "it has an XDP program of its own".to_owned();
-        let remedy = format!("ip link set dev {name} xdpgeneric off");
+        let remedy = format!("ip link set dev {} xdpgeneric off", shell::quoted(name));
         found.push(Finding {
             scope: Scope::Arriving(Device::Index(link.index)),
             ..finding(link, Reason::KernelSetting, cause, remedy)
@@ -59,8 +60,6 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
 
 fn forwarding(link: &Link) -> Vec<Finding> {
     let name = link.name.as_str();
-    // sysctl(8) takes a slash for a dot in a name.
-    let dotted = name.replace('.', "/");
     let mut found = Vec::new();
     let mut off = |family, scope: fn(Device) -> Scope, cause: &str, remedy: String| {
         found.push(Finding {
@@ -71,11 +70,11 @@ fn forwarding(link: &Link) -> Vec<Finding> {
     };
     if !sysctl::is_on(Family::V4, name, "forwarding") {
         let place = if sysctl::is_on(Family::V4, "all", "forwarding") {
-            &dotted
+            name
         } else {
             "all"
         };
-        let remedy = format!("sysctl -w net.ipv4.conf.{place}.forwarding=1");
+        let remedy = shell::sysctl(Family::V4, place, "forwarding", 1);
         off(
             Family::V4,
             Scope::Arriving,
@@ -84,8 +83,10 @@ fn forwarding(link: &Link) -> Vec<Finding> {
         );
     }
     if sysctl::of_interface(Family::V6, name, "disable_ipv6") != Some(0) {
-        let remedy =
-            format!("sysctl -w net.ipv6.conf.{dotted}.disable_ipv6=0, with an MTU of 1280 or more");
+        let remedy = match link.mtu {
+            ..1280 => format!("ip link set dev {} mtu 1280", shell::quoted(name)),
+            _ => shell::sysctl(Family::V6, name, "disable_ipv6", 0),
+        };
         off(Family::V6, Scope::Crossing, "IPv6 is switched off", remedy);
     } else if !sysctl::is_on(Family::V6, "all", "forwarding")
         && !sysctl::is_on(Family::V6, name, "force_forwarding")

@@ -1,9 +1,10 @@
 //! The kernel, and this user's standing with it.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 use std::path::Path;
 
-use control::run_dir::Role;
+use control::run_dir::{Role, RunDir};
 use dataplane::Engine;
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketType};
@@ -24,6 +25,7 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
         kernel(&release),
         privileges(),
         bpffs(&settings.dataplane.pin_dir),
+        run_dir(&settings.run_dir),
     ];
     let configured = [
         workers(settings.dataplane.engine),
@@ -91,6 +93,21 @@ fn bpffs(pin_dir: &Path) -> Finding {
             ),
         )
     }
+}
+
+fn run_dir(run_dir: &RunDir) -> Finding {
+    const CHECK: Check = Check("run_dir");
+    let folder = run_dir.path().display();
+    let Err(cause) = run_dir.check() else {
+        return CHECK.ok(format!(
+            "{folder} has room for the sockets and the saved state"
+        ));
+    };
+    let remedy = match cause.kind() {
+        ErrorKind::StorageFull => "make room on its file system, or set another `run_dir`",
+        _ => "set `run_dir` to a folder of its own on a writable file system, such as /run/ripwire",
+    };
+    CHECK.problem(format!("cannot use {folder}: {cause}"), remedy)
 }
 
 /// What the `afxdp` engine needs beyond the `xdp` engine.

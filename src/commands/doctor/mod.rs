@@ -1,8 +1,10 @@
 //! `ripwire doctor`: whether this machine can run this configuration. It changes nothing.
 
 mod file;
+mod keys;
 mod machine;
 mod ports;
+mod program;
 mod rivals;
 
 use std::path::Path;
@@ -10,6 +12,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use control::api::Client;
 use control::kernel::{self, report::Handoff};
+use control::shell::quoted;
 use forward::Reason;
 use serde::Serialize;
 
@@ -79,9 +82,12 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     let running = Client::new(&settings.run_dir).status().ok();
     let mut findings = machine::examine(&settings);
     findings.extend(file::examine(&settings, running.as_ref()));
+    findings.extend(keys::examine(&settings));
     findings.extend(rivals::examine(&settings));
+    findings.extend(rivals::metrics(&settings, running.as_ref()));
     findings.extend(left_to_linux(&settings)?);
-    findings.extend(ports::examine(&settings)?);
+    let ports = ports::examine(&settings)?;
+    findings.extend(program::acquit(ports, &settings, running.as_ref())?);
 
     let with = |outcome| findings.iter().filter(|it| it.outcome == outcome).count();
     let report = Report {
@@ -170,18 +176,4 @@ fn print(out: &mut Output, report: &Report) {
         )),
         _ => out.line(""),
     }
-}
-
-/// A name as one word of a command that is to be pasted into a shell.
-fn quoted(name: &str) -> String {
-    match name.contains(|c: char| !c.is_ascii_alphanumeric() && !"._-/".contains(c)) {
-        true => format!("'{}'", name.replace('\'', r"'\''")),
-        false => name.to_owned(),
-    }
-}
-
-#[cfg(test)]
-#[test]
-fn an_odd_name_stays_one_word() {
-    assert_eq!(["eth0.10", "a;b's"].map(quoted), ["eth0.10", r"'a;b'\''s'"]);
 }

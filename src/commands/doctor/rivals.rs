@@ -1,8 +1,11 @@
 //! Other daemons that want what ripwire wants.
 
 use std::fs;
+use std::io::ErrorKind;
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
+use control::api::report::Status;
 use control::kernel::Protocol;
 use control::run_dir::Role;
 
@@ -63,6 +66,48 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
         findings.push(CHECK.ok("no other daemon has the ports that ripwire needs"));
     }
     findings
+}
+
+/// Binds the address for a moment, since only the kernel knows all that could prevent it.
+pub fn metrics(settings: &Settings, running: Option<&Status>) -> Option<Finding> {
+    const CHECK: Check = Check("metrics");
+    let address = settings.metrics?;
+    let usable = || CHECK.ok(format!("{address} is available"));
+    let Err(cause) = TcpListener::bind(address) else {
+        return Some(usable());
+    };
+    let cause = match cause.kind() {
+        // The router has the privilege that a low port takes.
+        ErrorKind::PermissionDenied => return None,
+        ErrorKind::AddrNotAvailable => "no interface that is up has this address".to_owned(),
+        ErrorKind::AddrInUse => match listener_on(address.port()) {
+            Some(Process { pid, .. })
+                if settings
+                    .run_dir
+                    .holder(Role::Control)
+                    .is_some_and(|it| it.pid == pid) =>
+            {
+                return Some(usable());
+            }
+            Some(Process { pid, name }) => format!("{name} (pid {pid}) has the port"),
+            // A member of the group sees the router, but not its sockets.
+            None if running.is_some() => return None,
+            None => "another process has the port".to_owned(),
+        },
+        _ => cause.to_string(),
+    };
+    Some(CHECK.warning(
+        format!("no metrics can be served on {address}: {cause}"),
+        "set another `listen`, or `enabled = false`, under [metrics]",
+    ))
+}
+
+fn listener_on(port: u16) -> Option<Process> {
+    let sockets = ["tcp", "tcp6"]
+        .map(|table| sockets_on(table, port))
+        .concat();
+    let mut processes = processes_of_this_namespace().into_iter();
+    processes.find(|process| sockets.iter().any(|socket| process.holds(socket)))
 }
 
 /// The sockets that are bound to a port, named as in `/proc/PID/fd`.
