@@ -10,6 +10,14 @@ groups:
           summary: "ripwire on {{ $labels.instance }} is not ready"
           description: "`ripwire show status` says which process is missing."
 
+      - alert: RipwireNotForwarding
+        expr: ripwire_not_forwarded == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not forward {{ $labels.family }}"
+          description: "Linux's forwarding is switched off. `ripwire show status` gives the command."
+
       - alert: RipwireRestarting
         expr: resets(ripwire_process_uptime_seconds[15m]) > 2
         labels: { severity: warning }

@@ -38,6 +38,13 @@ pub struct Link {
     pub addresses: Vec<Address>,
 }
 
+/// The links, by index, whose arriving packets of each family the kernel does not forward.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DeadEnds {
+    pub ipv4: Vec<u32>,
+    pub ipv6: Vec<u32>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Address {
     pub local: IpAddr,

@@ -131,8 +131,9 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
         {
             out.report(&status, |out, status| {
                 out.line(format_args!(
-                    "restarted: ripwire {} is ready",
-                    status.version.as_deref().unwrap_or_default()
+                    "restarted: ripwire {} is {}",
+                    status.version.as_deref().unwrap_or_default(),
+                    super::state(status).1
                 ));
             });
             if status.file_differs == Some(true) {

@@ -13,11 +13,13 @@ pub mod trace;
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
 
+use anstyle::Style;
+use control::api::report::Status;
 use control::kernel::report::Handoff;
 use control::run_dir::{Role, RunDir};
 
 use crate::exit::Failure;
-use crate::output::{self, WARNING, printable};
+use crate::output::{self, BAD, GOOD, WARNING, printable};
 
 const FILE_DIFFERS: &str = "the file differs from the running configuration";
 const APPLY_OR_UNDO: &str =
@@ -54,9 +56,26 @@ fn warn(text: impl ToString) {
 
 /// Whose traffic is left to Linux: `IPv4`, `IPv6` or `all`.
 fn family_name(handoff: &Handoff) -> &'static str {
-    match handoff.family.as_deref() {
-        None => "all",
-        Some("ipv4") => "IPv4",
-        Some(_) => "IPv6",
+    handoff.family.as_deref().map_or("all", in_capitals)
+}
+
+fn in_capitals(family: &str) -> &'static str {
+    if family == "ipv4" { "IPv4" } else { "IPv6" }
+}
+
+/// The router's state in a few words.
+fn state(status: &Status) -> (Style, String) {
+    let unforwarded = Vec::from_iter(status.not_forwarded.iter().map(|it| in_capitals(it)));
+    let (style, state) = match (status.ready, unforwarded.join(" or ")) {
+        (false, _) => return (BAD, "not ready".into()),
+        (true, families) if families.is_empty() => (None, "ready".into()),
+        (true, families) => (Some(BAD), format!("running, but not forwarding {families}")),
+    };
+    match status.rip.as_ref().is_some_and(|rip| rip.draining) {
+        true => (
+            style.unwrap_or(WARNING),
+            state + ", draining until `ripwire undrain`",
+        ),
+        false => (style.unwrap_or(GOOD), state),
     }
 }

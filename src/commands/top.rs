@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::cli;
 use crate::output::units::{count, scaled};
-use crate::output::{BAD, Cell, FAINT, GOOD, Output, Screen, Table, WARNING};
+use crate::output::{BAD, Cell, FAINT, Output, Screen, Table};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -86,17 +86,13 @@ impl Meter {
 
     fn page(&mut self) -> Result<String, Error> {
         let (reading, status) = (self.read()?, self.client.status()?);
-        let state = match (&status.rip, status.ready) {
-            (Some(rip), true) if rip.draining => format!("{WARNING}draining{WARNING:#}"),
-            (_, true) => format!("{GOOD}ready{GOOD:#}"),
-            (_, false) => format!("{BAD}not ready{BAD:#}"),
-        };
+        let (style, state) = super::state(&status);
         let prefixes = status
             .kernel
             .map_or(0, |kernel| kernel.ipv4.prefixes + kernel.ipv6.prefixes);
         let rip = status.rip.unwrap_or_default();
         Ok(format!(
-            "ripwire {state}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}",
+            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}",
             count(rip.routes, "route"),
             count(rip.neighbors, "neighbor"),
             port_table(&reading),

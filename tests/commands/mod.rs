@@ -3,6 +3,7 @@
 mod alerts;
 mod authentication;
 mod doctor;
+mod forwarding_off;
 pub mod json;
 mod manual;
 pub mod monitoring;

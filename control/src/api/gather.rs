@@ -8,6 +8,7 @@ use linux::netlink::Link;
 
 use super::report::{Counters, Interface, PortCounters, Processes, Status};
 use super::{Refusal, link_drops};
+use crate::kernel::{Family, Interface as Known, sysctl};
 use crate::process::Router;
 use crate::run_dir::{Holder, Role};
 
@@ -20,6 +21,7 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
     let run_dir = &in_force.settings.run_dir;
     Ok(Status {
         ready: kernel.live && dataplane.is_some(),
+        not_forwarded: not_forwarded(router),
         version: Some(env!("CARGO_PKG_VERSION").into()),
         configuration: Some(in_force.accepted.source.path.clone()),
         file_differs,
@@ -36,6 +38,21 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
         kernel: Some(kernel),
         rip: Some(rip),
     })
+}
+
+fn not_forwarded(router: &Router) -> Vec<String> {
+    let (settings, known) = (router.settings(), router.kernel.interfaces());
+    let is_dead_end = |family, Known { link, addresses }: &Known| {
+        let mut own = addresses.iter().filter(|it| !it.is_link_local());
+        settings.kernel.interfaces.contains(&link.name)
+            && !link.is_loopback()
+            && own.any(|it| Family::of(it.local) == family)
+            && !sysctl::forwards(family, &link.name)
+    };
+    (Family::BOTH.into_iter())
+        .filter(|&family| known.borrow().iter().any(|it| is_dead_end(family, it)))
+        .map(|family| family.name().to_owned())
+        .collect()
 }
 
 pub async fn interfaces(router: &Router) -> Result<Vec<Interface>, Refusal> {

@@ -16,6 +16,9 @@ use crate::speaker::report as rip;
 pub struct Status {
     /// Both processes are up and the first snapshot is live.
     pub ready: bool,
+    /// The families that Linux does not forward on some interface that has an address in them.
+    #[serde(default)]
+    pub not_forwarded: Vec<String>,
     pub version: Option<String>,
     pub configuration: Option<PathBuf>,
     /// Whether that file no longer says what runs. `None` when the router cannot read it.

@@ -58,7 +58,7 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
     found
 }
 
-fn forwarding(link: &Link) -> Vec<Finding> {
+pub fn forwarding(link: &Link) -> Vec<Finding> {
     let name = link.name.as_str();
     let mut found = Vec::new();
     let mut off = |family, scope: fn(Device) -> Scope, cause: &str, remedy: String| {
@@ -68,7 +68,7 @@ fn forwarding(link: &Link) -> Vec<Finding> {
             ..finding(link, Reason::ForwardingOff, cause.to_owned(), remedy)
         });
     };
-    if !sysctl::is_on(Family::V4, name, "forwarding") {
+    if !sysctl::forwards(Family::V4, name) {
         let place = if sysctl::is_on(Family::V4, "all", "forwarding") {
             name
         } else {
@@ -88,9 +88,7 @@ fn forwarding(link: &Link) -> Vec<Finding> {
             _ => shell::sysctl(Family::V6, name, "disable_ipv6", 0),
         };
         off(Family::V6, Scope::Crossing, "IPv6 is switched off", remedy);
-    } else if !sysctl::is_on(Family::V6, "all", "forwarding")
-        && !sysctl::is_on(Family::V6, name, "force_forwarding")
-    {
+    } else if !sysctl::forwards(Family::V6, name) {
         let remedy = "sysctl -w net.ipv6.conf.all.forwarding=1".to_owned();
         off(
             Family::V6,

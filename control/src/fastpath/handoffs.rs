@@ -1,5 +1,9 @@
 //! Tells the operator, in the log and in the status, what is left to Linux.
 
+use forward::Reason;
+use linux::netlink::Link;
+
+use super::conditions;
 use super::interfaces::Candidate;
 use crate::guards::{Finding, Scope};
 use crate::kernel::report::Handoff;
@@ -22,6 +26,14 @@ pub fn describe(findings: &[Finding], candidates: &[Candidate<'_>]) -> Vec<Hando
         }
     }
     handoffs
+}
+
+/// Words for a configured interface that the fast path cannot serve.
+pub fn of_unserved(link: &Link) -> impl Iterator<Item = Handoff> {
+    let findings = conditions::forwarding(link)
+        .into_iter()
+        .chain([conditions::unsuitable(link)]);
+    findings.map(|found| handoff(&found, Some(&link.name)))
 }
 
 pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {
@@ -54,6 +66,13 @@ pub fn abridge(mut all: Vec<Handoff>) -> Vec<Handoff> {
     shown
 }
 
+fn fate(reason: &str) -> &'static str {
+    match reason == Reason::ForwardingOff.name() {
+        true => "dropped",
+        false => "left to Linux",
+    }
+}
+
 /// The hand-offs in force.
 #[derive(Default)]
 pub struct Ledger(Vec<Handoff>);
@@ -78,7 +97,8 @@ impl Ledger {
                 reason,
                 interface,
                 family,
-                "no longer left to Linux for this cause: {cause}"
+                "no longer {} for this cause: {cause}",
+                fate(reason)
             );
         }
         for Handoff {
@@ -93,7 +113,8 @@ impl Ledger {
                 reason,
                 interface,
                 family,
-                "traffic is left to Linux: {cause}; remedy: {remedy}"
+                "traffic is {}: {cause}; remedy: {remedy}",
+                fate(reason)
             );
         }
         self.0 = shown;

@@ -273,10 +273,7 @@ fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>,
         if settings.interfaces.contains(&link.name) && !link.is_loopback() {
             match Candidate::new(state, interface) {
                 Some(candidate) => candidates.push(candidate),
-                None => others.push(handoffs::handoff(
-                    &conditions::unsuitable(link),
-                    Some(&link.name),
-                )),
+                None => others.extend(handoffs::of_unserved(link)),
             }
         }
     }

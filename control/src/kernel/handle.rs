@@ -28,6 +28,13 @@ pub struct Address {
     pub secondary: bool,
 }
 
+impl Address {
+    /// Whether it is the kind that IPv6 gives every link, in use or not.
+    pub fn is_link_local(&self) -> bool {
+        matches!(self.local, IpAddr::V6(own) if own.is_unicast_link_local())
+    }
+}
+
 /// Where an installed route leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {

@@ -11,6 +11,16 @@ pub fn read(path: &str) -> Option<i64> {
         .ok()
 }
 
+/// Whether Linux forwards the packets of this family that arrive on an interface.
+pub fn forwards(family: Family, interface: &str) -> bool {
+    match family {
+        Family::V4 => is_on(family, interface, "forwarding"),
+        Family::V6 => {
+            is_on(family, "all", "forwarding") || is_on(family, interface, "force_forwarding")
+        }
+    }
+}
+
 /// A setting of one interface, or of `all`.
 pub fn of_interface(family: Family, interface: &str, name: &str) -> Option<i64> {
     read(&format!("{}/conf/{interface}/{name}", family.name()))

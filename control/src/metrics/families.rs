@@ -60,6 +60,12 @@ impl Page {
             "1 while both processes are up and a snapshot is live.",
         );
         self.add_one(ready, Some(status.ready.into()))?;
+        let is_off = |family| status.not_forwarded.iter().any(|it| it == family);
+        self.add(
+            ("not_forwarded", "1 while Linux's forwarding is off on an interface that has an address of the family."),
+            ["family"],
+            ["ipv4", "ipv6"].map(|family| ([family], is_off(family).into())),
+        )?;
         let pending = (
             "rollback_pending",
             "1 while a reload waits to be confirmed.",

@@ -4,6 +4,7 @@
 //! kernel, a timer or a command), carries out what the router then asks for, and yields. Every
 //! step is bounded, so a large table delays neither the status API nor a triggered update.
 
+mod dead_ends;
 mod describe;
 mod handle;
 mod imports;

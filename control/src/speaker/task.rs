@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::yield_now;
 use tracing::{info, warn};
 
+use super::dead_ends::DeadEndWatch;
 use super::handle::{Command, Reply};
 use super::imports::Imports;
 use super::lookout::Lookout;
@@ -40,6 +41,7 @@ pub struct Speaker {
     sockets: Sockets,
     lookout: Lookout,
     taps: Vec<Tap>,
+    dead_ends: DeadEndWatch,
     saver: Saver,
     log: Throttle,
     /// Nothing is sent before then, or before the router has the kernel's routes.
@@ -73,6 +75,7 @@ impl Speaker {
         Ok(Self {
             imports: Imports::new(kernel.redistributed()),
             taps: Vec::new(),
+            dead_ends: DeadEndWatch::default(),
             log: Throttle::default(),
             silent_until: (!resumed).then(|| uptime() + LONGEST_PRELUDE),
             sweep_at: Some(uptime() + patience),
@@ -139,10 +142,12 @@ impl Speaker {
         [router, self.sockets.deadline(), self.sweep_at, stop_at]
             .into_iter()
             .flatten()
+            .chain([self.dead_ends.deadline])
             .fold(self.saver.deadline(&self.router), Duration::min)
     }
 
     fn handle_timeouts(&mut self, now: Now) {
+        self.dead_ends.poll(&mut self.router, &self.links, now);
         self.router.handle_timeout(now);
         self.silent_until
             .take_if(|until| now.uptime >= *until || self.imports.has_whole_table());
@@ -165,6 +170,7 @@ impl Speaker {
     }
 
     fn follow_links(&mut self) {
+        self.dead_ends.doubt();
         self.links = self.link_news.borrow_and_update().clone();
         self.sockets
             .arrange(self.router.config(), &self.links, uptime());
@@ -301,6 +307,7 @@ impl Speaker {
             }
             Command::Reconfigure(settings, reply) => {
                 router.reconfigure(now, settings.rip);
+                self.dead_ends.doubt();
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
                 self.lookout.follow(router, &self.links);

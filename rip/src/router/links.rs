@@ -93,6 +93,7 @@ impl Router {
                 source: address.local,
                 mtu: link.mtu,
                 multicast: link.multicast,
+                only_reaches: self.only_reaches(link, address.local),
             };
             // Neighbours know a router by its source address, so that stays (RFC 2080 section 2.5.2).
             let in_use = self.segments.values().any(|segment| {
@@ -105,6 +106,16 @@ impl Router {
             }
         }
         sites
+    }
+
+    /// The router's own addresses, if nothing else can be reached from this link in this family.
+    fn only_reaches(&self, link: &Link, source: IpAddr) -> Option<Vec<IpNet>> {
+        let dead_ends = match source {
+            IpAddr::V4(_) => &self.dead_ends.ipv4,
+            IpAddr::V6(_) => &self.dead_ends.ipv6,
+        };
+        let own = self.links.iter().flat_map(|it| &it.addresses);
+        (dead_ends.contains(&link.index)).then(|| own.map(|it| it.local.into()).collect())
     }
 
     fn can_send_from(&self, site: &Site) -> bool {
@@ -173,6 +184,8 @@ impl Router {
             segment.announce(Content::Everything);
             // What was refused has not been kept.
             self.ask(id);
+        } else if old.only_reaches != site.only_reaches {
+            segment.announce(Content::Everything);
         }
     }
 

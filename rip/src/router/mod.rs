@@ -55,6 +55,7 @@ pub struct Router {
     sweep: Sweep,
     searches: [Search; 2],
     drain: Drain,
+    dead_ends: crate::DeadEnds,
     stopping: bool,
 
     /// Rises with every input, so that any two can be told apart.
@@ -90,6 +91,7 @@ impl Router {
             sweep: Sweep::default(),
             searches: Default::default(),
             drain: Drain::Off,
+            dead_ends: Default::default(),
             stopping: false,
             now: Tick::ZERO,
             unix_time: now.unix_time,
@@ -173,6 +175,15 @@ impl Router {
             (Drain::Off, true) => self.set_drain(Drain::Discouraging { until }),
             (Drain::Off, false) | (_, true) => {}
             (_, false) => self.set_drain(Drain::Off),
+        }
+    }
+
+    /// On these links all but the router's own addresses are announced as unreachable.
+    pub fn set_dead_ends(&mut self, now: Now, dead_ends: crate::DeadEnds) {
+        self.advance(now);
+        if !self.stopping && dead_ends != self.dead_ends {
+            self.dead_ends = dead_ends;
+            self.renew_links();
         }
     }
 

@@ -39,6 +39,8 @@ pub struct Site {
     pub source: IpAddr,
     pub mtu: u32,
     pub multicast: bool,
+    /// All that the neighbours can reach here, while the kernel forwards none of their packets.
+    pub only_reaches: Option<Vec<IpNet>>,
 }
 
 impl Site {
@@ -117,6 +119,7 @@ impl Site {
             segment,
             network: self.network,
             drain,
+            only_reaches: self.only_reaches.as_deref(),
         }
     }
 

@@ -43,6 +43,7 @@ pub struct View<'a> {
     pub segment: SegmentId,
     pub network: IpNet,
     pub drain: Drain,
+    pub only_reaches: Option<&'a [IpNet]>,
 }
 
 /// One step of a walk through the table.
@@ -62,6 +63,10 @@ impl View<'_> {
 
     fn is_understood(self, prefix: IpNet) -> bool {
         !self.is_classful() || classful::is_understood(prefix, self.network)
+    }
+
+    fn reaches(self, prefix: IpNet) -> bool {
+        self.only_reaches.is_none_or(|own| own.contains(&prefix))
     }
 
     fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
@@ -86,6 +91,7 @@ impl View<'_> {
         let metric = match self.config.split_horizon {
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,
+            _ if !self.reaches(summary.unwrap_or(prefix)) => Metric::INFINITY,
             _ => self.drain.apply(choice.origin, choice.metric),
         };
         // A filter is written with the configured summaries in mind, but not the classful ones.

@@ -212,6 +212,27 @@ fn draining_first_lengthens_transit_routes_and_then_withdraws_them() {
 }
 
 #[test]
+fn a_link_that_forwards_nothing_is_offered_only_the_routers_own_addresses() {
+    for v in Ip::BOTH {
+        let (mut rig, far) = (Rig::new(), v.far(1));
+        let own = net(v.pick("10.9.9.9/32", "fd00:9::9/128"));
+        rig.change_links(|links| links[2].addresses.push(own.into()));
+        rig.hear(v.host(1, 2), &[rte(far, 1)]);
+        let dead_ends = ripwire_rip::DeadEnds {
+            ipv4: v.pick(vec![2], vec![3]),
+            ipv6: v.pick(vec![3], vec![2]),
+        };
+        for (dead_ends, told) in [(dead_ends, [16, 16, 1]), (Default::default(), [2, 1, 1])] {
+            rig.act(|router, now| router.set_dead_ends(now, dead_ends));
+            rig.wait(6.0);
+            let metrics = [far, v.connected(1), own].map(|prefix| rig.told_metric(v, 2, prefix));
+            assert_eq!(metrics, told.map(Some));
+            assert_eq!(rig.told_metric(v, 3, far), Some(2));
+        }
+    }
+}
+
+#[test]
 fn shutting_down_withdraws_everything() {
     for v in Ip::BOTH {
         let mut rig = Rig::new();

@@ -6,10 +6,10 @@ use control::kernel::report::{self as kernel, Snapshot};
 use control::run_dir::{Holder, Role, RunDir};
 
 use super::print_handoff;
-use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};
+use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS, state};
 use crate::exit::Failure;
 use crate::output::units::{age, count, scaled};
-use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
+use crate::output::{BAD, Cell, Output, Table, WARNING};
 
 pub fn run(run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let (status, silence) = match Client::new(run_dir).status() {
@@ -53,7 +53,8 @@ fn without_control(run_dir: &RunDir) -> Status {
 fn print(out: &mut Output, status: &Status) {
     let mut table = Table::without_headings();
     let mut row = |name: &str, value: Cell| table.row([name.into(), value]);
-    row("state", state(status));
+    let (style, state) = state(status);
+    row("state", Cell::styled(style, state));
     if let (Some(version), Some(file)) = (&status.version, &status.configuration) {
         row("version", version.into());
         row("configuration", file.display().into());
@@ -116,15 +117,6 @@ fn print(out: &mut Output, status: &Status) {
     super::ports::print_notes(out, status.dataplane.iter().flat_map(|it| &it.ports));
     for handoff in status.kernel.iter().flat_map(|kernel| &kernel.handoffs) {
         print_handoff(out, handoff);
-    }
-}
-
-fn state(status: &Status) -> Cell {
-    let draining = status.rip.as_ref().is_some_and(|rip| rip.draining);
-    match (status.ready, draining) {
-        (false, _) => Cell::styled(BAD, "not ready"),
-        (true, true) => Cell::styled(WARNING, "ready, draining until `ripwire undrain`"),
-        (true, false) => Cell::styled(GOOD, "ready"),
     }
 }
 
