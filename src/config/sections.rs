@@ -96,6 +96,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             pin_dir,
             interfaces: Vec::new(),
             bypass_firewall: false,
+            bypass_nat: false,
             protocol: kernel::Protocol::RIP,
             metric: DEFAULT_KERNEL_METRIC,
             redistribute: Vec::new(),
@@ -134,6 +135,7 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
         &mut kernel.bypass_firewall,
         Value::boolean,
     );
+    table.set("bypass_nat", &mut kernel.bypass_nat, Value::boolean);
     table.set(
         "trust_veth_peers",
         &mut dataplane.trust_veth_peers,

@@ -2,6 +2,7 @@
 
 mod alerts;
 mod authentication;
+mod bypass;
 mod doctor;
 mod forwarding_off;
 pub mod json;

@@ -1,11 +1,14 @@
 //! Tells the operator, in the log and in the status, what is left to Linux.
 
+use std::collections::BTreeSet;
+
 use forward::Reason;
 use linux::netlink::Link;
 
 use super::conditions;
 use super::interfaces::Candidate;
 use crate::guards::{Finding, Scope};
+use crate::kernel::Settings;
 use crate::kernel::report::Handoff;
 
 /// Thousands of IPsec policies should not bury the rest.
@@ -26,6 +29,18 @@ pub fn describe(findings: &[Finding], candidates: &[Candidate<'_>]) -> Vec<Hando
         }
     }
     handoffs
+}
+
+/// The rules that would take traffic off the fast path, if the configuration did not bypass them.
+pub fn bypassed(
+    findings: &[Finding],
+    settings: &Settings,
+    candidates: &[Candidate<'_>],
+) -> Vec<String> {
+    let skipped = findings.iter().filter(|found| found.is_bypassed(settings));
+    let handoffs = describe(&Vec::from_iter(skipped.cloned()), candidates);
+    let causes = BTreeSet::from_iter(handoffs.into_iter().map(|it| it.cause));
+    causes.into_iter().take(SHOWN_PER_REASON).collect()
 }
 
 /// Words for a configured interface that the fast path cannot serve.

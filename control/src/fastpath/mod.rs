@@ -26,7 +26,7 @@ use prefix_trie::joint::JointPrefixMap;
 
 use crate::guards::{Finding, Scope, Watcher};
 use crate::kernel::mirror::{Changes, State};
-use crate::kernel::report::{Handoff, Lookup, Status};
+use crate::kernel::report::{Handoff, Lookup, Status, Survey};
 use crate::kernel::{Bell, Family, PerFamily, Settings};
 use attachment::Attachment;
 use handoffs::Ledger;
@@ -44,7 +44,7 @@ pub struct FastPath {
     /// The configured interfaces and their ports, for the guards that poll.
     links: Vec<u32>,
     ledger: Ledger,
-    bypassing: bool,
+    bypassed: Vec<String>,
     prefixes: PerFamily<Prefixes>,
     attachment: Option<Attachment>,
     /// Why the maps could not be opened, so that it is logged once.
@@ -64,7 +64,7 @@ impl FastPath {
             findings: Vec::new(),
             links,
             ledger: Ledger::default(),
-            bypassing: false,
+            bypassed: Vec::new(),
             prefixes: PerFamily::new(Prefixes::new),
             attachment: None,
             obstacle: String::new(),
@@ -176,6 +176,7 @@ impl FastPath {
     pub fn status(&self) -> Status {
         let report = |family| Some(self.attachment.as_ref()?.publishers[family].report());
         Status {
+            bypassed: self.bypassed.clone(),
             live: self.attachment.as_ref().is_some_and(Attachment::is_live),
             settled: self.guards.is_settled()
                 && self.attachment.as_ref().is_some_and(Attachment::is_settled),
@@ -199,17 +200,11 @@ impl FastPath {
     fn review(&mut self, state: &State) {
         let (candidates, mut handoffs) = configured(&self.settings, state);
         self.links = links_in_use(&candidates);
-        let firewall = self
-            .findings
-            .iter()
-            .find(|found| is_bypassed(&self.settings, found));
-        if let (Some(rules), false) = (firewall, self.bypassing) {
-            tracing::warn!(
-                "forwarding past the firewall, as bypass_firewall allows: {}",
-                rules.cause
-            );
+        let bypassed = handoffs::bypassed(&self.findings, &self.settings, &candidates);
+        for rules in bypassed.iter().filter(|it| !self.bypassed.contains(it)) {
+            tracing::warn!("forwarding past these rules, as the configuration allows: {rules}");
         }
-        self.bypassing = firewall.is_some();
+        self.bypassed = bypassed;
         let mut findings = in_force(&self.settings, state, &candidates, &self.findings);
         for family in Family::BOTH {
             self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
@@ -230,19 +225,18 @@ impl FastPath {
     }
 }
 
-/// What would be left to Linux with these settings. Changes nothing.
-pub fn survey(settings: &Settings, state: &State) -> io::Result<Vec<Handoff>> {
+/// What would be left to Linux with these settings, and what bypassed. Changes nothing.
+pub fn survey(settings: &Settings, state: &State) -> io::Result<Survey> {
     let (candidates, mut handoffs) = configured(settings, state);
     let guarded = crate::guards::read_once(&links_in_use(&candidates))?;
     handoffs.extend(handoffs::describe(
         &in_force(settings, state, &candidates, &guarded),
         &candidates,
     ));
-    Ok(handoffs::abridge(handoffs))
-}
-
-fn is_bypassed(settings: &Settings, finding: &Finding) -> bool {
-    settings.bypass_firewall && finding.reason == Reason::Firewall
+    Ok(Survey {
+        handoffs: handoffs::abridge(handoffs),
+        bypassed: handoffs::bypassed(&guarded, settings, &candidates),
+    })
 }
 
 /// The guards' findings that count, and what the interfaces and sysctls add.
@@ -254,7 +248,7 @@ fn in_force(
 ) -> Vec<Finding> {
     let guarded = guarded
         .iter()
-        .filter(|found| !is_bypassed(settings, found))
+        .filter(|found| !found.is_bypassed(settings))
         .cloned();
     let conditions = candidates
         .iter()

@@ -5,7 +5,7 @@ use std::io;
 use forward::Reason;
 use linux::iptables::{IPV4, IPV6};
 
-use super::{FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, Scope, hook_name};
+use super::{FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, NAT_REMEDY, Scope, hook_name};
 use crate::kernel::Family;
 
 pub fn scan() -> io::Result<Vec<Finding>> {
@@ -19,6 +19,11 @@ pub fn scan() -> io::Result<Vec<Finding>> {
                 continue;
             };
             let chain = hook_name(hook).to_uppercase();
+            let remedy = if table == "nat" {
+                NAT_REMEDY
+            } else {
+                FIREWALL_REMEDY
+            };
             findings.push(Finding {
                 reason: Reason::Firewall,
                 family: Some(family),
@@ -26,7 +31,7 @@ pub fn scan() -> io::Result<Vec<Finding>> {
                 cause: format!(
                     "{tool}-legacy has rules or a policy in chain {chain} of table {table}"
                 ),
-                remedy: FIREWALL_REMEDY.to_owned(),
+                remedy: remedy.to_owned(),
             });
         }
     }

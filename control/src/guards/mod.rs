@@ -18,7 +18,7 @@ use linux::netlink::Link;
 
 pub use watch::{Watcher, read_once};
 
-use crate::kernel::Family;
+use crate::kernel::{Family, Settings};
 
 /// The netfilter hooks that a forwarded packet passes.
 const FORWARDING_HOOKS: [u32; 3] = [
@@ -28,6 +28,8 @@ const FORWARDING_HOOKS: [u32; 3] = [
 ];
 const FIREWALL_REMEDY: &str = "keep rules in input and output chains only, or set \
     `bypass_firewall = true` under [dataplane] to forward without them";
+const NAT_REMEDY: &str = "none is needed; but if these rules translate no packet that the fast path \
+    would carry, set `bypass_nat = true` under [dataplane]";
 
 /// Something that must see some of the forwarded packets.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +40,19 @@ pub struct Finding {
     pub scope: Scope,
     pub cause: String,
     pub remedy: String,
+}
+
+impl Finding {
+    /// Whether the configuration lets the fast path skip it. A packet that misses a filter still
+    /// arrives, but one that misses its translation leaks an address and gets no answer.
+    pub fn is_bypassed(&self, settings: &Settings) -> bool {
+        match self.remedy.as_str() {
+            FIREWALL_REMEDY => settings.bypass_firewall,
+            NAT_REMEDY => settings.bypass_nat,
+            // Rules that cannot be read may be of either kind.
+            _ => self.reason == Reason::Firewall && settings.bypass_firewall && settings.bypass_nat,
+        }
+    }
 }
 
 /// Which packets a finding concerns.

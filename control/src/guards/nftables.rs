@@ -6,7 +6,7 @@ use forward::Reason;
 use linux::netlink::{Attribute, Attributes, Error, Message, NETFILTER, Raw, Socket};
 use rustix::io::Errno;
 
-use super::{Device, FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, Scope, hook_name};
+use super::{Device, FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, NAT_REMEDY, Scope, hook_name};
 use crate::kernel::Family;
 
 /// The size of `struct nfgenmsg`.
@@ -18,6 +18,7 @@ const NFTA_CHAIN_TABLE: u16 = 1;
 const NFTA_CHAIN_NAME: u16 = 3;
 const NFTA_CHAIN_HOOK: u16 = 4;
 const NFTA_CHAIN_POLICY: u16 = 5;
+const NFTA_CHAIN_TYPE: u16 = 7;
 const NFTA_HOOK_HOOKNUM: u16 = 1;
 const NFTA_HOOK_DEV: u16 = 3;
 const NFTA_HOOK_DEVS: u16 = 4;
@@ -37,6 +38,7 @@ struct Chain {
     name: String,
     hook: &'static str,
     accepts: bool,
+    translates: bool,
     scopes: Vec<Scope>,
 }
 
@@ -79,12 +81,18 @@ fn read() -> Result<Vec<Finding>, Error> {
             continue;
         }
         let (table, name) = (table.escape_debug(), name.escape_debug());
+        let (acts, remedy) = match chain.translates {
+            true => ("does NAT", NAT_REMEDY),
+            false => ("acts", FIREWALL_REMEDY),
+        };
         findings.extend(chain.scopes.iter().map(|scope| Finding {
             reason: Reason::Firewall,
             family: chain.family,
             scope: scope.clone(),
-            cause: format!("nftables chain `{family_name} {table} {name}` acts at the {hook} hook"),
-            remedy: FIREWALL_REMEDY.to_owned(),
+            cause: format!(
+                "nftables chain `{family_name} {table} {name}` {acts} at the {hook} hook"
+            ),
+            remedy: remedy.to_owned(),
         }));
     }
     Ok(findings)
@@ -121,6 +129,9 @@ impl Chain {
             name: attributes.get(NFTA_CHAIN_NAME)?.text(),
             hook,
             accepts: number(&attributes, NFTA_CHAIN_POLICY) == Some(libc::NF_ACCEPT as u32),
+            translates: attributes
+                .get(NFTA_CHAIN_TYPE)
+                .is_some_and(|kind| kind.text() == "nat"),
             scopes,
         })
     }

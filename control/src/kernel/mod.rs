@@ -75,7 +75,7 @@ pub fn read_interfaces() -> Result<Vec<Interface>, Error> {
 
 /// What a router with these settings would leave to Linux. Changes nothing. Without
 /// `CAP_NET_ADMIN` the answer says which parts of the kernel could not be read.
-pub fn survey(settings: &Settings) -> Result<Vec<report::Handoff>, Error> {
+pub fn survey(settings: &Settings) -> Result<report::Survey, Error> {
     Ok(crate::fastpath::survey(
         settings,
         mirror::Mirror::open()?.state(),

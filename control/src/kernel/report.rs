@@ -20,6 +20,9 @@ pub struct Status {
     pub netlink_overflows: u64,
     /// Traffic that is left to Linux, and why.
     pub handoffs: Vec<Handoff>,
+    /// The rules that the fast path skips, as the configuration allows.
+    #[serde(default)]
+    pub bypassed: Vec<String>,
 }
 
 /// One family's compiled table.
@@ -43,6 +46,12 @@ pub struct Handoff {
     pub family: Option<String>,
     pub cause: String,
     pub remedy: String,
+}
+
+/// What a router that is not running would have in its [`Status`].
+pub struct Survey {
+    pub handoffs: Vec<Handoff>,
+    pub bypassed: Vec<String>,
 }
 
 /// Which kernel routes to list. A route must meet every condition given.

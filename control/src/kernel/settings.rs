@@ -10,6 +10,8 @@ pub struct Settings {
     pub interfaces: Vec<String>,
     /// Keep the fast path although it skips firewall rules.
     pub bypass_firewall: bool,
+    /// The same for NAT rules.
+    pub bypass_nat: bool,
     /// Marks the routes that ripwire installs. Every route so marked counts as its own.
     pub protocol: Protocol,
     /// The kernel metric of those routes. At least 1, since IPv6 turns 0 into 1024.

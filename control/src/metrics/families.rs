@@ -153,6 +153,11 @@ impl Page {
         let metric = ("handoff", "1 for each reason why traffic is left to Linux.");
         self.add(metric, ["interface", "family", "reason"], handoffs)?;
         let metric = (
+            "rules_bypassed",
+            "1 while the fast path skips firewall or NAT rules.",
+        );
+        self.add_one(metric, Some((!kernel.bypassed.is_empty()).into()))?;
+        let metric = (
             "kernel_routes_installed",
             "RIP routes that should be in the kernel.",
         );

@@ -133,14 +133,15 @@ fn left_to_linux(settings: &Settings) -> Result<Vec<Finding>> {
             ..finding
         }
     };
-    let handoffs = kernel::survey(&settings.kernel).context("cannot read the kernel's settings")?;
-    let mut findings: Vec<_> = handoffs.into_iter().map(describe).collect();
-    let no_rules = match settings.kernel.bypass_firewall {
-        true => {
-            "the firewall is bypassed, and no policy rule, IPsec policy or tc filter is in the way"
-        }
-        false => "no firewall rule, policy rule, IPsec policy or tc filter is in the way",
-    };
+    let survey = kernel::survey(&settings.kernel).context("cannot read the kernel's settings")?;
+    let mut findings: Vec<_> = survey.handoffs.into_iter().map(describe).collect();
+    findings.extend(survey.bypassed.iter().map(|rules| {
+        RULES.warning(
+            format!("the fast path bypasses these rules: {rules}"),
+            "if transit traffic needs them, take `bypass_firewall` or `bypass_nat` out of [dataplane]",
+        )
+    }));
+    let no_rules = "no firewall rule, policy rule, IPsec policy or tc filter is in the way";
     for well in [FORWARDING.ok("on for IPv4 and IPv6"), RULES.ok(no_rules)] {
         if findings.iter().all(|found| found.check != well.check) {
             findings.push(well);

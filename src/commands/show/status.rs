@@ -9,7 +9,7 @@ use super::print_handoff;
 use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS, state};
 use crate::exit::Failure;
 use crate::output::units::{age, count, scaled};
-use crate::output::{BAD, Cell, Output, Table, WARNING};
+use crate::output::{BAD, Cell, Output, Table, WARNING, printable};
 
 pub fn run(run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let (status, silence) = match Client::new(run_dir).status() {
@@ -117,6 +117,12 @@ fn print(out: &mut Output, status: &Status) {
     super::ports::print_notes(out, status.dataplane.iter().flat_map(|it| &it.ports));
     for handoff in status.kernel.iter().flat_map(|kernel| &kernel.handoffs) {
         print_handoff(out, handoff);
+    }
+    for rules in status.kernel.iter().flat_map(|kernel| &kernel.bypassed) {
+        out.line(format_args!(
+            "\n{WARNING}The fast path bypasses these rules:{WARNING:#} {}",
+            printable(rules)
+        ));
     }
 }
 
