@@ -122,7 +122,7 @@ pub enum Show {
 
 #[derive(Subcommand)]
 pub enum Route {
-    /// What the live snapshot does with a destination
+    /// Whether packets to a destination take the fast path, and where they go
     Get { address: IpAddr },
 }
 

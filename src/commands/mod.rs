@@ -17,6 +17,7 @@ use anstyle::Style;
 use control::api::report::Status;
 use control::kernel::report::Handoff;
 use control::run_dir::{Role, RunDir};
+use forward::Reason;
 
 use crate::exit::Failure;
 use crate::output::{self, BAD, GOOD, WARNING, printable};
@@ -57,6 +58,23 @@ fn warn(text: impl ToString) {
 /// Whose traffic is left to Linux: `IPv4`, `IPv6` or `all`.
 fn family_name(handoff: &Handoff) -> &'static str {
     handoff.family.as_deref().map_or("all", in_capitals)
+}
+
+/// What becomes of which traffic, in one line.
+fn headline(handoff: &Handoff) -> String {
+    let family = family_name(handoff);
+    let place = handoff.interface.as_deref().unwrap_or("every interface");
+    let what = match Reason::from_name(&handoff.reason) {
+        Some(Reason::ForwardingOff) => format!(
+            "drops {family} transit traffic on {place}, and RIP offers no way through there"
+        ),
+        Some(Reason::EgressNotServed | Reason::EgressTakesNoRedirect) => {
+            format!("forwards the traffic that leaves by {place}")
+        }
+        Some(Reason::NotOurMac) => format!("forwards some of the traffic that arrives on {place}"),
+        _ => format!("forwards {family} traffic on {place}"),
+    };
+    format!("Linux {what} ({})", handoff.reason)
 }
 
 fn in_capitals(family: &str) -> &'static str {

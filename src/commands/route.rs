@@ -19,18 +19,29 @@ pub fn get(address: IpAddr, run_dir: &RunDir, out: &mut Output) -> anyhow::Resul
     Ok(())
 }
 
+fn to_linux(reason: &str) -> String {
+    let meaning = Reason::from_name(reason).map_or("", Reason::meaning);
+    format!("to Linux ({reason}: {meaning})")
+}
+
 fn print(out: &mut Output, lookup: &Lookup) {
     let mut table = Table::without_headings();
     table.row(["destination".into(), lookup.destination.into()]);
     table.row(["matches".into(), Cell::optional(lookup.prefix)]);
     let path = match &lookup.to_linux {
         None => Cell::styled(GOOD, "fast path"),
-        Some(name) => {
-            let meaning = Reason::from_name(name).map_or("", Reason::meaning);
-            Cell::styled(WARNING, format_args!("to Linux ({name}: {meaning})"))
-        }
+        Some(reason) => Cell::styled(WARNING, to_linux(reason)),
     };
     table.row(["path".into(), path]);
+    for (way, exceptions) in [
+        ("from", &lookup.except_from),
+        ("towards", &lookup.except_towards),
+    ] {
+        for (interface, reason) in exceptions {
+            let exception = format!("{way} {interface}: {}", to_linux(reason));
+            table.row(["except".into(), Cell::styled(WARNING, exception)]);
+        }
+    }
     for hop in &lookup.next_hops {
         let gateway = hop
             .gateway

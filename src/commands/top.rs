@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::cli;
 use crate::output::units::{count, scaled};
-use crate::output::{BAD, Cell, FAINT, Output, Screen, Table};
+use crate::output::{BAD, Cell, FAINT, Output, Screen, Table, WARNING, printable};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -87,12 +87,18 @@ impl Meter {
     fn page(&mut self) -> Result<String, Error> {
         let (reading, status) = (self.read()?, self.client.status()?);
         let (style, state) = super::state(&status);
+        // What arrives on a port without the program is in no counter.
+        let handoffs = status.kernel.iter().flat_map(|kernel| &kernel.handoffs);
+        let unseen = handoffs.filter(|it| it.reason == Reason::UnknownInterface.name());
+        let unseen = String::from_iter(
+            unseen.map(|it| format!("{WARNING}{}{WARNING:#}\n", printable(&super::headline(it)))),
+        );
         let prefixes = status
             .kernel
             .map_or(0, |kernel| kernel.ipv4.prefixes + kernel.ipv6.prefixes);
         let rip = status.rip.unwrap_or_default();
         Ok(format!(
-            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}",
+            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}{unseen}",
             count(rip.routes, "route"),
             count(rip.neighbors, "neighbor"),
             port_table(&reading),
@@ -169,7 +175,7 @@ fn reason_table(reading: &Reading) -> String {
         .filter(|&(_, reason, _)| reason != Reason::Forwarded)
         .collect();
     if rows.is_empty() {
-        return "No packet left the fast path.\n".into();
+        return "No packet that entered the fast path left it.\n".into();
     }
     rows.sort_by(|one, other| other.2.total_cmp(&one.2));
     let mut table = Table::new(["PORT", ">PACKETS/S", "REASON", "MEANING"]);

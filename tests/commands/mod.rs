@@ -5,6 +5,7 @@ mod authentication;
 mod bypass;
 mod doctor;
 mod forwarding_off;
+mod handoffs;
 pub mod json;
 mod manual;
 pub mod monitoring;

@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 
+use dataplane::PortStatus;
 use forward::Reason;
 use ipnet::IpNet;
 use linux::netlink::Link;
 
 use super::report::{Counters, Interface, PortCounters, Processes, Status};
-use super::{Refusal, link_drops};
-use crate::kernel::{Family, Interface as Known, sysctl};
+use super::{Refusal, link_drops, port_handoffs};
+use crate::kernel::{Family, Interface as Known, report, sysctl};
 use crate::process::Router;
 use crate::run_dir::{Holder, Role};
 
 pub async fn status(router: &Router) -> Result<Status, Refusal> {
     let dataplane = router.dataplane_status().await;
-    let kernel = router.kernel.status().await?;
+    let ports = dataplane.as_ref().map_or(&[][..], |status| &status.ports);
+    let kernel = kernel_status(router, ports).await?;
     let rip = router.speaker.status().await?;
     let file_differs = router.file_differs().await;
     let in_force = router.in_force.borrow();
@@ -40,6 +42,15 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
     })
 }
 
+/// With all the hand-offs: the kernel's, and the ports'.
+async fn kernel_status(router: &Router, ports: &[PortStatus]) -> Result<report::Status, Refusal> {
+    let mut status = router.kernel.status().await?;
+    status
+        .handoffs
+        .extend(port_handoffs::gather(router, ports).await);
+    Ok(status)
+}
+
 fn not_forwarded(router: &Router) -> Vec<String> {
     let (settings, known) = (router.settings(), router.kernel.interfaces());
     let is_dead_end = |family, Known { link, addresses }: &Known| {
@@ -58,7 +69,7 @@ fn not_forwarded(router: &Router) -> Vec<String> {
 pub async fn interfaces(router: &Router) -> Result<Vec<Interface>, Refusal> {
     let dataplane = router.dataplane_status().await;
     let ports = dataplane.map(|status| status.ports).unwrap_or_default();
-    let handoffs = router.kernel.status().await?.handoffs;
+    let handoffs = kernel_status(router, &ports).await?.handoffs;
     let spoken = router.speaker.interfaces().await?;
     let known = router.kernel.interfaces();
     let known = known.borrow();

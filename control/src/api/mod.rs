@@ -3,6 +3,7 @@
 mod client;
 pub(crate) mod gather;
 mod link_drops;
+mod port_handoffs;
 pub mod report;
 mod routes;
 mod server;

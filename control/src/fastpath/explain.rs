@@ -1,14 +1,18 @@
 //! Puts hops into words, for `route get` and for bpftool.
 
+use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::layout::{Adjacency, Hop, HopKind, Interface, ListedRoute, Policy, text};
+use forward::layout::{Adjacency, Hop, HopKind, Interface, ListedRoute, Shared, text};
 use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
+use linux::netlink::Link;
 
 use super::adjacencies::tenant;
 use super::hops::ways_out;
+use super::passage::{self, Gate};
+use crate::kernel::Settings;
 use crate::kernel::listing::mac_text;
 use crate::kernel::mirror::{NeighborKey, State};
 use crate::kernel::report::{Lookup, NextHop};
@@ -50,12 +54,14 @@ fn own_mtu(way: &Hop) -> Option<u32> {
 pub fn lookup(
     maps: &Maps,
     state: &State,
+    settings: &Settings,
     destination: IpAddr,
     prefix: Option<IpNet>,
 ) -> Option<Lookup> {
     let question = Question {
         maps,
         state,
+        settings,
         destination,
         prefix,
     };
@@ -68,6 +74,7 @@ pub fn lookup(
 struct Question<'a> {
     maps: &'a Maps,
     state: &'a State,
+    settings: &'a Settings,
     destination: IpAddr,
     prefix: Option<IpNet>,
 }
@@ -89,29 +96,70 @@ impl Question<'_> {
             _ => (vec![hop], None),
         };
         let next_hops: Vec<_> = ways.iter().map(|way| self.next_hop(way)).collect();
-        let interfaces = self.maps.interfaces();
-        let served = interfaces
-            .iter()
-            .filter(|slot| slot.get(Interface::IFINDEX) != 0);
-        let arrivals = served
-            .map(|slot| slot.get(V::POLICY))
-            .map(Policy::allows_ingress);
-        let departures = ways.iter().zip(&next_hops).map(|(way, next_hop)| {
-            interfaces[usize::from(way.interface)]
-                .get(V::POLICY)
-                .allows_egress()?;
-            next_hop.mac.as_ref().map(drop).ok_or(Reason::Unresolved)
-        });
-        let to_linux = to_linux
-            .or_else(|| all_refused(arrivals))
-            .or_else(|| all_refused(departures));
-        Some(Lookup {
+        let mut lookup = Lookup {
             destination: self.destination,
             prefix: self.prefix,
             to_linux: to_linux.map(|reason| reason.name().to_owned()),
+            except_from: BTreeMap::new(),
+            except_towards: BTreeMap::new(),
             mtu: ways.first().and_then(own_mtu),
             next_hops,
-        })
+        };
+        self.add_crossings::<V>(&ways, &mut lookup);
+        Some(lookup)
+    }
+
+    /// Follows a packet from each interface to each way out.
+    fn add_crossings<V: Ip>(&self, ways: &[Hop], lookup: &mut Lookup) {
+        let slots = HashMap::<_, _>::from_iter(passage::served(self.maps));
+        let mut crossings = Vec::new();
+        for from in self.entrances(ways) {
+            for (way, next_hop) in ways.iter().zip(&lookup.next_hops) {
+                let slot = |ifindex| slots.get(&ifindex).copied();
+                let is_resolved = next_hop.mac.is_some();
+                let outcome = self.cross::<V>(slot(from.index), slot(way.target), is_resolved);
+                crossings.push((&from.name, &next_hop.interface, outcome));
+            }
+        }
+        let outcomes = crossings.iter().map(|crossing| crossing.2);
+        if let Some(reason) = all_refused(outcomes) {
+            lookup.to_linux = Some(reason.name().to_owned());
+            return;
+        }
+        lookup.except_from = refused_by_name(crossings.iter().map(|&(from, _, it)| (from, it)));
+        lookup.except_towards = refused_by_name(crossings.iter().map(|&(_, to, it)| (to, it)));
+    }
+
+    /// The configured interfaces that are up. The way out counts only on a router with one arm.
+    fn entrances(&self, ways: &[Hop]) -> Vec<&Link> {
+        let links = self.state.interfaces.values().map(|it| &it.link);
+        let (ways_out, others): (Vec<_>, Vec<_>) = links
+            .filter(|it| {
+                it.is_up() && !it.is_loopback() && self.settings.interfaces.contains(&it.name)
+            })
+            .partition(|it| ways.iter().any(|way| way.target == it.index));
+        if others.is_empty() { ways_out } else { others }
+    }
+
+    /// The steps of `forward` that depend on the interfaces, in their order.
+    fn cross<V: Ip>(
+        &self,
+        from: Option<&Shared<Interface>>,
+        to: Option<&Shared<Interface>>,
+        is_resolved: bool,
+    ) -> Result<(), Reason> {
+        let from = from.ok_or(Reason::UnknownInterface)?;
+        let (ingress, policy) = (Gate::of(self.maps, from), from.get(V::POLICY));
+        ingress.admits()?;
+        policy.allows_ingress()?;
+        let to = to.ok_or(Reason::EgressNotServed)?;
+        if std::ptr::eq(from, to) && policy.sends_redirects != 0 {
+            return Err(Reason::SameInterface);
+        }
+        to.get(V::POLICY).allows_egress()?;
+        // Ahead of its turn, since it lasts, and the neighbour is resolved by the first packet.
+        ingress.leads_to(Gate::of(self.maps, to))?;
+        is_resolved.then_some(()).ok_or(Reason::Unresolved)
     }
 
     fn next_hop(&self, way: &Hop) -> NextHop {
@@ -151,10 +199,27 @@ impl Question<'_> {
     }
 }
 
-/// The first reason, if every one of several ways has one.
+/// The reason, if every one of several ways has one. What holds for all traffic to a destination
+/// says more than what holds for one entrance, and so comes first.
 fn all_refused(ways: impl Iterator<Item = Result<(), Reason>>) -> Option<Reason> {
-    ways.map(Result::err)
-        .collect::<Option<Vec<_>>>()?
-        .first()
-        .copied()
+    let reasons = ways.map(Result::err).collect::<Option<Vec<_>>>()?;
+    (reasons.into_iter())
+        .min_by_key(|it| matches!(it, Reason::UnknownInterface | Reason::SameInterface))
+}
+
+/// The names of which every outcome is a refusal.
+fn refused_by_name<'a>(
+    outcomes: impl Iterator<Item = (&'a String, Result<(), Reason>)>,
+) -> BTreeMap<String, String> {
+    let mut by_name = BTreeMap::<_, Vec<_>>::new();
+    for (name, outcome) in outcomes {
+        by_name.entry(name).or_default().push(outcome);
+    }
+    let refused = |(name, outcomes): (&String, Vec<_>)| {
+        Some((
+            name.clone(),
+            all_refused(outcomes.into_iter())?.name().to_owned(),
+        ))
+    };
+    by_name.into_iter().filter_map(refused).collect()
 }

@@ -8,8 +8,9 @@ use linux::netlink::Link;
 use super::conditions;
 use super::interfaces::Candidate;
 use crate::guards::{Finding, Scope};
-use crate::kernel::Settings;
+use crate::kernel::mirror::State;
 use crate::kernel::report::Handoff;
+use crate::kernel::{Interface, Settings, mac_text};
 
 /// Thousands of IPsec policies should not bury the rest.
 const SHOWN_PER_REASON: usize = 20;
@@ -49,6 +50,31 @@ pub fn of_unserved(link: &Link) -> impl Iterator<Item = Handoff> {
         .into_iter()
         .chain([conditions::unsuitable(link)]);
     findings.map(|found| handoff(&found, Some(&link.name)))
+}
+
+/// The macvlans that are routers under a MAC address of their own, as VRRP makes them.
+pub fn of_virtual_routers(state: &State, candidates: &[Candidate<'_>]) -> Vec<Handoff> {
+    let describe = |Interface { link, addresses }: &Interface| {
+        // RFC 5798 section 7.3. A backup has the MAC address before it has the IP address.
+        let is_router = matches!(link.mac, [0, 0, 0x5e, 0, 1 | 2, _])
+            || addresses.iter().any(|it| !it.is_link_local());
+        if link.kind.as_deref() != Some("macvlan") || !link.is_running() || !is_router {
+            return None;
+        }
+        let mut lowers = candidates.iter().map(|it| &it.interface.link);
+        let lower = lowers.find(|it| link.parent == Some(it.index) && it.mac != link.mac)?;
+        let (name, mac) = (link.name.escape_debug(), mac_text(link.mac));
+        Some(Handoff {
+            reason: Reason::NotOurMac.name().to_owned(),
+            interface: Some(lower.name.clone()),
+            family: None,
+            cause: format!("frames for the macvlan {name} go to its own MAC address, {mac}"),
+            remedy:
+                "put the address on the interface itself, as keepalived does without `use_vmac`"
+                    .to_owned(),
+        })
+    };
+    state.interfaces.values().filter_map(describe).collect()
 }
 
 pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {

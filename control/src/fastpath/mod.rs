@@ -11,6 +11,7 @@ mod explain;
 mod handoffs;
 mod hops;
 mod interfaces;
+pub mod passage;
 mod prefixes;
 mod publisher;
 mod route_maps;
@@ -193,7 +194,7 @@ impl FastPath {
             .as_ref()
             .filter(|attachment| attachment.is_live())?;
         let prefix = self.prefixes[Family::of(destination)].longest_match(destination);
-        explain::lookup(&attachment.maps, state, destination, prefix)
+        explain::lookup(&attachment.maps, state, &self.settings, destination, prefix)
     }
 
     /// Decides afresh how each interface is served.
@@ -271,6 +272,7 @@ fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>,
             }
         }
     }
+    others.extend(handoffs::of_virtual_routers(state, &candidates));
     (candidates, others)
 }
 

@@ -1,5 +1,6 @@
 //! What the kernel thread tells the status API.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -100,6 +101,12 @@ pub struct Lookup {
     pub prefix: Option<IpNet>,
     /// Why packets go to Linux. `None` when the fast path forwards them.
     pub to_linux: Option<String>,
+    /// On the fast path: the interfaces whose packets go to Linux all the same, with the reasons.
+    #[serde(default)]
+    pub except_from: BTreeMap<String, String>,
+    /// Likewise, the interfaces of those next hops that only Linux can send to.
+    #[serde(default)]
+    pub except_towards: BTreeMap<String, String>,
     pub next_hops: Vec<NextHop>,
     /// The route's own MTU.
     pub mtu: Option<u32>,

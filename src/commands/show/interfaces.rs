@@ -47,7 +47,13 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
         ]);
     }
     out.text(table.take());
-    ports::print_notes(out, interfaces.iter().filter_map(|it| it.port.as_ref()));
+    let handoffs = BTreeSet::from_iter(interfaces.iter().flat_map(|it| &it.handoffs));
+    let handoffs = Vec::from_iter(handoffs);
+    ports::print_notes(
+        out,
+        interfaces.iter().filter_map(|it| it.port.as_ref()),
+        &handoffs,
+    );
     for Interface {
         name, rip_error, ..
     } in interfaces
@@ -59,11 +65,7 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
             ));
         }
     }
-    for handoff in interfaces
-        .iter()
-        .flat_map(|it| &it.handoffs)
-        .collect::<BTreeSet<_>>()
-    {
+    for handoff in handoffs {
         print_handoff(out, handoff);
     }
 }

@@ -11,7 +11,6 @@ use control::api::Client;
 use control::api::report::RouteFilter;
 use control::kernel::report::Handoff;
 use control::run_dir::RunDir;
-use forward::Reason;
 
 use crate::cli::Show;
 use crate::output::{Output, WARNING, printable};
@@ -46,15 +45,7 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
 }
 
 fn print_handoff(out: &mut Output, handoff: &Handoff) {
-    let family = super::family_name(handoff);
-    let place = handoff.interface.as_deref().unwrap_or("every interface");
-    let what = match Reason::from_name(&handoff.reason) {
-        Some(Reason::ForwardingOff) => format!(
-            "Linux drops {family} transit traffic on {place}, and RIP offers no way through there"
-        ),
-        _ => format!("Linux forwards {family} traffic on {place}"),
-    };
-    let what = format!("{what} ({})", handoff.reason);
+    let what = super::headline(handoff);
     out.line(format_args!("\n{WARNING}{}{WARNING:#}", printable(&what)));
     out.line(format_args!("  cause:  {}", printable(&handoff.cause)));
     out.line(format_args!("  remedy: {}", printable(&handoff.remedy)));

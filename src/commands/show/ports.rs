@@ -1,5 +1,6 @@
 //! The dataplane's report, for `show status` and `show interfaces`.
 
+use control::kernel::report::Handoff;
 use dataplane::{Attachment, Engine, PortStatus, Status};
 
 use crate::output::units::count;
@@ -43,9 +44,24 @@ pub fn mode(port: Option<&PortStatus>) -> Cell {
     }
 }
 
-/// What keeps each port from full speed. A port that carries several VLANs is told of once.
-pub fn print_notes<'a>(out: &mut Output, ports: impl IntoIterator<Item = &'a PortStatus>) {
-    let notes = (ports.into_iter()).filter_map(|port| Some((&port.name, port.note.as_ref()?)));
+/// What keeps each port from full speed, unless a hand-off says it. A port that carries several
+/// VLANs is told of once.
+pub fn print_notes<'a>(
+    out: &mut Output,
+    ports: impl IntoIterator<Item = &'a PortStatus>,
+    handoffs: &[&Handoff],
+) {
+    let notes = ports.into_iter().filter_map(|port| {
+        let note = port.note.as_ref()?;
+        let says_it = |it: &&Handoff| {
+            note.starts_with(&it.cause)
+                && it
+                    .interface
+                    .as_ref()
+                    .is_some_and(|name| port.interfaces.contains(name))
+        };
+        (!handoffs.iter().any(says_it)).then_some((&port.name, note))
+    });
     for (name, note) in std::collections::BTreeMap::from_iter(notes) {
         let (name, note) = (printable(name), printable(note));
         out.line(format_args!("\n{WARNING}{name}:{WARNING:#} {note}"));

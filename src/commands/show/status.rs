@@ -114,8 +114,13 @@ fn print(out: &mut Output, status: &Status) {
         }
     }
     out.text(table.take());
-    super::ports::print_notes(out, status.dataplane.iter().flat_map(|it| &it.ports));
-    for handoff in status.kernel.iter().flat_map(|kernel| &kernel.handoffs) {
+    let handoffs = Vec::from_iter(status.kernel.iter().flat_map(|kernel| &kernel.handoffs));
+    super::ports::print_notes(
+        out,
+        status.dataplane.iter().flat_map(|it| &it.ports),
+        &handoffs,
+    );
+    for handoff in handoffs {
         print_handoff(out, handoff);
     }
     for rules in status.kernel.iter().flat_map(|kernel| &kernel.bypassed) {

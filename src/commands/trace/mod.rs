@@ -84,10 +84,12 @@ impl Options {
     }
 }
 
+fn is_traced(port: &PortStatus) -> bool {
+    matches!(port.attachment, Attachment::Native | Attachment::Generic)
+}
+
 fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
-    let traced = ports
-        .iter()
-        .filter(|port| matches!(port.attachment, Attachment::Native | Attachment::Generic));
+    let traced = ports.iter().filter(|port| is_traced(port));
     let found = traced.clone().find(|port| port.name == name);
     found.and_then(|port| port.ifindex).ok_or_else(|| {
         let names: Vec<_> = traced.map(|port| port.name.as_str()).collect();
@@ -106,6 +108,17 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> 
     let mut capture = options.pcap.as_deref().map(Capture::create).transpose()?;
     let is_silent = capture.as_ref().is_some_and(Capture::is_standard_output);
     let mut narrator = Narrator::new(run_dir, &ports);
+    let is_unseen = |port: &&PortStatus| port.ifindex.is_some() && !is_traced(port);
+    for port in ports
+        .iter()
+        .filter(is_unseen)
+        .filter(|_| options.interface.is_none())
+    {
+        super::warn(format_args!(
+            "{} is left to Linux, so what arrives there is not traced",
+            port.name
+        ));
+    }
     if io::stderr().is_terminal() {
         output::aside(format_args!("{FAINT}tracing; Ctrl-C ends it{FAINT:#}"));
     }
