@@ -15,6 +15,7 @@ mod lifecycle;
 mod neighbor_entries;
 mod peer_drivers;
 mod ports;
+mod promises;
 mod rip;
 mod same_as_linux;
 mod snapshots;

@@ -10,6 +10,14 @@ groups:
           summary: "ripwire on {{ $labels.instance }} is not ready"
           description: "`ripwire show status` says which process is missing."
 
+      - alert: RipwireNotForwarding
+        expr: ripwire_not_forwarded == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not forward {{ $labels.family }}"
+          description: "Linux's forwarding is switched off. `ripwire show status` gives the command."
+
       - alert: RipwireRestarting
         expr: resets(ripwire_process_uptime_seconds[15m]) > 2
         labels: { severity: warning }
@@ -64,8 +72,9 @@ groups:
           summary: "BFD from {{ $labels.instance }} to {{ $labels.neighbor }} has failed"
           description: "The neighbor's routes were removed. See `ripwire show neighbors`."
 
+      # What the configuration asks RIP to ignore is no fault.
       - alert: RipwireIgnoringPackets
-        expr: rate(ripwire_rip_ignored_total[10m]) > 0
+        expr: rate(ripwire_rip_ignored_total{reason!~"filtered|not_accepted|not_listening|not_sending|version_refused"}[10m]) > 0
         for: 30m
         labels: { severity: info }
         annotations:
@@ -87,3 +96,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has been draining for four hours"
           description: "`ripwire undrain` brings the transit traffic back."
+
+      - alert: RipwireFileDiffers
+        expr: ripwire_file_differs == 1
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: "The configuration file of {{ $labels.instance }} does not say what runs"
+          description: "It was edited without a reload, or the reload was rolled back. The next start applies it."

@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use anyhow::{Context, Result, bail};
-use control::api::Client;
 use control::api::report::Reloaded;
+use control::api::{Client, Error};
 use control::process::Accepted;
 use control::run_dir::{Role, RunDir};
 use serde_json::json;
@@ -24,6 +24,7 @@ pub fn reload(file: &Path, confirm_within: Option<Duration>, out: &mut Output) -
     let (source, settings) = config::load(file)?;
     preflight::group_id(&settings)?;
     let reloaded = Client::new(&settings.run_dir).reload(source, confirm_within)?;
+    settings.warnings.iter().for_each(super::warn);
     out.report(&reloaded, print_reloaded);
     Ok(())
 }
@@ -39,6 +40,12 @@ fn print_reloaded(out: &mut Output, reloaded: &Reloaded) {
     for key in &reloaded.need_restart {
         out.line(format_args!(
             "{WARNING}`{key}` takes effect at the next `ripwire restart`{WARNING:#}"
+        ));
+    }
+    if reloaded.rollback_cancelled {
+        out.line(format_args!(
+            "{WARNING}{}{WARNING:#}",
+            Reloaded::CANCELLATION
         ));
     }
     if let Some(left) = reloaded.rollback_in_ms {
@@ -100,6 +107,8 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
         ))
     })?;
 
+    save_state(run_dir).context("not restarted, since the new processes would forget the routes, the BFD sessions and any drain")?;
+
     let pids = || {
         [Role::Dataplane, Role::Control].map(|role| run_dir.holder(role).map(|holder| holder.pid))
     };
@@ -122,10 +131,18 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
         {
             out.report(&status, |out, status| {
                 out.line(format_args!(
-                    "restarted: ripwire {} is ready",
-                    status.version.as_deref().unwrap_or_default()
+                    "restarted: ripwire {} is {}",
+                    status.version.as_deref().unwrap_or_default(),
+                    super::state(status).1
                 ));
             });
+            if status.file_differs == Some(true) {
+                super::warn(format_args!(
+                    "{}; {}",
+                    super::FILE_DIFFERS,
+                    super::APPLY_OR_UNDO
+                ));
+            }
             return Ok(());
         }
         if started.elapsed() > LONGEST_RESTART {
@@ -135,6 +152,18 @@ pub fn restart(run_dir: &RunDir, out: &mut Output) -> Result<()> {
             );
         }
         thread::sleep(Duration::from_millis(50));
+    }
+}
+
+fn save_state(run_dir: &RunDir) -> Result<()> {
+    let folder = run_dir.path().display();
+    match Client::new(run_dir).save() {
+        Ok(true) => Ok(()),
+        Err(refusal @ Error::Refused(_)) => Err(refusal.into()),
+        // An older version, or a process so unwell that replacing it is the cure.
+        _ => run_dir
+            .check()
+            .with_context(|| format!("cannot save state in {folder}")),
     }
 }
 

@@ -13,10 +13,18 @@ pub mod trace;
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
 
+use anstyle::Style;
+use control::api::report::Status;
 use control::kernel::report::Handoff;
 use control::run_dir::{Role, RunDir};
+use forward::Reason;
 
 use crate::exit::Failure;
+use crate::output::{self, BAD, GOOD, WARNING, printable};
+
+const FILE_DIFFERS: &str = "the file differs from the running configuration";
+const APPLY_OR_UNDO: &str =
+    "apply it with `ripwire reload`, or undo the edit before the next start applies it";
 
 /// Tells a process that is absent from one that is closed to this user, before asking it anything.
 fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
@@ -38,11 +46,54 @@ fn reach(role: Role, run_dir: &RunDir) -> Result<(), Failure> {
     })
 }
 
+/// On standard error, so that it does not get into what a script reads.
+fn warn(text: impl ToString) {
+    let text = text.to_string();
+    output::aside(format_args!(
+        "{WARNING}warning:{WARNING:#} {}",
+        printable(&text)
+    ));
+}
+
 /// Whose traffic is left to Linux: `IPv4`, `IPv6` or `all`.
 fn family_name(handoff: &Handoff) -> &'static str {
-    match handoff.family.as_deref() {
-        None => "all",
-        Some("ipv4") => "IPv4",
-        Some(_) => "IPv6",
+    handoff.family.as_deref().map_or("all", in_capitals)
+}
+
+/// What becomes of which traffic, in one line.
+fn headline(handoff: &Handoff) -> String {
+    let family = family_name(handoff);
+    let place = handoff.interface.as_deref().unwrap_or("every interface");
+    let what = match Reason::from_name(&handoff.reason) {
+        Some(Reason::ForwardingOff) => format!(
+            "drops {family} transit traffic on {place}, and RIP offers no way through there"
+        ),
+        Some(Reason::EgressNotServed | Reason::EgressTakesNoRedirect) => {
+            format!("forwards the traffic that leaves by {place}")
+        }
+        Some(Reason::NotOurMac) => format!("forwards some of the traffic that arrives on {place}"),
+        _ => format!("forwards {family} traffic on {place}"),
+    };
+    format!("Linux {what} ({})", handoff.reason)
+}
+
+fn in_capitals(family: &str) -> &'static str {
+    if family == "ipv4" { "IPv4" } else { "IPv6" }
+}
+
+/// The router's state in a few words.
+fn state(status: &Status) -> (Style, String) {
+    let unforwarded = Vec::from_iter(status.not_forwarded.iter().map(|it| in_capitals(it)));
+    let (style, state) = match (status.ready, unforwarded.join(" or ")) {
+        (false, _) => return (BAD, "not ready".into()),
+        (true, families) if families.is_empty() => (None, "ready".into()),
+        (true, families) => (Some(BAD), format!("running, but not forwarding {families}")),
+    };
+    match status.rip.as_ref().is_some_and(|rip| rip.draining) {
+        true => (
+            style.unwrap_or(WARNING),
+            state + ", draining until `ripwire undrain`",
+        ),
+        false => (style.unwrap_or(GOOD), state),
     }
 }

@@ -1,6 +1,7 @@
 //! What the commands report. The field names are the JSON that users see.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -15,8 +16,13 @@ use crate::speaker::report as rip;
 pub struct Status {
     /// Both processes are up and the first snapshot is live.
     pub ready: bool,
+    /// The families that Linux does not forward on some interface that has an address in them.
+    #[serde(default)]
+    pub not_forwarded: Vec<String>,
     pub version: Option<String>,
     pub configuration: Option<PathBuf>,
+    /// Whether that file no longer says what runs. `None` when the router cannot read it.
+    pub file_differs: Option<bool>,
     /// The time left for `ripwire confirm`.
     pub rollback_in_ms: Option<u64>,
     pub processes: Processes,
@@ -37,6 +43,8 @@ pub struct Processes {
 pub struct RouteFilter {
     /// This prefix and all inside it.
     pub prefix: Option<IpNet>,
+    /// Only the longest match for this address, in place of `prefix`.
+    pub address: Option<IpAddr>,
     pub source: Option<String>,
     pub interface: Option<String>,
 }
@@ -116,7 +124,14 @@ pub struct Reloaded {
     pub changes: Vec<Change>,
     /// The keys among them that take effect only at the next `ripwire restart`.
     pub need_restart: Vec<String>,
+    /// An earlier reload waited to be confirmed, and this one has confirmed it.
+    #[serde(default)]
+    pub rollback_cancelled: bool,
     pub rollback_in_ms: Option<u64>,
+}
+
+impl Reloaded {
+    pub const CANCELLATION: &str = "the pending rollback is cancelled: a reload without `--confirm-within` confirms the one before it";
 }
 
 /// A key that differs between two configurations. `None` stands for its absence from the file.

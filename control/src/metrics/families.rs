@@ -60,11 +60,22 @@ impl Page {
             "1 while both processes are up and a snapshot is live.",
         );
         self.add_one(ready, Some(status.ready.into()))?;
+        let is_off = |family| status.not_forwarded.iter().any(|it| it == family);
+        self.add(
+            ("not_forwarded", "1 while Linux's forwarding is off on an interface that has an address of the family."),
+            ["family"],
+            ["ipv4", "ipv6"].map(|family| ([family], is_off(family).into())),
+        )?;
         let pending = (
             "rollback_pending",
             "1 while a reload waits to be confirmed.",
         );
         self.add_one(pending, Some(status.rollback_in_ms.is_some().into()))?;
+        let differs = (
+            "file_differs",
+            "1 while the configuration file does not say what runs.",
+        );
+        self.add_one(differs, status.file_differs.map(f64::from))?;
         let processes = [
             ("dataplane", status.processes.dataplane),
             ("control", status.processes.control),
@@ -141,6 +152,11 @@ impl Page {
         });
         let metric = ("handoff", "1 for each reason why traffic is left to Linux.");
         self.add(metric, ["interface", "family", "reason"], handoffs)?;
+        let metric = (
+            "rules_bypassed",
+            "1 while the fast path skips firewall or NAT rules.",
+        );
+        self.add_one(metric, Some((!kernel.bypassed.is_empty()).into()))?;
         let metric = (
             "kernel_routes_installed",
             "RIP routes that should be in the kernel.",

@@ -32,6 +32,7 @@ impl Router {
             return Err(Refusal::failed("the time to confirm is 24 hours at most"));
         }
         let old = self.in_force.borrow().clone();
+        let rollback_cancelled = old.accepted.rollback.is_some() && confirm_within.is_none();
         // After a run of trials, the last configuration that was confirmed is the one to trust.
         let to = (old.accepted.rollback).map_or(old.accepted.source, |rollback| rollback.to);
         let rollback = confirm_within.map(|limit| Rollback {
@@ -40,7 +41,16 @@ impl Router {
         });
         let new = self.interpret(Accepted { source, rollback })?;
         self.check(&old.settings, &new.settings)?;
-        self.apply(new).await
+        // Saved first, so that a process that starts from now on agrees with the others.
+        save(&new)?;
+        let report = self.apply(new).await?;
+        if rollback_cancelled {
+            warn!("{}", Reloaded::CANCELLATION);
+        }
+        Ok(Reloaded {
+            rollback_cancelled,
+            ..report
+        })
     }
 
     pub async fn confirm(&self) -> Result<(), Refusal> {
@@ -100,12 +110,15 @@ impl Router {
         warn!(
             "the reload was not confirmed in time: rolling back, although the file keeps the change"
         );
-        self.apply(self.interpret(Accepted {
+        let confirmed = self.interpret(Accepted {
             source,
             rollback: None,
-        })?)
-        .await
-        .map(drop)
+        })?;
+        // That must not keep the operator locked out. A successor finds the rollback overdue.
+        if let Err(cause) = save(&confirmed) {
+            warn!("{cause}");
+        }
+        self.apply(confirmed).await.map(drop)
     }
 
     fn interpret(&self, accepted: Accepted) -> Result<InForce, Refusal> {
@@ -137,8 +150,6 @@ impl Router {
 
     async fn apply(&self, new: InForce) -> Result<Reloaded, Refusal> {
         let old = self.in_force.borrow().clone();
-        // Saved first, so that a process that starts from now on agrees with the others.
-        save(&new)?;
         // Only the dataplane can still refuse.
         if new.settings.dataplane != old.settings.dataplane
             && let Err(cause) = self.configure_dataplane(&new.settings).await
@@ -159,8 +170,10 @@ impl Router {
                 .then(|| "control.group".to_owned())
                 .into_iter()
                 .collect(),
+            rollback_cancelled: false,
             rollback_in_ms: new.rollback_in_ms(),
         };
+        new.settings.log_warnings();
         self.in_force.send_replace(new);
         log(&report);
         Ok(report)

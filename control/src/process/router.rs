@@ -26,6 +26,7 @@ pub struct Router {
     pub(super) language: Language,
     /// Held while the configuration is being changed.
     pub(super) changing: Mutex<()>,
+    pub(super) reading_file: Arc<Mutex<()>>,
     /// When the kernel thread last answered a ping, and whether a snapshot was live then.
     kernel_heard: Cell<(Instant, bool)>,
 }
@@ -47,6 +48,7 @@ impl Router {
     pub(super) fn start(accepted: Accepted, language: Language) -> Result<Self, Error> {
         let started = Instant::now();
         let settings = (language.interpret)(&accepted.source).map_err(Error::Configuration)?;
+        settings.log_warnings();
         let kernel = kernel::spawn(settings.kernel.clone())?;
         Ok(Self {
             speaker: speaker::spawn(settings.speaker.clone(), kernel.clone()),
@@ -58,6 +60,7 @@ impl Router {
             }),
             language,
             changing: Mutex::new(()),
+            reading_file: Arc::default(),
             kernel_heard: Cell::new((started, false)),
         })
     }
@@ -80,15 +83,17 @@ impl Router {
 
     pub async fn drain(&self, draining: bool) -> Result<(), Refusal> {
         self.speaker.drain(draining).await?;
-        info!(
-            "{}",
-            if draining {
-                "draining"
-            } else {
-                "no longer draining"
-            }
-        );
-        Ok(())
+        let state = if draining {
+            "draining"
+        } else {
+            "no longer draining"
+        };
+        info!("{state}");
+        self.speaker.save().await.map_err(|cause| {
+            Refusal::Failed(format!(
+                "the router is {state}, but a new control process would undo that: {cause}; mend `run_dir`, and run this again"
+            ))
+        })
     }
 
     /// `None` when the process is absent, or too slow to be waited for.

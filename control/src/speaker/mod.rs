@@ -4,6 +4,7 @@
 //! kernel, a timer or a command), carries out what the router then asks for, and yields. Every
 //! step is bounded, so a large table delays neither the status API nor a triggered update.
 
+mod dead_ends;
 mod describe;
 mod handle;
 mod imports;
@@ -58,6 +59,8 @@ pub enum Error {
     NoSuchInterface(String),
     #[error("{0} could be on several links: name the interface")]
     WhichInterface(IpAddr),
+    #[error("{0}")]
+    Unsaved(String),
     #[error(transparent)]
     Kernel(#[from] kernel::Error),
 }

@@ -1,13 +1,18 @@
 //! `ripwire doctor`: whether this machine can run this configuration. It changes nothing.
 
+mod file;
+mod keys;
 mod machine;
 mod ports;
+mod program;
 mod rivals;
 
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use control::api::Client;
 use control::kernel::{self, report::Handoff};
+use control::shell::quoted;
 use forward::Reason;
 use serde::Serialize;
 
@@ -74,10 +79,15 @@ struct Report {
 
 pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     let (_, settings) = config::load(file)?;
+    let running = Client::new(&settings.run_dir).status().ok();
     let mut findings = machine::examine(&settings);
+    findings.extend(file::examine(&settings, running.as_ref()));
+    findings.extend(keys::examine(&settings));
     findings.extend(rivals::examine(&settings));
+    findings.extend(rivals::metrics(&settings, running.as_ref()));
     findings.extend(left_to_linux(&settings)?);
-    findings.extend(ports::examine(&settings)?);
+    let ports = ports::examine(&settings)?;
+    findings.extend(program::acquit(ports, &settings, running.as_ref())?);
 
     let with = |outcome| findings.iter().filter(|it| it.outcome == outcome).count();
     let report = Report {
@@ -123,14 +133,15 @@ fn left_to_linux(settings: &Settings) -> Result<Vec<Finding>> {
             ..finding
         }
     };
-    let handoffs = kernel::survey(&settings.kernel).context("cannot read the kernel's settings")?;
-    let mut findings: Vec<_> = handoffs.into_iter().map(describe).collect();
-    let no_rules = match settings.kernel.bypass_firewall {
-        true => {
-            "the firewall is bypassed, and no policy rule, IPsec policy or tc filter is in the way"
-        }
-        false => "no firewall rule, policy rule, IPsec policy or tc filter is in the way",
-    };
+    let survey = kernel::survey(&settings.kernel).context("cannot read the kernel's settings")?;
+    let mut findings: Vec<_> = survey.handoffs.into_iter().map(describe).collect();
+    findings.extend(survey.bypassed.iter().map(|rules| {
+        RULES.warning(
+            format!("the fast path bypasses these rules: {rules}"),
+            "if transit traffic needs them, take `bypass_firewall` or `bypass_nat` out of [dataplane]",
+        )
+    }));
+    let no_rules = "no firewall rule, policy rule, IPsec policy or tc filter is in the way";
     for well in [FORWARDING.ok("on for IPv4 and IPv6"), RULES.ok(no_rules)] {
         if findings.iter().all(|found| found.check != well.check) {
             findings.push(well);
@@ -166,18 +177,4 @@ fn print(out: &mut Output, report: &Report) {
         )),
         _ => out.line(""),
     }
-}
-
-/// A name as one word of a command that is to be pasted into a shell.
-fn quoted(name: &str) -> String {
-    match name.contains(|c: char| !c.is_ascii_alphanumeric() && !"._-/".contains(c)) {
-        true => format!("'{}'", name.replace('\'', r"'\''")),
-        false => name.to_owned(),
-    }
-}
-
-#[cfg(test)]
-#[test]
-fn an_odd_name_stays_one_word() {
-    assert_eq!(["eth0.10", "a;b's"].map(quoted), ["eth0.10", r"'a;b'\''s'"]);
 }
