@@ -7,7 +7,7 @@ use linux::ethtool::{Feature, Queues};
 use serde_json::Value;
 
 use crate::support::{
-    Line, config, in_both_engines, new_lab, require, run_alone, start, wait_for_fast_path,
+    Line, RIPWIRE, config, in_both_engines, new_lab, require, run_alone, start, wait_for_fast_path,
 };
 
 in_both_engines!(a_tag_beside_a_veths_frame_does_not_pass_for_none);
@@ -189,5 +189,24 @@ fn five_hundred_and_twelve_ports_take_the_fast_path() -> Result<()> {
         "workers serve at most 64 ports"
     );
     assert!(!ripwire.log().contains("no room"));
+    Ok(())
+}
+
+#[test]
+fn check_and_doctor_warn_past_the_limit_of_interfaces() -> Result<()> {
+    require!();
+    let router = new_lab()?.router("router")?;
+    for count in [1024, 1025] {
+        let table = |number| format!("[[interface]]\nname = 'p{number}'\noptional = true\n");
+        let ripwire = Ripwire::new(&router, RIPWIRE, &String::from_iter((0..count).map(table)))?;
+        for command in ["check --json", "doctor --json"] {
+            let report = String::from_utf8(ripwire.command(command).output()?.stdout)?;
+            assert_eq!(
+                report.contains("1,024 interfaces"),
+                count > 1024,
+                "{command}"
+            );
+        }
+    }
     Ok(())
 }

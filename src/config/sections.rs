@@ -70,6 +70,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         settings.warnings.extend(found);
         settings.speaker.rip.interfaces.push(interface.rip);
     }
+    settings.warnings.extend(warnings::of_count(&names));
     settings.kernel.interfaces = names.clone();
     settings.dataplane.interfaces = names;
     Some(settings)

@@ -1,6 +1,7 @@
-//! Valid settings that leave open what they seem to close.
+//! Valid settings that do less than they seem to.
 
 use control::process::Warning;
+use forward::layout::MAX_INTERFACES;
 use rip::{InterfaceConfig, ReceiveMode};
 
 /// The ways past an interface's keys. Who states `ripng` is taken to know that it has none.
@@ -25,9 +26,21 @@ pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warn
     let is_keyed = !interface.keys.is_empty() && !interface.passive;
     (ways.into_iter().filter(|way| is_keyed && way.0))
         .map(|(_, message, remedy)| Warning {
+            check: "authentication",
             interface: interface.name.clone(),
             message,
             remedy,
         })
         .collect()
+}
+
+/// Names the first interface past the limit. RIP runs on any number, so this is no error.
+pub fn of_count(names: &[String]) -> Option<Warning> {
+    const { assert!(MAX_INTERFACES == 1024) };
+    names.get(MAX_INTERFACES).map(|name| Warning {
+        check: "limit",
+        interface: name.clone(),
+        message: "the fast path is made for 1,024 interfaces, and past that limit some may be left to Linux",
+        remedy: "list fewer interfaces, or see in `ripwire show status` which have found no room",
+    })
 }

@@ -50,7 +50,9 @@ fn routes_are_filtered_and_show_the_offers_that_lost() -> Result<()> {
     require!("birdc");
     let star = Star::new(2)?;
     let far = V4.network(50);
-    let ripwire = star.start("", &["", "cost = 5"])?;
+    // BIRD would prefer the router's offer to its own static route, and withdraw that.
+    let keep_back = format!("export.deny = ['{far}']");
+    let ripwire = star.start("", &[&keep_back, &format!("cost = 5\n{keep_back}")])?;
     let mut peers = Vec::new();
     for number in [1, 2] {
         star.announce(number, [far])?;

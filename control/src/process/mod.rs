@@ -53,6 +53,8 @@ impl Settings {
 /// Something that a valid configuration does, and that its author is unlikely to want.
 #[derive(Debug, Clone)]
 pub struct Warning {
+    /// Its name among the checks of `doctor`.
+    pub check: &'static str,
     pub interface: String,
     pub message: &'static str,
     pub remedy: &'static str,

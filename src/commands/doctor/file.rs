@@ -8,16 +8,16 @@ use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};
 use crate::config::Settings;
 
 pub fn examine(settings: &Settings, running: Option<&Status>) -> Vec<Finding> {
-    let mut findings: Vec<_> = settings.warnings.iter().map(unprotected).collect();
+    let mut findings: Vec<_> = settings.warnings.iter().map(finding).collect();
     if running.is_some_and(|status| status.file_differs == Some(true)) {
         findings.push(Check("file").warning(FILE_DIFFERS, APPLY_OR_UNDO));
     }
     findings
 }
 
-fn unprotected(warning: &Warning) -> Finding {
+fn finding(warning: &Warning) -> Finding {
     Finding {
         interface: Some(warning.interface.clone()),
-        ..Check("authentication").warning(warning.message, warning.remedy)
+        ..Check(warning.check).warning(warning.message, warning.remedy)
     }
 }
