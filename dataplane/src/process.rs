@@ -42,6 +42,14 @@ impl Meanwhile {
             status.map(|status| (status, Instant::now()));
     }
 
+    fn pause_workers(&self) {
+        if let Some((status, _)) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+            (status.engine, status.zero_copy) = (Engine::Xdp, false);
+            status.engine_note = Some("the workers pause while their sockets change".to_owned());
+            status.workers.clear();
+        }
+    }
+
     fn get(&self) -> Option<Status> {
         let (status, since) = self.0.lock().ok()?.clone()?;
         (since.elapsed() < LONGEST_CHANGE).then_some(status)
@@ -140,7 +148,9 @@ impl Dataplane {
     fn reconcile(&mut self) -> Result<(), Error> {
         self.meanwhile.set(Some(self.status()));
         self.ports.reconcile(&self.settings, &mut self.program)?;
-        (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program)?;
+        (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program, || {
+            self.meanwhile.pause_workers()
+        })?;
         if !self.watches_refusals && !self.ports.native.is_empty() {
             self.watches_refusals = true;
             if let Err(error) = refusals::watch(&mut self.program, &self.maps) {

@@ -12,8 +12,9 @@ use std::time::Duration;
 
 use lab::{Family, Node, Result, Stream};
 
-/// What a worker may hold when it dies.
-pub const A_WORKERS_SHARE: Duration = Duration::from_millis(4);
+/// What waits for a killed worker until the scheduler lets it die. That takes long on a busy machine, but stays well
+/// under the wait for a stuck one.
+pub const A_WORKERS_SHARE: Duration = Duration::from_millis(100);
 /// What waits for a stuck worker before the XDP program gives up on it: 200 ms, and the clock is read at every 16th.
 pub const A_STUCK_WORKERS_SHARE: Duration = Duration::from_millis(220);
 

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use lab::{
-    BlockedPort, Daemon, Family, Flood, PATIENCE, Peer, PeerConfig, Port, Result, Ripwire, Sink,
-    transfer, wait_until,
+    BlockedPort, Daemon, Family, Flood, PATIENCE, Peer, PeerConfig, Port, Result, Ripwire, Role,
+    Signal, Sink, transfer, wait_until,
 };
 
 use crate::support::{Chain, Line, config, in_both_engines, require, start};
@@ -185,5 +185,38 @@ fn rip_and_tcp_to_the_router_outlast_a_flood(engine: &str) -> Result<()> {
         !ripwire.log().contains("starting another"),
         "a process was replaced"
     );
+    wait_for_all_frames(&ripwire).map(drop)
+}
+
+#[test]
+fn frames_for_a_link_that_has_gone_down_are_counted_and_not_kept() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let ripwire = net.start("afxdp")?;
+    let (alice, bob) = (Line::alice(Family::V4), Line::bob(Family::V4));
+    let mut flood = flood(&net.alice.port("eth0")?, &net.west, alice, bob)?;
+    let before = ripwire.counted("forwarded")?.total();
+    // The tables stay as they are, as they do for a moment after any change.
+    let maps = dataplane::Maps::open(ripwire.pin_dir())?;
+    let counted = |pick: fn(&forward::Counters) -> u64| {
+        anyhow::Ok(
+            maps.counters()?
+                .iter()
+                .map(|it| pick(&it.workers) + pick(&it.program))
+                .sum::<u64>(),
+        )
+    };
+    let control = ripwire.signal(Role::Control, Signal::STOP)?;
+    net.east.set_up(false)?;
+
+    let refused = send_in_step(&mut flood, 600, || counted(|it| it.egress_full));
+    rustix::process::kill_process(control, Signal::CONT)?;
+    refused?;
+
+    assert_eq!(counted(|it| it.egress_full)?, 600);
+    let kept = counted(|it| it.forwarded)? - before;
+    assert!(kept <= dataplane::batch::BATCH as u64, "{kept} were kept");
+    net.east.set_up(true)?;
+    net.wait_for_fast_path()?;
     wait_for_all_frames(&ripwire).map(drop)
 }

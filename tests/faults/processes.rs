@@ -185,7 +185,8 @@ fn with_every_process_dead_linux_takes_over(engine: &str) -> Result<()> {
         (None, None)
     );
     assert!(!ripwire.pin_dir().exists());
-    traffic.loses_at_most(A_WORKERS_SHARE, "kill -9 all, then detach")
+    let allowed = A_WORKERS_SHARE * u32::from(engine == "afxdp");
+    traffic.loses_at_most(allowed, "kill -9 all, then detach")
 }
 
 fn maps_of_another_layout_are_replaced_without_a_gap(engine: &str) -> Result<()> {

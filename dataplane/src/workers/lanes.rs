@@ -41,20 +41,20 @@ impl Lanes {
         };
         let resumed = std::iter::from_fn(|| store.as_ref()?.take())
             .map(|(description, files)| Lane::resume(&description, files, count))
-            .collect::<io::Result<_>>();
+            .collect::<io::Result<Vec<_>>>();
         let idle = resumed.unwrap_or_else(|error| {
             info!(
                 "the earlier AF_XDP sockets cannot be taken over, so new ones are bound: {error}"
             );
             Vec::new()
         });
-        let lanes = Self {
+        store.iter().for_each(SocketStore::clear);
+        idle.iter().for_each(|lane| save(lane, store.as_ref()));
+        Self {
             idle,
             store,
             failures: Vec::new(),
-        };
-        lanes.save();
-        lanes
+        }
     }
 
     pub fn has_zero_copy(&self) -> bool {
@@ -114,13 +114,15 @@ impl Lanes {
             ports.set_zero_copy(true);
         }
         for plan in &wanted {
-            match self.idle.iter_mut().find(|it| it.number == plan.number) {
-                Some(lane) => lane.complete(plan)?,
-                None => self.idle.push_mut(Lane::new(plan, form)?).complete(plan)?,
-            }
+            let lane = match self.idle.iter().position(|it| it.number == plan.number) {
+                Some(index) => &mut self.idle[index],
+                None => self.idle.push_mut(Lane::new(plan, form)?),
+            };
+            lane.complete(plan)?;
+            // One by one, so that a process which is killed for taking long has still got somewhere.
+            save(lane, self.store.as_ref());
         }
         ports.set_zero_copy(form.mode == Mode::ZeroCopy);
-        self.save();
         Ok(())
     }
 
@@ -134,13 +136,10 @@ impl Lanes {
         let _somebody_else_has_the_queue = zero_copy.into_iter().try_for_each(await_release);
         ports.set_zero_copy(false);
     }
+}
 
-    fn save(&self) {
-        let Some(store) = &self.store else { return };
-        store.clear();
-        if let Err(error) = self.idle.iter().try_for_each(|lane| lane.save(store)) {
-            warn!("the AF_XDP sockets will not outlive this process: {error}");
-            store.clear();
-        }
+fn save(lane: &Lane, store: Option<&SocketStore>) {
+    if let Some(Err(error)) = store.map(|store| lane.save(store)) {
+        warn!("some AF_XDP sockets will not outlive this process: {error}");
     }
 }

@@ -79,11 +79,14 @@ impl Workers {
     }
 
     /// Starts, replaces or stops the workers to suit the ports. Fails only when one has hung.
+    ///
+    /// `on_pause` is called once the workers have stopped for a change.
     pub fn reconcile(
         &mut self,
         settings: &Settings,
         ports: &mut Ports,
         program: &mut Program,
+        on_pause: impl FnOnce(),
     ) -> Result<(), Error> {
         let plan = self.plan(settings, &ports.native);
         self.commons.take_if(|commons| !commons.hand_over.works());
@@ -95,7 +98,10 @@ impl Workers {
             crew.steer(true);
             return Ok(());
         }
-        self.stop()?;
+        if self.crew.is_some() {
+            self.stop()?;
+            on_pause();
+        }
 
         let planned = plan.and_then(|plan| Ok((self.lanes.arrange(&plan, ports)?, plan)));
         let note = match planned {

@@ -242,7 +242,10 @@ impl<'a> Serving<'a> {
                 self.take_back(index);
             }
             self.report_progress(index);
-            let (socket, inlet) = (&self.sockets[index], &mut self.inlets[index]);
+            let (socket, inlet) = (&mut self.sockets[index], &mut self.inlets[index]);
+            inlet
+                .shared
+                .count(Reason::EgressFull, socket.check_sending());
             is_whole &= socket.drive();
             let before = inlet.drops_counted;
             let now = socket.drops().unwrap_or(before);

@@ -132,8 +132,18 @@ impl<T: Pod> Producer<T> {
     pub fn unpublished(&self, position: u32) -> impl Iterator<Item = T> {
         let count = position.wrapping_sub(self.position);
         let count = if count > self.mask + 1 { 0 } else { count };
+        self.entries(self.position, count)
+    }
+
+    /// The entries of [`Ring::backlog`].
+    pub fn untaken(&self) -> impl Iterator<Item = T> {
+        let count = self.backlog();
+        self.entries(self.position.wrapping_sub(count), count)
+    }
+
+    fn entries(&self, start: u32, count: u32) -> impl Iterator<Item = T> {
         // SAFETY: the slot is inside the mapping, and the kernel never writes to this ring's slots.
-        (0..count).map(|index| unsafe { self.slot(self.position.wrapping_add(index)).read() })
+        (0..count).map(move |index| unsafe { self.slot(start.wrapping_add(index)).read() })
     }
 
     pub fn position(&self) -> u32 {

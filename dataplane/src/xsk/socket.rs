@@ -22,6 +22,8 @@ pub const MAX_BUFFERS: usize = 16;
 /// Since Linux 6.17. Without it one system call sends 32 frames.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const BUSY_POLL_MICROSECONDS: i32 = 20;
+/// Calls of [`Socket::check_sending`] in a row that may find the driver standing still.
+const STILL_CHECKS: u8 = 5;
 const CONTINUES: u32 = XdpDescOptions::XDP_PKT_CONTD.bits();
 
 /// `struct xdp_desc`.
@@ -50,6 +52,10 @@ pub struct Socket {
     receiving: u32,
     /// Frames given for sending that have not come back. Never more than the transmit ring holds.
     sending: u32,
+    /// How far `sending` may go. Zero while the driver takes nothing, as when its link is down.
+    send_limit: u32,
+    /// How far the driver had read at the last check, and for how many checks it has stood there with work to do.
+    standstill: (u32, u8),
 }
 
 impl Socket {
@@ -130,6 +136,8 @@ impl Socket {
                 busy_poll: false,
                 receiving: 0,
                 sending: 0,
+                send_limit: binding.tx_frames,
+                standstill: (0, 0),
             }
         })
     }
@@ -273,7 +281,7 @@ impl Socket {
         buffers: &mut ArrayVec<Buffer<'umem>, MAX_BUFFERS>,
     ) -> bool {
         let count = buffers.len();
-        let fits = self.sending + count as u32 <= self.binding.tx_frames;
+        let fits = self.sending + count as u32 <= self.send_limit;
         if fits {
             for (index, buffer) in buffers.drain(..).enumerate() {
                 let options = if index + 1 < count { CONTINUES } else { 0 };
@@ -290,7 +298,7 @@ impl Socket {
         buffer: Buffer<'umem>,
         options: u32,
     ) -> Result<(), Buffer<'umem>> {
-        let has_room = self.sending < self.binding.tx_frames;
+        let has_room = self.sending < self.send_limit;
         let Some((address, length)) = pool.locate(&buffer).filter(|_| has_room) else {
             return Err(buffer);
         };
@@ -320,21 +328,25 @@ impl Socket {
                 0
             }
         };
+        if self.send_limit == 0 && self.tx.backlog() == 0 {
+            self.send_limit = self.binding.tx_frames;
+        }
         self.collect(pool);
         refused
     }
 
     /// Each call stops at its budget, and after a frame that the driver drops.
     #[inline]
-    fn copy_out(&self) -> u64 {
+    fn copy_out(&mut self) -> u64 {
         // Linux 6.1 shows only now and then how far it has read.
-        let progress = || (self.tx.backlog(), self.completion.waiting());
+        let progress = |it: &Self| (it.tx.backlog(), it.completion.waiting());
         let mut refused = 0;
         for _ in 0..self.tx.backlog() {
-            let before = progress();
-            match send(self, &[], SendFlags::DONTWAIT) {
+            let before = progress(self);
+            match send(&*self, &[], SendFlags::DONTWAIT) {
                 Err(Errno::BUSY | Errno::OVERFLOW) => refused += 1,
-                Err(Errno::AGAIN) if progress() != before => {}
+                Err(Errno::AGAIN) if progress(self) != before => {}
+                Err(Errno::NETDOWN | Errno::NXIO) => return refused + self.give_up(),
                 _ => break,
             }
         }
@@ -365,9 +377,36 @@ impl Socket {
         });
     }
 
-    /// Whether frames wait for another [`Socket::flush`] to be sent.
+    /// To be called at intervals, since a card without carrier just stops reading. Returns as [`Socket::flush`] does.
+    pub fn check_sending(&mut self) -> u64 {
+        let backlog = self.tx.backlog();
+        let read = self.tx.position().wrapping_sub(backlog);
+        let stands_still = backlog != 0 && read == self.standstill.0;
+        let checks = u8::from(stands_still) * self.standstill.1.saturating_add(1);
+        self.standstill = (read, checks);
+        if checks >= STILL_CHECKS {
+            self.give_up()
+        } else {
+            0
+        }
+    }
+
+    /// Takes no more frames until the ring is empty. Those in it cannot be taken back, and count as refused, once.
+    #[cold]
+    fn give_up(&mut self) -> u64 {
+        match std::mem::take(&mut self.send_limit) {
+            0 => 0,
+            _ => self
+                .tx
+                .untaken()
+                .filter(|it| it.options & CONTINUES == 0)
+                .count() as u64,
+        }
+    }
+
+    /// Whether frames wait that another [`Socket::flush`] may send at once.
     pub fn has_backlog(&self) -> bool {
-        self.tx.backlog() != 0
+        self.send_limit != 0 && self.tx.backlog() != 0
     }
 
     /// Frames that are in the rings or with the driver.
