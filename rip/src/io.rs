@@ -83,12 +83,15 @@ pub struct NextHop {
 }
 
 /// A route from outside RIP.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,
-    /// Named in updates on its own link (RFC 1723 appendix A).
-    pub gateway: Option<NextHop>,
+    /// Where the kernel sends the prefix's traffic. An unspecified address stands for whoever is
+    /// at the far end of a point-to-point link.
+    pub gateways: Vec<NextHop>,
+    /// The kernel prefers RIP's route, so this one serves only while no neighbour offers any.
+    pub floating: bool,
 }
 
 /// What the kernel's table should hold for a prefix from now on.

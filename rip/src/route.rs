@@ -10,6 +10,9 @@ use crate::segment::SegmentId;
 use crate::time::Tick;
 use crate::{Forwarding, Imported, Metric, NextHop};
 
+/// How long a change of this router's metric may take to come back by way of other routers.
+const ECHO_TIME: Duration = Duration::from_secs(30);
+
 pub type Table = BTreeMap<IpNet, Route>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,16 +21,18 @@ pub enum Origin {
     Connected,
     Static,
     Imported,
-    /// Holds a summary's discard route, and keeps offers for that very prefix out of use.
+    /// Holds a summary's discard route.
     Summary,
 }
 
-/// A route of this router's own. It beats every offer.
+/// A route of this router's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Local {
     pub origin: Origin,
     pub metric: Metric,
     pub tag: u16,
+    /// It yields to any offer. Otherwise it beats every one.
+    pub floating: bool,
 }
 
 /// What one neighbour last said about a prefix. It is always reachable.
@@ -47,6 +52,8 @@ pub struct Offer {
     pub in_use: bool,
     /// It may lead back through this router, so it is not taken until it has been repeated.
     pub suspect: bool,
+    /// It is this router's floating route or summary, which comes back with that metric.
+    pub echo: Option<Metric>,
 }
 
 impl Offer {
@@ -89,6 +96,8 @@ pub struct Route {
     /// The best metric that others may believe in. A router that is nearer than this
     /// does not route through here: the feasibility condition of DUAL and Babel.
     believed: Metric,
+    /// The metric of this router's floating route, in use or not.
+    floating: Option<Metric>,
 }
 
 impl Route {
@@ -102,16 +111,18 @@ impl Route {
             changed: now,
             hold_until: Tick::ZERO,
             believed: Metric::INFINITY,
+            floating: None,
         }
     }
 
     /// Stores the offer in place of its sender's last one. Returns whether it is the first.
     pub fn hear(&mut self, mut offer: Offer) -> bool {
         offer.suspect |= offer.heard < self.hold_until && offer.advertised >= self.believed;
-        let mut offers = self.offers.iter_mut();
-        if let Some(old) = offers.find(|old| old.is_from(offer.segment, offer.neighbor)) {
-            offer.in_use = old.in_use;
-            *old = offer;
+        let mut offers = self.offers.iter();
+        if let Some(place) = offers.position(|old| old.is_from(offer.segment, offer.neighbor)) {
+            let old = &self.offers[place];
+            (offer.in_use, offer.echo) = (old.in_use, self.echo(old, &offer));
+            self.offers[place] = offer;
             return false;
         }
         // Most prefixes have one or two offers, and a vector would make room for four.
@@ -120,7 +131,26 @@ impl Route {
         true
     }
 
-    /// Chooses anew. When the metric has risen, the caller sets `hold_until`.
+    /// An offer that has displaced a floating route, and then rises by just as much as this
+    /// router's metric did, leads back here. Taken each time, it would count to infinity for ever.
+    fn echo(&self, old: &Offer, new: &Offer) -> Option<Metric> {
+        self.import.as_ref()?;
+        let own = self.floating?;
+        let recent = new.heard < self.changed + ECHO_TIME;
+        if let Some(echo) = old.echo {
+            return (new.advertised == echo || (recent && new.advertised > echo)).then_some(echo);
+        }
+        let rise = self.metric.get().saturating_sub(own.get());
+        let follows = old.advertised > own && new.advertised == old.advertised.plus(rise);
+        (old.in_use && recent && follows).then_some(old.advertised)
+    }
+
+    /// Whether a floating route is in use, for want of an offer.
+    pub fn is_floating(&self) -> bool {
+        self.floating.is_some() && self.origin != Origin::Learned
+    }
+
+    /// Chooses anew. When the route has got worse, the caller sets `hold_until`.
     pub fn select(&mut self, local: Option<Local>, rules: Rules) {
         if rules.now >= self.hold_until {
             self.believed = self.metric;
@@ -129,19 +159,30 @@ impl Route {
                 offer.suspect = false;
             }
         }
-        let best = |route: &Self| match local {
+        let was_floating = self.is_floating();
+        self.floating = local.filter(|it| it.floating).map(|it| it.metric);
+        if self.floating.is_none() {
+            for offer in &mut self.offers {
+                offer.suspect |= offer.echo.take().is_some();
+            }
+        }
+        let best = match local.filter(|it| !it.floating) {
             Some(local) => local.metric,
-            None => (route.best_rank(rules)).map_or(Metric::INFINITY, |(metric, _)| metric),
+            None => (self.best_rank(rules)).map_or(Metric::INFINITY, |(metric, _)| metric),
         };
-        if best(self) > self.metric {
+        // To go from a floating route to an offer is no loss, whatever their metrics.
+        if best > self.metric && !(was_floating && self.floating.is_some()) {
             for offer in &mut self.offers {
                 offer.suspect |= offer.advertised >= self.believed || offer.is_fading(rules);
             }
         }
-        self.metric = best(self);
+        let offered = self.best_rank(rules);
+        let local = local.filter(|local| !local.floating || offered.is_none());
+        let wanted = offered.filter(|_| local.is_none());
+        let metric = local.map(|it| it.metric).or(wanted.map(|rank| rank.0));
+        self.metric = metric.unwrap_or(Metric::INFINITY);
         self.believed = self.believed.min(self.metric);
 
-        let wanted = self.best_rank(rules).filter(|_| local.is_none());
         self.use_offers(wanted, rules);
         if let Some(local) = local {
             (self.origin, self.tag) = (local.origin, local.tag);
@@ -177,11 +218,19 @@ impl Route {
             |offer: &Offer| offer.suspect && offer.metric <= self.metric && !offer.in_use;
         !self.metric.is_finite()
             || (self.origin == Origin::Learned && self.offers.iter().any(held_back))
+            || (self.is_floating()
+                && (self.offers.iter()).any(|it| it.suspect && it.echo.is_none()))
     }
 
     pub fn choice(&self) -> Choice {
         let in_use = self.offers.iter().filter(|offer| offer.in_use);
-        let import = self.import.as_ref();
+        let forwards = |import: &&Imported| match self.origin {
+            _ if !self.metric.is_finite() => false,
+            Origin::Imported | Origin::Static => true,
+            Origin::Learned => !import.floating,
+            Origin::Connected | Origin::Summary => false,
+        };
+        let import = self.import.as_ref().map(|it| &it.route).filter(forwards);
         Choice {
             origin: self.origin,
             metric: self.metric,
@@ -189,9 +238,7 @@ impl Route {
             paths: in_use
                 .map(|offer| (offer.segment, offer.next_hop))
                 .collect(),
-            gateway: import
-                .filter(|_| self.origin == Origin::Imported)
-                .and_then(|import| import.route.gateway),
+            gateways: import.map_or(Vec::new(), |import| import.gateways.clone()),
         }
     }
 }
@@ -201,7 +248,8 @@ type Rank = (Metric, bool);
 
 /// Staying with a next hop never closes a loop, whatever its metric becomes.
 fn rank(offer: &Offer, rules: Rules) -> Option<Rank> {
-    (offer.in_use || !offer.suspect).then(|| (offer.metric, offer.is_fading(rules)))
+    (offer.echo.is_none() && (offer.in_use || !offer.suspect))
+        .then(|| (offer.metric, offer.is_fading(rules)))
 }
 
 /// All that the kernel and the neighbours can see of a route.
@@ -212,8 +260,8 @@ pub struct Choice {
     pub tag: u16,
     /// Of a learned route.
     pub paths: Vec<(SegmentId, IpAddr)>,
-    /// Of an imported route.
-    pub gateway: Option<NextHop>,
+    /// Of the route from outside RIP that the traffic takes.
+    pub gateways: Vec<NextHop>,
 }
 
 impl Choice {

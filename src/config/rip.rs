@@ -27,6 +27,7 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
             route => item.refuse(format_args!("{} is listed twice", route.prefix)),
         })
     });
+    kernel.originated = rip.routes.iter().map(|it| it.prefix.trunc()).collect();
 
     table.set("kernel_metric", &mut kernel.metric, |value| {
         value.integer(1..=u32::MAX)

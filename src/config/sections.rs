@@ -12,7 +12,6 @@ use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface};
 
 const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/ripwire";
 const DEFAULT_METRICS_PORT: u16 = 9520;
-const DEFAULT_KERNEL_METRIC: u32 = 120;
 /// A Unix socket's path holds 107 bytes, and the longest name in the folder takes 16.
 const LONGEST_RUN_DIR: usize = 91;
 /// What a `cpu_set_t` holds.
@@ -93,8 +92,9 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             interfaces: Vec::new(),
             bypass_firewall: false,
             protocol: kernel::Protocol::RIP,
-            metric: DEFAULT_KERNEL_METRIC,
+            metric: None,
             redistribute: Vec::new(),
+            originated: Vec::new(),
             route_maps: true,
         },
         speaker: speaker::Settings {

@@ -6,6 +6,7 @@ mod keys;
 mod links;
 mod paths;
 mod policy;
+mod preference;
 mod query;
 mod restart;
 mod scale;

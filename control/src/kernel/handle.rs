@@ -42,15 +42,15 @@ pub struct Gateway {
     pub address: IpAddr,
 }
 
-/// The best usable route to a prefix among those of the redistributed protocols.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The best usable route to a prefix among those of the redistributed protocols, or else the one
+/// that takes the traffic for a prefix that RIP announces.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Redistributed {
     pub protocol: Protocol,
-    /// The kernel's metric.
-    pub metric: u32,
-    /// The first next hop's interface. A blackhole route and its kin have none.
-    pub ifindex: Option<u32>,
-    pub gateway: Option<IpAddr>,
+    /// It yields to RIP's route.
+    pub floating: bool,
+    /// The far end of a point-to-point link has the unspecified address, unless the route names it.
+    pub gateways: Box<[Gateway]>,
 }
 
 /// Prefixes with their new route, or `None` for one that is gone.

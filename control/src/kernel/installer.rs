@@ -9,11 +9,12 @@ use std::mem;
 
 use ipnet::IpNet;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use linux::netlink::{Error, Link, Raw, Socket};
+use linux::netlink::{Error, Raw, Socket};
 use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
-use super::mirror::{self, Entry, NextHop, ROUTE_HEADER_LEN, Route, State, TableName};
+use super::mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
+use super::preference::{Preference, is_connected, is_usable};
 use super::{Changes, Family, Gateway, Protocol, Settings, Target};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
@@ -22,7 +23,7 @@ const PREFIXES_PER_STEP: usize = 1024;
 pub struct Installer {
     socket: Socket,
     protocol: Protocol,
-    metric: u32,
+    preference: Preference,
     /// The protocol before the last reconfiguration, while routes may still bear it.
     former_protocol: Option<Protocol>,
     wanted: JointPrefixMap<IpNet, Target>,
@@ -32,6 +33,8 @@ pub struct Installer {
     pending: BTreeSet<IpNet>,
     /// Prefixes to try again later.
     refused: BTreeSet<IpNet>,
+    /// Wanted prefixes that have other routes too, which come and go with their links.
+    contested: BTreeSet<IpNet>,
     /// The last complaint, so that retries do not repeat it.
     complaint: String,
 }
@@ -41,18 +44,28 @@ impl Installer {
         Ok(Self {
             socket: Socket::route()?,
             protocol: settings.protocol,
-            metric: settings.metric,
+            preference: Preference::of(settings),
             former_protocol: None,
             wanted: JointPrefixMap::new(),
             unswept: Some(BTreeSet::new()),
             pending: BTreeSet::new(),
             refused: BTreeSet::new(),
+            contested: BTreeSet::new(),
             complaint: String::new(),
         })
     }
 
     pub fn wanted(&self) -> usize {
         self.wanted.len()
+    }
+
+    pub fn wants(&self, prefix: &IpNet) -> bool {
+        self.wanted.contains_key(prefix)
+    }
+
+    /// Every wanted prefix that may have another route.
+    pub fn contested(&self) -> impl Iterator<Item = IpNet> {
+        self.contested.union(&self.pending).copied()
     }
 
     pub fn refused(&self) -> usize {
@@ -90,10 +103,10 @@ impl Installer {
     }
 
     pub fn reconfigure(&mut self, settings: &Settings, state: &State) {
-        if (self.protocol, self.metric) != (settings.protocol, settings.metric) {
+        if (self.protocol, self.preference) != (settings.protocol, Preference::of(settings)) {
             let old = mem::replace(&mut self.protocol, settings.protocol);
             self.former_protocol = Some(old).filter(|&old| old != self.protocol);
-            self.metric = settings.metric;
+            self.preference = Preference::of(settings);
             self.review_all(state);
         }
     }
@@ -107,12 +120,9 @@ impl Installer {
     }
 
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
-        if changes.interfaces {
+        if changes.interfaces || changes.objects {
             self.retry();
-            let addresses = state.interfaces.values().flat_map(|it| &it.addresses);
-            let networks = addresses.map(|address| address.network);
-            self.pending
-                .extend(networks.filter(|network| self.wanted.contains_key(network)));
+            self.pending.extend(&self.contested);
         }
         for changed in &changes.routes.0 {
             if changed.everything {
@@ -143,6 +153,7 @@ impl Installer {
                 break;
             };
             self.refused.remove(&prefix);
+            self.contested.remove(&prefix);
             self.compare(state, prefix, &mut requests);
             prefixes.resize(requests.len(), prefix);
         }
@@ -157,7 +168,7 @@ impl Installer {
         Ok(())
     }
 
-    fn owns(&self, route: &Route) -> bool {
+    pub fn owns(&self, route: &Route) -> bool {
         (route.protocol == self.protocol || Some(route.protocol) == self.former_protocol)
             && !route.is_selective()
     }
@@ -187,14 +198,22 @@ impl Installer {
         {
             return;
         }
-        // IPv6 gives a connected network the metric 256, which a neighbour's word must not beat.
-        let hides = |route: &Route| route.metric > self.metric && is_connected(state, route);
-        let target = target.filter(|_| !routes.iter().any(hides));
-        let in_place = |route: &&Route| route.metric == self.metric && !route.is_selective();
+        if target.is_some() && routes.iter().any(|route| !self.owns(route)) {
+            self.contested.insert(prefix);
+        }
+        let mut others = (routes.iter()).filter(|it| !self.owns(it) && is_usable(state, it));
+        let best_other = others.clone().next();
+        let metric = self.preference.metric(prefix, best_other);
+        let target = target.filter(|target| match target {
+            // It is there only to keep traffic from a shorter prefix.
+            Target::Discard => best_other.is_none(),
+            Target::Via(_) => !others.any(|it| it.metric > metric && is_connected(it)),
+        });
+        let in_place = |route: &&Route| route.metric == metric && !route.is_selective();
         let holder = routes.iter().find(in_place).filter(|_| target.is_some());
         let mut rival = None;
         if let Some(target) = target {
-            let write = |flags| (self.addition(prefix, target), NLM_F_CREATE | flags);
+            let write = |flags| (self.addition(prefix, target, metric), NLM_F_CREATE | flags);
             match holder {
                 None => requests.push(write(NLM_F_EXCL)),
                 Some(route) if !self.owns(route) => rival = Some(route.protocol),
@@ -226,13 +245,13 @@ impl Installer {
         }
     }
 
-    fn addition(&self, prefix: IpNet, target: &Target) -> Raw {
+    fn addition(&self, prefix: IpNet, target: &Target, metric: u32) -> Raw {
         let kind = match target {
             Target::Via(_) => libc::RTN_UNICAST,
             Target::Discard => libc::RTN_BLACKHOLE,
         };
         let tail = [self.protocol.0, libc::RT_SCOPE_UNIVERSE, kind];
-        let request = request(libc::RTM_NEWROUTE, prefix, tail, self.metric);
+        let request = request(libc::RTM_NEWROUTE, prefix, tail, metric);
         match target {
             Target::Discard => request,
             Target::Via(gateways) => match gateways[..] {
@@ -271,13 +290,6 @@ pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
         }
     }
     Ok(removed)
-}
-
-fn is_connected(state: &State, route: &Route) -> bool {
-    let direct = |hop: &NextHop| {
-        hop.gateway.is_none() && state.link(hop.ifindex).is_some_and(Link::is_running)
-    };
-    route.protocol == Protocol::KERNEL && route.next_hops.iter().any(direct)
 }
 
 fn leads_to(route: &Route, target: &Target) -> bool {

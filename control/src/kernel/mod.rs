@@ -10,6 +10,7 @@ mod handle;
 mod installer;
 pub(crate) mod listing;
 pub(crate) mod mirror;
+mod preference;
 mod redistribute;
 pub mod report;
 mod service;

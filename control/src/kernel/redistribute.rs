@@ -1,18 +1,27 @@
-//! Tells RIP about the kernel routes that it should announce.
+//! Tells RIP about the kernel routes that it should announce, and about those that take the
+//! traffic which its announcements attract.
+
+use std::collections::BTreeSet;
+use std::mem;
 
 use ipnet::IpNet;
-use linux::netlink::Link;
 use prefix_trie::joint::JointPrefixMap;
 use tokio::sync::mpsc::UnboundedSender;
 
-use super::mirror::{self, Route, State};
-use super::{Changes, Protocol, Redistributed, Settings};
+use super::installer::Installer;
+use super::mirror::{self, NextHop, State};
+use super::preference::{Preference, is_alive, is_unstated, is_usable};
+use super::{Changes, Family, Gateway, Protocol, Redistributed, Settings};
 
 #[derive(Default)]
 pub struct Redistributor {
     protocols: Vec<Protocol>,
+    originated: BTreeSet<IpNet>,
+    preference: Preference,
     listener: Option<UnboundedSender<Changes<Redistributed>>>,
     told: JointPrefixMap<IpNet, Redistributed>,
+    /// Prefixes that RIP has gained or lost since the last look.
+    pending: BTreeSet<IpNet>,
     /// Whether the listener has had its first batch.
     greeted: bool,
     /// Whether any prefix may differ from what was told, not only those that changed.
@@ -28,6 +37,8 @@ impl Redistributor {
             .filter(foreign)
             .copied()
             .collect();
+        self.originated = settings.originated.iter().copied().collect();
+        self.preference = Preference::of(settings);
         self.review_all = true;
     }
 
@@ -36,63 +47,86 @@ impl Redistributor {
         (self.told, self.greeted, self.review_all) = (JointPrefixMap::new(), false, true);
     }
 
-    pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
+    pub fn reconsider(&mut self, prefixes: impl Iterator<Item = IpNet>) {
+        self.pending.extend(prefixes);
+    }
+
+    pub fn observe(&mut self, state: &State, changes: &mirror::Changes, installer: &Installer) {
         self.review_all |= changes.interfaces || changes.objects || !state.is_complete();
         if self.listener.is_none() || !state.is_complete() {
             return;
         }
-        let mut prefixes = Vec::new();
-        if std::mem::take(&mut self.review_all) {
+        let mut prefixes = Vec::from_iter(mem::take(&mut self.pending));
+        if mem::take(&mut self.review_all) {
             prefixes.extend(self.told.keys());
+            prefixes.extend(self.originated.iter().copied().chain(installer.contested()));
             for table in &state.tables.0 {
                 let lists = table.pool().lists();
-                let offers: Vec<bool> =
-                    lists.map(|list| self.best(state, list).is_some()).collect();
+                let offers: Vec<bool> = lists
+                    .map(|list| list.iter().any(|it| self.protocols.contains(&it.protocol)))
+                    .collect();
                 if offers.contains(&true) {
                     let entries = table.main().iter().filter(|&(_, &id)| offers[id as usize]);
                     prefixes.extend(entries.map(|(prefix, _)| prefix));
                 }
             }
-        } else if !self.protocols.is_empty() {
-            prefixes.extend(changes.routes.0.iter().flat_map(|changed| &changed.main));
+        } else {
+            let changed = changes.routes.0.iter().flat_map(|changed| &changed.main);
+            prefixes.extend(changed.filter(|prefix| {
+                !self.protocols.is_empty()
+                    || installer.wants(prefix)
+                    || self.originated.contains(prefix)
+            }));
         }
         let mut news = Vec::new();
         for prefix in prefixes {
-            let best = self.best(state, state.table_of(&prefix).routes(&prefix));
-            let before = match best {
-                Some(route) => self.told.insert(prefix, route),
+            let best = self.best(state, prefix, installer);
+            let before = match &best {
+                Some(route) => self.told.insert(prefix, route.clone()),
                 None => self.told.remove(&prefix),
             };
             if before != best {
                 news.push((prefix, best));
             }
         }
-        if !std::mem::replace(&mut self.greeted, true) || !news.is_empty() {
+        if !mem::replace(&mut self.greeted, true) || !news.is_empty() {
             self.listener
                 .take_if(|listener| listener.send(news).is_err());
         }
     }
 
-    fn best(&self, state: &State, routes: &[Route]) -> Option<Redistributed> {
-        let chosen = |route: &&Route| self.protocols.contains(&route.protocol);
-        routes
-            .iter()
-            .filter(chosen)
-            .filter(|route| !route.is_selective())
-            .find_map(|route| {
-                let hop = match route.kind {
-                    libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT => None,
-                    libc::RTN_UNICAST => Some(*state.next_hops(route).iter().find(|hop| {
-                        !hop.dead && state.link(hop.ifindex).is_some_and(Link::is_running)
-                    })?),
-                    _ => return None,
-                };
-                Some(Redistributed {
-                    protocol: route.protocol,
-                    metric: route.metric,
-                    ifindex: hop.map(|hop| hop.ifindex),
-                    gateway: hop.and_then(|hop| hop.gateway),
-                })
-            })
+    fn best(&self, state: &State, prefix: IpNet, installer: &Installer) -> Option<Redistributed> {
+        let routes = state.table_of(&prefix).routes(&prefix).iter();
+        let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
+        let first = others.clone().next()?;
+        let chosen = others.find(|it| self.protocols.contains(&it.protocol));
+        // A redistributed route of no stated metric wins even where `kernel_metric` is stated.
+        let floating = self.preference.beats(prefix, first)
+            && !(chosen.is_some() && is_unstated(prefix, first));
+        let mut gateways = Vec::new();
+        for route in chosen
+            .into_iter()
+            .chain(Some(first).filter(|&it| Some(it) != chosen))
+        {
+            let hops = state.next_hops(route);
+            let hops = hops.iter().filter(|_| route.kind == libc::RTN_UNICAST);
+            gateways.extend(hops.filter_map(|hop| gateway(state, prefix, hop)));
+        }
+        let attracts = self.originated.contains(&prefix) || (installer.wants(&prefix) && !floating);
+        (chosen.is_some() || (attracts && !gateways.is_empty())).then(|| Redistributed {
+            protocol: chosen.unwrap_or(first).protocol,
+            floating,
+            gateways: gateways.into(),
+        })
     }
+}
+
+fn gateway(state: &State, prefix: IpNet, hop: &NextHop) -> Option<Gateway> {
+    let link = state.link(hop.ifindex).filter(|_| is_alive(state, hop))?;
+    let has_one_peer = link.has(libc::IFF_POINTOPOINT) || link.has(libc::IFF_NOARP);
+    let peer = has_one_peer.then(|| Family::of(prefix.addr()).unspecified());
+    Some(Gateway {
+        ifindex: hop.ifindex,
+        address: hop.gateway.or(peer)?,
+    })
 }

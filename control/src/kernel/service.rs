@@ -113,8 +113,8 @@ impl Service {
         if changes.interfaces {
             self.share_interfaces();
         }
-        self.redistributor.observe(state, &changes);
         self.installer.observe(state, &changes);
+        self.redistributor.observe(state, &changes, &self.installer);
         if state.is_complete() {
             self.installer.step(state)?;
         }
@@ -147,7 +147,10 @@ impl Service {
         let state = self.mirror.state();
         match command {
             Command::Redistribute(listener) => self.redistributor.listen(listener),
-            Command::Install(changes) => self.installer.set(changes),
+            Command::Install(changes) => {
+                self.redistributor.reconsider(changes.iter().map(|it| it.0));
+                self.installer.set(changes);
+            }
             Command::Sweep => self.installer.sweep(state),
             Command::RemoveAll(reply) => {
                 self.installer.remove_all()?;

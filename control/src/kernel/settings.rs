@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use ipnet::IpNet;
+
 /// The settings of the kernel thread. All but `pin_dir` may change while it runs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -12,10 +14,12 @@ pub struct Settings {
     pub bypass_firewall: bool,
     /// Marks the routes that ripwire installs. Every route so marked counts as its own.
     pub protocol: Protocol,
-    /// The kernel metric of those routes. At least 1, since IPv6 turns 0 into 1024.
-    pub metric: u32,
+    /// The kernel metric of those routes, if one is stated. At least 1, since IPv6 turns 0 into 1024.
+    pub metric: Option<u32>,
     /// The protocols whose routes are offered to RIP.
     pub redistribute: Vec<Protocol>,
+    /// The prefixes that RIP announces whatever the kernel holds.
+    pub originated: Vec<IpNet>,
     /// Keep a copy of the routes in maps that bpftool shows by prefix.
     pub route_maps: bool,
 }

@@ -43,10 +43,14 @@ impl Imports {
         for (prefix, route) in self.batch.by_ref().take(ROUTES_PER_TURN) {
             let imported = route.map(|route| {
                 let name = self.names.entry(route.protocol);
-                let gateway = route.ifindex.zip(route.gateway);
+                let gateways = route.gateways.iter().map(|it| NextHop {
+                    interface: it.ifindex,
+                    address: it.address,
+                });
                 Imported {
                     source: name.or_insert_with(|| source_name(route.protocol)).clone(),
-                    gateway: gateway.map(|(interface, address)| NextHop { interface, address }),
+                    gateways: gateways.collect(),
+                    floating: route.floating,
                 }
             });
             router.set_imported(now, prefix, imported);

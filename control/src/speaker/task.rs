@@ -74,7 +74,7 @@ impl Speaker {
             imports: Imports::new(kernel.redistributed()),
             taps: Vec::new(),
             log: Throttle::default(),
-            silent_until: (!resumed).then(|| uptime() + LONGEST_PRELUDE),
+            silent_until: Some(uptime() + LONGEST_PRELUDE),
             sweep_at: Some(uptime() + patience),
             stopping: None,
             router,

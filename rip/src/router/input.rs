@@ -182,6 +182,7 @@ impl Router {
             standing: site.config.demand_circuit,
             in_use: false,
             suspect: false,
+            echo: None,
         };
         let route = self.table.get(&entry.prefix);
         let replaces = route

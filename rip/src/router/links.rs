@@ -188,6 +188,7 @@ impl Router {
                 origin: Origin::Connected,
                 metric,
                 tag,
+                floating: false,
             };
             let networks = link.addresses.iter().map(|it| it.network.trunc());
             for network in networks.filter(|&network| is_routable(network)) {

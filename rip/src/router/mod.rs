@@ -8,6 +8,7 @@ mod requests;
 mod saved;
 mod search;
 mod sequence;
+mod summaries;
 mod sweep;
 mod table;
 mod transmit;
@@ -22,6 +23,7 @@ use ipnet::IpNet;
 pub use self::saved::ResumeError;
 use self::search::Search;
 use self::sequence::Sequence;
+use self::summaries::Components;
 use self::sweep::Sweep;
 use crate::family::is_routable;
 use crate::route::{Import, Local, Table};
@@ -47,8 +49,9 @@ pub struct Router {
     /// With the index of the interface.
     connected: BTreeMap<IpNet, (Local, u32)>,
     statics: BTreeMap<IpNet, Local>,
-    /// How many reachable routes lie inside each configured summary.
-    summaries: BTreeMap<IpNet, usize>,
+    summaries: BTreeMap<IpNet, Components>,
+    /// The links that an imported route has led to.
+    gateway_links: BTreeSet<u32>,
     /// How many routes are this router's own, and so not subject to the limit.
     own_routes: usize,
     offers: usize,
@@ -85,6 +88,7 @@ impl Router {
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),
             summaries: BTreeMap::new(),
+            gateway_links: BTreeSet::new(),
             own_routes: 0,
             offers: 0,
             sweep: Sweep::default(),
@@ -149,16 +153,20 @@ impl Router {
     pub fn set_links(&mut self, now: Now, links: Vec<Link>) {
         self.advance(now);
         if !self.stopping && links != self.links {
+            (self.gateway_links).retain(|&index| links.iter().any(|link| link.index == index));
             self.links = links;
             self.renew_links();
         }
     }
 
     /// Sets or removes a route from outside RIP. It is announced if its source is redistributed.
+    /// Either way, its gateways are not told that the prefix can be reached through this router.
     pub fn set_imported(&mut self, now: Now, prefix: IpNet, route: Option<Imported>) {
         self.advance(now);
         let prefix = prefix.trunc();
         if is_routable(prefix) && !self.stopping {
+            let gateways = route.iter().flat_map(|route| &route.gateways);
+            self.gateway_links.extend(gateways.map(|it| it.interface));
             let expires = Tick::NEVER;
             let import = route.map(|route| Box::new(Import { route, expires }));
             self.update(prefix, |route, _| route.import = import);

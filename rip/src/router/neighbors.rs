@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::Router;
 use crate::family::is_host_of;
-use crate::segment::{Neighbor, SegmentId};
+use crate::segment::{Content, Neighbor, SegmentId};
 use crate::{BfdTimers, Event, NextHop, Now, Reason};
 
 /// On one segment.
@@ -89,8 +89,13 @@ impl Router {
         }
         let neighbor = self.entry_for(id, address);
         let neighbor = neighbor.ok_or(Reason::TooManyNeighbors)?;
-        neighbor.accepted = true;
-        Ok(neighbor)
+        let is_new = !std::mem::replace(&mut neighbor.accepted, true);
+        let segment = self.segments.get_mut(&id).ok_or(Reason::NotListening)?;
+        // What is said of a route on its gateway's link depends on who is there.
+        if is_new && self.gateway_links.contains(&id.interface) {
+            segment.announce(Content::Everything);
+        }
+        (segment.neighbors.get_mut(&address)).ok_or(Reason::TooManyNeighbors)
     }
 
     pub(super) fn forget_neighbors(

@@ -77,7 +77,9 @@ impl Router {
             Origin::Summary => ("summary", None),
             Origin::Imported => (
                 import.map_or("redistributed", |import| &import.source),
-                import.and_then(|it| it.gateway).map(|it| it.interface),
+                import
+                    .and_then(|it| it.gateways.first())
+                    .map(|it| it.interface),
             ),
         };
         let offers = route.offers.iter();

@@ -4,6 +4,7 @@
 //! in postcard's encoding. Any change to the last two needs a new [`VERSION`].
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -12,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Router;
 use super::sequence::Sequence;
-use super::table::add_offer;
+use super::table::{add_offer, redistributed};
 use crate::family::{Family, is_host_of, is_routable};
 use crate::route::{Import, Offer, Origin, Route};
 use crate::segment::Drain;
@@ -60,8 +61,15 @@ struct SavedRoute {
     prefix: IpNet,
     tag: u16,
     is_summary: bool,
-    import: Option<Imported>,
+    import: Option<SavedImport>,
     offers: Vec<SavedOffer>,
+}
+
+/// Enough to bridge the time until the kernel's routes have been read again.
+#[derive(Serialize, Deserialize)]
+struct SavedImport {
+    source: Arc<str>,
+    gateway: Option<NextHop>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,7 +115,10 @@ impl Router {
                 prefix,
                 tag: route.tag,
                 is_summary: route.origin == Origin::Summary,
-                import: route.import.as_ref().map(|import| import.route.clone()),
+                import: route.import.as_ref().map(|import| SavedImport {
+                    source: import.route.source.clone(),
+                    gateway: import.route.gateways.first().copied(),
+                }),
                 offers: offers.collect(),
             };
             put(bytes, &saved)
@@ -194,10 +205,16 @@ impl Router {
         lost.tag = saved.tag;
         self.table.entry(prefix).or_insert(lost);
         let expires = now + IMPORT_GRACE;
+        let import = saved.import.map(|SavedImport { source, gateway }| {
+            let was_learned = offers.iter().any(|offer| offer.in_use);
+            let route = Imported {
+                floating: was_learned && redistributed(&self.config, &source).is_some(),
+                gateways: gateway.into_iter().collect(),
+                source,
+            };
+            Box::new(Import { route, expires })
+        });
         self.update(prefix, |route, segments| {
-            let import = saved
-                .import
-                .map(|route| Box::new(Import { route, expires }));
             route.import = route.import.take().or(import);
             for offer in offers {
                 add_offer(route, segments, offer);
@@ -222,6 +239,7 @@ impl Router {
             standing: saved.standing,
             in_use: saved.in_use,
             suspect: saved.suspect,
+            echo: None,
         })
     }
 }

@@ -8,13 +8,13 @@ use ipnet::IpNet;
 
 use super::Router;
 use super::search::HOLD;
-use crate::family::{Family, inside, is_routable};
+use crate::family::{Family, is_routable};
 use crate::route::{Choice, Local, Offer, Origin, Route, Rules};
 use crate::segment::{Neighbor, Segment, SegmentId};
 use crate::time::Tick;
-use crate::{Config, Entry, Metric};
+use crate::{Config, Entry, Imported};
 
-type Segments = BTreeMap<SegmentId, Segment>;
+pub type Segments = BTreeMap<SegmentId, Segment>;
 
 impl Router {
     /// Edits a route, drops what has expired in it, and chooses anew.
@@ -48,11 +48,10 @@ impl Router {
         route.import.take_if(|import| import.expires <= now);
         look_again.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
 
-        let summary = self.summaries.get(&prefix).filter(|&&inside| inside > 0);
         let local = (self.connected.get(&prefix).map(|&(local, _)| local))
             .or_else(|| self.statics.get(&prefix).copied())
-            .or_else(|| redistributed(&self.config, &route.import.as_ref()?.route.source))
-            .or(summary.map(|_| SUMMARY));
+            .or_else(|| imported(&self.config, &route.import.as_ref()?.route))
+            .or_else(|| (self.summaries.get(&prefix)?).discard(prefix, route, &self.segments));
         let rules = Rules {
             now,
             timeout: timers.timeout,
@@ -61,6 +60,8 @@ impl Router {
         route.select(local, rules);
 
         let after = route.choice();
+        let fell_back =
+            before.origin == Origin::Learned && before.metric.is_finite() && route.is_floating();
         if after != before {
             route.changed = now;
         }
@@ -76,9 +77,10 @@ impl Router {
         self.sweep.schedule(look_again);
 
         let news_out_by = (after != before).then(|| self.publish(prefix, &before, &after));
-        self.mind_hold(prefix, news_out_by.filter(|_| after.metric > before.metric));
-        if after.is_component() != before.is_component() {
-            self.count_in_summaries(prefix, after.is_component());
+        let worse = after.metric > before.metric || fell_back;
+        self.mind_hold(prefix, news_out_by.filter(|_| worse));
+        if after != before {
+            self.count_in_summaries(prefix, &before, &after);
         }
     }
 
@@ -104,7 +106,7 @@ impl Router {
             if segment.site.family() != family || !segment.announces() {
                 continue;
             }
-            let view = segment.site.view(id, self.drain);
+            let view = segment.site.view(id, &segment.neighbors, self.drain);
             let old = reachable(view.contribution(prefix, before));
             let new = view.contribution(prefix, after);
             // What looks the same here need not be sent (RFC 2080 section 2.5.1).
@@ -145,45 +147,13 @@ impl Router {
         }
     }
 
-    fn count_in_summaries(&mut self, prefix: IpNet, appeared: bool) {
-        let mut toggled = Vec::new();
-        for (&summary, count) in &mut self.summaries {
-            if summary != prefix && summary.contains(&prefix) {
-                *count = if appeared { *count + 1 } else { *count - 1 };
-                if *count == usize::from(appeared) {
-                    toggled.push(summary);
-                }
-            }
-        }
-        for summary in toggled {
-            self.reselect(summary);
-        }
-    }
-
-    pub(super) fn renew_summaries(&mut self) {
-        let count = |summary: IpNet| {
-            let routes = self.table.range(inside(summary));
-            let routes = routes.filter(|(prefix, _)| **prefix != summary);
-            routes.filter(|(_, it)| it.choice().is_component()).count()
-        };
-        let summaries = (self.config.interfaces.iter())
-            .flat_map(|interface| interface.summaries.iter().map(IpNet::trunc))
-            // A discard route for everything would shadow the real default route.
-            .filter(|&summary| summary.prefix_len() > 0 && is_routable(summary))
-            .map(|summary| (summary, count(summary)))
-            .collect();
-        let old = mem::replace(&mut self.summaries, summaries);
-        for prefix in differences(&old, &self.summaries) {
-            self.reselect(prefix);
-        }
-    }
-
     pub(super) fn renew_statics(&mut self) {
         let routes = self.config.routes.iter().map(|route| {
             let local = Local {
                 origin: Origin::Static,
                 metric: route.metric,
                 tag: route.tag,
+                floating: false,
             };
             (route.prefix.trunc(), local)
         });
@@ -194,12 +164,6 @@ impl Router {
         }
     }
 }
-
-const SUMMARY: Local = Local {
-    origin: Origin::Summary,
-    metric: Metric::ONE,
-    tag: 0,
-};
 
 /// Stores an offer and counts it to its sender.
 pub fn add_offer(route: &mut Route, segments: &mut Segments, offer: Offer) {
@@ -219,6 +183,14 @@ pub fn redistributed(config: &Config, source: &str) -> Option<Local> {
         origin: Origin::Imported,
         metric: wanted.metric,
         tag: wanted.tag,
+        floating: false,
+    })
+}
+
+fn imported(config: &Config, route: &Imported) -> Option<Local> {
+    Some(Local {
+        floating: route.floating,
+        ..redistributed(config, &route.source)?
     })
 }
 

@@ -94,7 +94,7 @@ impl Router {
         };
         let site = &segment.site;
         let source = Source {
-            view: site.view(id, self.drain),
+            view: site.view(id, &segment.neighbors, self.drain),
             table: &self.table,
             rate,
             empty_body: &|asker| site.empty_body(asker),

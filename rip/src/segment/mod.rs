@@ -111,8 +111,14 @@ impl Site {
         destinations
     }
 
-    pub fn view(&self, segment: SegmentId, drain: Drain) -> View<'_> {
+    pub fn view<'a>(
+        &'a self,
+        segment: SegmentId,
+        neighbors: &'a BTreeMap<IpAddr, Neighbor>,
+        drain: Drain,
+    ) -> View<'a> {
         View {
+            neighbors,
             config: &self.config,
             segment,
             network: self.network,

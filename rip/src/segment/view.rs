@@ -1,15 +1,17 @@
 //! The table as one segment is told it: split horizon, summaries, filters and draining.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::ops::Bound;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::SegmentId;
+use super::{Neighbor, SegmentId};
 use crate::family::{Family, inside, is_host_of};
 use crate::route::{Choice, Origin, Table};
 use crate::time::Tick;
-use crate::{Entry, InterfaceConfig, Metric, SendMode, SplitHorizon, classful};
+use crate::{Entry, InterfaceConfig, Metric, NextHop, SendMode, SplitHorizon, classful};
 
 /// What draining adds to a metric.
 const DRAIN_PENALTY: u8 = 4;
@@ -42,6 +44,7 @@ pub struct View<'a> {
     pub config: &'a InterfaceConfig,
     pub segment: SegmentId,
     pub network: IpNet,
+    pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
     pub drain: Drain,
 }
 
@@ -76,6 +79,23 @@ impl View<'_> {
             .or_else(|| classful::summary(prefix, self.network).filter(|_| self.is_classful()))
     }
 
+    /// Whether a route through that gateway would be offered to the gateway itself, which would
+    /// send the traffic back. Naming it as the next hop does not prevent that: BIRD takes the
+    /// sender instead. So its link hears of the route only if the routers there are all others.
+    fn may_be_heard_by(self, gateway: NextHop) -> bool {
+        let address = gateway.address;
+        if gateway.interface != self.segment.interface {
+            false
+        } else if is_host_of(self.network, address) {
+            self.neighbors.get(&address).is_some_and(|it| it.accepted)
+                || !self.neighbors.values().any(|it| it.accepted)
+        } else {
+            // Any neighbour may own an address that RIP does not know routers by.
+            let in_another_subnet = address.is_ipv4() && self.network.addr().is_ipv4();
+            address.is_unspecified() || !in_another_subnet
+        }
+    }
+
     /// What one route has to say here, under its own prefix or its summary's.
     pub fn contribution(self, prefix: IpNet, choice: &Choice) -> Option<Entry> {
         let summary = self.summary_of(prefix);
@@ -84,6 +104,7 @@ impl View<'_> {
         }
         let learned_here = choice.paths.iter().any(|path| path.0 == self.segment);
         let metric = match self.config.split_horizon {
+            _ if (choice.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => Metric::INFINITY,
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,
             _ => self.drain.apply(choice.origin, choice.metric),
@@ -97,7 +118,8 @@ impl View<'_> {
                 ..Entry::unreachable(summary)
             });
         }
-        let on_this_link = choice.next_hops().chain(choice.gateway).find(|next_hop| {
+        let mut next_hops = choice.gateways.iter().copied().chain(choice.next_hops());
+        let on_this_link = next_hops.find(|next_hop| {
             next_hop.interface == self.segment.interface
                 && is_host_of(self.network, next_hop.address)
         });

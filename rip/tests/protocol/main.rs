@@ -9,6 +9,7 @@ mod keys;
 mod output;
 mod packets;
 mod policy;
+mod preference;
 mod properties;
 mod requests;
 mod restart;

@@ -156,10 +156,14 @@ fn each_redistributed_source_has_its_metric_and_tag() {
         let mut rig =
             Rig::with(|config| config.redistribute = vec![bgp, Redistribute::new("static")]);
         let gateway = v.host(1, 7);
+        rig.hear(v.host(1, 2), &[rte(v.far(9), 16)]);
+        rig.wait(1.0);
+        rig.sent.clear();
         for (number, source) in (1..).zip(["bgp", "static", "ospf"]) {
             let route = Imported {
                 source: source.into(),
-                gateway: Some(gateway),
+                gateways: vec![gateway],
+                floating: false,
             };
             rig.act(|router, now| router.set_imported(now, v.far(number), Some(route)));
         }

@@ -1,0 +1,64 @@
+//! Which route forwards when RIP and the kernel both have one: that with the lower kernel metric.
+//!
+//! IPv4 gives a route of no stated metric 0 and IPv6 gives it 1024. So that it wins in both, RIP's
+//! route goes behind an IPv6 route of that metric.
+
+use ipnet::IpNet;
+use linux::netlink::Link;
+
+use super::mirror::{NextHop, Route, State};
+use super::{Protocol, Settings};
+
+const DEFAULT_METRIC: u32 = 120;
+/// `IP6_RT_PRIO_USER`.
+const UNSTATED_IN_IPV6: u32 = 1024;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Preference {
+    stated: Option<u32>,
+}
+
+impl Preference {
+    pub fn of(settings: &Settings) -> Self {
+        Self {
+            stated: settings.metric,
+        }
+    }
+
+    /// The metric of RIP's route, beside the best of the prefix's other routes.
+    pub fn metric(self, prefix: IpNet, rival: Option<&Route>) -> u32 {
+        match self.stated {
+            Some(metric) => metric,
+            None if rival.is_some_and(|it| is_unstated(prefix, it)) => UNSTATED_IN_IPV6 + 1,
+            None => DEFAULT_METRIC,
+        }
+    }
+
+    /// Whether RIP's route would forward in place of that one.
+    pub fn beats(self, prefix: IpNet, rival: &Route) -> bool {
+        self.metric(prefix, Some(rival)) < rival.metric && !is_connected(rival)
+    }
+}
+
+pub fn is_unstated(prefix: IpNet, route: &Route) -> bool {
+    prefix.addr().is_ipv6() && route.metric == UNSTATED_IN_IPV6
+}
+
+/// IPv6 gives such a network the metric 256, which a neighbour's word must not beat.
+pub fn is_connected(route: &Route) -> bool {
+    route.protocol == Protocol::KERNEL && route.next_hops.iter().any(|hop| hop.gateway.is_none())
+}
+
+/// Whether a route decides the fate of all its prefix's packets, and has a way to send them.
+pub fn is_usable(state: &State, route: &Route) -> bool {
+    !route.is_selective()
+        && match route.kind {
+            libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT => true,
+            libc::RTN_UNICAST => (state.next_hops(route).iter()).any(|hop| is_alive(state, hop)),
+            _ => false,
+        }
+}
+
+pub fn is_alive(state: &State, hop: &NextHop) -> bool {
+    !hop.dead && state.link(hop.ifindex).is_some_and(Link::is_running)
+}

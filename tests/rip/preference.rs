@@ -1,0 +1,187 @@
+//! Which route forwards when RIP and the kernel both have one, and who is told of it.
+
+use std::net::IpAddr;
+
+use anyhow::ensure;
+use lab::Family::{self, V4, V6};
+use lab::{Daemon, IpNet, Node, Result, wait_until};
+
+use super::star::{Star, announce, net, stub, wait_for_gateways, wait_for_metric};
+use super::with_both_peers;
+use crate::support::require;
+
+with_both_peers!(
+    a_site_that_announces_a_whole_summary_stays_reachable,
+    a_static_route_is_not_offered_to_its_gateway,
+    a_floating_static_route_stands_in_for_rips,
+);
+
+const RIP: u8 = 189;
+const BOOT: u8 = 3;
+
+/// Waits until the routes to a prefix are of these protocols, the one that forwards first.
+fn wait_for_protocols(node: &Node, prefix: IpNet, expected: &[u8]) -> Result<()> {
+    wait_until(&format!("{prefix} has routes of {expected:?}"), || {
+        let mut routes = node.routes()?;
+        routes.retain(|route| route.prefix == prefix);
+        routes.sort_by_key(|route| route.metric);
+        let protocols = Vec::from_iter(routes.iter().map(|route| route.protocol));
+        ensure!(protocols == expected, "it has {routes:?}");
+        Ok(true)
+    })
+}
+
+fn in_hubs_stub(family: Family) -> IpAddr {
+    stub(family, 0).hosts().nth(5).expect("a host")
+}
+
+fn a_site_that_announces_a_whole_summary_stays_reachable(daemon: Daemon) -> Result<()> {
+    let star = Star::new(2)?;
+    let cases = [
+        ("10.1.0.0/16", "10.1.255.1/32"),
+        ("fd17::/32", "fd17::1/128"),
+    ];
+    let _ripwire = star.start("", &["", "summaries = ['10.1.0.0/16', 'fd17::/32']"])?;
+    star.announce(1, cases.map(|case| net(case.0)))?;
+    let (_site, upstream) = (star.peer(daemon, 1)?, star.peer(Daemon::Bird, 2)?);
+    let before = cases.map(|case| star.hub.wait_for_route(case.0));
+
+    star.announce(1, cases.map(|case| net(case.1)))?;
+
+    for ((summary, host), before) in cases.into_iter().zip(before) {
+        star.hub.wait_for_route(host)?;
+        upstream.wait_for_route(summary)?;
+        assert_eq!(star.hub.route(summary)?, Some(before?));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_discard_route_hides_no_other_route() -> Result<()> {
+    require!("ip");
+    let star = Star::new(1)?;
+    let port = "summaries = ['10.1.0.0/16', 'fd17::/32']";
+    let _ripwire = star.start("redistribute = ['bgp']", &[port])?;
+    for (family, summary, inside) in [
+        (V4, net("10.1.0.0/16"), "10.1.1.0/24"),
+        (V6, net("fd17::/32"), "fd17:0:1::/48"),
+    ] {
+        let ip = |words: String| star.hub.exec(&format!("ip route {words}"));
+        ip(format!("add blackhole {inside} proto bgp"))?;
+        wait_for_protocols(&star.hub, summary, &[RIP])?;
+
+        let route = format!("{summary} via {} metric 200", in_hubs_stub(family));
+        ip(format!("add {route}"))?;
+        wait_for_protocols(&star.hub, summary, &[BOOT])?;
+
+        ip(format!("delete {route}"))?;
+        wait_for_protocols(&star.hub, summary, &[RIP])?;
+    }
+    Ok(())
+}
+
+fn a_static_route_is_not_offered_to_its_gateway(daemon: Daemon) -> Result<()> {
+    let star = Star::new(3)?;
+    for family in Family::BOTH {
+        let [first, second] = [1, 2].map(|link| family.address(link, 2));
+        star.hub.exec(&format!(
+            "ip route add {} nexthop via {first} nexthop via {second}",
+            family.everything()
+        ))?;
+    }
+    let _ripwire = star.start("", &["", "", ""])?;
+    let gateways = [star.peer(daemon, 1)?, star.peer(daemon, 2)?];
+    let other = star.peer(daemon, 3)?;
+
+    for family in Family::BOTH {
+        other.wait_for_route(family.everything())?;
+    }
+    for (number, gateway) in (1..).zip(&gateways) {
+        star.wait_for_exchange(number, gateway)?;
+        for family in Family::BOTH {
+            gateway.wait_for_withdrawal(family.everything())?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn an_originated_route_is_not_offered_to_its_gateway() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    let _ripwire = star.start("routes = ['0.0.0.0/0', '::/0']\nredistribute = []", &[""])?;
+    let gateway = star.peer(Daemon::Bird, 1)?;
+    for family in Family::BOTH {
+        let everything = family.everything();
+        gateway.wait_for_route(everything)?;
+        star.hub.add_route(everything, family.address(1, 2))?;
+        gateway.wait_for_withdrawal(everything)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_static_route_of_no_stated_metric_beats_rip() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(2)?;
+    let _ripwire = star.start("redistribute = ['connected']", &["", ""])?;
+    star.announce(1, Family::BOTH.map(|family| family.network(50)))?;
+    let _source = star.peer(Daemon::Bird, 1)?;
+    let gateway = star.peer(Daemon::Bird, 2)?;
+
+    for family in Family::BOTH {
+        let (prefix, address) = (family.network(50), family.address(2, 2));
+        gateway.wait_for_route(prefix)?;
+
+        star.hub
+            .exec(&format!("ip route add {prefix} via {address}"))?;
+        wait_for_protocols(&star.hub, prefix, &[BOOT, RIP])?;
+        // Traffic now goes to that router, which must not send it back.
+        gateway.wait_for_withdrawal(prefix)?;
+
+        star.hub
+            .exec(&format!("ip route delete {prefix} via {address}"))?;
+        gateway.wait_for_route(prefix)?;
+        wait_until("RIP's route has its usual metric", || {
+            Ok(star.hub.route(prefix)?.is_some_and(|it| it.metric == 120))
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_stated_kernel_metric_is_compared_with_ipv6s_1024() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    let prefix = stub(V6, 1);
+    star.hub
+        .exec(&format!("ip route add {prefix} via {}", in_hubs_stub(V6)))?;
+    let _ripwire = star.start("kernel_metric = 120\nredistribute = []", &[""])?;
+    let _peer = star.peer(Daemon::Bird, 1)?;
+    wait_for_protocols(&star.hub, prefix, &[RIP, BOOT])
+}
+
+fn a_floating_static_route_stands_in_for_rips(daemon: Daemon) -> Result<()> {
+    let star = Star::new(1)?;
+    let prefixes = Family::BOTH.map(|family| family.network(50));
+    for (family, prefix) in Family::BOTH.into_iter().zip(prefixes) {
+        let gateway = in_hubs_stub(family);
+        star.hub
+            .exec(&format!("ip route add {prefix} via {gateway} metric 200"))?;
+    }
+    announce(star.spoke(1), 1, prefixes)?;
+    let ripwire = star.start("redistribute = [{ source = 'static', metric = 5 }]", &[""])?;
+    let _peer = star.peer(daemon, 1)?;
+    for prefix in prefixes {
+        wait_for_protocols(&star.hub, prefix, &[RIP, BOOT])?;
+        wait_for_metric(&ripwire, prefix, 2)?;
+    }
+
+    star.spoke(1).port("eth0")?.set_up(false)?;
+
+    for (family, prefix) in Family::BOTH.into_iter().zip(prefixes) {
+        wait_for_gateways(&star.hub, prefix, &[in_hubs_stub(family)])?;
+        wait_for_metric(&ripwire, prefix, 5)?;
+    }
+    Ok(())
+}
