@@ -34,6 +34,9 @@ pub fn read(
     table.set("cost", &mut rip.cost, Value::metric);
     table.set("passive", &mut rip.passive, Value::boolean);
     table.set("ripng", &mut rip.ripng, Value::boolean);
+    table.set("ripng_mtu", &mut rip.ripng_mtu, |value| {
+        value.integer(1280..=u16::MAX)
+    });
     read_switches(table, &mut rip);
     table.section("import", |table| read_filter(table, &mut rip.import));
     table.section("export", |table| read_filter(table, &mut rip.export));
@@ -186,8 +189,10 @@ fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
     let [send_from, send_until, accept_from, accept_until] =
         ["send_from", "send_until", "accept_from", "accept_until"]
             .map(|key| table.get(key)?.moment());
+    let hash_long_secret = table.get("hash_long_secret").and_then(Value::boolean);
 
     let mut key = Key::new(id?, algorithm?, secret?);
+    key.hash_long_secret = hash_long_secret.unwrap_or(false);
     (key.send.from, key.send.until) = (send_from, send_until);
     (key.accept.from, key.accept.until) = (accept_from, accept_until);
     key.validate()

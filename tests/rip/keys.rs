@@ -9,6 +9,7 @@ use serde_json::json;
 
 use super::star::{Star, counters, stub, wait_for_ignored};
 use super::with_both_peers;
+use crate::support::require;
 
 with_both_peers!(
     each_kind_of_key_works_both_ways,
@@ -195,4 +196,25 @@ fn keys_roll_over_without_one_refused_packet(daemon: Daemon) -> Result<()> {
     assert_eq!(counters(&ripwire, "p1")?["ignored_packets"], expected);
     assert!(!peer.log().contains("Authentication failed"));
     Ok(())
+}
+
+#[test]
+fn frr_is_heard_again_after_it_restarts_and_counts_from_1() -> Result<()> {
+    require!("vtysh");
+    let star = Star::new(1)?;
+    let rip = "update_interval = '1s'\ntimeout = '3s'";
+    let _ripwire = star.start(rip, &[key("md5", SECRET)])?;
+    let md5 = |frr: &mut PeerConfig| frr.rip_interface = kinds(Daemon::Frr).remove(1).1;
+    // A large table takes its count further than its successor will come.
+    let table = V4.many_prefixes(1000);
+    star.announce(1, table.clone())?;
+    let frr = star.peer_with(Daemon::Frr, 1, md5)?;
+    wait_until("the table has come", || Ok(star.hub.routes()?.len() > 1000))?;
+
+    drop(frr);
+    star.spoke(1).delete_routes(table)?;
+    star.announce(1, [V4.network(50)])?;
+    let _frr = star.peer_with(Daemon::Frr, 1, md5)?;
+
+    star.hub.wait_for_route(V4.network(50)).map(drop)
 }

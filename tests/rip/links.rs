@@ -11,7 +11,8 @@ use crate::support::{new_lab, require, start};
 
 with_both_peers!(
     rip_runs_over_tunnels_and_point_to_point_links,
-    each_subnet_of_a_link_is_served
+    each_subnet_of_a_link_is_served,
+    a_whole_ripng_table_crosses_a_jumbo_link,
 );
 
 fn wait_for_state(ripwire: &Ripwire, port: &str, state: &str) -> Result<()> {
@@ -157,4 +158,20 @@ fn a_port_that_another_program_holds_is_reported_and_taken_once_it_is_free() -> 
 
     wait_for_state(&ripwire, "p1", "active")?;
     star.wait_for_exchange(1, &peer)
+}
+
+fn a_whole_ripng_table_crosses_a_jumbo_link(daemon: Daemon) -> Result<()> {
+    let star = Star::new(1)?;
+    star.hub.port("p1")?.set_mtu(9000)?;
+    star.spoke(1).port("eth0")?.set_mtu(9000)?;
+    let table = V6.many_prefixes(600);
+    star.announce(0, table.clone())?;
+    // A busy FRR may lose a packet, which the next update makes good.
+    let _ripwire = star.start("update_interval = '1s'", &[""])?;
+    let peer = star.peer(daemon, 1)?;
+
+    wait_until("the peer has the whole table", || {
+        let routes = peer.routes()?;
+        Ok(table.iter().all(|prefix| routes.contains_key(prefix)))
+    })
 }

@@ -17,7 +17,7 @@ fn a_step_of_the_wall_clock_changes_nothing() -> Result<()> {
     let net = Chain::new()?;
     // Signed packets carry sequence numbers, which must not go back with the clock.
     let key = r#"keys = [{ id = 1, algorithm = "hmac-sha256", secret = "a test's" }]"#;
-    let _router = start(&net.router, &(config("xdp", &["west", "east"]) + key))?;
+    let mut router = start(&net.router, &(config("xdp", &["west", "east"]) + key))?;
     let _peer = start(&net.peer, &(config("xdp", &["east", "west"]) + key))?;
     net.wait_for_fast_path()?;
     let mut deletions = Deletions::watch(&net.router)?;
@@ -25,9 +25,7 @@ fn a_step_of_the_wall_clock_changes_nothing() -> Result<()> {
     let traffic = Traffic::start(&net.alice, &net.bob, Chain::bob)?;
 
     for (network, step) in (20..).zip([YEAR, -2 * YEAR, YEAR]) {
-        let mut now = clock_gettime(ClockId::Realtime);
-        now.tv_sec += step;
-        clock_settime(ClockId::Realtime, now)?;
+        step_clock(step)?;
 
         for family in Family::BOTH {
             net.peer
@@ -40,5 +38,22 @@ fn a_step_of_the_wall_clock_changes_nothing() -> Result<()> {
 
     assert_eq!(deletions.take()?, []);
     assert_eq!(net.router.forwarded_by_linux()?, by_linux);
-    traffic.loses_nothing("steps of the wall clock")
+    traffic.loses_nothing("steps of the wall clock")?;
+
+    // Nor when it is set back while the router is stopped.
+    router.stop()?;
+    step_clock(-YEAR)?;
+    router.launch()?;
+    router.wait_until_ready()?;
+    let port = net.router.port("west")?;
+    port.add_address(Family::V4.on_link(30, 1))?;
+    let heard = net.peer.wait_for_route(Family::V4.network(30));
+    step_clock(YEAR)?;
+    heard.map(drop)
+}
+
+fn step_clock(seconds: i64) -> Result<()> {
+    let mut now = clock_gettime(ClockId::Realtime);
+    now.tv_sec += seconds;
+    Ok(clock_settime(ClockId::Realtime, now)?)
 }

@@ -11,6 +11,7 @@ mod lookout;
 mod query;
 pub mod report;
 mod saver;
+mod sequence_file;
 mod sockets;
 pub(crate) mod state_file;
 mod task;

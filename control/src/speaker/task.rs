@@ -14,6 +14,7 @@ use super::imports::Imports;
 use super::lookout::Lookout;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
+use super::sequence_file::SequenceFile;
 use super::sockets::{Endpoint, Sockets};
 use super::throttle::Throttle;
 use super::{Settings, describe, now, translate, uptime};
@@ -41,6 +42,7 @@ pub struct Speaker {
     lookout: Lookout,
     taps: Vec<Tap>,
     saver: Saver,
+    sequence: SequenceFile,
     log: Throttle,
     /// Nothing is sent before then, or before the router has the kernel's routes.
     silent_until: Option<Duration>,
@@ -55,12 +57,15 @@ impl Speaker {
         let mut link_news = kernel.interfaces();
         let links = link_news.borrow_and_update().clone();
         let mut router = Router::new(settings.rip, now(), fastrand::u64(..));
+        let sequence = SequenceFile::new(&settings.run_dir);
+        sequence.resume(&mut router, now());
         let mut sockets = Sockets::default();
         sockets.arrange(router.config(), &links, uptime());
         router.set_links(now(), translate::links(&links));
 
         let saver = Saver::new(&settings.run_dir);
         let resumed = saver.resume(&mut router, now());
+        sequence.save(&router, now());
         let patience = if resumed {
             info!(routes = router.totals().routes, "resumed from saved state");
             CONFIRMATION
@@ -84,6 +89,7 @@ impl Speaker {
             sockets,
             lookout,
             saver,
+            sequence,
         })
     }
 
@@ -301,6 +307,7 @@ impl Speaker {
             }
             Command::Reconfigure(settings, reply) => {
                 router.reconfigure(now, settings.rip);
+                self.sequence.save(router, now);
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
                 self.lookout.follow(router, &self.links);

@@ -11,6 +11,9 @@ pub struct Key {
     pub id: u8,
     pub algorithm: Algorithm,
     pub secret: Secret,
+    /// Sign with the hash of an HMAC secret that is longer than its digest, as RFC 4822 section 2.5
+    /// says, rather than with plain HMAC, as BIRD does. Both are accepted either way.
+    pub hash_long_secret: bool,
     /// Of the keys that may send, the one whose lifetime began last is used.
     pub send: Lifetime,
     pub accept: Lifetime,
@@ -23,6 +26,7 @@ impl Key {
             id,
             algorithm,
             secret,
+            hash_long_secret: false,
             send: Lifetime::default(),
             accept: Lifetime::default(),
         }

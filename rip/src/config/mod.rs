@@ -112,6 +112,8 @@ pub struct InterfaceConfig {
     /// Without it: both versions, or version 2 alone once there are keys.
     pub receive: Option<ReceiveMode>,
     pub ripng: bool,
+    /// RIPng packets fill the link's MTU only up to this: FRR cuts a much larger one short.
+    pub ripng_mtu: u16,
     pub split_horizon: SplitHorizon,
     pub import: Filter,
     pub export: Filter,
@@ -139,6 +141,7 @@ impl InterfaceConfig {
             send: SendMode::default(),
             receive: None,
             ripng: true,
+            ripng_mtu: 1500,
             split_horizon: SplitHorizon::default(),
             import: Filter::default(),
             export: Filter::default(),
@@ -158,6 +161,15 @@ impl InterfaceConfig {
             Some(mode) => mode,
             None if self.keys.is_empty() => ReceiveMode::Both,
             None => ReceiveMode::V2,
+        }
+    }
+
+    /// The mode in force. On a demand circuit nothing would end a loop by timing out, so RFC 2091
+    /// allows none without split horizon.
+    pub fn split_horizon_mode(&self) -> SplitHorizon {
+        match self.split_horizon {
+            SplitHorizon::None if self.demand_circuit => SplitHorizon::Poison,
+            mode => mode,
         }
     }
 

@@ -7,12 +7,10 @@ use super::Router;
 use super::table::add_offer;
 use crate::family::{Family, is_host_of};
 use crate::route::Offer;
-use crate::segment::{Content, SegmentId, Site};
-use crate::wire::{Command, Format, Packet, Update};
+use crate::segment::{Circuit, Content, SegmentId, Site};
+use crate::wire::{Command, Format, Packet, Stamp, Update};
 use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
 
-/// The offers in the table, as a multiple of the limit on routes.
-const OFFERS_PER_ROUTE: usize = 8;
 /// How long copies of old updates may keep coming. None of them must pass for an answer.
 const LATE_COPIES: Duration = Duration::from_secs(1);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
@@ -85,11 +83,11 @@ impl Router {
         if !site.accepts(from.address) {
             return Err(Reason::NotAccepted);
         }
+        if let Some(stamp) = packet.stamp {
+            self.check_replay(id, from.address, stamp)?;
+        }
         let now = self.now;
         let neighbor = self.admit(id, from.address)?;
-        if let Some(stamp) = packet.stamp {
-            neighbor.check_replay(stamp)?;
-        }
         if neighbor.failed && site.config.bfd.is_some() {
             return Err(Reason::BfdDown);
         }
@@ -112,6 +110,22 @@ impl Router {
         }
         self.learn(id, &site, from, &packet);
         Ok(())
+    }
+
+    fn check_replay(&mut self, id: SegmentId, from: IpAddr, stamp: Stamp) -> Result<(), Reason> {
+        let (now, timers) = (self.now, self.config.timers.clone());
+        let neighbor = self.admit(id, from)?;
+        let outcome = neighbor.check_replay(stamp, now, timers.timeout);
+        // Nothing times out on an idle demand circuit. Sent the table, a neighbour either
+        // acknowledges it under its old count, or has restarted and is given up.
+        if outcome.is_err()
+            && neighbor.last_stamped + timers.update_interval <= now
+            && let Some(segment) = self.segments.get_mut(&id)
+            && segment.circuit.as_ref().is_some_and(Circuit::may_send)
+        {
+            segment.start_over(now);
+        }
+        outcome
     }
 
     /// Acknowledges an update on a demand circuit, unless a later one has overtaken it.
@@ -159,6 +173,7 @@ impl Router {
                 self.ignore(from, reason);
             }
         }
+        self.ask_for_refused();
     }
 
     fn learn_entry(
@@ -198,20 +213,6 @@ impl Router {
         match metric {
             None if entry.metric.is_finite() => Err(Reason::Filtered),
             _ => Ok(()),
-        }
-    }
-
-    fn check_limits(&self, offer: &Offer, new_prefix: bool) -> Result<(), Reason> {
-        let limits = &self.config.limits;
-        let sender = self.segments[&offer.segment].neighbors.get(&offer.neighbor);
-        if sender.is_some_and(|sender| sender.routes >= limits.max_routes_per_neighbor) {
-            Err(Reason::NeighborRouteLimit)
-        } else if (new_prefix && self.table.len() - self.own_routes >= limits.max_routes)
-            || self.offers >= limits.max_routes.saturating_mul(OFFERS_PER_ROUTE)
-        {
-            Err(Reason::RouteLimit)
-        } else {
-            Ok(())
         }
     }
 

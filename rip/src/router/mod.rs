@@ -1,6 +1,7 @@
 //! The state machine.
 
 mod input;
+mod limits;
 mod links;
 mod neighbors;
 mod reports;
@@ -212,6 +213,7 @@ impl Router {
         }
         self.run_sweep();
         self.run_searches();
+        self.ask_for_refused();
     }
 
     /// The uptime at which there is work again. It may have passed.

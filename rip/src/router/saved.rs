@@ -19,7 +19,7 @@ use crate::route::{Import, Offer, Origin, Route};
 use crate::segment::Drain;
 use crate::time::Tick;
 use crate::wire::Stamp;
-use crate::{Event, Imported, Metric, NextHop, Now};
+use crate::{Algorithm, Event, Imported, Metric, NextHop, Now};
 
 const MAGIC: &[u8] = b"ripwire rip\n";
 const VERSION: u32 = 1;
@@ -98,17 +98,12 @@ impl Router {
                 stamps: neighbor.stamps.clone(),
             })
         });
-        let preamble = Preamble {
-            version: VERSION,
-            saved_at: Tick::at(now.uptime),
-            sequence: self.sequence,
-        };
         let header = Header {
             drain: self.drain,
             neighbors: neighbors.collect(),
             routes: self.table.len(),
         };
-        let bytes = put(put(MAGIC.to_vec(), &preamble), &header);
+        let bytes = put(put(MAGIC.to_vec(), &self.preamble(now)), &header);
         self.table.iter().fold(bytes, |bytes, (&prefix, route)| {
             let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
             let saved = SavedRoute {
@@ -140,15 +135,42 @@ impl Router {
         })
     }
 
+    /// What must outlive even a shutdown, if any packet is signed: the sequence number.
+    pub fn save_sequence(&self, now: Now) -> Option<Vec<u8>> {
+        let mut keys = self.config.interfaces.iter().flat_map(|it| &it.keys);
+        keys.any(|key| key.algorithm != Algorithm::Password)
+            .then(|| put(MAGIC.to_vec(), &self.preamble(now)))
+    }
+
+    /// Takes over from [`Self::save_sequence`]. Call it before [`Self::set_links`].
+    pub fn resume_sequence(&mut self, now: Now, mut saved: &[u8]) -> Result<(), ResumeError> {
+        self.advance(now);
+        self.take_preamble(&mut saved).map(drop)
+    }
+
+    fn preamble(&self, now: Now) -> Preamble {
+        Preamble {
+            version: VERSION,
+            saved_at: Tick::at(now.uptime),
+            sequence: self.sequence,
+        }
+    }
+
+    fn take_preamble(&mut self, saved: &mut &[u8]) -> Result<Preamble, ResumeError> {
+        *saved = saved.strip_prefix(MAGIC).ok_or(ResumeError::Damaged)?;
+        let preamble: Preamble = take(saved)?;
+        (self.sequence).keep_up_with(preamble.sequence, preamble.saved_at, self.now);
+        Ok(preamble)
+    }
+
     /// Takes over from a predecessor. Call it after [`Self::set_links`] and before any transmit.
     ///
     /// Routes stay until they are confirmed or time out, and those that are no longer valid are
     /// withdrawn. On an error, the sequence number at most has been taken over.
     pub fn resume(&mut self, now: Now, saved: &[u8]) -> Result<(), ResumeError> {
         self.advance(now);
-        let mut rest = saved.strip_prefix(MAGIC).ok_or(ResumeError::Damaged)?;
-        let preamble: Preamble = take(&mut rest)?;
-        (self.sequence).keep_up_with(preamble.sequence, preamble.saved_at, self.now);
+        let mut rest = saved;
+        let preamble = self.take_preamble(&mut rest)?;
         // The requests of the start have been signed with a number that may be too low.
         self.transmits.clear();
         for id in self.segment_ids(|_| true) {
@@ -184,6 +206,7 @@ impl Router {
         };
         neighbor.last_update = saved.last_update;
         neighbor.stamps.clone_from(&saved.stamps);
+        neighbor.last_stamped = saved.last_update.map_or(now, |(at, _)| at);
         // Changes on a demand circuit may have been acknowledged since the save.
         neighbor.flushed_at = now;
         if saved.last_update.is_some() {

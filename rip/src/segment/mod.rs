@@ -92,7 +92,8 @@ impl Site {
     pub fn empty_body(&self, asker: Option<Asker>) -> Body {
         let format = asker.map_or(self.format(), |asker| asker.format);
         let demand = self.config.demand_circuit && asker.is_none();
-        Body::new(format, self.mtu, demand, &self.config.keys)
+        let mtu = self.mtu.min(self.config.ripng_mtu.into());
+        Body::new(format, mtu, demand, &self.config.keys)
     }
 
     /// Where a packet for the whole segment goes.

@@ -27,8 +27,12 @@ pub struct Neighbor {
     pub update_sequence: Option<u16>,
     /// It has asked for the table since, so it may have restarted and number its updates afresh.
     pub may_renumber: bool,
+    /// A limit has refused some of its routes, which it will not repeat unasked.
+    pub was_limited: bool,
     /// The last seen under each key.
     pub stamps: Vec<Stamp>,
+    /// When the last of those came.
+    pub last_stamped: Tick,
     pub ignored: Ignored,
 }
 
@@ -45,8 +49,18 @@ impl Neighbor {
         }
     }
 
-    /// Refuses a sequence number that has fallen (RFC 4822 section 2.3.2).
-    pub fn check_replay(&mut self, stamp: Stamp) -> Result<(), Reason> {
+    /// Refuses a sequence number that has fallen, unless the neighbour may have restarted
+    /// (RFC 4822 section 2.3.2). The RFC has it count from 0 then, but FRR counts from 1, and the
+    /// first packets are long gone by the time that the routes have timed out.
+    pub fn check_replay(
+        &mut self,
+        stamp: Stamp,
+        now: Tick,
+        timeout: Duration,
+    ) -> Result<(), Reason> {
+        if self.routes == 0 && self.last_stamped + timeout <= now {
+            self.stamps.clear();
+        }
         let restarted = stamp.sequence == 0 && self.routes == 0;
         let mut stamps = self.stamps.iter_mut();
         match stamps.find(|last| last.key_id == stamp.key_id) {
@@ -56,6 +70,7 @@ impl Neighbor {
             Some(last) => *last = stamp,
             None => self.stamps.push(stamp),
         }
+        self.last_stamped = now;
         Ok(())
     }
 }

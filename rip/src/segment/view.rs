@@ -103,7 +103,7 @@ impl View<'_> {
             return None;
         }
         let learned_here = choice.paths.iter().any(|path| path.0 == self.segment);
-        let metric = match self.config.split_horizon {
+        let metric = match self.config.split_horizon_mode() {
             _ if (choice.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => Metric::INFINITY,
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,

@@ -54,7 +54,7 @@ impl Signer<'_> {
         packet.extend([key.id, digest_length(key.algorithm) as u8]);
         packet.extend(self.sequence.to_be_bytes());
         packet.extend([&[0; 8], entries, &TRAILER].concat());
-        packet.extend(digest(key, packet));
+        packet.extend(digest(key, key.hash_long_secret, packet));
         Some(())
     }
 }
@@ -127,7 +127,8 @@ fn verify_digest<'a>(
         return Err(Reason::BadAuthentication);
     }
     let (signed, received) = packet.split_at(packet.len() - length);
-    if digest(key, signed).ct_eq(received).into() {
+    let fits = |hashed| bool::from(digest(key, hashed, signed).ct_eq(received));
+    if fits(false) || (is_long(key) && fits(true)) {
         Ok(entries)
     } else {
         Err(Reason::WrongSecret)
@@ -144,21 +145,28 @@ fn digest_length(algorithm: Algorithm) -> usize {
     }
 }
 
-fn digest(key: &Key, signed: &[u8]) -> Vec<u8> {
+fn is_long(key: &Key) -> bool {
+    key.secret.0.len() > digest_length(key.algorithm)
+}
+
+/// `hashed`: whether a long secret is replaced by its hash.
+fn digest(key: &Key, hashed: bool, signed: &[u8]) -> Vec<u8> {
     match key.algorithm {
         Algorithm::Password | Algorithm::Md5 => {
             let hash = Md5::new_with_prefix(signed).chain_update(padded(key));
             hash.finalize().to_vec()
         }
-        Algorithm::HmacSha1 => hmac::<Sha1>(key, signed),
-        Algorithm::HmacSha256 => hmac::<Sha256>(key, signed),
-        Algorithm::HmacSha384 => hmac::<Sha384>(key, signed),
-        Algorithm::HmacSha512 => hmac::<Sha512>(key, signed),
+        Algorithm::HmacSha1 => hmac::<Sha1>(key, hashed, signed),
+        Algorithm::HmacSha256 => hmac::<Sha256>(key, hashed, signed),
+        Algorithm::HmacSha384 => hmac::<Sha384>(key, hashed, signed),
+        Algorithm::HmacSha512 => hmac::<Sha512>(key, hashed, signed),
     }
 }
 
-fn hmac<H: EagerHash>(key: &Key, signed: &[u8]) -> Vec<u8> {
-    let mut mac = Hmac::<H>::new_from_slice(&key.secret.0).expect("HMAC takes any key length");
+fn hmac<H: EagerHash + Digest>(key: &Key, hashed: bool, signed: &[u8]) -> Vec<u8> {
+    let hash = (hashed && is_long(key)).then(|| H::digest(&key.secret.0));
+    let secret = hash.as_ref().map_or(&key.secret.0[..], |hash| &hash[..]);
+    let mut mac = Hmac::<H>::new_from_slice(secret).expect("HMAC takes any key length");
     mac.update(signed);
     mac.update(&APAD.repeat(digest_length(key.algorithm) / APAD.len()));
     mac.finalize().into_bytes().to_vec()

@@ -1,6 +1,6 @@
 //! A demand circuit's packets (RFC 2091). The simulator runs whole networks of them.
 
-use ripwire_rip::Reason;
+use ripwire_rip::{Limits, Reason, SplitHorizon};
 
 use crate::packets::{Rte, decode, encode, rte};
 use crate::rig::{Ip, Rig, datagram};
@@ -139,5 +139,58 @@ fn a_late_copy_of_a_flush_makes_it_ask_for_the_table_again() {
         }
         rig.wait(1.5);
         assert_eq!(rig.sent_on(v, 1, UPDATE_REQUEST).len(), 1);
+    }
+}
+
+#[test]
+fn routes_that_a_limit_refused_are_asked_for_once_there_is_room() {
+    let limits: [fn(&mut Limits); 2] = [
+        |limits| limits.max_routes = 2,
+        |limits| limits.max_routes_per_neighbor = 2,
+    ];
+    for v in Ip::BOTH {
+        for limit in limits {
+            let mut rig = established(v);
+            rig.reconfigure(|config| limit(&mut config.limits));
+            let table = [1, 2, 3].map(|n| rte(v.far(n), 1));
+            say(&mut rig, v, UPDATE, FLUSH, 1, &table);
+            rig.sent.clear();
+            rig.wait(600.0);
+            assert_eq!(rig.metric(v.far(3)), None);
+            assert!(rig.sent_on(v, 1, UPDATE_REQUEST).is_empty());
+
+            say(&mut rig, v, UPDATE, 0, 2, &[rte(v.far(1), 16)]);
+            // A lost route keeps its place in the table until it is collected.
+            for _ in 0..125 {
+                rig.wait(1.0);
+                let ours = rig.sent_on(v, 1, UPDATE).pop();
+                if let Some(payload) = ours.map(|it| it.transmit.payload) {
+                    say(&mut rig, v, ACKNOWLEDGE, payload[5], payload[7], &[]);
+                }
+            }
+            assert!(!rig.sent_on(v, 1, UPDATE_REQUEST).is_empty());
+            say(&mut rig, v, UPDATE, FLUSH, 3, &table[1..]);
+            assert_eq!(rig.metric(v.far(3)), Some(2));
+        }
+    }
+}
+
+#[test]
+fn split_horizon_cannot_be_switched_off() {
+    for v in Ip::BOTH {
+        let mut rig = established(v);
+        rig.reconfigure(|config| config.interfaces[0].split_horizon = SplitHorizon::None);
+        say(&mut rig, v, UPDATE, FLUSH, 1, &[rte(v.far(1), 1)]);
+        let mut told = Vec::new();
+        for _ in 0..10 {
+            rig.sent.clear();
+            rig.wait(1.0);
+            for sent in rig.sent_on(v, 1, UPDATE) {
+                let payload = sent.transmit.payload;
+                say(&mut rig, v, ACKNOWLEDGE, payload[5], payload[7], &[]);
+                told.extend(decode(&payload[4..], v == Ip::V6));
+            }
+        }
+        assert!(told.contains(&rte(v.far(1), 16)) && !told.contains(&rte(v.far(1), 2)));
     }
 }

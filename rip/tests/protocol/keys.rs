@@ -1,5 +1,7 @@
 //! Authentication.
 
+use std::time::Duration;
+
 use ripwire_rip::{Algorithm, Event, Key, Reason, ReceiveMode, Secret};
 
 use crate::packets::{RESPONSE, encode, rte};
@@ -120,20 +122,77 @@ fn an_older_sequence_number_is_a_replay_and_an_equal_one_is_not() {
 }
 
 #[test]
-fn a_return_to_zero_is_accepted_once_the_neighbors_routes_have_expired() {
-    let keys = [key(1, Algorithm::Md5, "right")];
-    let mut rig = with_keys(&keys);
-    rig.receive(datagram(V4.host(1, 2), &next_update(&mut neighbor(&keys))));
-    let from_zero = signed_with_md5(0, 16);
-    rig.assert_ignores(datagram(V4.host(1, 2), &from_zero), Reason::Replayed);
+fn a_neighbor_may_count_afresh_once_its_routes_have_timed_out() {
+    for first in [0, 1, 7] {
+        let mut rig = with_keys(&[key(1, Algorithm::Md5, "right")]);
+        rig.receive(datagram(V4.host(1, 2), &signed_with_md5(200, 16)));
+        let afresh = signed_with_md5(first, 16);
+        rig.wait(179.0);
+        rig.assert_ignores(datagram(V4.host(1, 2), &afresh), Reason::Replayed);
 
-    rig.wait(181.0);
-    rig.assert_ignores(
-        datagram(V4.host(1, 2), &signed_with_md5(1, 16)),
-        Reason::Replayed,
+        rig.wait(2.0);
+        rig.receive(datagram(V4.host(1, 2), &afresh));
+        assert_eq!(rig.metric(V4.far(2)), Some(2));
+    }
+}
+
+#[test]
+fn a_neighbor_on_a_demand_circuit_is_heard_again_after_it_counts_afresh() {
+    let mut config = config();
+    config.interfaces[0].keys = vec![key(1, Algorithm::Md5, "right")];
+    config.interfaces[0].demand_circuit = true;
+    let [mut rig, mut other] = [1, 2].map(|host| Rig::starting(config.clone(), links(host)));
+    let converse = |rig: &mut Rig, other: &mut Rig, seconds| {
+        for _ in 0..seconds {
+            pass_on(rig, other, 1);
+            pass_on(other, rig, 2);
+        }
+    };
+    other.uptime += Duration::from_secs(100_000);
+    other.hear(V4.host(2, 9), &[rte(V4.far(1), 1)]);
+    converse(&mut rig, &mut other, 20);
+    assert_eq!(rig.metric(V4.far(1)), Some(3));
+
+    let mut other = Rig::starting(config, links(2));
+    other.change_links(|links| links[1].addresses = vec![net("10.9.9.2/24").into()]);
+    converse(&mut rig, &mut other, 600);
+    assert_eq!(rig.metric(net("10.9.9.0/24")), Some(2));
+}
+
+/// Lets a second pass for `from`, which is that host of the first link, and delivers what it sent.
+fn pass_on(from: &mut Rig, to: &mut Rig, host: u8) {
+    from.wait(1.0);
+    for sent in from.sent.drain(..).filter(|sent| sent.is_on(V4, 1)) {
+        to.receive(datagram(V4.host(1, host), &sent.transmit.payload));
+    }
+}
+
+#[test]
+fn a_secret_longer_than_its_digest_is_accepted_in_both_preparations() {
+    use sha1::{Digest, Sha1};
+    let secret = "thirty bytes of secret, no less";
+    let configured = key(1, Algorithm::HmacSha1, secret);
+    // RFC 4822 section 2.5 hashes such a key first.
+    let hashed = Key::new(
+        1,
+        Algorithm::HmacSha1,
+        Secret::new(&Sha1::digest(secret)[..]),
     );
-    rig.receive(datagram(V4.host(1, 2), &from_zero));
-    assert_eq!(rig.metric(V4.far(2)), Some(2));
+    let as_the_rfc_says = Key {
+        hash_long_secret: true,
+        ..configured.clone()
+    };
+    let signed = |key: &Key| next_update(&mut neighbor(std::slice::from_ref(key)));
+    assert_eq!(signed(&as_the_rfc_says), signed(&hashed));
+    assert_ne!(signed(&configured), signed(&hashed));
+    for theirs in [configured.clone(), hashed] {
+        let mut rig = with_keys(std::slice::from_ref(&configured));
+        rig.receive(datagram(
+            V4.host(1, 2),
+            &next_update(&mut neighbor(&[theirs])),
+        ));
+        assert_eq!(rig.metric(V4.far(1)), Some(3));
+    }
 }
 
 #[test]

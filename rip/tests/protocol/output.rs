@@ -120,12 +120,16 @@ fn a_tag_is_passed_on_and_a_next_hop_named_on_its_own_link() {
 
 #[test]
 fn packets_hold_25_entries_or_fill_the_mtu() {
-    for (v, mtu, largest) in [
-        (Ip::V4, 9000, 504),
-        (Ip::V6, 1500, 1444),
-        (Ip::V6, 9000, 8944),
+    for (v, mtu, ripng_mtu, largest) in [
+        (Ip::V4, 9000, Some(9000), 504),
+        (Ip::V6, 1500, Some(9000), 1444),
+        (Ip::V6, 9000, None, 1444),
+        (Ip::V6, 9000, Some(9000), 8944),
     ] {
         let mut rig = Rig::new();
+        if let Some(raised) = ripng_mtu {
+            rig.reconfigure(|config| config.interfaces[1].ripng_mtu = raised);
+        }
         rig.change_links(|links| links[1].mtu = mtu);
         rig.hear(
             v.host(1, 2),

@@ -58,6 +58,17 @@ fn the_sequence_number_does_not_fall_with_the_clock_or_an_old_save() {
     let before = last_sequence(&rig);
     resume(&mut rig, &saved).unwrap();
     assert!(last_sequence(&rig) >= before);
+
+    let kept = rig.router.save_sequence(rig.now()).unwrap();
+    let set_back = Now {
+        unix_time: 1,
+        ..rig.now()
+    };
+    rig.router = Router::new(rig.router.config().clone(), set_back, 3);
+    rig.router.resume_sequence(set_back, &kept).unwrap();
+    rig.sent.clear();
+    rig.change_links(|_| {});
+    assert!(last_sequence(&rig) >= before);
 }
 
 #[test]

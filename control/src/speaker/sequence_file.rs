@@ -1,0 +1,30 @@
+//! The one thing that outlives a clean stop. The sequence number of signed packets starts from the
+//! clock, and neighbours ignore a router whose number has fallen.
+
+use std::path::Path;
+
+use rip::{Now, Router};
+use tracing::warn;
+
+use super::state_file::StateFile;
+
+pub struct SequenceFile(StateFile);
+
+impl SequenceFile {
+    pub fn new(run_dir: &Path) -> Self {
+        Self(StateFile::new(run_dir.join("rip.sequence")))
+    }
+
+    pub fn resume(&self, router: &mut Router, now: Now) {
+        self.0.load(|state| router.resume_sequence(now, state));
+    }
+
+    /// The number counts seconds of uptime, so one copy holds for the rest of the boot.
+    pub fn save(&self, router: &Router, now: Now) {
+        match router.save_sequence(now).map(|state| self.0.write(&state)) {
+            Some(Ok(())) => {}
+            Some(Err(error)) => warn!("{error}; after a stop, the sequence number may fall"),
+            None => self.0.remove(),
+        }
+    }
+}
