@@ -107,12 +107,28 @@ impl Socket {
 
     /// Sends one datagram. Without a `source`, the kernel chooses it.
     pub fn send(&self, payload: &[u8], source: Option<IpAddr>, to: SocketAddr) -> io::Result<()> {
+        self.send_with(payload, source, to, MsgFlags::empty())
+    }
+
+    /// The same to a neighbour, past any IPv4 route through a gateway that covers its address.
+    pub fn send_on_link(&self, payload: &[u8], source: IpAddr, to: SocketAddr) -> io::Result<()> {
+        let direct = MsgFlags::from_bits_retain(nix::libc::MSG_DONTROUTE);
+        self.send_with(payload, Some(source), to, direct)
+    }
+
+    fn send_with(
+        &self,
+        payload: &[u8],
+        source: Option<IpAddr>,
+        to: SocketAddr,
+        flags: MsgFlags,
+    ) -> io::Result<()> {
         let send = |info| {
             sendmsg(
                 self.as_raw_fd(),
                 &[IoSlice::new(payload)],
                 &[info],
-                MsgFlags::empty(),
+                flags,
                 Some(&SockaddrStorage::from(to)),
             )
         };

@@ -54,19 +54,27 @@ impl Family {
 pub fn is_routable(prefix: IpNet) -> bool {
     // Short prefixes such as 0.0.0.0/1 begin in a special range but reach well beyond it.
     match prefix {
-        IpNet::V4(prefix) => match prefix.addr().octets()[0] {
-            0 | 127 => prefix.prefix_len() < 8,
-            first => first < 224,
+        IpNet::V4(prefix) => match prefix.addr().octets() {
+            [0 | 127, ..] => prefix.prefix_len() < 8,
+            // RFC 3927 section 2.7.
+            [169, 254, ..] => prefix.prefix_len() < 16,
+            [first, ..] => first < 224,
         },
         IpNet::V6(prefix) => {
             let address = prefix.addr();
             let special = address.is_multicast()
                 || address.is_unicast_link_local()
-                || address.is_loopback()
+                // The loopback address, and IPv4 addresses in IPv6's form.
+                || (address.to_ipv4().is_some() && prefix.prefix_len() >= 96)
                 || (address.is_unspecified() && prefix.prefix_len() >= 8);
             !special
         }
     }
+}
+
+/// Whether routers may meet on that IPv4 subnet, as they do on link-local ones in cloud tunnels.
+pub fn can_hold_routers(network: IpNet) -> bool {
+    is_routable(network) || matches!(network.addr(), IpAddr::V4(it) if it.is_link_local())
 }
 
 /// Whether a router on that network can have the address.

@@ -45,6 +45,13 @@ pub struct Address {
     pub network: IpNet,
 }
 
+impl Address {
+    /// An IPv4 address with neither a subnet nor a peer.
+    pub fn is_bare(self) -> bool {
+        self.local.is_ipv4() && self.network == self.local.into()
+    }
+}
+
 impl From<IpNet> for Address {
     /// An ordinary address such as 192.0.2.1/24.
     fn from(address: IpNet) -> Self {
@@ -73,6 +80,8 @@ pub struct Transmit {
     pub interface: u32,
     pub source: IpAddr,
     pub destination: SocketAddr,
+    /// It must go straight to its destination, whatever route the kernel has for that.
+    pub on_link: bool,
     pub payload: Vec<u8>,
 }
 

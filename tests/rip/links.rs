@@ -175,3 +175,111 @@ fn a_whole_ripng_table_crosses_a_jumbo_link(daemon: Daemon) -> Result<()> {
         Ok(table.iter().all(|prefix| routes.contains_key(prefix)))
     })
 }
+
+#[test]
+fn a_bare_host_address_speaks_to_its_listed_neighbors() -> Result<()> {
+    require!("birdc", "ip");
+    let lab = new_lab()?;
+    let (hub, far) = (router_with_stub(&lab, 0)?, router_with_stub(&lab, 1)?);
+    link((&hub, "p1"), (&far, "eth0"))?;
+    hub.exec("ip address add 10.0.1.1/32 dev p1")?;
+    far.exec("ip address add 10.0.7.2 peer 10.0.1.1 dev eth0")?;
+    let _ripwire = start(&hub, &config("", [("p1", "neighbors = ['10.0.7.2']")]))?;
+    let bird = Peer::start(Daemon::Bird, &far, &PeerConfig::on(&["eth0"]))?;
+
+    wait_for_gateways(&hub, stub(V4, 1), &[V4.address(7, 2)])?;
+    bird.wait_for_route(stub(V4, 0)).map(drop)
+}
+
+#[test]
+fn the_neighbors_of_a_bare_host_address_hear_of_each_other_and_share_a_route() -> Result<()> {
+    require!("ip");
+    let lab = new_lab()?;
+    let switch = lab::Switch::new(&lab, 1)?;
+    let lists = ["'10.0.1.2', '10.0.1.3'", "'10.0.1.1'", "'10.0.1.1'"];
+    let (mut routers, mut running) = (Vec::new(), Vec::new());
+    for (host, list) in (1..).zip(lists) {
+        let router = router_with_stub(&lab, host)?;
+        switch.plug(host, (&router, "eth0"))?;
+        router.port("eth0")?.delete_address(V4.on_link(1, host))?;
+        router.exec(&format!("ip address add 10.0.1.{host}/32 dev eth0"))?;
+        if host > 1 {
+            super::star::announce(&router, host, [V4.network(50)])?;
+        }
+        let keys = format!("ripng = false\nneighbors = [{list}]");
+        running.push(start(&router, &config("", [("eth0", keys)]))?);
+        routers.push(router);
+    }
+
+    let spokes = [2, 3].map(|host| V4.address(1, host));
+    wait_for_gateways(&routers[0], V4.network(50), &spokes)?;
+    wait_for_gateways(&routers[1], stub(V4, 3), &[V4.address(1, 1)])
+}
+
+#[test]
+fn an_address_that_rip_cannot_speak_from_is_reported() -> Result<()> {
+    require!("ip");
+    let star = Star::new(2)?;
+    star.hub.port("p1")?.delete_address(V4.on_link(1, 1))?;
+    star.hub.exec("ip address add 10.0.1.1/32 dev p1")?;
+    star.hub.port("p2")?.wait_for_link_local()?;
+    star.hub.exec("ip -6 address flush dev p2 scope link")?;
+    let ripwire = star.start("", &["", ""])?;
+
+    for (port, cause) in [("p1", "`neighbors`"), ("p2", "link-local")] {
+        let error = &counters(&ripwire, port)?["error"];
+        let error = error.as_str().unwrap_or_default();
+        assert!(error.contains(cause) && ripwire.log().contains(error));
+    }
+
+    star.hub.exec("ip address add fe80::1/64 dev p2")?;
+    wait_until("the warning ends", || {
+        Ok(counters(&ripwire, "p2")?["error"].is_null())
+    })
+}
+
+#[test]
+fn link_local_networks_and_host_scope_addresses_stay_where_they_are() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    star.hub
+        .exec("ip address add 10.9.9.9/32 scope host dev lo")?;
+    star.hub.exec("ip address add 169.254.8.1/24 dev stub")?;
+    star.announce(1, [net("169.254.7.0/24")])?;
+    let ripwire = star.start("", &[""])?;
+    let bird = star.peer(Daemon::Bird, 1)?;
+    star.wait_for_exchange(1, &bird)?;
+
+    for prefix in ["10.9.9.9/32", "169.254.8.0/24"] {
+        assert_eq!(bird.route(prefix)?, None);
+    }
+    wait_until("the offer is refused", || {
+        Ok(counters(&ripwire, "p1")?["ignored_entries"]["bad_prefix"].is_u64())
+    })?;
+    assert_eq!(star.hub.route("169.254.7.0/24")?, None);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs VRFs"]
+fn a_vrf_is_kept_apart_in_the_vm() -> Result<()> {
+    let star = Star::new(2)?;
+    star.hub.exec("ip link add blue up type vrf table 10")?;
+    star.hub.exec("ip address add 10.9.9.9/32 dev blue")?;
+    star.hub.exec("ip link set p1 master blue")?;
+    let _spokes = [star.ripwire(1, "")?, star.ripwire(2, "")?];
+    let ripwire = star.start("", &["", ""])?;
+
+    for family in Family::BOTH {
+        star.spoke(2).wait_for_route(stub(family, 0))?;
+        star.hub.wait_for_route(stub(family, 2))?;
+        assert_eq!(star.spoke(2).route(family.network(1))?, None);
+        assert_eq!(star.spoke(1).route(stub(family, 0))?, None);
+        assert_eq!(star.hub.route(stub(family, 1))?, None);
+    }
+    assert_eq!(star.spoke(2).route("10.9.9.9/32")?, None);
+    wait_for_state(&ripwire, "p1", "failed")?;
+
+    star.hub.exec("ip link set p1 nomaster")?;
+    star.hub.wait_for_route(stub(V4, 1)).map(drop)
+}

@@ -26,6 +26,8 @@ pub struct Address {
     pub peer: Option<IpAddr>,
     /// A further IPv4 address in a subnet, or a temporary IPv6 address.
     pub secondary: bool,
+    /// Of `scope host`: it is valid only inside this machine.
+    pub host_only: bool,
 }
 
 /// Where an installed route leads.

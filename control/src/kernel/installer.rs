@@ -19,6 +19,7 @@ use super::{Changes, Family, Gateway, Protocol, Settings, Target};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
 const PREFIXES_PER_STEP: usize = 1024;
+const RTNH_F_ONLINK: u8 = 4;
 
 pub struct Installer {
     socket: Socket,
@@ -213,7 +214,12 @@ impl Installer {
         let holder = routes.iter().find(in_place).filter(|_| target.is_some());
         let mut rival = None;
         if let Some(target) = target {
-            let write = |flags| (self.addition(prefix, target, metric), NLM_F_CREATE | flags);
+            let write = |flags| {
+                (
+                    self.addition(state, prefix, target, metric),
+                    NLM_F_CREATE | flags,
+                )
+            };
             match holder {
                 None => requests.push(write(NLM_F_EXCL)),
                 Some(route) if !self.owns(route) => rival = Some(route.protocol),
@@ -245,20 +251,20 @@ impl Installer {
         }
     }
 
-    fn addition(&self, prefix: IpNet, target: &Target, metric: u32) -> Raw {
+    fn addition(&self, state: &State, prefix: IpNet, target: &Target, metric: u32) -> Raw {
         let kind = match target {
             Target::Via(_) => libc::RTN_UNICAST,
             Target::Discard => libc::RTN_BLACKHOLE,
         };
         let tail = [self.protocol.0, libc::RT_SCOPE_UNIVERSE, kind];
-        let request = request(libc::RTM_NEWROUTE, prefix, tail, metric);
+        let request = |flags| request(libc::RTM_NEWROUTE, prefix, tail, flags, metric);
         match target {
-            Target::Discard => request,
+            Target::Discard => request(0),
             Target::Via(gateways) => match gateways[..] {
-                [Gateway { ifindex, address }] => request
+                [only @ Gateway { ifindex, address }] => request(hop_flags(state, only))
                     .u32(libc::RTA_OIF, ifindex)
                     .address(libc::RTA_GATEWAY, address),
-                _ => request.attribute(libc::RTA_MULTIPATH, &multipath(gateways)),
+                _ => request(0).attribute(libc::RTA_MULTIPATH, &multipath(state, gateways)),
             },
         }
     }
@@ -308,12 +314,19 @@ fn leads_to(route: &Route, target: &Target) -> bool {
 
 fn deletion(prefix: IpNet, route: &Route) -> Raw {
     let tail = [route.protocol.0, libc::RT_SCOPE_NOWHERE, libc::RTN_UNSPEC];
-    request(libc::RTM_DELROUTE, prefix, tail, route.metric)
+    request(libc::RTM_DELROUTE, prefix, tail, 0, route.metric)
 }
 
-fn request(message: u16, prefix: IpNet, [protocol, scope, kind]: [u8; 3], metric: u32) -> Raw {
+fn request(
+    message: u16,
+    prefix: IpNet,
+    [protocol, scope, kind]: [u8; 3],
+    hop_flags: u8,
+    metric: u32,
+) -> Raw {
     let (family, length) = (Family::of(prefix.addr()).number(), prefix.prefix_len());
-    let header = [
+    let mut header = [0; ROUTE_HEADER_LEN];
+    header[..8].copy_from_slice(&[
         family,
         length,
         0,
@@ -322,23 +335,30 @@ fn request(message: u16, prefix: IpNet, [protocol, scope, kind]: [u8; 3], metric
         protocol,
         scope,
         kind,
-        0,
-        0,
-        0,
-        0,
-    ];
+    ]);
+    header[8..].copy_from_slice(&u32::from(hop_flags).to_ne_bytes());
     Raw::new(message, &header)
         .address(libc::RTA_DST, prefix.addr())
         .u32(libc::RTA_PRIORITY, metric)
 }
 
+/// The neighbours of a bare IPv4 address are in no subnet, so the kernel has to be told where.
+fn hop_flags(state: &State, gateway: Gateway) -> u8 {
+    let interface = state.interfaces.get(&gateway.ifindex);
+    let mut own = interface.into_iter().flat_map(|it| &it.addresses);
+    let onlink = gateway.address.is_ipv4()
+        && own.clone().any(|it| it.network == it.local.into())
+        && !own.any(|it| it.network.contains(&gateway.address));
+    if onlink { RTNH_F_ONLINK } else { 0 }
+}
+
 /// A `struct rtnexthop` and its attribute for each gateway.
-fn multipath(gateways: &[Gateway]) -> Vec<u8> {
+fn multipath(state: &State, gateways: &[Gateway]) -> Vec<u8> {
     let mut bytes = Vec::new();
     for gateway in gateways {
         let attribute = Raw::new(0, &[]).address(libc::RTA_GATEWAY, gateway.address);
         bytes.extend((8 + attribute.payload().len() as u16).to_ne_bytes());
-        bytes.extend([0, 0]);
+        bytes.extend([hop_flags(state, *gateway), 0]);
         bytes.extend(gateway.ifindex.to_ne_bytes());
         bytes.extend(attribute.payload());
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use rip::{CircuitState, Now, Reason, Router};
 
+use super::obstacles::{Obstacles, is_in_a_vrf};
 use super::report::{
     BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
 };
@@ -94,6 +95,7 @@ pub fn interfaces(
     router: &Router,
     links: &[kernel::Interface],
     sockets: &Sockets,
+    obstacles: &Obstacles,
     bfd: &liveness::Report,
 ) -> Vec<Interface> {
     let describe = |report: rip::InterfaceReport| {
@@ -106,6 +108,7 @@ pub fn interfaces(
         let state = match link {
             None => "missing",
             Some(link) if !link.is_running() => "down",
+            Some(link) if is_in_a_vrf(link, links) => "failed",
             _ if configs.any(|it| it.name == report.name && it.passive) => "passive",
             _ if error.is_some() => "failed",
             _ if report.addresses.is_empty() => "no-address",
@@ -116,6 +119,7 @@ pub fn interfaces(
         for (reason, &count) in bfd.ignored.get(&report.name).into_iter().flatten() {
             ignored_packets.insert(reason.name().to_owned(), count);
         }
+        let error = error.or(obstacles.on(&report.name));
         Interface {
             name: report.name,
             state: state.to_owned(),

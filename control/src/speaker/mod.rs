@@ -8,6 +8,7 @@ mod describe;
 mod handle;
 mod imports;
 mod lookout;
+mod obstacles;
 mod query;
 pub mod report;
 mod saver;

@@ -82,7 +82,7 @@ pub struct Interface {
     pub name: String,
     /// `active`, `passive`, `missing`, `down`, `no-address` or `failed`.
     pub state: String,
-    /// Why the state is `failed`.
+    /// Why the state is `failed`, or what else RIP cannot do here.
     pub error: Option<String>,
     /// The addresses that RIP and RIPng speak from.
     pub addresses: Vec<IpAddr>,

@@ -10,11 +10,12 @@ use std::task::Poll;
 use std::time::Duration;
 
 use linux::udp::{MAX_DATAGRAM, Received, Socket};
-use rip::{Datagram, InterfaceConfig, ReceiveMode, SendMode, Transmit};
+use rip::{Datagram, InterfaceConfig, Transmit};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tracing::{info, warn};
 
+use super::obstacles::is_usable;
 use crate::kernel;
 
 /// BIRD and FRR send a table in one burst. Doubled by the kernel, this holds 250,000 routes.
@@ -85,7 +86,7 @@ pub struct Sockets {
 impl Sockets {
     /// Opens and closes sockets to suit the configuration and the links.
     pub fn arrange(&mut self, config: &rip::Config, links: &[kernel::Interface], now: Duration) {
-        let running = || links.iter().filter(|each| each.link.is_running());
+        let running = || links.iter().filter(|each| is_usable(&each.link, links));
         self.names = running()
             .map(|each| (each.link.index, each.link.name.clone()))
             .collect();
@@ -204,7 +205,11 @@ impl Sockets {
         };
         open.closes_at = open.closes_at.map(|_| now + LINGER);
         let socket = open.socket.get_ref();
-        let outcome = socket.send(&packet.payload, Some(packet.source), packet.destination);
+        let outcome = if packet.on_link {
+            socket.send_on_link(&packet.payload, packet.source, packet.destination)
+        } else {
+            socket.send(&packet.payload, Some(packet.source), packet.destination)
+        };
         if outcome.is_err() {
             let name = self.name(packet.interface).to_owned();
             self.faults.entry(name).or_default().send_errors += 1;
@@ -242,8 +247,12 @@ pub fn why_not_open(port: u16, protocol: &str, error: &io::Error) -> String {
 }
 
 fn speaks(config: &InterfaceConfig, ipv6: bool) -> bool {
-    let ipv4 = config.send != SendMode::None || config.receive_mode() != ReceiveMode::None;
-    !config.passive && if ipv6 { config.ripng } else { ipv4 }
+    !config.passive
+        && if ipv6 {
+            config.ripng
+        } else {
+            config.speaks_ipv4()
+        }
 }
 
 fn open(endpoint: Endpoint) -> io::Result<Shared> {

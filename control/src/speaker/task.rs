@@ -12,6 +12,7 @@ use tracing::{info, warn};
 use super::handle::{Command, Reply};
 use super::imports::Imports;
 use super::lookout::Lookout;
+use super::obstacles::Obstacles;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
 use super::sequence_file::SequenceFile;
@@ -39,6 +40,7 @@ pub struct Speaker {
     links: Vec<kernel::Interface>,
     imports: Imports,
     sockets: Sockets,
+    obstacles: Obstacles,
     lookout: Lookout,
     taps: Vec<Tap>,
     saver: Saver,
@@ -62,6 +64,8 @@ impl Speaker {
         let mut sockets = Sockets::default();
         sockets.arrange(router.config(), &links, uptime());
         router.set_links(now(), translate::links(&links));
+        let mut obstacles = Obstacles::default();
+        obstacles.renew(router.config(), &links);
 
         let saver = Saver::new(&settings.run_dir);
         let resumed = saver.resume(&mut router, now());
@@ -87,6 +91,7 @@ impl Speaker {
             link_news,
             links,
             sockets,
+            obstacles,
             lookout,
             saver,
             sequence,
@@ -175,6 +180,7 @@ impl Speaker {
         self.sockets
             .arrange(self.router.config(), &self.links, uptime());
         self.router.set_links(now(), translate::links(&self.links));
+        self.obstacles.renew(self.router.config(), &self.links);
         self.lookout.follow(&self.router, &self.links);
     }
 
@@ -293,7 +299,7 @@ impl Speaker {
                 let (links, bfd) = (&self.links, self.lookout.report().await);
                 answer(
                     reply,
-                    describe::interfaces(router, links, &self.sockets, &bfd),
+                    describe::interfaces(router, links, &self.sockets, &self.obstacles, &bfd),
                 );
             }
             Command::Query(query, reply) => {
@@ -310,6 +316,7 @@ impl Speaker {
                 self.sequence.save(router, now);
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
+                self.obstacles.renew(router.config(), &self.links);
                 self.lookout.follow(router, &self.links);
                 answer(reply, ());
             }

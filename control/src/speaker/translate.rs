@@ -2,6 +2,7 @@
 
 use ipnet::IpNet;
 
+use super::obstacles::is_usable;
 use crate::kernel::{self, Gateway, Target};
 
 pub fn links(interfaces: &[kernel::Interface]) -> Vec<rip::Link> {
@@ -12,10 +13,12 @@ pub fn links(interfaces: &[kernel::Interface]) -> Vec<rip::Link> {
     let link = |kernel::Interface { link, addresses }: &kernel::Interface| rip::Link {
         index: link.index,
         name: link.name.clone(),
-        up: link.is_running(),
+        up: is_usable(link, interfaces),
         mtu: link.mtu,
         multicast: link.has(libc::IFF_MULTICAST),
-        addresses: addresses.iter().map(address).collect(),
+        addresses: (addresses.iter().filter(|it| !it.host_only))
+            .map(address)
+            .collect(),
     };
     interfaces.iter().map(link).collect()
 }

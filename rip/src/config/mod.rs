@@ -164,6 +164,10 @@ impl InterfaceConfig {
         }
     }
 
+    pub fn speaks_ipv4(&self) -> bool {
+        self.send != SendMode::None || self.receive_mode() != ReceiveMode::None
+    }
+
     /// The mode in force. On a demand circuit nothing would end a loop by timing out, so RFC 2091
     /// allows none without split horizon.
     pub fn split_horizon_mode(&self) -> SplitHorizon {

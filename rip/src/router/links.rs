@@ -9,11 +9,11 @@ use ipnet::IpNet;
 
 use super::Router;
 use super::table::{differences, redistributed};
-use crate::family::{LINK_LOCAL, is_routable};
+use crate::family::{LINK_LOCAL, can_hold_routers, is_routable};
 use crate::route::{Local, Origin};
 use crate::segment::{Circuit, Content, Segment, SegmentId, Site};
 use crate::time::Tick;
-use crate::{InterfaceConfig, Link, ReceiveMode, Redistribute, SendMode};
+use crate::{Address, InterfaceConfig, Link, Redistribute};
 
 /// Earlier configurations whose withdrawals are still repeated.
 const RETRACTIONS: usize = 4;
@@ -73,26 +73,20 @@ impl Router {
             return Vec::new();
         };
         let config = Arc::new(config.clone());
-        let speaks_v4 = config.send != SendMode::None || config.receive_mode() != ReceiveMode::None;
         let mut sites: Vec<Site> = Vec::new();
-        for address in &link.addresses {
-            let network = match address.local {
-                IpAddr::V4(_) if speaks_v4 && is_routable(address.network) => {
-                    address.network.trunc()
-                }
-                local if config.ripng && LINK_LOCAL.contains(&local) => LINK_LOCAL,
-                _ => continue,
-            };
-            if network == address.local.into() {
-                continue;
-            }
+        let places = link.addresses.iter().flat_map(|&address| {
+            let networks = networks_of(&config, link, address);
+            networks.into_iter().map(move |network| (address, network))
+        });
+        for (address, network) in places {
             let site = Site {
                 config: config.clone(),
                 interface: link.index,
                 network,
                 source: address.local,
                 mtu: link.mtu,
-                multicast: link.multicast,
+                // Each neighbour of a bare address has a split horizon of its own.
+                multicast: link.multicast && !address.is_bare(),
             };
             // Neighbours know a router by its source address, so that stays (RFC 2080 section 2.5.2).
             let in_use = self.segments.values().any(|segment| {
@@ -202,6 +196,22 @@ impl Router {
         for prefix in differences(&old, &self.connected) {
             self.reselect(prefix);
         }
+    }
+}
+
+/// Where the routers are that RIP speaks to from that address.
+fn networks_of(config: &InterfaceConfig, link: &Link, address: Address) -> Vec<IpNet> {
+    match address.local {
+        IpAddr::V4(_) if !config.speaks_ipv4() || !can_hold_routers(address.network) => Vec::new(),
+        IpAddr::V4(_) if address.is_bare() => {
+            let in_a_subnet = |it| link.addresses.iter().any(|own| own.network.contains(it));
+            let listed = config.neighbors.iter().filter(|&it| !in_a_subnet(it));
+            let listed = listed.filter(|it| it.is_ipv4()).map(|&it| IpNet::from(it));
+            listed.filter(|&it| can_hold_routers(it)).collect()
+        }
+        IpAddr::V4(_) => vec![address.network.trunc()],
+        local if config.ripng && LINK_LOCAL.contains(&local) => vec![LINK_LOCAL],
+        IpAddr::V6(_) => Vec::new(),
     }
 }
 

@@ -4,6 +4,7 @@ use std::mem;
 use std::net::SocketAddr;
 
 use super::{Router, draw};
+use crate::family::is_host_of;
 use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source};
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
@@ -155,6 +156,7 @@ impl Router {
                 interface,
                 source: to.map_or(site.source, |asker| asker.answer_from),
                 destination,
+                on_link: to.is_none_or(|asker| is_host_of(site.network, asker.address.ip())),
                 payload: payload.clone(),
             }));
         if let Some(counters) = self.counters_of(interface) {

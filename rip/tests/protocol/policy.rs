@@ -200,3 +200,24 @@ fn a_summary_and_its_discard_route_last_as_long_as_a_route_inside() {
         }
     }
 }
+
+#[test]
+fn link_local_and_mapped_prefixes_are_refused_but_rip_runs_on_a_link_local_subnet() {
+    let mut rig = Rig::new();
+    rig.change_links(|links| links[0].addresses[0] = net("169.254.1.1/30").into());
+    let across = NextHop {
+        interface: 1,
+        address: crate::rig::ip("169.254.1.2"),
+    };
+    for (from, version, prefix) in [
+        (across, 2, "169.254.7.0/24"),
+        (across, 2, "169.254.0.0/16"),
+        (Ip::V6.host(1, 2), 1, "::ffff:10.0.0.0/104"),
+    ] {
+        let update = encode(RESPONSE, version, &[rte(net(prefix), 1)]);
+        rig.assert_ignores(datagram(from, &update), Reason::BadPrefix);
+    }
+    rig.hear(across, &[rte(net("169.0.0.0/8"), 1)]);
+    assert_eq!(rig.via(net("169.0.0.0/8")), [across]);
+    assert_eq!(rig.route(net("169.254.1.0/30")), None);
+}

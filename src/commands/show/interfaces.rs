@@ -54,7 +54,7 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
     {
         if let Some(cause) = rip_error {
             out.line(format_args!(
-                "\n{BAD}RIP has failed on {name}:{BAD:#} {}",
+                "\n{BAD}RIP is hindered on {name}:{BAD:#} {}",
                 printable(cause)
             ));
         }

@@ -32,7 +32,7 @@ pub struct Assignment {
 
 impl Assignment {
     pub fn parse(message: Message<'_>) -> Option<Self> {
-        let &[family, length, flags] = message.payload.first_chunk()?;
+        let &[family, length, flags, scope] = message.payload.first_chunk()?;
         Family::numbered(family)?;
         let attributes = message.attributes(ADDRESS_HEADER_LEN);
         let address = |kind| attributes.get(kind).and_then(Attribute::address);
@@ -44,6 +44,7 @@ impl Assignment {
             address: Address {
                 local,
                 network: IpNet::new(remote, length).ok()?.trunc(),
+                host_only: scope >= libc::RT_SCOPE_HOST,
                 peer: Some(remote).filter(|&remote| remote != local),
                 secondary: has(libc::IFA_F_SECONDARY),
             },

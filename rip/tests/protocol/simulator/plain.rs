@@ -206,6 +206,7 @@ impl Plain {
             (RIPNG_GROUP, RIPNG_PORT).into(),
         );
         self.output.transmits.push(Transmit {
+            on_link: true,
             interface: link.index,
             source,
             destination: to.unwrap_or(group),
