@@ -1,5 +1,6 @@
 //! BFD behind a switch, where a neighbour can die while every carrier stays up.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader};
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::Stdio;
@@ -11,8 +12,14 @@ use lab::{
 };
 use serde_json::Value;
 
-use crate::rip::star::{announce, config, counters, router_with_stub, stub};
+use crate::rip::star::{Star, announce, config, counters, router_with_stub, row, stub};
+use crate::rip::with_both_peers;
 use crate::support::{new_lab, require, start};
+
+with_both_peers!(
+    another_daemon_runs_bfd_on_another_link_from_before,
+    another_daemon_starts_bfd_on_another_link_later,
+);
 
 /// Slow enough to hold on a machine that runs many tests at once. The benchmark uses the default.
 const BFD: &str = "bfd = true\nbfd_interval = '300ms'";
@@ -197,6 +204,128 @@ fn a_restart_makes_bird_drop_no_route() -> Result<()> {
         (deletions[0].take()?, deletions[1].take()?),
         (vec![], vec![])
     );
+    Ok(())
+}
+
+#[test]
+fn a_neighbor_that_announces_nothing_keeps_a_session() -> Result<()> {
+    require!("birdc", "ip");
+    let net = Switched::new(2)?;
+    let listener = PeerConfig {
+        announces_nothing: true,
+        ..PeerConfig::on(&["eth0"]).with_bird_bfd()
+    };
+    // It starts first, so not even its request is heard.
+    let bird = Peer::start(Daemon::Bird, &net.routers[1], &listener)?;
+    let forgetful = "update_interval = '100ms'\ntimeout = '1s'\ngarbage_collection = '100ms'";
+    let ripwire = start(&net.routers[0], &config(forgetful, [("eth0", BFD)]))?;
+    wait_until_up(&ripwire, 2, 0)?;
+    let mut deletions = Deletions::watch(&net.routers[1])?;
+
+    ripwire.text("restart")?;
+
+    // Two families, and more updates than RIP remembers a silent neighbour for.
+    wait_until("15 updates have gone out", || {
+        Ok(counters(&ripwire, "eth0")?["packets_sent"].as_u64() > Some(2 * 15))
+    })?;
+    wait_until_up(&ripwire, 2, 0)?;
+    assert_eq!(
+        bird.command("show bfd sessions")?.matches(" Up ").count(),
+        2
+    );
+    assert_eq!(deletions.take()?, []);
+    assert!(!ripwire.log().contains("is gone"));
+    Ok(())
+}
+
+fn another_daemon_runs_bfd_on_another_link_from_before(daemon: Daemon) -> Result<()> {
+    both_daemons_have_their_sessions(daemon, true)
+}
+
+fn another_daemon_starts_bfd_on_another_link_later(daemon: Daemon) -> Result<()> {
+    both_daemons_have_their_sessions(daemon, false)
+}
+
+/// In the hub, ripwire runs BFD on link 1 and the daemon on link 2.
+fn both_daemons_have_their_sessions(daemon: Daemon, daemon_first: bool) -> Result<()> {
+    let star = Star::new(2)?;
+    let only_bfd = |node: &Node, port: &str, host: u8| {
+        let peer = Family::V4.address(2, host);
+        let bfd = Some(match daemon {
+            Daemon::Bird => format!("protocol bfd {{ neighbor {peer} dev {port:?}; }}"),
+            Daemon::Frr => format!("bfd\npeer {peer} interface {port}\nexit\n"),
+        });
+        let config = PeerConfig {
+            bfd,
+            ..PeerConfig::on(&[])
+        };
+        Peer::start(daemon, node, &config)
+    };
+    let _far_ends = (star.ripwire(1, BFD)?, only_bfd(star.spoke(2), "eth0", 1)?);
+    let early = daemon_first.then(|| only_bfd(&star.hub, "p2", 2));
+    let ripwire = star.start("kernel_protocol = 200", &[BFD])?;
+    wait_until_up(&ripwire, 2, 0)?;
+    let other = early.unwrap_or_else(|| only_bfd(&star.hub, "p2", 2))?;
+
+    wait_until("the other daemon's session is up", || {
+        Ok(match daemon {
+            Daemon::Bird => other.command("show bfd sessions")?.contains(" Up "),
+            Daemon::Frr => other.command("show bfd peers")?.contains("Status: up"),
+        })
+    })?;
+    wait_until_up(&ripwire, 2, 0)?;
+    let doctor = ripwire.command("doctor").output()?;
+    let findings = String::from_utf8_lossy(&doctor.stdout);
+    assert!(
+        findings.contains("daemons") && !findings.contains("3784"),
+        "{findings}"
+    );
+    Ok(())
+}
+
+#[test]
+fn a_host_route_to_a_neighbor_draws_neither_bfd_nor_rip_away() -> Result<()> {
+    require!("birdc", "ip");
+    let net = Switched::new(3)?;
+    let neighbor = IpNet::from(Family::V4.address(1, 2));
+    // Router 3 loses what it is sent for router 2.
+    net.routers[2].exec(&format!("ip route add blackhole {neighbor}"))?;
+    let keys = format!("{BFD}\nripng = false\nneighbors = ['10.0.1.2']\nunicast_only = true");
+    let updating = config("update_interval = '200ms'", [("eth0", keys)]);
+    let ripwire = start(&net.routers[0], &updating)?;
+    let _third = net.ripwire(3, "ripng = false")?;
+    net.routers[0].wait_for_route(neighbor)?;
+
+    let bird = net.bird()?;
+
+    bird.wait_for_route(stub(Family::V4, 1))?;
+    wait_until("the session is up", || {
+        let neighbors = ripwire.json("show neighbors")?;
+        Ok(row(&neighbors, "address", neighbor.addr())?["bfd"]["state"] == "up")
+    })
+}
+
+#[test]
+fn each_session_has_a_source_port_of_its_own() -> Result<()> {
+    require!("ip");
+    let net = Switched::new(3)?;
+    let listen = |router: &Node| {
+        let socket = router.run(|| Ok(UdpSocket::bind("0.0.0.0:3784")?))?;
+        socket.set_read_timeout(Some(lab::PATIENCE))?;
+        Ok(socket)
+    };
+    let listeners: Result<Vec<_>> = net.routers[1..].iter().map(listen).collect();
+    let _routers = [
+        net.ripwire(1, BFD)?,
+        net.ripwire(2, "")?,
+        net.ripwire(3, "")?,
+    ];
+
+    let mut ports = BTreeSet::new();
+    for listener in listeners? {
+        ports.insert(listener.recv_from(&mut [0; 64])?.1.port());
+    }
+    assert!(ports.len() == 2 && ports.iter().all(|&port| port >= 49152));
     Ok(())
 }
 

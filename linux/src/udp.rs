@@ -78,10 +78,18 @@ impl Socket {
         Ok(Self { socket, ipv6, link })
     }
 
+    /// Lets other sockets that say so too have the same port.
+    pub fn share_port(&self) -> io::Result<()> {
+        self.socket.set_reuse_address(true)
+    }
+
     /// Binds to `port` on every address; to a free port if it is 0.
     pub fn bind(&self, port: u16) -> io::Result<()> {
-        self.socket
-            .bind(&SocketAddr::new(self.unspecified(), port).into())
+        self.bind_to(SocketAddr::new(self.unspecified(), port))
+    }
+
+    pub fn bind_to(&self, address: SocketAddr) -> io::Result<()> {
+        self.socket.bind(&address.into())
     }
 
     /// Receives what is sent to `group` on the socket's link.

@@ -122,7 +122,7 @@ pub enum Forwarding {
 /// News for the log and for BFD.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A router sent its first update, or restored from saved state.
+    /// A router sent its first update or asked for BFD, or was restored from saved state.
     NeighborAdded(NextHop),
     /// It was forgotten: silent for long, or its link is gone.
     NeighborRemoved(NextHop),

@@ -7,19 +7,22 @@
 mod sockets;
 mod thread;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::time::Duration;
 
 use bfd::{Peer, Reason, Sessions};
 use tokio::sync::{mpsc, oneshot};
 
+pub use self::sockets::Local;
 use crate::kernel::Bell;
 
 /// Whom to watch.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Plan {
     pub peers: BTreeMap<Peer, bfd::Settings>,
+    /// The addresses that neighbours know this router by, where they may ask for a session.
+    pub listening: BTreeSet<Local>,
     /// The names of the links that are running, by index.
     pub links: HashMap<u32, String>,
 }
@@ -27,6 +30,8 @@ pub struct Plan {
 #[derive(Debug)]
 pub enum News {
     Session(bfd::Event),
+    /// A router without a session asks for one. These come at a limited rate.
+    Caller(Peer),
     /// A packet was ignored. These come at a limited rate.
     Ignored {
         from: Peer,
@@ -76,6 +81,7 @@ pub struct Liveness {
 impl Liveness {
     /// Starts the thread, with sessions that are new or resumed.
     pub fn spawn(sessions: Sessions) -> io::Result<Self> {
+        sockets::allow_many();
         let bell = Bell::new()?;
         let (commands, inbox) = mpsc::unbounded_channel();
         let (outbox, news) = mpsc::unbounded_channel();

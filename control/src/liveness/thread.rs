@@ -1,18 +1,19 @@
 //! The BFD thread's loop.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
-use std::iter;
 use std::time::Duration;
+use std::{iter, mem};
 
 use bfd::{Peer, Reason, Sessions};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
-use super::sockets::Pair;
+use super::sockets::{Listener, Local, Sender};
 use super::{Command, News, Parting, Plan, Report};
 use crate::kernel::Bell;
 use crate::speaker::throttle::Throttle;
-use crate::speaker::{Endpoint, uptime};
+use crate::speaker::uptime;
 
 /// Ahead of the threads that take in routes and compile tables, where `RLIMIT_NICE` allows it.
 const NICENESS: i32 = -10;
@@ -20,6 +21,7 @@ const NICENESS: i32 = -10;
 const DATAGRAMS_PER_TURN: usize = 2 * bfd::MAX_SESSIONS;
 /// How often to try again for sockets and for room among the sessions.
 const RETRY: Duration = Duration::from_secs(1);
+const CALLERS_PER_RETRY: usize = 64;
 /// Saved state is of use for [`bfd::RESTART_GRACE`], and a kill can come at any time.
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -29,9 +31,11 @@ pub struct Thread {
     inbox: UnboundedReceiver<Command>,
     outbox: UnboundedSender<News>,
     plan: Plan,
-    open: BTreeMap<Endpoint, Pair>,
+    listeners: BTreeMap<Local, Listener>,
+    senders: BTreeMap<Peer, Sender>,
+    callers: Callers,
     /// What is amiss and has been reported.
-    unopened: BTreeSet<Endpoint>,
+    unopened: BTreeSet<u32>,
     refusing: bool,
     ignored: BTreeMap<String, BTreeMap<Reason, u64>>,
     complaints: Throttle,
@@ -54,7 +58,9 @@ impl Thread {
             inbox,
             outbox,
             plan: Plan::default(),
-            open: BTreeMap::new(),
+            listeners: BTreeMap::new(),
+            senders: BTreeMap::new(),
+            callers: Callers::default(),
             unopened: BTreeSet::new(),
             refusing: false,
             ignored: BTreeMap::new(),
@@ -126,13 +132,7 @@ impl Thread {
         self.refusing = refused > 0;
 
         let peers = Vec::from_iter(self.sessions.reports().map(|(peer, _)| peer));
-        let mut wanted = BTreeSet::from_iter(peers.iter().copied().map(endpoint));
-        wanted.retain(|it| self.plan.links.contains_key(&it.link));
-        self.open.retain(|it, _| wanted.contains(it));
-        self.unopened.retain(|it| wanted.contains(it));
-        for endpoint in wanted {
-            self.open(endpoint);
-        }
+        self.arrange_sockets(&peers);
 
         let closing = peers.iter().any(|it| !self.plan.peers.contains_key(it));
         let unfinished = self.refusing || closing || !self.unopened.is_empty();
@@ -140,35 +140,59 @@ impl Thread {
         self.save_at = self.save_at.map(|_| now);
     }
 
-    fn open(&mut self, endpoint: Endpoint) {
-        let link = endpoint.link;
-        let name = self.plan.links.get(&link).cloned().unwrap_or_default();
-        if let Some(pair) = self.open.get_mut(&endpoint) {
-            pair.name = name;
-            return;
-        }
-        match Pair::open(endpoint, name) {
-            Ok(pair) => {
-                self.unopened.remove(&endpoint);
-                self.open.insert(endpoint, pair);
+    fn arrange_sockets(&mut self, peers: &[Peer]) {
+        let links = &self.plan.links;
+        let mut peers = BTreeSet::from_iter(peers.iter().copied());
+        peers.retain(|it| links.contains_key(&it.interface));
+        // A peer may use any address. But a later socket of FRR's would take every packet from
+        // one that is not bound to its very address.
+        let mut wanted = self.plan.listening.clone();
+        wanted.extend((self.plan.listening.iter()).map(|it| Local::any(it.link, it.address)));
+        wanted.extend(peers.iter().copied().map(listener_for));
+        self.listeners.retain(|it, _| wanted.contains(it));
+        self.senders.retain(|it, _| peers.contains(it));
+
+        let mut failures = BTreeMap::new();
+        for local in wanted {
+            let name = links.get(&local.link).cloned().unwrap_or_default();
+            match self.listeners.entry(local) {
+                Entry::Occupied(listener) => listener.into_mut().name = name,
+                Entry::Vacant(place) => match Listener::open(local, name) {
+                    Ok(listener) => _ = place.insert(listener),
+                    Err(error) => _ = failures.insert(local.link, error),
+                },
             }
-            Err(error) if self.unopened.insert(endpoint) => {
+        }
+        let mut ports = BTreeSet::from_iter(self.senders.values().map(|it| it.port));
+        // A peer must not be drawn into a session whose packets cannot be heard.
+        peers.retain(|&it| self.listeners.contains_key(&listener_for(it)));
+        for peer in peers {
+            if let Entry::Vacant(place) = self.senders.entry(peer) {
+                match Sender::open(peer, &ports) {
+                    Ok(sender) => _ = ports.insert(place.insert(sender).port),
+                    Err(error) => _ = failures.insert(peer.interface, error),
+                }
+            }
+        }
+
+        let reported = mem::replace(&mut self.unopened, failures.keys().copied().collect());
+        for (link, error) in failures {
+            if !reported.contains(&link) {
                 let _ = self.outbox.send(News::CannotOpen { link, error });
             }
-            Err(_) => {}
         }
     }
 
     fn receive(&mut self) {
         // The length field of a packet is one byte.
         let mut buffer = [0; 256];
-        for (endpoint, pair) in &self.open {
+        for (local, listener) in &self.listeners {
             for _ in 0..DATAGRAMS_PER_TURN {
-                let Ok(received) = pair.listener.receive(&mut buffer) else {
+                let Ok(received) = listener.socket.receive(&mut buffer) else {
                     break;
                 };
                 let from = Peer {
-                    interface: endpoint.link,
+                    interface: local.link,
                     address: received.source.ip(),
                 };
                 let (now, payload) = (uptime(), &buffer[..received.length]);
@@ -177,12 +201,13 @@ impl Thread {
                 else {
                     continue;
                 };
-                let counts = self.ignored.entry(pair.name.clone()).or_default();
+                let counts = self.ignored.entry(listener.name.clone()).or_default();
                 *counts.entry(reason).or_default() += 1;
-                // A peer often opens its session before this router has heard its RIP.
-                if reason != Reason::NoSession
-                    && let Some(line) = self.complaints.admit("ignored", now)
-                {
+                if reason == Reason::NoSession {
+                    if self.callers.is_new(from, now) {
+                        let _ = self.outbox.send(News::Caller(from));
+                    }
+                } else if let Some(line) = self.complaints.admit("ignored", now) {
                     let _ = self.outbox.send(News::Ignored {
                         from,
                         reason,
@@ -196,8 +221,8 @@ impl Thread {
     fn transmit(&mut self) {
         let now = uptime();
         while let Some(packet) = self.sessions.poll_transmit(now) {
-            if let Some(pair) = self.open.get(&endpoint(packet.peer)) {
-                pair.send(&packet);
+            if let Some(sender) = self.senders.get(&packet.peer) {
+                sender.send(&packet);
             }
         }
     }
@@ -223,13 +248,29 @@ impl Thread {
         ];
         let deadline = deadlines.into_iter().flatten().min();
         let timeout = deadline.and_then(|at| Timespec::try_from(at.saturating_sub(uptime())).ok());
-        let listeners = (self.open.values()).map(|it| PollFd::new(&it.listener, PollFlags::IN));
+        let listeners = (self.listeners.values()).map(|it| PollFd::new(&it.socket, PollFlags::IN));
         let bell = iter::once(PollFd::new(&self.bell, PollFlags::IN));
         // A signal only brings the next turn forward.
         let _ = poll(&mut Vec::from_iter(bell.chain(listeners)), timeout.as_ref());
     }
 }
 
-fn endpoint(peer: Peer) -> Endpoint {
-    Endpoint::new(peer.interface, peer.address)
+/// Those who have asked for a session lately, so that a flood makes little news.
+#[derive(Default)]
+struct Callers {
+    seen: BTreeSet<Peer>,
+    until: Duration,
+}
+
+impl Callers {
+    fn is_new(&mut self, caller: Peer, now: Duration) -> bool {
+        if now >= self.until {
+            (self.seen, self.until) = (BTreeSet::new(), now + RETRY);
+        }
+        self.seen.len() < CALLERS_PER_RETRY && self.seen.insert(caller)
+    }
+}
+
+fn listener_for(peer: Peer) -> Local {
+    Local::any(peer.interface, peer.address)
 }

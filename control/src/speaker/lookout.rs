@@ -12,7 +12,7 @@ use super::state_file::StateFile;
 use super::throttle::Throttle;
 use super::{now, uptime};
 use crate::kernel;
-use crate::liveness::{Liveness, News, Parting, Plan, Report};
+use crate::liveness::{Liveness, Local, News, Parting, Plan, Report};
 
 /// How long the peers get to confirm a restart or a shutdown.
 const PARTING: Duration = Duration::from_secs(1);
@@ -28,10 +28,14 @@ pub struct Lookout {
 
 impl Lookout {
     /// Takes over the sessions that a predecessor saved, if any.
-    pub fn start(run_dir: &Path) -> io::Result<Self> {
+    pub fn start(run_dir: &Path, router: &mut Router) -> io::Result<Self> {
         let file = StateFile::new(run_dir.join("bfd.state"));
         let mut sessions = Sessions::new(fastrand::u64(..));
         file.load(|state| sessions.resume(uptime(), state));
+        for (Peer { interface, address }, _) in sessions.reports() {
+            router.neighbor_calls(now(), NextHop { interface, address });
+            router.set_in_session(now(), NextHop { interface, address }, true);
+        }
         Ok(Self {
             liveness: Liveness::spawn(sessions)?,
             plan: None,
@@ -54,6 +58,11 @@ impl Lookout {
         let running = links.iter().map(|it| &it.link).filter(|it| it.is_running());
         let plan = Plan {
             peers: router.bfd_neighbors().map(session).collect(),
+            listening: (router.bfd_links().map(|it| Local {
+                link: it.interface,
+                address: it.address,
+            }))
+            .collect(),
             links: running.map(|it| (it.index, it.name.clone())).collect(),
         };
         if self.plan.as_ref() != Some(&plan) {
@@ -72,6 +81,9 @@ impl Lookout {
         for item in news {
             match item {
                 News::Session(event) => self.judge(event, router),
+                News::Caller(Peer { interface, address }) => {
+                    router.neighbor_calls(now(), NextHop { interface, address });
+                }
                 News::State(state) => latest_state = Some(state),
                 News::Ignored {
                     from,
@@ -112,6 +124,8 @@ impl Lookout {
             Event::Up(_) => "is up",
             Event::Released(_) => "has ended",
         };
+        let up = matches!(event, Event::Up(_));
+        router.set_in_session(now(), NextHop { interface, address }, up);
         if let Event::Failed(..) = event {
             router.neighbor_down(now(), NextHop { interface, address });
         } else {

@@ -28,7 +28,6 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub use handle::Handle;
 pub use query::query_alone;
-pub(crate) use sockets::Endpoint;
 
 use crate::kernel;
 

@@ -77,7 +77,7 @@ impl Speaker {
             // Long enough for a periodic update from each neighbour, however it is jittered.
             router.config().timers.update_interval * 3 / 2
         };
-        let mut lookout = Lookout::start(&settings.run_dir)?;
+        let mut lookout = Lookout::start(&settings.run_dir, &mut router)?;
         lookout.follow(&router, &links);
         Ok(Self {
             imports: Imports::new(kernel.redistributed()),

@@ -44,22 +44,33 @@ fn render(config: &PeerConfig) -> String {
         ""
     };
     let bfd = config.bfd.as_deref().unwrap_or_default();
-    format!(
+    let common = format!(
         "log stderr all;
         router id 192.0.2.1;
         {preamble}
         protocol device {{}}
+        {bfd}"
+    );
+    if config.interfaces.is_empty() {
+        return common;
+    }
+    let export = if config.announces_nothing {
+        "none"
+    } else {
+        "all"
+    };
+    format!(
+        "{common}
         protocol direct {{ ipv4; ipv6; check link; }}
         protocol kernel {{ learn; merge paths; ipv4 {{ export where source = RTS_RIP; }}; }}
         protocol kernel {{ learn; merge paths; ipv6 {{ export where source = RTS_RIP; }}; }}
-        {bfd}
         protocol rip rip4 {{
-            ipv4 {{ export all; }};
+            ipv4 {{ export {export}; }};
             {rip}
             interface {names} {{ {timers} {rip_interface} }};
         }}
         protocol rip ng rip6 {{
-            ipv6 {{ export all; }};
+            ipv6 {{ export {export}; }};
             interface {names} {{ {timers} {ripng_interface} }};
         }}"
     )

@@ -46,10 +46,12 @@ impl fmt::Display for Daemon {
 /// What a peer does. The texts are in the daemon's own configuration language.
 #[derive(Clone, Debug, Default)]
 pub struct PeerConfig {
-    /// The interfaces that speak RIPv2 and RIPng. With none, FRR runs no RIP daemon.
+    /// The interfaces that speak RIPv2 and RIPng. With none, the peer runs no RIP.
     pub interfaces: Vec<String>,
     /// Sends updates as often as the daemon can: every second for BIRD, every 5 s for FRR's RIPv2.
     pub frequent_updates: bool,
+    /// BIRD only listens: `export none`.
+    pub announces_nothing: bool,
     /// For each interface, in RIPv2 and in RIPng.
     pub rip_interface: String,
     pub ripng_interface: String,

@@ -156,8 +156,12 @@ impl Router {
     fn learn(&mut self, id: SegmentId, site: &Site, from: NextHop, packet: &Packet<'_>) {
         let update = (self.now, packet.format.version());
         let neighbor = self.neighbor_mut(id, from.address);
-        if neighbor.is_some_and(|neighbor| neighbor.last_update.replace(update).is_none()) {
-            self.events.push_back(Event::NeighborAdded(from));
+        if let Some(neighbor) = neighbor
+            && neighbor.last_update.replace(update).is_none()
+        {
+            if !neighbor.called {
+                self.events.push_back(Event::NeighborAdded(from));
+            }
             // FRR does not sign the request that it starts with, so that went unanswered.
             let signed = packet.format == Format::V2 && !site.config.keys.is_empty();
             if let Some(segment) = self

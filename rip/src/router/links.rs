@@ -142,6 +142,9 @@ impl Router {
         };
         let old = mem::replace(&mut segment.site, site.clone());
         let (was, is) = (&old.config, &site.config);
+        for (&address, neighbor) in &mut segment.neighbors {
+            neighbor.in_session &= is.bfd.is_some() && site.accepts(address);
+        }
         if was.demand_circuit != is.demand_circuit || old.send_mode() != site.send_mode() {
             segment.circuit = is.demand_circuit.then(Circuit::default);
             segment.output = Default::default();

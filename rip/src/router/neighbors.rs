@@ -4,22 +4,70 @@ use std::net::IpAddr;
 
 use super::Router;
 use crate::family::is_host_of;
-use crate::segment::{Content, Neighbor, SegmentId};
+use crate::segment::{Content, Neighbor, Segment, SegmentId};
 use crate::{BfdTimers, Event, NextHop, Now, Reason};
 
 /// On one segment.
 const MAX_NEIGHBORS: usize = 256;
+/// BFD is not authenticated, so its callers must leave most of the sessions to RIP's neighbours.
+const MAX_CALLERS: usize = 256;
 
 impl Router {
     /// The neighbours that BFD is to watch, each with the address that it knows this router by.
     pub fn bfd_neighbors(&self) -> impl Iterator<Item = (NextHop, IpAddr, BfdTimers)> {
         self.segments.values().flat_map(|segment| {
             let site = &segment.site;
-            let routers = (segment.neighbors.iter()).filter(|(_, it)| it.last_update.is_some());
+            let routers = (segment.neighbors.iter()).filter(|(_, it)| it.is_router());
             routers.filter_map(|(&address, _)| {
                 Some((site.neighbor(address), site.source, site.config.bfd?))
             })
         })
+    }
+
+    /// The links on which BFD is to listen, each with an address of every family that is spoken.
+    pub fn bfd_links(&self) -> impl Iterator<Item = NextHop> {
+        let segments = self.segments.values().filter(|it| !it.leaving);
+        let sites = segments
+            .map(|it| &it.site)
+            .filter(|it| it.config.bfd.is_some());
+        sites.map(|site| site.neighbor(site.source))
+    }
+
+    /// Has BFD watch a router that asks for a session, if RIP would listen to it.
+    pub fn neighbor_calls(&mut self, now: Now, caller: NextHop) {
+        self.advance(now);
+        let address = caller.address;
+        let welcome = |id: &SegmentId| {
+            let Segment { site, leaving, .. } = &self.segments[id];
+            !leaving && site.config.bfd.is_some() && site.accepts(address)
+        };
+        let Some(id) = self.segment_of(caller).filter(welcome) else {
+            return;
+        };
+        let known = self.segments.values().flat_map(|it| it.neighbors.values());
+        let callers = known.filter(|it| it.called && it.last_update.is_none());
+        if callers.count() >= MAX_CALLERS
+            || self.is_own(caller.interface, address)
+            // A caller displaces nobody.
+            || self.entry_for(id, address).is_none()
+        {
+            return;
+        }
+        if let Ok(neighbor) = self.admit(id, address)
+            && !neighbor.is_router()
+        {
+            neighbor.called = true;
+            self.events.push_back(Event::NeighborAdded(caller));
+        }
+    }
+
+    /// Says whether the BFD session with a neighbour is up.
+    pub fn set_in_session(&mut self, now: Now, neighbor: NextHop, up: bool) {
+        self.advance(now);
+        let (now, segment) = (self.now, self.segment_of(neighbor));
+        if let Some(known) = segment.and_then(|id| self.neighbor_mut(id, neighbor.address)) {
+            (known.in_session, known.last_heard) = (up, now);
+        }
     }
 
     /// Drops a neighbour's routes at once, because its BFD session has failed.
@@ -83,7 +131,7 @@ impl Router {
                 .into_iter()
                 .flat_map(|it| &it.neighbors);
             let idle = neighbors.filter(|(_, neighbor)| neighbor.routes == 0);
-            let victim = idle.min_by_key(|(_, it)| (it.accepted, it.last_heard));
+            let victim = idle.min_by_key(|(_, it)| (it.accepted, it.in_session, it.last_heard));
             let victim = victim.map(|(&address, _)| address);
             self.forget_neighbors(id, |(address, _)| Some(address) == victim);
         }
@@ -108,7 +156,7 @@ impl Router {
         };
         let forgotten = (segment.neighbors).extract_if(.., |&address, it| gone((address, it)));
         for (address, neighbor) in forgotten {
-            if neighbor.last_update.is_some() {
+            if neighbor.is_router() {
                 let neighbor = segment.site.neighbor(address);
                 self.events.push_back(Event::NeighborRemoved(neighbor));
             }

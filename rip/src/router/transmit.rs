@@ -40,7 +40,7 @@ impl Router {
         }
         let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
         self.forget_neighbors(id, |(_, it)| {
-            it.routes == 0 && it.last_heard + memory <= now
+            it.routes == 0 && !it.in_session && it.last_heard + memory <= now
         });
     }
 

@@ -19,6 +19,10 @@ pub struct Neighbor {
     pub routes: usize,
     /// Its offers from before then are void, though the sweep may not have reached them yet.
     pub down_at: Tick,
+    /// It has asked for a BFD session. A router that announces nothing may never be heard otherwise.
+    pub called: bool,
+    /// BFD hears it, so it is remembered however long its RIP is silent.
+    pub in_session: bool,
     /// BFD holds the path to it to be broken.
     pub failed: bool,
     /// Its standing offers from before then time out (RFC 2091 section 6.1).
@@ -37,6 +41,11 @@ pub struct Neighbor {
 }
 
 impl Neighbor {
+    /// Whether it has shown itself to be a router, by an update or by BFD.
+    pub fn is_router(&self) -> bool {
+        self.last_update.is_some() || self.called
+    }
+
     pub fn expiry_of(&self, offer: &Offer, timeout: Duration) -> Tick {
         if offer.heard < self.down_at {
             Tick::ZERO

@@ -94,3 +94,23 @@ fn a_neighbor_that_bfd_has_lost_is_not_heard_until_it_is_back() {
         assert_eq!(rig.via(v.far(1)), [first]);
     }
 }
+
+#[test]
+fn a_router_that_only_asks_for_bfd_is_watched_while_its_session_is_up() {
+    for v in Ip::BOTH {
+        let caller = v.host(1, 2);
+        let mut rig = Rig::with(|config| {
+            config.interfaces[0].bfd = Some(Default::default());
+            config.interfaces[0].accept_from = Some(vec![caller.address.into()]);
+        });
+        let watched = |rig: &Rig| Vec::from_iter(rig.router.bfd_neighbors().map(|it| it.0));
+        for from in [caller, v.host(1, 3), v.host(2, 2)] {
+            rig.act(|router, now| router.neighbor_calls(now, from));
+        }
+        for (up, expected) in [(true, vec![caller]), (false, vec![])] {
+            rig.act(|router, now| router.set_in_session(now, caller, up));
+            rig.wait(400.0);
+            assert_eq!(watched(&rig), expected);
+        }
+    }
+}

@@ -28,8 +28,13 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
     let ports = [
         ("RIP", "udp", 520, rip),
         ("RIPng", "udp6", 521, ripng),
-        ("BFD", "udp", 3784, bfd),
-        ("BFD for IPv6", "udp6", 3784, bfd && ripng),
+        ("BFD", "udp", 3784, bfd && !can_share(false, 3784)),
+        (
+            "BFD for IPv6",
+            "udp6",
+            3784,
+            bfd && ripng && !can_share(true, 3784),
+        ),
     ];
     let own = settings.run_dir.holder(Role::Control).map(|it| it.pid);
     let neighbors = processes_of_this_namespace();
@@ -63,6 +68,13 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
         findings.push(CHECK.ok("no other daemon has the ports that ripwire needs"));
     }
     findings
+}
+
+/// Whether the port's holders share it. Tried on the loopback link, where it takes no packet of theirs.
+fn can_share(ipv6: bool, port: u16) -> bool {
+    const LOOPBACK: u32 = 1;
+    let socket = linux::udp::Socket::new(ipv6, Some(LOOPBACK));
+    socket.is_ok_and(|socket| socket.share_port().and_then(|()| socket.bind(port)).is_ok())
 }
 
 /// The sockets that are bound to a port, named as in `/proc/PID/fd`.
