@@ -301,3 +301,14 @@ fn the_difference_names_each_key_and_hides_secrets() {
     ];
     assert_eq!(lines, expected);
 }
+
+#[test]
+fn the_keys_for_other_routers_habits_reach_their_fields() {
+    let keys =
+        "keys = [{ id = 1, algorithm = 'hmac-sha1', secret = 'x', hash_long_secret = true }]";
+    let settings = settings(&on_eth0(&format!("ripng_mtu = 9000\n{keys}")));
+    let interface = &settings.speaker.rip.interfaces[0];
+    assert_eq!(interface.ripng_mtu, 9000);
+    assert!(interface.keys[0].hash_long_secret);
+    assert!(mistakes(&on_eth0("ripng_mtu = 1279")).contains("1280"));
+}
