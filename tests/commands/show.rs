@@ -50,7 +50,9 @@ fn routes_are_filtered_and_show_the_offers_that_lost() -> Result<()> {
     require!("birdc");
     let star = Star::new(2)?;
     let far = V4.network(50);
-    let ripwire = star.start("", &["", "cost = 5"])?;
+    // BIRD would prefer the hub's route to its own, and withdraw its offer.
+    let unaware = "cost = 5\nexport = { deny = ['10.0.50.0/24'] }";
+    let ripwire = star.start("", &["", unaware])?;
     let mut peers = Vec::new();
     for number in [1, 2] {
         star.announce(number, [far])?;

@@ -6,7 +6,7 @@ use anyhow::ensure;
 use lab::Family::{self, V4, V6};
 use lab::{Daemon, IpNet, Node, Result, wait_until};
 
-use super::star::{Star, announce, net, stub, wait_for_gateways, wait_for_metric};
+use super::star::{Star, net, stub, wait_for_gateways, wait_for_metric};
 use super::with_both_peers;
 use crate::support::require;
 
@@ -163,13 +163,12 @@ fn a_stated_kernel_metric_is_compared_with_ipv6s_1024() -> Result<()> {
 
 fn a_floating_static_route_stands_in_for_rips(daemon: Daemon) -> Result<()> {
     let star = Star::new(1)?;
-    let prefixes = Family::BOTH.map(|family| family.network(50));
+    let prefixes = Family::BOTH.map(|family| stub(family, 1));
     for (family, prefix) in Family::BOTH.into_iter().zip(prefixes) {
         let gateway = in_hubs_stub(family);
         star.hub
             .exec(&format!("ip route add {prefix} via {gateway} metric 200"))?;
     }
-    announce(star.spoke(1), 1, prefixes)?;
     let ripwire = star.start("redistribute = [{ source = 'static', metric = 5 }]", &[""])?;
     let _peer = star.peer(daemon, 1)?;
     for prefix in prefixes {
