@@ -1,16 +1,21 @@
-//! How the engines sit on queues, CPUs and drivers.
+//! How the engines sit on queues and CPUs.
 
 use std::collections::BTreeSet;
 
 use bytemuck::Pod;
 use dataplane::Maps;
-use forward::layout::{Adjacency, PORT_SLOTS, Shared};
-use lab::{Family, Pace, Result, Stream, Veth, wait_until};
+use forward::layout::{Adjacency, Port, Queue, Shared};
+use lab::{Family, Result, Stream, Veth, wait_until};
 
-use crate::support::{Line, config, new_lab, require, start, wait_for_fast_path};
+use crate::support::{Line, config, require, start};
 
 /// Processors fetch cache lines in pairs.
 const LINE_PAIR: usize = 128;
+
+fn port_slots(maps: &Maps) -> impl Iterator<Item = u32> {
+    let ports = (0..).zip(maps.ports());
+    ports.filter_map(|(slot, port)| (port.get(Port::QUEUE_BLOCK) != 0).then_some(slot))
+}
 
 /// Each word of the writable maps that a worker sees, with its address.
 fn words(maps: &Maps) -> Vec<(usize, u64)> {
@@ -21,7 +26,7 @@ fn words(maps: &Maps) -> Vec<(usize, u64)> {
             .zip(words)
             .collect()
     }
-    let queues = (0..PORT_SLOTS).flat_map(|slot| [0, 1].map(|queue| maps.queue(slot, queue)));
+    let queues = port_slots(maps).flat_map(|slot| [0, 1].map(|queue| maps.queue(slot, queue)));
     let mut all: Vec<_> = queues.flat_map(|it| of(it, it.load())).collect();
     all.extend(maps.ports().iter().flat_map(|it| of(it, it.load())));
     all.extend(maps.interfaces().iter().flat_map(|it| of(it, it.load())));
@@ -64,30 +69,43 @@ fn two_workers_on_two_queues_write_to_no_common_cache_line() -> Result<()> {
         Some(2),
         "{workers}"
     );
-    let maps = Maps::open(ripwire.pin_dir())?;
-    let (west, _) = forward::find_port(&maps, net.west.index()).expect("a port");
+    let maps = &Maps::open(ripwire.pin_dir())?;
+    let (west, _) = forward::find_port(maps, net.west.index()).expect("a port");
     let forwarded = || [0, 1].map(|queue| maps.queue(west, queue).counters().forwarded);
 
-    // The lines that change by more than a heartbeat while one flow keeps one worker busy.
-    let mut written = [const { BTreeSet::new() }; 2];
-    wait_until("each worker has had a flow", || {
-        let (before, counted) = (words(&maps), forwarded());
-        let pace = Pace {
-            flows: 1,
-            ..Pace::default()
+    // A worker writes its heartbeats at all times. Any other change is that of the one which has the flow.
+    let heartbeats = |queue| {
+        let entries = port_slots(maps).map(move |slot| maps.queue(slot, queue as u32));
+        let word = |it: &Shared<Queue>| {
+            std::ptr::from_ref(it).addr() + std::mem::offset_of!(Queue, progress)
         };
-        let stream = Stream::paced(&net.alice, &net.bob, Line::bob(Family::V4), pace)?;
+        BTreeSet::from_iter(entries.map(word))
+    };
+    let mut written = [const { BTreeSet::new() }; 2];
+    let mut has_had_a_flow = [false; 2];
+    wait_until("each worker has had a flow", || {
+        let (before, counted) = (words(maps), forwarded());
+        let stream = Stream::start(&net.alice, &net.bob, Line::bob(Family::V4))?;
         let busy = lab::wait_for("a worker is busy", || {
             Ok((0..2).find(|&it| forwarded()[it] > counted[it] + 200))
         })?;
         stream.finish()?;
-        let changed = before
-            .iter()
-            .zip(words(&maps))
-            .filter(|(old, new)| old.1.abs_diff(new.1) > 100);
-        written[busy] = changed.map(|(old, _)| old.0 / LINE_PAIR).collect();
-        Ok(written.iter().all(|lines| !lines.is_empty()) && written[0].is_disjoint(&written[1]))
-    })
+        let idle_heartbeats = heartbeats(1 - busy);
+        for (old, new) in before.into_iter().zip(words(maps)) {
+            if old != new {
+                let writer = if idle_heartbeats.contains(&old.0) {
+                    1 - busy
+                } else {
+                    busy
+                };
+                written[writer].insert(old.0 / LINE_PAIR);
+            }
+        }
+        has_had_a_flow[busy] = true;
+        Ok(has_had_a_flow == [true; 2])
+    })?;
+    assert!(written[0].is_disjoint(&written[1]), "{written:x?}");
+    Ok(())
 }
 
 #[test]
@@ -102,34 +120,5 @@ fn busy_polling_workers_forward() -> Result<()> {
         Ok(ripwire.counted("forwarded")?.workers > 100)
     })?;
     assert!(ripwire.stop()?.success());
-    Ok(())
-}
-
-#[test]
-fn a_driver_without_native_xdp_gets_generic_mode_and_a_warning() -> Result<()> {
-    require!("ip");
-    let lab = new_lab()?;
-    let (alice, router, bob) = (lab.host("alice")?, lab.router("router")?, lab.host("bob")?);
-    for (network, name, host) in [(1, "west", &alice), (2, "east", &bob)] {
-        let (lower, _) = lab::attach_host(network, (&router, &format!("{name}-lower")), host)?;
-        router.exec(&format!(
-            "ip link add {name} link {name}-lower up type macvlan"
-        ))?;
-        for family in Family::BOTH {
-            lower.delete_address(family.on_link(network, 1))?;
-            router.port(name)?.add_address(family.on_link(network, 1))?;
-        }
-    }
-    router.sysctl("ipv4/conf/all/arp_ignore", "1")?;
-
-    let ripwire = start(&router, &config("afxdp", &["west", "east"]))?;
-
-    wait_for_fast_path(&alice, &router, &bob, Line::bob)?;
-    let dataplane = &ripwire.json("show status")?["dataplane"];
-    assert_eq!(
-        [&dataplane["engine"], &dataplane["ports"][0]["attachment"]],
-        ["xdp", "generic"]
-    );
-    assert!(ripwire.log().contains("generic mode"));
     Ok(())
 }

@@ -4,11 +4,13 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::OnceLock;
 
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 // From <linux/ethtool.h>. Every request is an array of 32-bit words that starts with one of these.
 const GET_DRIVER_INFO: u32 = 0x03;
+const GET_RING_SIZES: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
 const GET_STRING_SET_INFO: u32 = 0x37;
 const GET_FEATURES: u32 = 0x3a;
@@ -23,6 +25,7 @@ const DRIVER_INFO_WORDS: usize = 49;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Feature {
     Gro,
+    HardwareGro,
     Lro,
     Tso,
     TxChecksum,
@@ -35,6 +38,7 @@ impl Feature {
     pub fn name(self) -> &'static str {
         match self {
             Self::Gro => "gro",
+            Self::HardwareGro => "rx-gro-hw",
             Self::Lro => "lro",
             Self::Tso => "tso",
             Self::TxChecksum => "tx",
@@ -46,6 +50,7 @@ impl Feature {
     fn includes(self, kernel_name: &str) -> bool {
         match self {
             Self::Gro => kernel_name == "rx-gro",
+            Self::HardwareGro => kernel_name == "rx-gro-hw",
             Self::Lro => kernel_name == "rx-lro",
             Self::Tso => {
                 kernel_name.starts_with("tx-tcp") && kernel_name.ends_with("-segmentation")
@@ -71,7 +76,7 @@ impl Queues {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Channels {
     pub current: Queues,
     pub maximum: Queues,
@@ -133,12 +138,31 @@ impl Device {
         unsafe { self.request(&words, words.len()) }.map(drop)
     }
 
+    /// How many entries each receive ring has.
+    pub fn rx_ring(&self) -> io::Result<u32> {
+        // SAFETY: the answer is a `struct ethtool_ringparam`, of this length.
+        Ok(unsafe { self.request(&[GET_RING_SIZES], 9) }?[5])
+    }
+
     /// Whether any part of the offload is on.
     pub fn feature(&self, feature: Feature) -> io::Result<bool> {
         Ok(self
             .feature_blocks(feature)?
             .iter()
             .any(|block| block.active != 0))
+    }
+
+    /// Whether some part of the offload is on and cannot be switched off.
+    pub fn is_fixed_on(&self, feature: Feature) -> io::Result<bool> {
+        let blocks = self.feature_blocks(feature)?;
+        Ok(blocks.iter().any(|it| it.active & !it.changeable != 0))
+    }
+
+    /// The offload's bits in the kernel's `netdev_features_t`.
+    pub fn feature_bits(&self, feature: Feature) -> io::Result<u64> {
+        let names = (0..u64::BITS).zip(self.feature_names()?);
+        let included = names.filter(|(_, name)| feature.includes(name));
+        Ok(included.map(|(bit, _)| 1 << bit).sum())
     }
 
     /// Fails with [`io::ErrorKind::Unsupported`] when the card keeps the offload as it was.
@@ -186,14 +210,18 @@ impl Device {
     }
 
     /// The name of each feature bit: their positions differ between kernels.
-    fn feature_names(&self) -> io::Result<Vec<String>> {
+    fn feature_names(&self) -> io::Result<&'static [String]> {
+        static NAMES: OnceLock<Vec<String>> = OnceLock::new();
+        if let Some(names) = NAMES.get() {
+            return Ok(names);
+        }
         let [low, high] = bytemuck::cast(1u64 << FEATURE_NAMES);
         // SAFETY: the kernel appends one word for each set asked about.
         let count = unsafe { self.request(&[GET_STRING_SET_INFO, 0, low, high], 5) }?[4];
         let length = 3 + STRING_WORDS * count as usize;
         // SAFETY: the number of feature names is a constant of the kernel, and there is room for it.
         let words = unsafe { self.request(&[GET_STRINGS, FEATURE_NAMES, count], length) }?;
-        Ok(words[3..].chunks(STRING_WORDS).map(text).collect())
+        Ok(NAMES.get_or_init(|| words[3..].chunks(STRING_WORDS).map(text).collect()))
     }
 
     /// Sends `head`, padded with zeros to `length` words, and returns those words as answered.

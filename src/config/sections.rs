@@ -8,7 +8,7 @@ use control::{kernel, speaker};
 use dataplane::Engine;
 
 use super::reader::{Table, Value};
-use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface};
+use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface, warnings};
 
 const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/ripwire";
 const DEFAULT_METRICS_PORT: u16 = 9520;
@@ -65,8 +65,11 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
                 .required_interfaces
                 .push(interface.rip.name.clone());
         }
+        let found = warnings::of_interface(&interface.rip, interface.states_ripng);
+        settings.warnings.extend(found);
         settings.speaker.rip.interfaces.push(interface.rip);
     }
+    settings.warnings.extend(warnings::of_count(&names));
     settings.kernel.interfaces = names.clone();
     settings.dataplane.interfaces = names;
     Some(settings)
@@ -78,6 +81,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
         group: None,
         metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
         required_interfaces: Vec::new(),
+        warnings: Vec::new(),
         dataplane: dataplane::Settings {
             run_dir: run_dir.clone(),
             pin_dir: pin_dir.clone(),
@@ -85,12 +89,14 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             cpus: Vec::new(),
             busy_poll: false,
             trust_veth_peers: false,
+            trust_untagged_links: false,
             interfaces: Vec::new(),
         },
         kernel: kernel::Settings {
             pin_dir,
             interfaces: Vec::new(),
             bypass_firewall: false,
+            bypass_nat: false,
             protocol: kernel::Protocol::RIP,
             metric: None,
             redistribute: Vec::new(),
@@ -130,9 +136,15 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
         &mut kernel.bypass_firewall,
         Value::boolean,
     );
+    table.set("bypass_nat", &mut kernel.bypass_nat, Value::boolean);
     table.set(
         "trust_veth_peers",
         &mut dataplane.trust_veth_peers,
+        Value::boolean,
+    );
+    table.set(
+        "trust_untagged_links",
+        &mut dataplane.trust_untagged_links,
         Value::boolean,
     );
     table.set("route_maps", &mut kernel.route_maps, Value::boolean);

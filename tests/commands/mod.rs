@@ -1,11 +1,17 @@
 //! The `ripwire` binary, used as an operator would.
 
+mod alerts;
+mod authentication;
+mod bypass;
 mod doctor;
-mod json;
+mod forwarding_off;
+mod handoffs;
+pub mod json;
 mod manual;
-mod monitoring;
+pub mod monitoring;
 mod privileges;
 mod reload;
+mod run_dir;
 mod show;
 mod trace;
 

@@ -3,6 +3,7 @@
 mod client;
 pub(crate) mod gather;
 mod link_drops;
+mod port_handoffs;
 pub mod report;
 mod routes;
 mod server;
@@ -22,6 +23,10 @@ use crate::process::{Router, Source};
 use crate::speaker::report::Query;
 use crate::{kernel, speaker};
 
+/// Every version refuses a later one's requests in just these words.
+const UNKNOWN_REQUEST: &str =
+    "the control process does not know this request; after an upgrade, run `ripwire restart`";
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
@@ -36,6 +41,7 @@ enum Request {
     Reload(Source, Option<Duration>),
     Confirm,
     Drain(bool),
+    Save,
 }
 
 impl Request {
@@ -56,6 +62,8 @@ pub enum Refusal {
     NotPermitted,
     #[error("{0}")]
     InvalidConfiguration(String),
+    #[error("there is no interface {name:?}; `ripwire show interfaces` lists the configured ones")]
+    NoSuchInterface { name: String },
     #[error("{0}")]
     Failed(String),
 }
@@ -96,5 +104,6 @@ async fn answer(request: Request, router: &Router) -> Result<Box<RawValue>, Refu
         }
         Request::Confirm => json(router.confirm().await?),
         Request::Drain(draining) => json(router.drain(draining).await?),
+        Request::Save => json(router.speaker.save().await?),
     }
 }

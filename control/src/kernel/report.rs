@@ -1,5 +1,6 @@
 //! What the kernel thread tells the status API.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -20,6 +21,9 @@ pub struct Status {
     pub netlink_overflows: u64,
     /// Traffic that is left to Linux, and why.
     pub handoffs: Vec<Handoff>,
+    /// The rules that the fast path skips, as the configuration allows.
+    #[serde(default)]
+    pub bypassed: Vec<String>,
 }
 
 /// One family's compiled table.
@@ -43,6 +47,12 @@ pub struct Handoff {
     pub family: Option<String>,
     pub cause: String,
     pub remedy: String,
+}
+
+/// What a router that is not running would have in its [`Status`].
+pub struct Survey {
+    pub handoffs: Vec<Handoff>,
+    pub bypassed: Vec<String>,
 }
 
 /// Which kernel routes to list. A route must meet every condition given.
@@ -91,6 +101,12 @@ pub struct Lookup {
     pub prefix: Option<IpNet>,
     /// Why packets go to Linux. `None` when the fast path forwards them.
     pub to_linux: Option<String>,
+    /// On the fast path: the interfaces whose packets go to Linux all the same, with the reasons.
+    #[serde(default)]
+    pub except_from: BTreeMap<String, String>,
+    /// Likewise, the interfaces of those next hops that only Linux can send to.
+    #[serde(default)]
+    pub except_towards: BTreeMap<String, String>,
     pub next_hops: Vec<NextHop>,
     /// The route's own MTU.
     pub mtu: Option<u32>,

@@ -46,6 +46,7 @@ pub struct View<'a> {
     pub network: IpNet,
     pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
     pub drain: Drain,
+    pub only_reaches: Option<&'a [IpNet]>,
 }
 
 /// One step of a walk through the table.
@@ -65,6 +66,10 @@ impl View<'_> {
 
     fn is_understood(self, prefix: IpNet) -> bool {
         !self.is_classful() || classful::is_understood(prefix, self.network)
+    }
+
+    fn reaches(self, prefix: IpNet) -> bool {
+        self.only_reaches.is_none_or(|own| own.contains(&prefix))
     }
 
     fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
@@ -107,6 +112,7 @@ impl View<'_> {
             _ if (choice.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => Metric::INFINITY,
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,
+            _ if !self.reaches(summary.unwrap_or(prefix)) => Metric::INFINITY,
             _ => self.drain.apply(choice.origin, choice.metric),
         };
         // A filter is written with the configured summaries in mind, but not the classful ones.

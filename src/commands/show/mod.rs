@@ -20,12 +20,13 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
     match subject {
         Show::Status => status::run(run_dir, out)?,
         Show::Routes {
-            prefix,
+            destination,
             source,
             interface,
         } => routes::run(
             RouteFilter {
-                prefix,
+                prefix: destination.map(|it| it.prefix),
+                address: destination.and_then(|it| it.address),
                 source,
                 interface,
             },
@@ -44,12 +45,7 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
 }
 
 fn print_handoff(out: &mut Output, handoff: &Handoff) {
-    let family = super::family_name(handoff);
-    let place = handoff.interface.as_deref().unwrap_or("every interface");
-    let what = format!(
-        "Linux forwards {family} traffic on {place} ({})",
-        handoff.reason
-    );
+    let what = super::headline(handoff);
     out.line(format_args!("\n{WARNING}{}{WARNING:#}", printable(&what)));
     out.line(format_args!("  cause:  {}", printable(&handoff.cause)));
     out.line(format_args!("  remedy: {}", printable(&handoff.remedy)));

@@ -1,0 +1,46 @@
+//! Valid settings that do less than they seem to.
+
+use control::process::Warning;
+use forward::layout::MAX_INTERFACES;
+use rip::{InterfaceConfig, ReceiveMode};
+
+/// The ways past an interface's keys. Who states `ripng` is taken to know that it has none.
+pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warning> {
+    let hears_ipv6 = (interface.accept_from.as_ref())
+        .is_none_or(|senders| senders.iter().any(|it| it.addr().is_ipv6()));
+    let ways = [
+        (
+            interface.ripng && !states_ripng && hears_ipv6,
+            "`keys` protect only IPv4: RIPng is on and has no authentication, so anyone on the link can announce IPv6 routes",
+            "set `ripng = false`, or `ripng = true` if that is meant",
+        ),
+        (
+            matches!(
+                interface.receive_mode(),
+                ReceiveMode::Both | ReceiveMode::V1
+            ),
+            "`receive` admits RIPv1, which has no authentication, so anyone on the link can announce IPv4 routes in spite of `keys`",
+            r#"set `receive = "v2"`"#,
+        ),
+    ];
+    let is_keyed = !interface.keys.is_empty() && !interface.passive;
+    (ways.into_iter().filter(|way| is_keyed && way.0))
+        .map(|(_, message, remedy)| Warning {
+            check: "authentication",
+            interface: interface.name.clone(),
+            message,
+            remedy,
+        })
+        .collect()
+}
+
+/// Names the first interface past the limit. RIP runs on any number, so this is no error.
+pub fn of_count(names: &[String]) -> Option<Warning> {
+    const { assert!(MAX_INTERFACES == 1024) };
+    names.get(MAX_INTERFACES).map(|name| Warning {
+        check: "limit",
+        interface: name.clone(),
+        message: "the fast path is made for 1,024 interfaces, and past that limit some may be left to Linux",
+        remedy: "list fewer interfaces, or see in `ripwire show status` which have found no room",
+    })
+}
