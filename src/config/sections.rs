@@ -67,6 +67,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
         let found = warnings::of_interface(&interface.rip, interface.states_ripng);
         settings.warnings.extend(found);
+        (settings.warnings).extend(warnings::of_split_horizon(&interface.rip));
         settings.speaker.rip.interfaces.push(interface.rip);
     }
     settings.warnings.extend(warnings::of_count(&names));

@@ -374,3 +374,11 @@ fn the_keys_for_other_routers_habits_reach_their_fields() {
     assert!(interface.keys[0].hash_long_secret);
     assert!(mistakes(&on_eth0("ripng_mtu = 1279")).contains("1280"));
 }
+
+#[test]
+fn a_demand_circuit_without_split_horizon_draws_a_warning() {
+    for (demand, warnings) in [(true, 1), (false, 0)] {
+        let keys = format!("demand_circuit = {demand}\nsplit_horizon = 'none'");
+        assert_eq!(settings(&on_eth0(&keys)).warnings.len(), warnings);
+    }
+}

@@ -34,6 +34,16 @@ pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warn
         .collect()
 }
 
+/// Files that ask for this have been accepted, so it is no error.
+pub fn of_split_horizon(interface: &InterfaceConfig) -> Option<Warning> {
+    (interface.split_horizon_mode() != interface.split_horizon).then(|| Warning {
+        check: "file",
+        interface: interface.name.clone(),
+        message: r#"a demand circuit needs split horizon, so `split_horizon = "none"` counts as "poison""#,
+        remedy: "remove `split_horizon`",
+    })
+}
+
 /// Names the first interface past the limit. RIP runs on any number, so this is no error.
 pub fn of_count(names: &[String]) -> Option<Warning> {
     const { assert!(MAX_INTERFACES == 1024) };

@@ -63,10 +63,6 @@ fn causes(config: &InterfaceConfig, interface: &Interface, links: &[Interface]) 
     if config.ripng {
         causes.extend(in_ipv6(config, &ipv6));
     }
-    if config.split_horizon_mode() != config.split_horizon {
-        let cause = r#"a demand circuit needs split horizon, so `split_horizon = "none"` counts as "poison""#;
-        causes.push(cause.to_owned());
-    }
     causes
 }
 
