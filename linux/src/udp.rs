@@ -78,10 +78,18 @@ impl Socket {
         Ok(Self { socket, ipv6, link })
     }
 
+    /// Lets other sockets that say so too have the same port.
+    pub fn share_port(&self) -> io::Result<()> {
+        self.socket.set_reuse_address(true)
+    }
+
     /// Binds to `port` on every address; to a free port if it is 0.
     pub fn bind(&self, port: u16) -> io::Result<()> {
-        self.socket
-            .bind(&SocketAddr::new(self.unspecified(), port).into())
+        self.bind_to(SocketAddr::new(self.unspecified(), port))
+    }
+
+    pub fn bind_to(&self, address: SocketAddr) -> io::Result<()> {
+        self.socket.bind(&address.into())
     }
 
     /// Receives what is sent to `group` on the socket's link.
@@ -107,12 +115,28 @@ impl Socket {
 
     /// Sends one datagram. Without a `source`, the kernel chooses it.
     pub fn send(&self, payload: &[u8], source: Option<IpAddr>, to: SocketAddr) -> io::Result<()> {
+        self.send_with(payload, source, to, MsgFlags::empty())
+    }
+
+    /// The same to a neighbour, past any IPv4 route through a gateway that covers its address.
+    pub fn send_on_link(&self, payload: &[u8], source: IpAddr, to: SocketAddr) -> io::Result<()> {
+        let direct = MsgFlags::from_bits_retain(nix::libc::MSG_DONTROUTE);
+        self.send_with(payload, Some(source), to, direct)
+    }
+
+    fn send_with(
+        &self,
+        payload: &[u8],
+        source: Option<IpAddr>,
+        to: SocketAddr,
+        flags: MsgFlags,
+    ) -> io::Result<()> {
         let send = |info| {
             sendmsg(
                 self.as_raw_fd(),
                 &[IoSlice::new(payload)],
                 &[info],
-                MsgFlags::empty(),
+                flags,
                 Some(&SockaddrStorage::from(to)),
             )
         };

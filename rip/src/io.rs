@@ -52,6 +52,13 @@ pub struct Address {
     pub network: IpNet,
 }
 
+impl Address {
+    /// An IPv4 address with neither a subnet nor a peer.
+    pub fn is_bare(self) -> bool {
+        self.local.is_ipv4() && self.network == self.local.into()
+    }
+}
+
 impl From<IpNet> for Address {
     /// An ordinary address such as 192.0.2.1/24.
     fn from(address: IpNet) -> Self {
@@ -80,6 +87,8 @@ pub struct Transmit {
     pub interface: u32,
     pub source: IpAddr,
     pub destination: SocketAddr,
+    /// It must go straight to its destination, whatever route the kernel has for that.
+    pub on_link: bool,
     pub payload: Vec<u8>,
 }
 
@@ -90,12 +99,15 @@ pub struct NextHop {
 }
 
 /// A route from outside RIP.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,
-    /// Named in updates on its own link (RFC 1723 appendix A).
-    pub gateway: Option<NextHop>,
+    /// Where the kernel sends the prefix's traffic. An unspecified address stands for whoever is
+    /// at the far end of a point-to-point link.
+    pub gateways: Vec<NextHop>,
+    /// The kernel prefers RIP's route, so this one serves only while no neighbour offers any.
+    pub floating: bool,
 }
 
 /// What the kernel's table should hold for a prefix from now on.
@@ -117,7 +129,7 @@ pub enum Forwarding {
 /// News for the log and for BFD.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A router sent its first update, or restored from saved state.
+    /// A router sent its first update or asked for BFD, or was restored from saved state.
     NeighborAdded(NextHop),
     /// It was forgotten: silent for long, or its link is gone.
     NeighborRemoved(NextHop),

@@ -12,7 +12,6 @@ use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface, warnings};
 
 const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/ripwire";
 const DEFAULT_METRICS_PORT: u16 = 9520;
-const DEFAULT_KERNEL_METRIC: u32 = 120;
 /// A Unix socket's path holds 107 bytes, and the longest name in the folder takes 16.
 const LONGEST_RUN_DIR: usize = 91;
 /// What a `cpu_set_t` holds.
@@ -68,6 +67,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
         let found = warnings::of_interface(&interface.rip, interface.states_ripng);
         settings.warnings.extend(found);
+        (settings.warnings).extend(warnings::of_split_horizon(&interface.rip));
         settings.speaker.rip.interfaces.push(interface.rip);
     }
     settings.warnings.extend(warnings::of_count(&names));
@@ -99,8 +99,9 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             bypass_firewall: false,
             bypass_nat: false,
             protocol: kernel::Protocol::RIP,
-            metric: DEFAULT_KERNEL_METRIC,
+            metric: None,
             redistribute: Vec::new(),
+            originated: Vec::new(),
             route_maps: true,
         },
         speaker: speaker::Settings {

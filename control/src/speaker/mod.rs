@@ -9,9 +9,11 @@ mod describe;
 mod handle;
 mod imports;
 mod lookout;
+mod obstacles;
 mod query;
 pub mod report;
 mod saver;
+mod sequence_file;
 mod sockets;
 pub(crate) mod state_file;
 mod task;
@@ -27,7 +29,6 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub use handle::Handle;
 pub use query::query_alone;
-pub(crate) use sockets::Endpoint;
 
 use crate::kernel;
 

@@ -13,8 +13,10 @@ use super::dead_ends::DeadEndWatch;
 use super::handle::{Command, Reply};
 use super::imports::Imports;
 use super::lookout::Lookout;
+use super::obstacles::Obstacles;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
+use super::sequence_file::SequenceFile;
 use super::sockets::{Endpoint, Sockets};
 use super::throttle::Throttle;
 use super::{Settings, describe, now, translate, uptime};
@@ -39,10 +41,12 @@ pub struct Speaker {
     links: Vec<kernel::Interface>,
     imports: Imports,
     sockets: Sockets,
+    obstacles: Obstacles,
     lookout: Lookout,
     taps: Vec<Tap>,
     dead_ends: DeadEndWatch,
     saver: Saver,
+    sequence: SequenceFile,
     log: Throttle,
     /// Nothing is sent before then, or before the router has the kernel's routes.
     silent_until: Option<Duration>,
@@ -57,12 +61,17 @@ impl Speaker {
         let mut link_news = kernel.interfaces();
         let links = link_news.borrow_and_update().clone();
         let mut router = Router::new(settings.rip, now(), fastrand::u64(..));
+        let sequence = SequenceFile::new(&settings.run_dir);
+        sequence.resume(&mut router, now());
         let mut sockets = Sockets::default();
         sockets.arrange(router.config(), &links, uptime());
         router.set_links(now(), translate::links(&links));
+        let mut obstacles = Obstacles::default();
+        obstacles.renew(router.config(), &links);
 
         let saver = Saver::new(&settings.run_dir);
         let resumed = saver.resume(&mut router, now());
+        sequence.save(&router, now());
         let patience = if resumed {
             info!(routes = router.totals().routes, "resumed from saved state");
             CONFIRMATION
@@ -70,14 +79,14 @@ impl Speaker {
             // Long enough for a periodic update from each neighbour, however it is jittered.
             router.config().timers.update_interval * 3 / 2
         };
-        let mut lookout = Lookout::start(&settings.run_dir)?;
+        let mut lookout = Lookout::start(&settings.run_dir, &mut router)?;
         lookout.follow(&router, &links);
         Ok(Self {
             imports: Imports::new(kernel.redistributed()),
             taps: Vec::new(),
             dead_ends: DeadEndWatch::default(),
             log: Throttle::default(),
-            silent_until: (!resumed).then(|| uptime() + LONGEST_PRELUDE),
+            silent_until: Some(uptime() + LONGEST_PRELUDE),
             sweep_at: Some(uptime() + patience),
             stopping: None,
             router,
@@ -85,8 +94,10 @@ impl Speaker {
             link_news,
             links,
             sockets,
+            obstacles,
             lookout,
             saver,
+            sequence,
         })
     }
 
@@ -175,6 +186,7 @@ impl Speaker {
         self.sockets
             .arrange(self.router.config(), &self.links, uptime());
         self.router.set_links(now(), translate::links(&self.links));
+        self.obstacles.renew(self.router.config(), &self.links);
         self.lookout.follow(&self.router, &self.links);
     }
 
@@ -293,7 +305,7 @@ impl Speaker {
                 let (links, bfd) = (&self.links, self.lookout.report().await);
                 answer(
                     reply,
-                    describe::interfaces(router, links, &self.sockets, &bfd),
+                    describe::interfaces(router, links, &self.sockets, &self.obstacles, &bfd),
                 );
             }
             Command::Query(query, reply) => {
@@ -307,9 +319,11 @@ impl Speaker {
             }
             Command::Reconfigure(settings, reply) => {
                 router.reconfigure(now, settings.rip);
+                self.sequence.save(router, now);
                 self.dead_ends.doubt();
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
+                self.obstacles.renew(router.config(), &self.links);
                 self.lookout.follow(router, &self.links);
                 answer(reply, ());
             }

@@ -4,6 +4,7 @@ use std::mem;
 use std::net::SocketAddr;
 
 use super::{Router, draw};
+use crate::family::is_host_of;
 use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source};
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
@@ -39,7 +40,7 @@ impl Router {
         }
         let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
         self.forget_neighbors(id, |(_, it)| {
-            it.routes == 0 && it.last_heard + memory <= now
+            it.routes == 0 && !it.in_session && it.last_heard + memory <= now
         });
     }
 
@@ -94,7 +95,7 @@ impl Router {
         };
         let site = &segment.site;
         let source = Source {
-            view: site.view(id, self.drain),
+            view: site.view(id, &segment.neighbors, self.drain),
             table: &self.table,
             rate,
             empty_body: &|asker| site.empty_body(asker),
@@ -155,6 +156,7 @@ impl Router {
                 interface,
                 source: to.map_or(site.source, |asker| asker.answer_from),
                 destination,
+                on_link: to.is_none_or(|asker| is_host_of(site.network, asker.address.ip())),
                 payload: payload.clone(),
             }));
         if let Some(counters) = self.counters_of(interface) {

@@ -94,7 +94,8 @@ impl Site {
     pub fn empty_body(&self, asker: Option<Asker>) -> Body {
         let format = asker.map_or(self.format(), |asker| asker.format);
         let demand = self.config.demand_circuit && asker.is_none();
-        Body::new(format, self.mtu, demand, &self.config.keys)
+        let mtu = self.mtu.min(self.config.ripng_mtu.into());
+        Body::new(format, mtu, demand, &self.config.keys)
     }
 
     /// Where a packet for the whole segment goes.
@@ -113,8 +114,14 @@ impl Site {
         destinations
     }
 
-    pub fn view(&self, segment: SegmentId, drain: Drain) -> View<'_> {
+    pub fn view<'a>(
+        &'a self,
+        segment: SegmentId,
+        neighbors: &'a BTreeMap<IpAddr, Neighbor>,
+        drain: Drain,
+    ) -> View<'a> {
         View {
+            neighbors,
             config: &self.config,
             segment,
             network: self.network,

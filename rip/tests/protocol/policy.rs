@@ -156,10 +156,14 @@ fn each_redistributed_source_has_its_metric_and_tag() {
         let mut rig =
             Rig::with(|config| config.redistribute = vec![bgp, Redistribute::new("static")]);
         let gateway = v.host(1, 7);
+        rig.hear(v.host(1, 2), &[rte(v.far(9), 16)]);
+        rig.wait(1.0);
+        rig.sent.clear();
         for (number, source) in (1..).zip(["bgp", "static", "ospf"]) {
             let route = Imported {
                 source: source.into(),
-                gateway: Some(gateway),
+                gateways: vec![gateway],
+                floating: false,
             };
             rig.act(|router, now| router.set_imported(now, v.far(number), Some(route)));
         }
@@ -195,4 +199,25 @@ fn a_summary_and_its_discard_route_last_as_long_as_a_route_inside() {
             );
         }
     }
+}
+
+#[test]
+fn link_local_and_mapped_prefixes_are_refused_but_rip_runs_on_a_link_local_subnet() {
+    let mut rig = Rig::new();
+    rig.change_links(|links| links[0].addresses[0] = net("169.254.1.1/30").into());
+    let across = NextHop {
+        interface: 1,
+        address: crate::rig::ip("169.254.1.2"),
+    };
+    for (from, version, prefix) in [
+        (across, 2, "169.254.7.0/24"),
+        (across, 2, "169.254.0.0/16"),
+        (Ip::V6.host(1, 2), 1, "::ffff:10.0.0.0/104"),
+    ] {
+        let update = encode(RESPONSE, version, &[rte(net(prefix), 1)]);
+        rig.assert_ignores(datagram(from, &update), Reason::BadPrefix);
+    }
+    rig.hear(across, &[rte(net("169.0.0.0/8"), 1)]);
+    assert_eq!(rig.via(net("169.0.0.0/8")), [across]);
+    assert_eq!(rig.route(net("169.254.1.0/30")), None);
 }
