@@ -86,6 +86,32 @@ impl Frame {
         }
     }
 
+    /// An ICMP error that says that `about` is larger than `mtu`.
+    pub fn too_big(port: usize, from: IpAddr, to: IpAddr, mtu: u16, about: &Self) -> Self {
+        let [high, low] = mtu.to_be_bytes();
+        let (kind, code, protocol, header) = match to {
+            IpAddr::V4(_) => (3, 4, 1, 20),
+            IpAddr::V6(_) => (2, 0, 58, 40),
+        };
+        let mut message = [
+            &[kind, code, 0, 0, 0, 0, high, low],
+            &about.bytes[IP..][..64],
+        ]
+        .concat();
+        let mut frame = Self::udp(port, from, to, header + message.len());
+        let pseudo_header = match to {
+            IpAddr::V4(_) => Vec::new(),
+            IpAddr::V6(_) => {
+                let rest = [0, message.len() as u8, 0, protocol];
+                [&frame.bytes[IP + 8..IP + 40], &rest].concat()
+            }
+        };
+        let checksum = internet_checksum(&[&pseudo_header[..], &message].concat());
+        message[2..4].copy_from_slice(&checksum.to_be_bytes());
+        frame.bytes[IP + header..].copy_from_slice(&message);
+        frame.with([9, 6], &[protocol])
+    }
+
     fn is_v4(&self) -> bool {
         self.bytes[12..IP] == [0x08, 0x00]
     }

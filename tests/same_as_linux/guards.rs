@@ -12,6 +12,7 @@ use crate::support::{in_both_engines, require};
 in_both_engines!(
     nftables,
     policy_rules_and_ipsec,
+    other_names,
     traffic_control,
     enslaved_ports
 );
@@ -142,6 +143,25 @@ fn policy_rules_and_ipsec(engine: &str) -> Result<()> {
     )?;
     story.step("ip xfrm policy setdefault fwd accept", All)?;
     story.step_reporting("ip rule del priority 32766", &["policy_routing"], Ipv6Only)
+}
+
+fn other_names(engine: &str) -> Result<()> {
+    require!("ip", "nft");
+    let mut story = Story::new(engine, Wiring::Plain)?;
+    let name = |verb, port| format!("ip link property {verb} dev {port} altname enp0s3");
+    story.run(&name("add", "p3"))?;
+    let rule = "$IP rule add priority 9 iif enp0s3 prohibit";
+    story.step_reporting(rule, &["policy_routing"], All)?;
+    // The rule keeps to the interface that had the name when it was made.
+    for script in [name("del", "p3"), name("add", "p2")] {
+        story.step_reporting(&script, &["policy_routing"], Fast::None)?;
+    }
+    story.step("$IP rule del priority 9", All)?;
+    let filter = chain("netdev", "filter hook ingress device enp0s3", "drop");
+    // Newer kernels take a chain's device by its own name only.
+    story.twins.attempt(&filter)?;
+    story.twins.settle()?;
+    story.compare(All)
 }
 
 fn traffic_control(engine: &str) -> Result<()> {

@@ -9,3 +9,4 @@ mod random;
 mod routes;
 mod story;
 mod twins;
+mod unannounced;

@@ -12,6 +12,8 @@ use crate::support::{in_both_engines, require};
 in_both_engines!(
     kinds_of_route,
     silent_changes,
+    dormant_links,
+    tied_routes,
     sysctls,
     redirects,
     jumbo_frames
@@ -150,6 +152,51 @@ fn silent_changes(engine: &str) -> Result<()> {
         story.step("true", All)?;
         story.run("$IP route flush root $INNER")?;
     }
+    Ok(())
+}
+
+/// IPv6 counts a dormant link as down, but only for the routes that it had then. IPv4 does not.
+fn dormant_links(engine: &str) -> Result<()> {
+    require!("ip", "sysctl");
+    let mut story = Story::new(engine, Wiring::Plain)?;
+    story.run("$IP route add $INNER via $G2 metric 2; $IP route add $INNER via $G3 metric 3")?;
+    let ignore = "sysctl -qw net.ipv$V.conf.p2.ignore_routes_with_linkdown=";
+    for (script, fast) in [
+        (&*format!("{ignore}1"), All),
+        ("ip link set p2 mode dormant state dormant", All),
+        (&format!("{ignore}0"), All),
+        (&format!("{ignore}1"), All),
+        ("$IP route add $INNER via $H2 metric 1", OuterOnly),
+        ("ip link set p2 mode default state up", All),
+    ] {
+        story.step(script, fast)?;
+    }
+    Ok(())
+}
+
+/// A notification does not say which of several routes with one metric it means.
+fn tied_routes(engine: &str) -> Result<()> {
+    require!("ip");
+    let mut story = Story::new(engine, Wiring::Plain)?;
+    story.run("$IP nexthop add id $V1 via $G2 dev p2; $IP nexthop add id $V2 via $G3 dev p3")?;
+    for history in [
+        "add @ nhid $V1; append @ nhid $V2; 6:replace @ nhid $V2; del @ nhid $V2",
+        "add @ nhid $V1; append @ nhid $V2 advmss 900; append @ nhid $V1 advmss 900; del @ nhid $V1",
+        "add @ nhid $V1; append @ nhid $V2; replace @ nhid $V2 advmss 900; del @ nhid $V2",
+        "add @ dev p2; append @ dev p3; 6:replace @ dev p3; del @ dev p3",
+    ] {
+        for step in history.split("; ") {
+            let (family, step) = step.split_at(step.find(':').map_or(0, |colon| colon + 1));
+            let step = step.replace('@', "$INNER");
+            // IPv6 refuses a second route on one object.
+            story.step(
+                &format!("{family}$IP route {step} || [ $V = 6 ]"),
+                OuterOnly,
+            )?;
+        }
+        story.step("while $IP route del $INNER; do :; done", All)?;
+    }
+    ensure!(story.twins.corrections()? == 0, "the mirror went wrong");
     Ok(())
 }
 

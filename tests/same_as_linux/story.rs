@@ -98,7 +98,8 @@ impl Story {
         play().with_context(|| format!("after `{script}`"))
     }
 
-    fn compare(&mut self, fast: Fast) -> Result<()> {
+    /// Compares the twins on frames of many kinds, to and from `$INNER`.
+    pub fn compare(&mut self, fast: Fast) -> Result<()> {
         let g = &mut self.generator;
         let (mut quick, mut others) = (Vec::new(), Vec::new());
         for family in Family::BOTH {

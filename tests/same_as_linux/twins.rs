@@ -128,15 +128,21 @@ impl Twin {
         const RUNNING: i32 = 0x40;
         let links = self.router.netlink()?.links()?;
         let mut ports = links.iter().filter(|link| link.name.starts_with('p'));
-        Ok(ports.all(|port| port.has(RUNNING) == port.is_running())
-            && self
-                .run("ip -6 -o address show up tentative")?
-                .lines()
-                .all(|line| {
-                    links.iter().any(|link| {
-                        !link.is_running() && line.contains(&format!(" {} ", link.name))
-                    })
-                }))
+        let is_dormant = |name: &str| {
+            let shown = self.run(&format!("ip link show dev {name}"));
+            shown.is_ok_and(|shown| shown.contains("state DORMANT"))
+        };
+        Ok(
+            ports.all(|port| port.has(RUNNING) == port.is_running() || is_dormant(&port.name))
+                && self
+                    .run("ip -6 -o address show up tentative")?
+                    .lines()
+                    .all(|line| {
+                        links.iter().any(|link| {
+                            !link.has(RUNNING) && line.contains(&format!(" {} ", link.name))
+                        })
+                    }),
+        )
     }
 
     fn collect(&self, into: &mut Vec<Frame>) -> Result<()> {
@@ -291,6 +297,12 @@ impl Twins {
             .filter_map(|handoff| handoff["reason"].as_str())
             .map(str::to_owned)
             .collect())
+    }
+
+    /// How many differences from the kernel ripwire has found by comparing, and mended.
+    pub fn corrections(&self) -> Result<u64> {
+        let status = self.ripwire.json("show status")?;
+        Ok(status["kernel"]["corrections"].as_u64().unwrap_or(0))
     }
 
     /// Sends the frames to both routers, and fails unless the same frames leave them.

@@ -76,6 +76,9 @@ impl Translator<'_> {
         if routes.iter().any(Route::is_selective) {
             return Err(Reason::UnsupportedRoute);
         }
+        if routes.iter().any(|route| route.unsure) {
+            return Err(Reason::StaleSnapshot);
+        }
         for (place, route) in routes.iter().enumerate() {
             // IPv6 chooses between equal metrics by preference, and ignores a route that has
             // expired long before it says so.
@@ -110,17 +113,24 @@ impl Translator<'_> {
             let link = self.state.link(hop.ifindex);
             link.is_some_and(|link| link.has(libc::IFF_RUNNING) || link.has(libc::IFF_LOWER_UP))
         };
-        hops.retain(|hop| {
+        let ignores_linkdown = |hop: &NextHop| {
             let served = self.served.get(&hop.ifindex);
-            let ignores_linkdown =
-                served.is_some_and(|served| served.ignores_linkdown[self.family]);
+            served.is_some_and(|served| served.ignores_linkdown[self.family])
+        };
+        hops.retain(|hop| {
             !hop.dead
                 && self
                     .state
                     .link(hop.ifindex)
                     .is_some_and(|link| link.is_up())
-                && (has_carrier(hop) || !ignores_linkdown)
+                && (has_carrier(hop) || !ignores_linkdown(hop))
         });
+        if hops
+            .iter()
+            .any(|hop| ignores_linkdown(hop) && self.is_half_down(hop))
+        {
+            return Err(Reason::UnsupportedRoute);
+        }
         // A link that is still down takes no packet, whatever has become of its routes.
         let may_be_gone = |loss: &Loss| match *loss {
             Loss::Link(ifindex) => {
@@ -145,6 +155,16 @@ impl Translator<'_> {
             return Err(Reason::UnsupportedRoute);
         }
         Ok(hops)
+    }
+
+    /// Whether it depends on a route's history if Linux takes its link for down. A new route goes by
+    /// the carrier. A change of the link marks the old ones: in IPv6 by whether it runs, which a
+    /// dormant one does not.
+    fn is_half_down(&self, hop: &NextHop) -> bool {
+        self.state.link(hop.ifindex).is_some_and(|link| {
+            !link.has(libc::IFF_LOWER_UP)
+                || self.family == Family::V6 && !link.has(libc::IFF_RUNNING)
+        })
     }
 
     fn hop(&mut self, route: &Route, hop: &NextHop) -> Result<Hop, Reason> {

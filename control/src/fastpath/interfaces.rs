@@ -106,12 +106,8 @@ impl<'a> Candidate<'a> {
     }
 
     fn served(&self, slot: u32) -> Served {
-        let ignores = |family, name| sysctl::is_on(family, name, "ignore_routes_with_linkdown");
-        let ignores_linkdown = PerFamily::new(|family| {
-            // IPv6 copies `all` to each interface when it is written, and reads only the copy.
-            ignores(family, &self.interface.link.name)
-                || family == Family::V4 && ignores(family, "all")
-        });
+        let name = &self.interface.link.name;
+        let ignores_linkdown = PerFamily::new(|family| sysctl::ignores_linkdown(family, name));
         Served {
             slot: slot as u16,
             ignores_linkdown,

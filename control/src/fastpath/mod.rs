@@ -184,6 +184,7 @@ impl FastPath {
             ipv4: report(Family::V4).unwrap_or_default(),
             ipv6: report(Family::V6).unwrap_or_default(),
             handoffs: self.ledger.entries().to_vec(),
+            corrections: self.guards.corrections(),
             ..Status::default()
         }
     }

@@ -3,6 +3,8 @@
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
 
+mod exceptions;
+mod guard;
 mod ipsec;
 mod iptables;
 mod ndp_proxy;
@@ -76,7 +78,7 @@ impl Device {
     pub fn is(&self, link: &Link) -> bool {
         match self {
             Self::Index(index) => *index == link.index,
-            Self::Named(name) => *name == link.name,
+            Self::Named(name) => link.answers_to(name),
         }
     }
 }

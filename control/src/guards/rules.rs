@@ -1,10 +1,11 @@
 //! Policy routing rules, which make Linux consult other tables than `local` and `main`.
 
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 
 use forward::Reason;
 use ipnet::IpNet;
-use linux::netlink::{Attribute, Message, Raw, Socket};
+use linux::netlink::{Attribute, Link, Message, Raw, Socket};
 use rustix::io::Errno;
 
 use super::{Device, Finding, Scope};
@@ -15,6 +16,8 @@ const HEADER_LEN: usize = 12;
 const FR_ACT_TO_TBL: u8 = 1;
 const FR_ACT_NOP: u8 = 3;
 const FIB_RULE_INVERT: u32 = 2;
+const FIB_RULE_IIF_DETACHED: u32 = 8;
+const FIB_RULE_OIF_DETACHED: u32 = 16;
 const FRA_DST: u16 = 1;
 const FRA_IIFNAME: u16 = 3;
 const FRA_PRIORITY: u16 = 6;
@@ -30,24 +33,69 @@ struct Rule {
     plain_lookup: Option<u8>,
     /// `None` when no packet on the fast path can match.
     scope: Option<Scope>,
+    /// The kernel has found the interface that it names.
+    attached: bool,
 }
 
-pub fn scan() -> io::Result<Vec<Finding>> {
+/// The links that have been seen to answer to each name in a rule.
+///
+/// A rule keeps to the link that it found when it was made, and shows only the name. If that was
+/// an `altname`, it may since have been dropped, or given to another link.
+#[derive(Default)]
+pub struct Bearers(HashMap<String, BTreeSet<u32>>);
+
+impl Bearers {
+    /// The scopes of an attached rule, given what was known before.
+    fn widen(&mut self, scope: Scope, links: &[Link], before: &Self) -> Vec<Scope> {
+        let Some(Device::Named(name)) = scope.device() else {
+            return vec![scope];
+        };
+        let bearer = links.iter().find(|link| link.answers_to(name));
+        let bearers = self.0.entry(name.clone()).or_default();
+        bearers.extend(before.0.get(name).into_iter().flatten());
+        let Some(bearer) = bearer else {
+            return vec![Scope::Everything];
+        };
+        if bearer.name != *name {
+            bearers.insert(bearer.index);
+        }
+        let former = bearers.iter().map(|&it| Scope::Crossing(Device::Index(it)));
+        former.chain([scope]).collect()
+    }
+}
+
+pub fn scan(known: &mut Bearers) -> io::Result<Vec<Finding>> {
     let mut socket = Socket::route()?;
-    let mut findings = Vec::new();
+    let (mut findings, mut bearers) = (Vec::new(), Bearers::default());
     for family in Family::BOTH {
         let mut header = [0; HEADER_LEN];
         header[0] = family.number();
-        match socket.dump(&Raw::new(libc::RTM_GETRULE, &header), Rule::parse) {
+        let rules = match socket.dump(&Raw::new(libc::RTM_GETRULE, &header), Rule::parse) {
             // This kernel has no rules for the family.
-            Err(error) if matches!(error.errno(), Errno::AFNOSUPPORT | Errno::OPNOTSUPP) => {}
-            rules => findings.extend(judge(family, rules?)),
-        }
+            Err(error) if matches!(error.errno(), Errno::AFNOSUPPORT | Errno::OPNOTSUPP) => {
+                continue;
+            }
+            rules => rules?,
+        };
+        let names_link = |rule: &Rule| rule.scope.as_ref().and_then(Scope::device).is_some();
+        let links = if rules.iter().any(names_link) {
+            socket.links()?
+        } else {
+            Vec::new()
+        };
+        findings.extend(judge(family, rules, |scope| {
+            bearers.widen(scope, &links, known)
+        }));
     }
+    *known = bearers;
     Ok(findings)
 }
 
-fn judge(family: Family, rules: Vec<Rule>) -> Vec<Finding> {
+fn judge(
+    family: Family,
+    rules: Vec<Rule>,
+    mut widen: impl FnMut(Scope) -> Vec<Scope>,
+) -> Vec<Finding> {
     let ip = if family == Family::V4 { "ip" } else { "ip -6" };
     let finding = |scope, cause: String, remedy: String| Finding {
         reason: Reason::PolicyRouting,
@@ -61,17 +109,21 @@ fn judge(family: Family, rules: Vec<Rule>) -> Vec<Finding> {
         priority,
         plain_lookup,
         scope,
+        attached,
     } in rules
     {
         match (plain_lookup, scope) {
             // Later rules see only what `main` has no route for, and Linux gets that anyway.
             (Some(libc::RT_TABLE_MAIN), _) => return findings,
             (Some(libc::RT_TABLE_LOCAL), _) | (_, None) => {}
-            (_, Some(scope)) => findings.push(finding(
+            (_, Some(scope)) => {
+                let scopes = if attached { widen(scope) } else { vec![scope] };
+                findings.extend(scopes.into_iter().map(|scope| finding(
                 scope,
                 format!("policy rule {priority} comes before the main table"),
                 format!("remove it with `{ip} rule del priority {priority}`, or narrow it with `to` or `iif`"),
-            )),
+            )));
+            }
         }
     }
     findings.push(finding(
@@ -86,7 +138,8 @@ impl Rule {
     fn parse(message: Message<'_>) -> Option<Self> {
         let &[_, length, source_length, tos, table, _, _, action] =
             message.payload.first_chunk()?;
-        let inverted = message.u32_at(8)? & FIB_RULE_INVERT != 0;
+        let flags = message.u32_at(8)?;
+        let inverted = flags & FIB_RULE_INVERT != 0;
         let attributes = message.attributes(HEADER_LEN);
         let selects = |attribute: Attribute<'_>| match attribute.kind {
             FRA_PRIORITY | FRA_TABLE | FRA_PROTOCOL => false,
@@ -119,6 +172,7 @@ impl Rule {
                 .unwrap_or(0),
             plain_lookup: plain.then_some(table),
             scope,
+            attached: flags & (FIB_RULE_IIF_DETACHED | FIB_RULE_OIF_DETACHED) == 0,
         })
     }
 }

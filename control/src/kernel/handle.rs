@@ -18,7 +18,7 @@ pub struct Interface {
 }
 
 /// One of the router's own addresses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     pub local: IpAddr,
     /// The network that it reaches, without host bits: the peer's, where there is a peer.

@@ -10,6 +10,7 @@ mod handle;
 mod installer;
 pub(crate) mod listing;
 pub(crate) mod mirror;
+mod pace;
 mod preference;
 mod redistribute;
 pub mod report;
@@ -27,6 +28,7 @@ pub(crate) use family::PerFamily;
 pub use handle::{Address, Changes, Gateway, Handle, Interface, Redistributed, Target};
 pub use listing::mac_text;
 pub use mirror::count_readings;
+pub(crate) use pace::Pace;
 use service::Service;
 pub use settings::{Protocol, Settings};
 

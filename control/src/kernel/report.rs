@@ -19,6 +19,9 @@ pub struct Status {
     /// Those among them that the kernel refuses, or whose place another route holds.
     pub refused_routes: usize,
     pub netlink_overflows: u64,
+    /// Differences from the kernel that the steady comparison has found and mended.
+    #[serde(default)]
+    pub corrections: u64,
     /// Traffic that is left to Linux, and why.
     pub handoffs: Vec<Handoff>,
     /// The rules that the fast path skips, as the configuration allows.

@@ -33,6 +33,7 @@ pub struct Service {
     redistributor: Redistributor,
     fast_path: FastPath,
     next_sweep: Instant,
+    next_comparison: Instant,
     next_renewal: Instant,
     next_retry: Instant,
 }
@@ -56,6 +57,7 @@ impl Service {
             mirror,
             redistributor,
             next_sweep: now,
+            next_comparison: now,
             next_renewal: now,
             next_retry: now,
         };
@@ -87,8 +89,12 @@ impl Service {
 
     /// Returns whether there is more to do at once.
     fn work(&mut self) -> io::Result<bool> {
-        let caught_up = self.mirror.step()?;
-        let (changes, now) = (self.mirror.take_changes(), Instant::now());
+        let (caught_up, now) = (self.mirror.step()?, Instant::now());
+        if caught_up && now >= self.next_comparison {
+            self.mirror.compare()?;
+            self.next_comparison = now + SWEEP;
+        }
+        let changes = self.mirror.take_changes();
         let state = self.mirror.state();
         if now >= self.next_sweep {
             if caught_up {
@@ -165,6 +171,7 @@ impl Service {
                     installed_routes: self.installer.wanted(),
                     refused_routes: self.installer.refused(),
                     netlink_overflows: self.mirror.overflows(),
+                    corrections: status.corrections + self.mirror.corrections(),
                     ..status
                 });
             }

@@ -29,3 +29,10 @@ pub fn of_interface(family: Family, interface: &str, name: &str) -> Option<i64> 
 pub fn is_on(family: Family, interface: &str, name: &str) -> bool {
     of_interface(family, interface, name).is_some_and(|value| value != 0)
 }
+
+/// Whether Linux passes over the routes by this interface while its link is down.
+pub fn ignores_linkdown(family: Family, interface: &str) -> bool {
+    let is_on = |interface| is_on(family, interface, "ignore_routes_with_linkdown");
+    // IPv6 copies `all` to each interface when it is written, and reads only the copy.
+    is_on(interface) || family == Family::V4 && is_on("all")
+}

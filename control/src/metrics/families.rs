@@ -171,7 +171,12 @@ impl Page {
             "netlink_overflows_total",
             "Times that the kernel's news was lost and its tables read again.",
         );
-        self.add_one(metric, Some(kernel.netlink_overflows as f64))
+        self.add_one(metric, Some(kernel.netlink_overflows as f64))?;
+        let metric = (
+            "kernel_corrections_total",
+            "Changes to the kernel that came without word, and were found by comparing.",
+        );
+        self.add_one(metric, Some(kernel.corrections as f64))
     }
 
     fn rip(&self, reports: &Reports) -> Result<()> {

@@ -18,6 +18,8 @@ const XDP_ATTACHED_SKB: u8 = 2;
 pub struct Link {
     pub index: u32,
     pub name: String,
+    /// Its `altname`s, by which it can be named wherever the kernel looks a name up.
+    pub other_names: Vec<String>,
     /// All zeros where the link has no six-byte address.
     pub mac: [u8; 6],
     pub mtu: u32,
@@ -69,6 +71,11 @@ impl Link {
         for attribute in message.attributes(HEADER_LEN) {
             match attribute.kind {
                 libc::IFLA_IFNAME => link.name = attribute.text(),
+                libc::IFLA_PROP_LIST => {
+                    let names = attribute.nested();
+                    let names = names.filter(|name| name.kind == libc::IFLA_ALT_IFNAME);
+                    link.other_names = names.map(Attribute::text).collect();
+                }
                 libc::IFLA_ADDRESS => link.mac = attribute.value.try_into().unwrap_or_default(),
                 libc::IFLA_MTU => link.mtu = attribute.u32()?,
                 libc::IFLA_MASTER => link.master = attribute.u32(),
@@ -107,6 +114,11 @@ impl Link {
             .attributes(HEADER_LEN)
             .get(libc::IFLA_MTU)
             .and(Some(link))
+    }
+
+    /// Whether this is its name, or one of its other names.
+    pub fn answers_to(&self, name: &str) -> bool {
+        self.name == name || self.other_names.iter().any(|other| other == name)
     }
 
     /// Whether the administrator has set it up.

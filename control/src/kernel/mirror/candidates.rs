@@ -39,23 +39,53 @@ pub fn add(routes: &mut Vec<Route>, family: Family, mut new: Route, flags: u16) 
         }
         *old = new;
     } else {
-        let goes_first = family == Family::V4 && flags & NLM_F_APPEND == 0;
-        let place = routes.partition_point(|old| {
-            old.metric < new.metric || old.metric == new.metric && !goes_first
-        });
-        routes.insert(place, new);
+        insert(
+            routes,
+            new,
+            family == Family::V4 && flags & NLM_F_APPEND == 0,
+        );
     }
+}
+
+/// Puts a route before or behind those that it ties with.
+pub fn insert(routes: &mut Vec<Route>, new: Route, goes_first: bool) {
+    let rank = |route: &Route| (route.metric, route.tos, route.source);
+    let place =
+        routes.partition_point(|old| rank(old) < rank(&new) || old.ties_with(&new) && !goes_first);
+    routes.insert(place, new);
+}
+
+/// Whether the notification of a new route leaves open what the kernel did.
+pub fn is_unclear_addition(routes: &[Route], family: Family, new: &Route, flags: u16) -> bool {
+    let mut tied = routes.iter().filter(|old| old.ties_with(new));
+    if flags & NLM_F_EXCL != 0 {
+        false
+    } else if flags & NLM_F_REPLACE != 0 {
+        // A change to an object announces its routes in the same words as a replacement. And which
+        // route IPv6 replaces depends on flags that it does not show.
+        (family == Family::V6 || new.object.is_some()) && tied.count() > 1
+    } else {
+        // Routes on one object can differ in ways that the mirror does not keep.
+        new.object.is_some() && tied.any(|old| old.object == new.object)
+    }
+}
+
+/// Whether the notification of a removal fits several routes.
+pub fn is_unclear_removal(routes: &[Route], family: Family, gone: &Route) -> bool {
+    routes.iter().filter(|old| fits(old, family, gone)).count() > 1
+}
+
+fn fits(old: &Route, family: Family, gone: &Route) -> bool {
+    old.ties_with(gone)
+        && match family {
+            Family::V4 => same_v4(old, gone),
+            Family::V6 => covers_v6(old, gone),
+        }
 }
 
 /// Removes a route, or some siblings of an IPv6 one. Returns false when it is not there.
 pub fn remove(routes: &mut Vec<Route>, family: Family, gone: &Route) -> bool {
-    let place = routes.iter().position(|old| {
-        old.ties_with(gone)
-            && match family {
-                Family::V4 => same_v4(old, gone),
-                Family::V6 => covers_v6(old, gone),
-            }
-    });
+    let place = routes.iter().position(|old| fits(old, family, gone));
     let Some(place) = place else { return false };
     let hops = &mut routes[place].next_hops;
     hops.retain(|hop| !gone.next_hops.iter().any(|gone| gone.same_way(hop)));

@@ -1,35 +1,38 @@
 //! A copy of the kernel's links, addresses, neighbours, nexthop objects and routes.
 
 mod candidates;
+mod inventory;
 mod loss;
 mod objects;
 mod pool;
+mod reader;
 mod route;
 mod table;
+mod tally;
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::mem;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use ipnet::IpNet;
-use linux::netlink::{Error, Link, Message, Raw, Socket};
+use linux::netlink::{Error, Link, Message, Socket};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
+use inventory::{Inventory, Item};
 pub use loss::Loss;
-use objects::{ADDRESS_HEADER_LEN, Assignment, NEXTHOP_HEADER_LEN, Object};
+use objects::{Assignment, Object};
 pub use objects::{NEIGHBOR_HEADER_LEN, Neighbor, NeighborKey};
 pub use pool::ListId;
-pub use route::{Entry, HEADER_LEN as ROUTE_HEADER_LEN, NextHop, Route, TableName};
+pub use route::{Entry, HEADER_LEN as ROUTE_HEADER_LEN, NextHop, RTAX_MTU, Route, TableName};
 use table::Event;
 pub use table::{Changed, Table};
 
-use super::{Family, Interface, PerFamily};
+use super::{Family, Interface, Pace, PerFamily, sysctl};
 
 const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
-const RTM_GETNEXTHOP: u16 = 106;
 const GROUPS: [u32; 9] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
@@ -41,6 +44,8 @@ const GROUPS: [u32; 9] = [
     libc::RTNLGRP_IPV6_NETCONF,
     libc::RTNLGRP_NEXTHOP,
 ];
+/// The flags of a link that both families take for alive.
+const RUNS: libc::c_int = libc::IFF_RUNNING | libc::IFF_LOWER_UP;
 /// Room for some 80,000 notifications. The kernel takes the memory only while they wait.
 const RECEIVE_BUFFER: usize = 32 << 20;
 /// How many notifications are read before their effects are passed on.
@@ -60,6 +65,9 @@ pub struct Mirror {
     notifications: Socket,
     state: State,
     overflows: u64,
+    /// Of the comparison of all but the routes.
+    pace: Pace,
+    corrections: u64,
 }
 
 /// The copy itself.
@@ -70,6 +78,8 @@ pub struct State {
     objects: HashMap<u32, Object>,
     /// The kernel deletes the objects on a link that fails, without a message.
     objects_doubted: bool,
+    /// What differed from the kernel at the last comparison, with no word of it since.
+    suspects: HashSet<Item>,
     changes: Changes,
 }
 
@@ -83,6 +93,7 @@ impl Mirror {
             tables: PerFamily::new(Table::new),
             objects: HashMap::new(),
             objects_doubted: true,
+            suspects: HashSet::new(),
             changes: Changes::default(),
         };
         state.read_interfaces_and_neighbors()?;
@@ -90,6 +101,8 @@ impl Mirror {
             notifications,
             state,
             overflows: 0,
+            pace: Pace::new(Pace::STEADY),
+            corrections: 0,
         })
     }
 
@@ -99,6 +112,29 @@ impl Mirror {
 
     pub fn overflows(&self) -> u64 {
         self.overflows
+    }
+
+    /// How many differences from the kernel [`Mirror::compare`] has mended.
+    pub fn corrections(&self) -> u64 {
+        let routes = self.state.tables.0.iter().map(Table::corrections);
+        self.corrections + routes.sum::<u64>()
+    }
+
+    /// Does a slice of the steady comparison with the kernel, which bounds the life of any change
+    /// that came without word. Call it a few times a second.
+    pub fn compare(&mut self) -> Result<(), Error> {
+        self.state.tables.0.iter_mut().for_each(Table::compare);
+        if self.pace.is_due() {
+            match self.pace.look(Inventory::read) {
+                // Word of what has changed during the reading clears it of suspicion.
+                Ok(real) if self.step()? => self.corrections += real.mend(&mut self.state),
+                Ok(_) => {}
+                Err(error) => {
+                    tracing::debug!("cannot compare the links with the kernel's: {error}")
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Whether [`Mirror::step`] has work even if the descriptor is not readable.
@@ -152,6 +188,7 @@ impl Mirror {
         self.notifications = subscribe()?;
         self.state.tables.0.iter_mut().for_each(Table::overflowed);
         self.state.objects_doubted = true;
+        self.state.suspects.clear();
         self.state.read_interfaces_and_neighbors()
     }
 }
@@ -209,27 +246,8 @@ impl State {
     }
 
     fn read_interfaces_and_neighbors(&mut self) -> Result<(), Error> {
-        let mut socket = Socket::route()?;
-        let bare = |link: Link| {
-            (
-                link.index,
-                Interface {
-                    link,
-                    addresses: Vec::new(),
-                },
-            )
-        };
-        self.interfaces = socket.links()?.into_iter().map(bare).collect();
-        let request = Raw::new(libc::RTM_GETADDR, &[0; ADDRESS_HEADER_LEN]);
-        for assignment in socket.dump(&request, Assignment::parse)? {
-            self.assign(assignment, true);
-        }
-        let request = Raw::new(libc::RTM_GETNEIGH, &[0; NEIGHBOR_HEADER_LEN]);
-        let neighbors = socket
-            .dump(&request, Neighbor::parse)?
-            .into_iter()
-            .collect();
-        let old = mem::replace(&mut self.neighbors, neighbors);
+        self.interfaces = inventory::interfaces()?;
+        let old = mem::replace(&mut self.neighbors, inventory::neighbors()?);
         self.changes
             .neighbors
             .extend(old.keys().chain(self.neighbors.keys()));
@@ -238,9 +256,8 @@ impl State {
     }
 
     fn read_objects(&mut self) -> Result<(), Error> {
-        let request = Raw::new(RTM_GETNEXTHOP, &[0; NEXTHOP_HEADER_LEN]);
-        let objects = match Socket::route()?.dump(&request, Object::parse) {
-            Ok(objects) => objects.into_iter().collect(),
+        let objects = match inventory::objects() {
+            Ok(objects) => objects,
             Err(error) if error.errno() == Errno::AGAIN => {
                 self.objects_doubted = true;
                 HashMap::new()
@@ -286,16 +303,11 @@ impl State {
                     libc::RTM_NEWNEIGH => self.neighbors.insert(key, neighbor),
                     _ => self.neighbors.remove(&key),
                 };
+                self.suspects.remove(&Item::Neighbor(key));
                 self.changes.neighbors.push(key);
             }
             libc::RTM_NEWLINK => self.update_link(Link::parse(message)?),
-            libc::RTM_DELLINK => {
-                let ifindex = Link::parse(message)?.index;
-                self.interfaces.remove(&ifindex);
-                self.changes.interfaces = true;
-                self.objects_doubted |= !self.objects.is_empty();
-                self.lose(Loss::Link(ifindex));
-            }
+            libc::RTM_DELLINK => self.lose_link(Link::parse(message)?.index),
             libc::RTM_NEWADDR | libc::RTM_DELADDR => {
                 self.update_address(
                     Assignment::parse(message)?,
@@ -304,11 +316,18 @@ impl State {
             }
             RTM_NEWNEXTHOP => {
                 let (id, object) = Object::parse(message)?;
-                self.objects.insert(id, object);
+                self.suspects.remove(&Item::Object(id));
+                let leads_nowhere = object == Object::Nowhere;
+                let old = self.objects.insert(id, object);
+                // A route shows as a blackhole while its object is one, or its group's only member.
+                if old.is_some_and(|old| (old == Object::Nowhere) != leads_nowhere) {
+                    self.doubt(|route| route.object.is_some());
+                }
                 self.changes.objects = true;
             }
             RTM_DELNEXTHOP => {
                 let (id, _) = Object::parse(message)?;
+                self.suspects.remove(&Item::Object(id));
                 self.objects.remove(&id);
                 self.changes.objects = true;
                 self.lose(Loss::Object(id));
@@ -317,13 +336,27 @@ impl State {
                 self.changes.interfaces = true;
                 // With `ignore_routes_with_linkdown`, a hop without carrier shows as dead.
                 self.doubt(|route| route.next_hops.iter().any(|hop| hop.dead));
+                let links = self.interfaces.values().map(|interface| &interface.link);
+                let dark = links.filter(|link| link.is_up() && !link.has(RUNS));
+                for link in Vec::from_iter(dark.cloned()) {
+                    self.doubt_live_hops(&link);
+                }
             }
             _ => {}
         }
         Some(())
     }
 
+    fn lose_link(&mut self, ifindex: u32) {
+        self.suspects.remove(&Item::Interface(ifindex));
+        self.interfaces.remove(&ifindex);
+        self.changes.interfaces = true;
+        self.objects_doubted |= !self.objects.is_empty();
+        self.lose(Loss::Link(ifindex));
+    }
+
     fn update_link(&mut self, link: Link) {
+        self.suspects.remove(&Item::Interface(link.index));
         let Some(interface) = self.interfaces.get_mut(&link.index) else {
             self.interfaces.insert(
                 link.index,
@@ -335,7 +368,7 @@ impl State {
             self.changes.interfaces = true;
             return;
         };
-        let (old, new) = (mem::replace(&mut interface.link, link), &interface.link);
+        let (old, new) = (mem::replace(&mut interface.link, link.clone()), &link);
         self.changes.interfaces |= old != *new;
         let (ifindex, went_down) = (old.index, old.is_up() && !new.is_up());
         let (flags_changed, resized) = (old.flags != new.flags, old.mtu != new.mtu);
@@ -343,9 +376,21 @@ impl State {
         if went_down {
             self.lose(Loss::Link(ifindex));
         } else if flags_changed || resized {
-            // Dead hops revive with the link, and IPv6 routes' MTUs follow the link's. A carrier
-            // that comes and goes changes no other route.
+            // Dead hops revive with the link, and IPv6 routes' MTUs follow the link's.
             self.doubt_hops(ifindex, |hop| hop.dead || resized);
+            if !new.has(RUNS) {
+                self.doubt_live_hops(new);
+            }
+        }
+    }
+
+    /// A link that does not run kills its hops where the sysctl says so, by each family's own rules.
+    fn doubt_live_hops(&mut self, link: &Link) {
+        let lives_here = |hop: &NextHop| hop.ifindex == link.index && !hop.dead;
+        for family in Family::BOTH {
+            if sysctl::ignores_linkdown(family, &link.name) {
+                self.tables[family].doubt(|route| route.next_hops.iter().any(lives_here));
+            }
         }
     }
 
@@ -359,9 +404,24 @@ impl State {
     }
 
     fn update_address(&mut self, assignment: Assignment, present: bool) {
-        self.assign(assignment, present);
+        assignment.apply(&mut self.interfaces, present);
+        self.suspects.remove(&Item::Interface(assignment.ifindex));
         self.changes.interfaces = true;
         let (ifindex, local) = (assignment.ifindex, assignment.address.local);
+        // The route to an IPv6 address's network takes on a new lifetime in silence.
+        let table = &mut self.tables[Family::V6];
+        let outdated = |route: &Route| {
+            route.protocol.0 == libc::RTPROT_KERNEL
+                && route.expires != assignment.expires
+                && route.next_hops.iter().any(|hop| hop.ifindex == ifindex)
+        };
+        if table
+            .routes(&assignment.address.network)
+            .iter()
+            .any(outdated)
+        {
+            table.doubt(outdated);
+        }
         // A link's first address revives the next hops on it, and its last one takes them along.
         if present {
             return self.doubt_hops(ifindex, |hop| hop.dead);
@@ -377,28 +437,6 @@ impl State {
             self.tables[family].lose(Loss::Link(ifindex));
         }
         self.tables[family].lose(Loss::Source(local));
-    }
-
-    fn assign(&mut self, assignment: Assignment, present: bool) {
-        let Assignment {
-            ifindex,
-            address,
-            tentative,
-        } = assignment;
-        let Some(Interface { addresses, .. }) = self.interfaces.get_mut(&ifindex) else {
-            return;
-        };
-        let place = addresses.iter().position(|old| {
-            // IPv4 can hold one address with several masks or peers; IPv6 cannot.
-            old.local == address.local && (old.local.is_ipv6() || old.network == address.network)
-        });
-        match (place, present && !tentative) {
-            (Some(place), true) => addresses[place] = address,
-            (Some(place), false) => _ = addresses.remove(place),
-            (None, true) => addresses.push(address),
-            (None, false) => {}
-        }
-        addresses.sort_by_key(|address| address.secondary);
     }
 }
 

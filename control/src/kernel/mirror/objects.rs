@@ -1,12 +1,13 @@
 //! Addresses, neighbours and nexthop objects, read from their netlink messages.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use linux::netlink::{Attribute, Message};
 
 use super::route::NextHop;
-use crate::kernel::{Address, Family};
+use crate::kernel::{Address, Family, Interface};
 
 /// The sizes of `struct ifaddrmsg`, `struct ndmsg` and `struct nhmsg`.
 pub const ADDRESS_HEADER_LEN: usize = 8;
@@ -28,6 +29,7 @@ pub struct Assignment {
     pub address: Address,
     /// Duplicate address detection has not passed.
     pub tentative: bool,
+    pub expires: bool,
 }
 
 impl Assignment {
@@ -49,7 +51,27 @@ impl Assignment {
                 secondary: has(libc::IFA_F_SECONDARY),
             },
             tentative: has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED),
+            expires: !has(libc::IFA_F_PERMANENT),
         })
+    }
+
+    /// Adds it to its interface, or takes it away.
+    pub fn apply(self, interfaces: &mut BTreeMap<u32, Interface>, present: bool) {
+        let address = self.address;
+        let Some(Interface { addresses, .. }) = interfaces.get_mut(&self.ifindex) else {
+            return;
+        };
+        let place = addresses.iter().position(|old| {
+            // IPv4 can hold one address with several masks or peers; IPv6 cannot.
+            old.local == address.local && (old.local.is_ipv6() || old.network == address.network)
+        });
+        match (place, present && !self.tentative) {
+            (Some(place), true) => addresses[place] = address,
+            (Some(place), false) => _ = addresses.remove(place),
+            (None, true) => addresses.push(address),
+            (None, false) => {}
+        }
+        addresses.sort_by_key(|address| address.secondary);
     }
 }
 

@@ -11,7 +11,7 @@ use crate::kernel::{Family, Protocol};
 /// The size of `struct rtmsg`.
 pub const HEADER_LEN: usize = 12;
 const RTA_NH_ID: u16 = 30;
-const RTAX_MTU: u16 = 2;
+pub const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
 const RTNH_F_ONLINK: u8 = 4;
 /// Where `rta_expires` lies in `struct rta_cacheinfo`.
@@ -19,7 +19,7 @@ const EXPIRES: std::ops::Range<usize> = 8..12;
 
 /// The tables that Linux consults when there are no policy rules. The third, `default`, matters
 /// only where these two have no route, and such packets go to Linux anyway.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum TableName {
     Local,
     Main,
@@ -51,6 +51,8 @@ pub struct Route {
     pub next_hops: Vec<NextHop>,
     /// A digest of the rest, which forwarding ignores but which tells two IPv4 routes apart.
     pub rest: u64,
+    /// A notification may have meant another route of its prefix, which is being read again.
+    pub unsure: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -142,6 +144,7 @@ impl Entry {
             object: None,
             next_hops: Vec::new(),
             rest: 0,
+            unsure: false,
         };
         let mut rest = Rest(scope.into());
         let mut only_hop = NextHop::flagged(flags as u8, &mut rest);

@@ -4,17 +4,19 @@
 //! casts doubt on the copy starts a dump. That is read piece by piece into a second copy while
 //! notifications go on changing the first; then they are replayed on the second, which takes over.
 
+use std::collections::HashSet;
 use std::mem;
 
 use ipnet::IpNet;
-use linux::netlink::packet::NLM_F_APPEND;
-use linux::netlink::{Error, Raw, Socket};
+use linux::netlink::Error;
 use prefix_trie::joint::JointPrefixMap;
 
 use super::candidates;
 use super::loss::Loss;
 use super::pool::{ListId, Pool};
-use super::route::{Entry, HEADER_LEN, Route, TableName};
+use super::reader::Reader;
+use super::route::{Entry, Route, TableName};
+use super::tally::{Bucket, Tally, bucket_of};
 use crate::kernel::Family;
 
 /// About 2 ms of reading, after which other work gets its turn.
@@ -54,12 +56,19 @@ impl Changed {
 }
 
 #[derive(Default)]
-struct Tables {
+pub struct Tables {
     main: Prefixes,
     local: Prefixes,
 }
 
 impl Tables {
+    pub fn get(&self, name: TableName) -> &Prefixes {
+        match name {
+            TableName::Main => &self.main,
+            TableName::Local => &self.local,
+        }
+    }
+
     fn named(&mut self, name: TableName) -> &mut Prefixes {
         match name {
             TableName::Main => &mut self.main,
@@ -72,10 +81,18 @@ impl Tables {
         let (prefixes, family) = (self.named(entry.table), Family::of(entry.prefix.addr()));
         let old = prefixes.get(&entry.prefix).copied();
         let mut routes = old.map(|id| pool.get(id).to_vec()).unwrap_or_default();
+        let unsure = routes.iter().any(|route| route.unsure)
+            || match event {
+                Event::Added { flags } => {
+                    candidates::is_unclear_addition(&routes, family, &entry.route, flags)
+                }
+                Event::Removed => candidates::is_unclear_removal(&routes, family, &entry.route),
+            };
         match event {
             Event::Added { flags } => candidates::add(&mut routes, family, entry.route, flags),
             Event::Removed => candidates::remove(&mut routes, family, &entry.route).then_some(())?,
         }
+        routes.iter_mut().for_each(|route| route.unsure = unsure);
         if routes.is_empty() {
             prefixes.remove(&entry.prefix);
         } else {
@@ -95,7 +112,7 @@ impl Tables {
 
 /// A dump in progress.
 struct Dump {
-    socket: Socket,
+    reader: Reader,
     tables: Tables,
     /// The notifications since it began.
     backlog: Vec<(Entry, Event)>,
@@ -103,7 +120,8 @@ struct Dump {
     second_pass: bool,
     /// How many of the table's losses came before it began.
     losses: usize,
-    last_read: Option<(TableName, IpNet)>,
+    /// Where the steady comparison had found differences before it began.
+    differing: HashSet<Bucket>,
 }
 
 pub struct Table {
@@ -118,6 +136,9 @@ pub struct Table {
     /// No notification has been lost since the last dump began.
     complete: bool,
     changed: Changed,
+    tally: Tally,
+    differing: HashSet<Bucket>,
+    corrections: u64,
 }
 
 impl Table {
@@ -132,6 +153,9 @@ impl Table {
             loaded: false,
             complete: false,
             changed: Changed::default(),
+            tally: Tally::new(family),
+            differing: HashSet::new(),
+            corrections: 0,
         }
     }
 
@@ -175,8 +199,29 @@ impl Table {
         }
         if self.complete {
             self.changed.note(entry.table, entry.prefix);
-            self.doubted |= self.live.apply(&mut self.pool, entry, event).is_none();
+            self.tally.touch(entry.prefix);
+            let routes = self.live.apply(&mut self.pool, entry, event);
+            self.doubted |= routes.is_none_or(|routes| routes.iter().any(|route| route.unsure));
         }
+    }
+
+    /// Does a slice of the steady comparison with the kernel. A difference starts a dump.
+    pub fn compare(&mut self) {
+        if self.is_busy() {
+            return;
+        }
+        match self.tally.step(&self.live, &self.pool) {
+            Ok(differing) => (self.doubted, self.differing) = (!differing.is_empty(), differing),
+            Err(error) => {
+                tracing::debug!("cannot compare the routes with the kernel's: {error}");
+                self.tally = Tally::new(self.family);
+            }
+        }
+    }
+
+    /// How many prefixes the steady comparison has put right.
+    pub fn corrections(&self) -> u64 {
+        self.corrections
     }
 
     /// Reads the table again if the kernel may have changed such a route in silence.
@@ -233,8 +278,7 @@ impl Table {
                 .iter()
                 .any(|(_, event)| matches!(event, Event::Removed));
             if self.family == Family::V6 && removals && !dump.second_pass {
-                (dump.second_pass, dump.last_read) = (true, None);
-                dump.socket.start_dump(&self.request())?;
+                (dump.second_pass, dump.reader) = (true, Reader::begin(self.family)?);
             } else {
                 self.finish(dump);
                 return Ok(());
@@ -244,72 +288,49 @@ impl Table {
         Ok(())
     }
 
-    fn request(&self) -> Raw {
-        let mut header = [0; HEADER_LEN];
-        header[0] = self.family.number();
-        Raw::new(libc::RTM_GETROUTE, &header)
-    }
-
-    fn begin(&self) -> Result<Dump, Error> {
-        let mut socket = Socket::route()?;
-        socket.filter_dumps()?;
-        // The kernel announces a link's end before it drops the routes. Asking for a link waits
-        // for the lock that it holds meanwhile, which a dump of routes does not.
-        socket.link("lo")?;
-        socket.start_dump(&self.request())?;
+    fn begin(&mut self) -> Result<Dump, Error> {
         let (tables, backlog) = Default::default();
         Ok(Dump {
-            socket,
+            reader: Reader::begin(self.family)?,
             tables,
             backlog,
             second_pass: false,
             losses: self.losses.len(),
-            last_read: None,
+            differing: mem::take(&mut self.differing),
         })
     }
 
     /// Returns whether more follows.
     fn read(&mut self, dump: &mut Dump) -> Result<bool, Error> {
-        let outcome = dump.socket.continue_dump(|message| {
-            // A kernel without IPv6 answers with every other family.
-            let ours = |entry: &Entry| Family::of(entry.prefix.addr()) == self.family;
-            let Some(entry) = Entry::parse(message).filter(ours) else {
-                return;
-            };
-            let place = Some((entry.table, entry.prefix));
-            if dump.second_pass
-                && dump.last_read != place
-                && dump.tables.named(entry.table).contains_key(&entry.prefix)
+        dump.reader.read(|(table, prefix), routes| {
+            let prefixes = dump.tables.named(table);
+            if !(dump.second_pass && prefixes.contains_key(&prefix))
+                && let Some(repeated) = prefixes.insert(prefix, self.pool.acquire(routes))
             {
-                return;
+                self.pool.release(repeated);
             }
-            dump.last_read = place;
-            dump.tables.apply(
-                &mut self.pool,
-                entry,
-                Event::Added {
-                    flags: NLM_F_APPEND,
-                },
-            );
-        });
-        match outcome {
-            Err(Error::Interrupted) => Ok(false),
-            other => other,
-        }
+        })
     }
 
     fn finish(&mut self, mut dump: Dump) {
         for (entry, event) in dump.backlog {
             // Among routes that tie, a replay cannot tell what the dump had seen already.
             let routes = dump.tables.apply(&mut self.pool, entry, event);
-            self.doubted |= routes.is_some_and(|routes| candidates::have_ties(&routes));
+            self.doubted |= routes.is_some_and(|routes| {
+                candidates::have_ties(&routes) || routes.iter().any(|route| route.unsure)
+            });
         }
         let mut old = mem::replace(&mut self.live, dump.tables);
         if mem::replace(&mut self.loaded, true) {
             for name in [TableName::Main, TableName::Local] {
                 for pair in old.named(name).union(self.live.named(name)) {
                     if pair.both().is_none_or(|(_, old, new)| old != new) {
-                        self.changed.note(name, *pair.prefix());
+                        let prefix = *pair.prefix();
+                        self.changed.note(name, prefix);
+                        if dump.differing.contains(&bucket_of(prefix)) {
+                            tracing::debug!("the copy of the kernel was wrong about {prefix}");
+                            self.corrections += 1;
+                        }
                     }
                 }
             }
@@ -320,5 +341,6 @@ impl Table {
         self.changed.losses |= dump.losses > 0;
         self.losses.drain(..dump.losses);
         self.complete = true;
+        self.tally = Tally::new(self.family);
     }
 }
