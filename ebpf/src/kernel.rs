@@ -2,11 +2,12 @@
 
 use core::arch::asm;
 
-use aya_ebpf::bindings::BPF_F_INGRESS;
+use aya_ebpf::bindings::{BPF_F_INGRESS, xdp_md};
 use aya_ebpf::helpers;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use bytemuck::Pod;
 use forward::Frame;
+use forward::offload::{self, Checksum};
 use forward::trace::{SNAP_LENGTH, Verdict};
 
 use crate::maps::rw_trace;
@@ -50,10 +51,10 @@ impl Packet {
 
     #[inline(always)]
     fn place<T>(&self, mut offset: usize) -> Option<*mut T> {
-        // Every header lies within 256 bytes. The compiler knows that and would drop the mask, but older verifiers
+        // Every header lies within 1,024 bytes. The compiler knows that and would drop the mask, but older verifiers
         // need to see it.
         // SAFETY: only arithmetic.
-        unsafe { asm!("{0} &= 255", inout(reg) offset, options(pure, nomem, nostack)) };
+        unsafe { asm!("{0} &= 1023", inout(reg) offset, options(pure, nomem, nostack)) };
         let (start, end) = self.bounds();
         let place = start.wrapping_add(offset);
         (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())
@@ -130,6 +131,18 @@ impl Frame for Packet {
             unsafe { helpers::bpf_xdp_adjust_tail(self.0.ctx, growth) };
         }
     }
+
+    #[inline(always)]
+    fn search_for_checksums(&self, from: usize, end: usize) -> Checksum {
+        Checksum(search_step(self.0.ctx, from, end))
+    }
+}
+
+/// The verifier checks a global function once. Any other it checks at each turn of a loop, which takes it too long.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn search_step(context: *mut xdp_md, from: usize, end: usize) -> u32 {
+    offload::search_step(&Packet(XdpContext::new(context)), from, end).0
 }
 
 /// Takes effect when the program returns `XDP_REDIRECT`. With no flags it cannot fail.

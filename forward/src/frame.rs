@@ -2,8 +2,10 @@
 
 use bytemuck::Pod;
 
+use crate::offload::{self, Checksum};
+
 /// Checked access to a frame. Offsets count from the destination MAC address.
-pub trait Frame {
+pub trait Frame: Sized {
     /// The bytes in the frame's first buffer.
     fn length(&self) -> usize;
     /// The bytes in all its buffers. Dearer than [`Frame::length`] in the XDP program.
@@ -15,6 +17,12 @@ pub trait Frame {
     fn move_start(&mut self, bytes: i32) -> bool;
     /// Drops whatever lies behind the first `length` bytes.
     fn truncate(&mut self, length: usize);
+
+    /// [`offload::search_step`], which the XDP program puts in a function of its own.
+    #[inline(always)]
+    fn search_for_checksums(&self, from: usize, end: usize) -> Checksum {
+        offload::search_step(self, from, end)
+    }
 }
 
 /// A frame inside a larger buffer, as in a UMEM.

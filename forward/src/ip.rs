@@ -6,11 +6,9 @@ use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
 use crate::layout::{Interface, Policy, Word, XdpMode};
+use crate::offload::may_be_unfinished;
+use crate::protocol::{SCTP, TCP, UDP};
 use crate::{Arrival, Frame, Reason};
-
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const SCTP: u8 = 132;
 
 /// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.
 #[derive(Clone, Copy, Debug, Hash, Eq, Pod, Zeroable)]
@@ -118,7 +116,9 @@ pub fn inspect<V: Ip>(frame: &impl Frame, arrival: Arrival) -> Result<Transit<V>
         }
     }
     let transit = Transit { arrival, fields };
-    if arrival.offloaded_checksums && transit.has_unfinished_checksum(frame) {
+    if arrival.offloaded_checksums
+        && may_be_unfinished::<V>(frame, &transit.fields, transit.payload_offset())
+    {
         return Err(Reason::ChecksumOffload);
     }
     Ok(transit)
@@ -134,23 +134,6 @@ impl<V: Ip> Transit<V> {
     #[inline(always)]
     fn payload_offset(&self) -> usize {
         usize::from(self.arrival.offset) + V::HEADER_LENGTH
-    }
-
-    /// A sender on this machine may leave just the pseudo-header's sum in place, for the last device to finish. XDP
-    /// loses the note that says so. A finished checksum that happens to look the same only takes the slow path.
-    #[inline(always)]
-    fn has_unfinished_checksum(&self, frame: &impl Frame) -> bool {
-        let (protocol, field) = match self.fields.protocol {
-            Some(TCP) => (TCP, frame.read::<u16>(self.payload_offset() + 16)),
-            Some(UDP) => (UDP, frame.read::<u16>(self.payload_offset() + 6)),
-            _ => return false,
-        };
-        let payload_length = u64::from(self.fields.length) - V::HEADER_LENGTH as u64;
-        let pseudo_header = V::sum(self.fields.source)
-            + V::sum(self.fields.destination)
-            + u64::from(protocol)
-            + payload_length;
-        field == Some(fold_sum(pseudo_header).to_be())
     }
 
     /// The same for every packet of a flow. Ports count, so that two hosts' connections spread too.

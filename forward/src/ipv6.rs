@@ -4,12 +4,11 @@ use fib::Memory;
 
 use crate::ip::Fields;
 use crate::layout::{Interface, Policy, Word};
+use crate::protocol::HOP_BY_HOP;
 use crate::{Frame, Ip, Reason, WideAddress};
 
 const HOP_LIMIT_OFFSET: usize = 7;
 const SOURCE_OFFSET: usize = 8;
-/// The only extension header that a router must read.
-const HOP_BY_HOP: u8 = 0;
 
 #[derive(Debug)]
 pub struct Ipv6;

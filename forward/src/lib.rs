@@ -8,7 +8,8 @@
 //! 3. [`route`] turns the trie's answer into a way out. The caller does the look-up, so that workers can batch it.
 //! 4. [`rewrite`] makes the frame that leaves.
 //!
-//! Everything here is also compiled for BPF. That is why it is all inlined, never panics and loops only to a constant.
+//! Everything here is also compiled for BPF. That is why nearly all is inlined, and it never panics and loops
+//! only to a constant.
 
 #![cfg_attr(not(test), no_std)]
 
@@ -18,6 +19,8 @@ mod ip;
 mod ipv4;
 mod ipv6;
 pub mod layout;
+pub mod offload;
+mod protocol;
 mod reason;
 mod rewrite;
 mod route;

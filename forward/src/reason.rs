@@ -69,7 +69,7 @@ reasons! {
     Options, options, Linux, "has IPv4 options or an IPv6 hop-by-hop header";
     TtlExpired, ttl_expired, Linux, "its TTL or hop limit runs out here";
     SpecialAddress, special_address, Linux, "from or to a multicast, link-local, loopback or reserved address";
-    ChecksumOffload, checksum_offload, Linux, "its sender on this machine left the TCP or UDP checksum to be finished";
+    ChecksumOffload, checksum_offload, Linux, "its sender on this machine may have left a checksum to be finished";
     OwnSource, own_source, Linux, "claims one of the router's own addresses as its source";
     ReversePath, reverse_path, Linux, "its source does not pass rp_filter";
     NoRoute, no_route, Linux, "no route matches";

@@ -5,6 +5,7 @@ mod frames;
 mod guards;
 mod in_the_vm;
 mod multipath;
+mod offloads;
 mod random;
 mod routes;
 mod story;

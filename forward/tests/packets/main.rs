@@ -278,6 +278,65 @@ fn a_checksum_that_a_local_sender_left_unfinished_is_left_to_linux() {
     }
 }
 
+/// A packet of each family and protocol whose checksum the sender has left unfinished, and finished.
+fn offloadable(size: usize) -> Vec<[Packet; 2]> {
+    let kinds = [(6, 16), (17, 6), (132, 8)];
+    let pair = |packet: &Packet, (protocol, field): (u8, usize)| {
+        let [high, low] = (size as u16).to_be_bytes();
+        let (from, to) = (octets(packet.source), octets(packet.destination));
+        let left = match protocol {
+            132 => 0,
+            _ => sum(&[from, to, vec![0, protocol, high, low]].concat()),
+        };
+        [left, !left].map(|checksum| {
+            let mut payload = vec![0; size];
+            payload[field..][..2].copy_from_slice(&checksum.to_be_bytes());
+            Packet {
+                protocol,
+                payload,
+                ..packet.clone()
+            }
+        })
+    };
+    let packets = between(1, 2);
+    Vec::from_iter(
+        packets
+            .iter()
+            .flat_map(|packet| kinds.map(|kind| pair(packet, kind))),
+    )
+}
+
+#[test]
+fn an_unfinished_checksum_is_found_in_any_tunnel() {
+    let mut router = Router::new();
+    router.offloaded_checksums = true;
+    let mut random = Rng::with_seed(1);
+    // Behind a UDP header or none, the tunnel's own header is `gap` bytes of anything.
+    let mut wrap = |inner: &Packet, gap: usize| {
+        let outer = between(1, 2)[random.usize(..2)].clone();
+        let mut payload = vec![0; gap];
+        random.fill(&mut payload);
+        payload.extend(&inner.arriving(WEST)[14..]);
+        Packet {
+            protocol: if gap < 8 { 47 } else { 17 },
+            payload,
+            ..outer
+        }
+    };
+    for size in [20, 254, 700] {
+        for [unfinished, finished] in offloadable(size) {
+            assert_eq!(refusal(&router, &unfinished), Some(Reason::ChecksumOffload));
+            for gap in (0..=290).step_by(2) {
+                let once = wrap(&unfinished, gap);
+                for packet in [wrap(&once, gap), once] {
+                    assert_eq!(refusal(&router, &packet), Some(Reason::ChecksumOffload));
+                }
+                assert_eq!(refusal(&router, &wrap(&finished, gap)), None, "{gap}");
+            }
+        }
+    }
+}
+
 #[test]
 fn a_damaged_frame_is_left_untouched_or_leaves_with_a_sound_header() {
     let router = Router::new();

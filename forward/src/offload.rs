@@ -1,0 +1,183 @@
+//! Checksums that a sender on this machine has left for the last device to finish.
+//!
+//! XDP loses the note that says so, and only the packet's bytes can tell. Linux offloads the checksums of TCP, UDP
+//! and SCTP, at any depth of tunnels, and such a checksum runs to the packet's end. So the IP header in front of it
+//! states a length that reaches exactly there, and is found by that, whatever kind of tunnel lies between.
+
+use crate::ip::{Fields, fold_sum};
+use crate::protocol::{
+    DESTINATION_OPTIONS, ESP, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, ROUTING, SCTP, TCP, UDP,
+};
+use crate::{Frame, Ip, Ipv4, Ipv6};
+
+/// How far behind one IP header the next is sought. The longest that Linux puts between is Geneve with all its
+/// options and two VLAN tags, at 290 bytes.
+const REACH: usize = 312;
+/// The same from the outer header, once a tunnel may hold another.
+const DOUBLE_REACH: usize = 2 * REACH + 48;
+/// How many bytes one step of the search covers.
+const STRIDE: usize = 24;
+/// An IPv4 header and a UDP header.
+const SHORTEST_PACKET: usize = 28;
+const UDP_HEADER_LENGTH: usize = 8;
+/// Where each family's header states its length.
+const IPV4_LENGTH_OFFSET: usize = 2;
+const IPV6_LENGTH_OFFSET: usize = 4;
+/// A one in each of a word's four 16-bit lanes.
+const LANES: u64 = 0x0001_0001_0001_0001;
+
+/// How much doubt there is about a checksum. Doubts add up.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Checksum(pub u32);
+
+impl Checksum {
+    const FINISHED: Self = Self(0);
+    /// Finished, unless the payload is another packet.
+    const DEPENDS: Self = Self(1);
+    /// Or it happens to look so, which only costs the packet the fast path.
+    const UNFINISHED: Self = Self(2);
+}
+
+/// Of the packet whose header has these fields, and whose payload begins at `payload`.
+#[inline(always)]
+pub(crate) fn may_be_unfinished<V: Ip>(
+    frame: &impl Frame,
+    fields: &Fields<V::Address>,
+    payload: usize,
+) -> bool {
+    match judge::<V>(frame, fields, payload) {
+        Checksum::FINISHED => false,
+        Checksum::DEPENDS => {
+            let length = fields.length as usize - V::HEADER_LENGTH;
+            length >= SHORTEST_PACKET && carries_unfinished(frame, payload, payload + length)
+        }
+        _ => true,
+    }
+}
+
+#[inline(always)]
+fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize) -> Checksum {
+    let (protocol, field, otherwise) = match fields.protocol {
+        Some(UDP) => (UDP, UDP_HEADER_LENGTH - 2, Checksum::DEPENDS),
+        Some(TCP) => (TCP, 16, Checksum::FINISHED),
+        // Linux finishes a checksum before it fragments or encrypts.
+        None | Some(FRAGMENT | ESP | ICMP | ICMPV6) => return Checksum::FINISHED,
+        Some(SCTP) if frame.read::<u32>(payload + 8).is_some_and(|crc| crc != 0) => {
+            return Checksum::FINISHED;
+        }
+        // A routing header changes even the pseudo-header.
+        Some(SCTP | HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS) => return Checksum::UNFINISHED,
+        Some(_) => return Checksum::DEPENDS,
+    };
+    // The sender leaves the pseudo-header's sum in the field.
+    let pseudo_header = V::sum(fields.source)
+        + V::sum(fields.destination)
+        + u64::from(protocol)
+        + (u64::from(fields.length) - V::HEADER_LENGTH as u64);
+    if frame.read(payload + field) == Some(fold_sum(pseudo_header).to_be()) {
+        Checksum::UNFINISHED
+    } else {
+        otherwise
+    }
+}
+
+/// Judges whatever looks like the header of a packet that ends at `end`. Any of them may be a likeness by chance, so
+/// a finished one does not end the search. Not inlined: the small packets that set the packet rate never come here.
+#[inline(never)]
+fn carries_unfinished(frame: &impl Frame, start: usize, end: usize) -> bool {
+    let mut nested = false;
+    for step in 0..DOUBLE_REACH / STRIDE {
+        let from = start + step * STRIDE;
+        if from + SHORTEST_PACKET > end || !nested && step >= REACH / STRIDE {
+            break;
+        }
+        match frame.search_for_checksums(from, end) {
+            Checksum::FINISHED => {}
+            Checksum::DEPENDS if !nested => nested = true,
+            _ => return true,
+        }
+    }
+    false
+}
+
+/// One step of the search, for the packets that begin near `from` and end at `end`.
+#[inline(always)]
+pub fn search_step(frame: &impl Frame, from: usize, end: usize) -> Checksum {
+    let first = from + IPV4_LENGTH_OFFSET;
+    let Some(words) = frame.read(first) else {
+        return Checksum::UNFINISHED;
+    };
+    let mut doubts = 0;
+    if may_state_length(words, end.wrapping_sub(first)) {
+        for place in 0..STRIDE / 2 {
+            doubts += judge_inner(frame, first + 2 * place, end).0;
+        }
+    }
+    Checksum(doubts)
+}
+
+/// A quick test of twelve 16-bit numbers, from the first of which `rest` bytes are left of the packet. IPv4's length
+/// is 2 more than what is left at its place, and IPv6's 36 less. So either, less that and plus 37, is below 64 even
+/// with a carry from the next lane.
+#[inline(always)]
+fn may_state_length(words: [u64; STRIDE / 8], rest: usize) -> bool {
+    let mut bias = LANES
+        .wrapping_mul(37u64.wrapping_sub(rest as u64))
+        .wrapping_add(0x0000_0002_0004_0006);
+    let mut zero_lanes = 0;
+    for word in words {
+        let high_bits = u64::from_be(word).wrapping_add(bias) & !(63 * LANES);
+        zero_lanes |= high_bits.wrapping_sub(LANES) & !high_bits;
+        bias = bias.wrapping_add(8 * LANES);
+    }
+    zero_lanes & LANES << 15 != 0
+}
+
+/// Of the packet whose length stands at `field`, if there is one.
+#[inline(always)]
+fn judge_inner(frame: &impl Frame, field: usize, end: usize) -> Checksum {
+    let Some(stated) = frame.read(field).map(u16::from_be).map(usize::from) else {
+        return Checksum::FINISHED;
+    };
+    let (ipv4, ipv6) = (field - IPV4_LENGTH_OFFSET, field - IPV6_LENGTH_OFFSET);
+    let verdict = if ipv4 + stated == end {
+        judge_ipv4(frame, ipv4, stated)
+    } else if ipv6 + Ipv6::HEADER_LENGTH + stated == end {
+        judge_ipv6(frame, ipv6, stated)
+    } else {
+        None
+    };
+    verdict.unwrap_or(Checksum::FINISHED)
+}
+
+#[inline(always)]
+fn judge_ipv4(frame: &impl Frame, offset: usize, length: usize) -> Option<Checksum> {
+    let [version, _, _, _, _, _, flags, low, _, protocol]: [u8; 10] = frame.read(offset)?;
+    let [source, destination] = Ipv4::addresses(frame, offset)?;
+    let is_whole = flags & 0x3F == 0 && low == 0;
+    let fields = Fields {
+        source,
+        destination,
+        length: length as u32,
+        protocol: is_whole.then_some(protocol),
+    };
+    match version {
+        _ if length < SHORTEST_PACKET || !is_whole => None,
+        0x45 => Some(judge::<Ipv4>(frame, &fields, offset + Ipv4::HEADER_LENGTH)),
+        0x46..=0x4F => Some(Checksum::UNFINISHED),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn judge_ipv6(frame: &impl Frame, offset: usize, payload_length: usize) -> Option<Checksum> {
+    let [version, _, _, _, _, _, next_header]: [u8; 7] = frame.read(offset)?;
+    let [source, destination] = Ipv6::addresses(frame, offset)?;
+    let fields = Fields {
+        source,
+        destination,
+        length: (payload_length + Ipv6::HEADER_LENGTH) as u32,
+        protocol: Some(next_header),
+    };
+    (version >> 4 == 6).then(|| judge::<Ipv6>(frame, &fields, offset + Ipv6::HEADER_LENGTH))
+}
