@@ -410,6 +410,8 @@ fn two_boxes_share_a_neighbors_flows_and_either_may_fall_silent() -> Result<()> 
     );
     lab::attach_host(3, (&net.routers[0], "eth1"), &alice)?;
     behind.plug(9, (&bob, "eth0"))?;
+    // The flows differ only in their ports, and in IPv6's labels.
+    net.routers[0].sysctl("ipv4/fib_multipath_hash_policy", "1")?;
     let config = config("", [("eth0", BFD), ("eth1", "passive = true")])
         .replace("[dataplane]", "[dataplane]\ntrust_veth_peers = true");
     let mut routers = Vec::new();

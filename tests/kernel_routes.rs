@@ -206,7 +206,7 @@ fn routes_outlast_zebra_on_the_same_box() -> Result<()> {
     net.wait_for_fast_path()
 }
 
-/// The differential test leaves out equal-cost paths, whose notifications are the subtlest.
+/// The notifications of equal-cost paths are the subtlest.
 #[test]
 fn the_listing_follows_random_multipath_changes() -> Result<()> {
     require!("ip");

@@ -1,7 +1,9 @@
 //! Traffic on the fast path keeps the kernel's neighbour entries as forwarded traffic would.
 
 use anyhow::ensure;
-use lab::{Family, Node, Pace, Result, Stream, wait_until};
+use std::net::UdpSocket;
+
+use lab::{Family, Node, Result, Stream, wait_until};
 
 use crate::support::{Line, in_both_engines, require, wait_for_fast_path};
 
@@ -85,14 +87,12 @@ fn a_stale_entry_is_checked_and_a_permanent_one_left_alone() -> Result<()> {
     Ok(())
 }
 
-/// Linux hashes only the addresses, so all these flows make it resolve just one of the gateways.
 #[test]
 fn every_member_of_a_multipath_route_gets_resolved() -> Result<()> {
     require!("ip");
     let net = Line::new()?;
     let _ripwire = net.start("xdp")?;
     let far = |family: Family| family.address(50, 9);
-    net.alice.sysctl("ipv6/auto_flowlabels", "0")?;
     for family in Family::BOTH {
         net.bob.own(family.network(50))?;
         let mut route = format!("ip route add {}", family.network(50));
@@ -101,22 +101,18 @@ fn every_member_of_a_multipath_route_gets_resolved() -> Result<()> {
             route += &format!(" nexthop via {}", family.address(2, host));
         }
         net.router.exec(&route)?;
-        let stream = Stream::paced(
-            &net.alice,
-            &net.bob,
-            far(family),
-            Pace {
-                flows: 128,
-                ..Pace::default()
-            },
-        )?;
+        let sender = net
+            .alice
+            .run(|| Ok(UdpSocket::bind((Line::alice(family), 0))?))?;
         for host in 3..7 {
             let show = format!("ip neighbor show {}", family.address(2, host));
             wait_until("the gateway is resolved", || {
+                for far in 1..=128 {
+                    sender.send_to(&[0], (family.address(50, far), 9))?;
+                }
                 Ok(net.router.exec(&show)?.contains("lladdr"))
             })?;
         }
-        drop(stream);
     }
     wait_for_fast_path(&net.alice, &net.router, &net.bob, far)
 }

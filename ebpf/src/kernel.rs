@@ -6,9 +6,10 @@ use aya_ebpf::bindings::{BPF_F_INGRESS, xdp_md};
 use aya_ebpf::helpers;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use bytemuck::Pod;
-use forward::Frame;
+use forward::layout::ONE_BUFFER;
 use forward::offload::{self, Checksum};
 use forward::trace::{SNAP_LENGTH, Verdict};
+use forward::{Choice, Frame, Question};
 
 use crate::maps::rw_trace;
 
@@ -58,6 +59,23 @@ impl Packet {
         let (start, end) = self.bounds();
         let place = start.wrapping_add(offset);
         (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())
+    }
+
+    /// Writes the choice behind the frame, where anything but a worker takes it for padding. False if the frame would
+    /// not fit one buffer then.
+    #[inline(always)]
+    pub fn append(&mut self, choice: Choice) -> bool {
+        const SIZE: usize = size_of::<Choice>();
+        let (context, length) = (self.0.ctx, self.whole_length());
+        let source = (&raw const choice).cast_mut().cast();
+        // SAFETY: no pointer into the frame outlives the call that made it, and the helper only reads `source`.
+        length == self.length()
+            && length + SIZE <= ONE_BUFFER
+            && unsafe {
+                helpers::bpf_xdp_adjust_tail(context, SIZE as i32) == 0
+                    && helpers::bpf_xdp_store_bytes(context, length as u32, source, SIZE as u32)
+                        == 0
+            }
     }
 
     /// Tells `ripwire trace` of this frame. The record is lost when the ring is full.
@@ -130,6 +148,23 @@ impl Frame for Packet {
             // SAFETY: as for `move_start`.
             unsafe { helpers::bpf_xdp_adjust_tail(self.0.ctx, growth) };
         }
+    }
+
+    #[inline(always)]
+    fn choice_of_linux(&self, question: Question) -> Choice {
+        let Question {
+            is_ipv4,
+            offset,
+            ingress_ifindex,
+            hashing,
+        } = question;
+        Choice(crate::next_hop::ask_linux(
+            self.0.ctx,
+            is_ipv4.into(),
+            offset,
+            ingress_ifindex,
+            hashing.into(),
+        ))
     }
 
     #[inline(always)]

@@ -8,6 +8,8 @@
 mod kernel;
 #[allow(unsafe_code)]
 mod maps;
+#[allow(unsafe_code)]
+mod next_hop;
 mod refusals;
 mod router;
 mod veth;
@@ -17,6 +19,7 @@ use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
     router::receive(kernel::Packet(context)).unwrap_or(xdp_action::XDP_PASS)
 }

@@ -137,11 +137,6 @@ impl Tables for Maps {
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         entry(&rw_hosts, slot)
     }
-
-    #[inline(always)]
-    fn flow_seed(&self) -> u64 {
-        self.state.get(State::FLOW_SEED)
-    }
 }
 
 pub struct SnapshotPages {

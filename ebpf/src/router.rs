@@ -7,8 +7,8 @@ use forward::layout::{
 };
 use forward::trace::Verdict;
 use forward::{
-    Arrival, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, Tables, admit, find_port, inspect,
-    rewrite, route,
+    Arrival, Choice, Departure, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, admit,
+    find_port, inspect, rewrite, route,
 };
 
 use crate::kernel::{self, Packet};
@@ -69,6 +69,8 @@ impl Ingress {
         // The router's own traffic must not queue behind transit.
         if self.settings.worker_queues != 0
             && !snapshot.header.may_be_own(V::widen(destination))
+            && (!snapshot.is_multipath::<V>(destination)
+                || tell_worker_the_path(packet, Question::about(&transit)))
             && self.give_to_worker(packet, transit.end())?
         {
             return Ok(());
@@ -137,6 +139,14 @@ impl Ingress {
             );
         }
     }
+}
+
+/// False when the frame must stay with the program. Linux gets it from there with the hash that it came with.
+#[inline(always)]
+fn tell_worker_the_path(packet: &mut Packet, question: Question) -> bool {
+    core::hint::cold_path();
+    let choice = packet.choice_of_linux(question);
+    choice != Choice::UNKNOWN && packet.append(choice)
 }
 
 /// Not inlined, like those below: what is rare stays out of the hot path's registers and cache lines.

@@ -3,6 +3,7 @@
 use bytemuck::Pod;
 
 use crate::offload::{self, Checksum};
+use crate::{Choice, Question};
 
 /// Checked access to a frame. Offsets count from the destination MAC address.
 pub trait Frame: Sized {
@@ -17,6 +18,9 @@ pub trait Frame: Sized {
     fn move_start(&mut self, bytes: i32) -> bool;
     /// Drops whatever lies behind the first `length` bytes.
     fn truncate(&mut self, length: usize);
+
+    /// Which of its route's paths Linux would take for this frame.
+    fn choice_of_linux(&self, question: Question) -> Choice;
 
     /// [`offload::search_step`], which the XDP program puts in a function of its own.
     #[inline(always)]
@@ -92,6 +96,13 @@ impl Frame for Buffer<'_> {
             .get_mut(..end)
             .unwrap_or_default();
     }
+
+    /// As the program has written it. A frame that came before its route had several paths ends in other bytes.
+    #[inline(always)]
+    fn choice_of_linux(&self, _: Question) -> Choice {
+        let place = self.length().saturating_sub(size_of::<Choice>());
+        self.read(place).unwrap_or(Choice::UNKNOWN)
+    }
 }
 
 /// A frame that goes on in further buffers, of which forwarding needs only the length.
@@ -125,5 +136,10 @@ impl Frame for MultiBuffer<'_> {
     fn truncate(&mut self, length: usize) {
         self.head.truncate(length);
         self.tail_length = self.tail_length.min(length - self.head.length());
+    }
+
+    /// The program writes no choice behind such a frame, and keeps it if its route has several paths.
+    fn choice_of_linux(&self, _: Question) -> Choice {
+        Choice::UNKNOWN
     }
 }

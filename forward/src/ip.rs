@@ -7,7 +7,6 @@ use fib::Memory;
 
 use crate::layout::{Interface, Policy, Word, XdpMode};
 use crate::offload::may_be_unfinished;
-use crate::protocol::{SCTP, TCP, UDP};
 use crate::{Arrival, Frame, Reason};
 
 /// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.
@@ -89,6 +88,8 @@ pub trait Ip {
     fn is_special(address: Self::Address) -> bool;
     /// Source and destination, of any header that is long enough.
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[Self::Address; 2]>;
+    /// What follows the header, in a fragment too, and the flow label where there is one.
+    fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)>;
     /// The sum of an address's 16-bit words, in any state of folding.
     fn sum(address: Self::Address) -> u64;
     fn lower_ttl(frame: &mut impl Frame, offset: usize);
@@ -132,30 +133,8 @@ impl<V: Ip> Transit<V> {
     }
 
     #[inline(always)]
-    fn payload_offset(&self) -> usize {
+    pub(crate) fn payload_offset(&self) -> usize {
         usize::from(self.arrival.offset) + V::HEADER_LENGTH
-    }
-
-    /// The same for every packet of a flow. Ports count, so that two hosts' connections spread too.
-    #[inline(always)]
-    pub(crate) fn flow_hash(&self, frame: &impl Frame, seed: u64) -> u16 {
-        let has_ports = matches!(self.fields.protocol, Some(TCP | UDP | SCTP))
-            && self.fields.length as usize >= V::HEADER_LENGTH + 4;
-        let ports: u32 = if has_ports {
-            frame.read(self.payload_offset()).unwrap_or(0)
-        } else {
-            0
-        };
-        let mut hash = seed;
-        for part in [
-            V::widen(self.fields.source).fold(),
-            V::widen(self.fields.destination).fold(),
-            ports.into(),
-        ] {
-            hash = (hash ^ part).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-            hash ^= hash >> 32;
-        }
-        (crate::layout::mix(hash) >> 16) as u16
     }
 }
 

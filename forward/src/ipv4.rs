@@ -7,6 +7,7 @@ use crate::layout::{Interface, Policy, Word};
 use crate::{Frame, Ip, Reason, WideAddress};
 
 const TTL_OFFSET: usize = 8;
+const PROTOCOL_OFFSET: usize = 9;
 const SOURCE_OFFSET: usize = 12;
 /// The More Fragments flag and the fragment offset.
 const FRAGMENT_BITS: u32 = 0x3FFF;
@@ -68,6 +69,11 @@ impl Ip for Ipv4 {
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[u32; 2]> {
         let [source, destination]: [u32; 2] = frame.read(offset + SOURCE_OFFSET)?;
         Some([u32::from_be(source), u32::from_be(destination)])
+    }
+
+    #[inline(always)]
+    fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)> {
+        Some((frame.read(offset + PROTOCOL_OFFSET)?, 0))
     }
 
     #[inline(always)]

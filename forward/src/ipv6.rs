@@ -66,6 +66,12 @@ impl Ip for Ipv6 {
     }
 
     #[inline(always)]
+    fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)> {
+        let first = u64::from_be(frame.read(offset)?);
+        Some(((first >> 8) as u8, (first >> 32) as u32 & 0xF_FFFF))
+    }
+
+    #[inline(always)]
     fn sum([high, low]: [u64; 2]) -> u64 {
         (high >> 32) + (high & 0xFFFF_FFFF) + (low >> 32) + (low & 0xFFFF_FFFF)
     }

@@ -90,6 +90,7 @@ reasons! {
     TrafficControl, traffic_control, Linux, "tc filters or shaping must see it";
     Enslaved, enslaved, Linux, "the interface belongs to a bridge, a bond or a VRF";
     KernelSetting, kernel_setting, Linux, "a kernel setting asks for work that only Linux does";
+    Multipath, multipath, Linux, "its route has several paths, and only Linux can choose or take this packet's";
     EgressFull, egress_full, Dropped, "the egress port's ring was full, or its driver refused the frame";
     WorkerOverrun, worker_overrun, Dropped, "arrived faster than its worker could take it";
     HandOverFailed, hand_over_failed, Dropped, "a worker could not hand it to Linux";

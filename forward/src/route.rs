@@ -3,9 +3,10 @@
 use fib::Memory;
 
 use crate::layout::{
-    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH, Owner, ReversePath,
-    Shared, Snapshot, Station,
+    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
+    Snapshot, Station,
 };
+use crate::multipath::{choose, find_member};
 use crate::tables::find_host;
 use crate::{Frame, Ip, Reason, Tables, Transit};
 
@@ -29,7 +30,8 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
 ) -> Result<Departure<'a>, Reason> {
     let mut hop = snapshot.hop(leaf.into())?;
     if hop.kind == HopKind::MULTIPATH {
-        hop = member_for(transit.flow_hash(frame, tables.flow_seed()), hop, snapshot)?;
+        core::hint::cold_path();
+        hop = choose(frame, transit, hop, snapshot, tables)?;
     }
     if hop.kind == HopKind::LINUX {
         return Err(Reason::from_stored(hop.detail));
@@ -50,7 +52,7 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
     }
     let policy = egress.get(V::POLICY);
     policy.allows_egress()?;
-    if transit.fields.length > policy.mtu.min(hop.mtu.into()) {
+    if transit.fields.length > policy.mtu.min(hop.mtu).into() {
         return Err(Reason::TooBig);
     }
 
@@ -85,35 +87,6 @@ fn neighbor_for<'a, V: Ip>(
     let gateway = tables.next_hop(hop.gateway.slot.into())?;
     let link = gateway.get(Adjacency::LINK);
     (link.tenancy() == hop.gateway.tenancy).then_some((gateway, link))
-}
-
-/// Hash-threshold (RFC 2992): a change of members moves few flows.
-#[inline(always)]
-fn member_for<M: Memory + ?Sized>(
-    flow: u16,
-    group: Hop,
-    snapshot: &Snapshot<'_, M>,
-) -> Result<Hop, Reason> {
-    find_member(group, snapshot, |member| flow <= member.last_flow).ok_or(Reason::UnsupportedRoute)
-}
-
-#[inline(always)]
-fn find_member<M: Memory + ?Sized>(
-    group: Hop,
-    snapshot: &Snapshot<'_, M>,
-    wanted: impl Fn(&Hop) -> bool,
-) -> Option<Hop> {
-    // The last member ends the loop. A count would be clearer, but Linux 6.1's verifier loses its bound.
-    for position in 0..MAX_MULTIPATH as u32 {
-        let member = snapshot.hop(group.target.wrapping_add(position)).ok()?;
-        if wanted(&member) {
-            return Some(member);
-        }
-        if member.last_flow == u16::MAX {
-            break;
-        }
-    }
-    None
 }
 
 /// Linux's `fib_validate_source`. Where the way back is one that only Linux knows, Linux decides.

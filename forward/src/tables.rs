@@ -11,7 +11,6 @@ pub trait Tables {
     fn interface(&self, slot: u32) -> Option<&Shared<Interface>>;
     fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>>;
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>>;
-    fn flow_seed(&self) -> u64;
 }
 
 /// A port's slot and settings.

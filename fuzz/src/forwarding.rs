@@ -8,10 +8,7 @@ use crate::router::{EAST, EAST_VLAN, Router, WEST, own_mac, policy};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let mut router = Router::new();
-    let ways = [
-        (router.gateway(EAST, 3), 1),
-        (router.gateway(EAST_VLAN, 4), 2),
-    ];
+    let ways = [router.gateway(EAST, 3), router.gateway(EAST_VLAN, 4)];
     let shared = router.multipath(&ways);
     router.add("10.3.0.0/16", shared);
     router.add("fd80:3::/32", shared);

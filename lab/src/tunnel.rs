@@ -33,6 +33,11 @@ impl BlockedPort {
         Ok(Self(device))
     }
 
+    /// Makes a frame arrive on the port.
+    pub fn feed(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.0.write_all(frame)
+    }
+
     /// Takes the frames that are in the ring.
     pub fn drain(&mut self) -> Vec<Vec<u8>> {
         let mut frame = [0; 1 << 16];

@@ -29,6 +29,7 @@ pub enum Feature {
     Lro,
     Tso,
     TxChecksum,
+    RxHash,
     RxVlan,
     TxVlan,
 }
@@ -42,6 +43,7 @@ impl Feature {
             Self::Lro => "lro",
             Self::Tso => "tso",
             Self::TxChecksum => "tx",
+            Self::RxHash => "rxhash",
             Self::RxVlan => "rxvlan",
             Self::TxVlan => "txvlan",
         }
@@ -56,6 +58,7 @@ impl Feature {
                 kernel_name.starts_with("tx-tcp") && kernel_name.ends_with("-segmentation")
             }
             Self::TxChecksum => kernel_name.starts_with("tx-checksum-"),
+            Self::RxHash => kernel_name == "rx-hashing",
             Self::RxVlan => matches!(kernel_name, "rx-vlan-hw-parse" | "rx-vlan-stag-hw-parse"),
             Self::TxVlan => matches!(kernel_name, "tx-vlan-hw-insert" | "tx-vlan-stag-hw-insert"),
         }

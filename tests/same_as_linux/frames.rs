@@ -137,6 +137,10 @@ impl Frame {
         self.with([8, 7], &[ttl])
     }
 
+    pub fn with_source_port(self, port: u16) -> Self {
+        self.with([20, 40], &port.to_be_bytes())
+    }
+
     pub fn with_tos(self, tos: u8) -> Self {
         let bytes = if self.is_v4() {
             [0x45, tos]

@@ -3,6 +3,7 @@
 
 mod frames;
 mod guards;
+mod histories;
 mod in_the_vm;
 mod multipath;
 mod offloads;

@@ -48,9 +48,13 @@ fn frames_and_kernel_changes(engine: &str) -> Result<()> {
     Ok(())
 }
 
+pub fn seed() -> Result<u64> {
+    Ok(std::env::var("RIPWIRE_SEED").map_or(Ok(1), |seed| seed.parse())?)
+}
+
 /// Returns the share of the ordinary packets that went through Linux.
 pub fn run(twins: &Twins, rounds: usize) -> Result<f64> {
-    let seed = std::env::var("RIPWIRE_SEED").map_or(Ok(1), |seed| seed.parse())?;
+    let seed = seed()?;
     let mut generator = Generator::new(seed);
     let (mut history, mut forwarded, mut slow) = (Vec::new(), 0, 0);
     for round in 0..rounds {
@@ -140,7 +144,7 @@ fn odd(generator: &mut Generator) -> Frame {
     }
 }
 
-/// A command, which the kernel may well refuse. It never makes equal-cost paths.
+/// A command, which the kernel may well refuse.
 fn change(g: &mut Generator) -> String {
     let (family, port) = (g.pick(&Family::BOTH), g.rng.usize(..PORTS));
     let (ip, v4) = if family == Family::V4 {
@@ -182,6 +186,11 @@ fn change(g: &mut Generator) -> String {
                     behind(family, g.rng.usize(..PORTS))
                 ),
                 9 => format!("{prefix} via {gateway} table {}", g.pick(&["default", "7"])),
+                10 | 11 => {
+                    let second = host(family, g.rng.usize(..PORTS), 5);
+                    let paths = format!("nexthop via {gateway} nexthop via {second}");
+                    return format!("{ip} route {verb} {prefix} metric {metric} {paths}");
+                }
                 _ => format!("{prefix} via {gateway}"),
             };
             format!("{ip} route {verb} {route} metric {metric}")

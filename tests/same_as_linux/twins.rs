@@ -316,6 +316,17 @@ impl Twins {
         };
         let before = counts()?;
         twins.iter().for_each(|twin| twin.send(frames));
+        let left = self.departures()?.len();
+        let after = counts()?;
+        Ok(Outcome {
+            left,
+            slow: after[0] - before[0],
+            forwarded: after[1] - before[1],
+        })
+    }
+
+    /// The frames that have left, once they are the same from both routers.
+    pub fn departures(&self) -> Result<Vec<Frame>> {
         let (mut ours, mut linux) = (Vec::new(), Vec::new());
         let deadline = Instant::now() + PATIENCE / 3;
         // A surplus frame that comes later still is caught by the next exchange.
@@ -343,12 +354,7 @@ impl Twins {
                 );
             }
         }
-        let after = counts()?;
-        Ok(Outcome {
-            left: linux.len(),
-            slow: after[0] - before[0],
-            forwarded: after[1] - before[1],
-        })
+        Ok(linux)
     }
 
     /// The same for frames that must all be forwarded, and none of them by Linux.

@@ -76,14 +76,18 @@ fn learned_path_mtus(engine: &str) -> Result<()> {
 }
 
 /// Linux refuses the second route, and yet gives its MTU and lifetime to the first.
+pub fn change_a_route_in_silence(story: &mut Story) -> Result<()> {
+    story.step("6:ip route add $INNER via $G2 expires 900", OuterOnly)?;
+    let before = story.twins.corrections()?;
+    story.run("6:! ip route append $INNER via $G2 mtu 1300")?;
+    wait_for_corrections(story, before + 1)?;
+    story.compare(All)
+}
+
 #[test]
 fn a_route_changes_in_silence() -> Result<()> {
     require!("ip");
-    let mut story = Story::new("xdp", Wiring::Plain)?;
-    story.step("6:ip route add $INNER via $G2 expires 900", OuterOnly)?;
-    story.run("6:! ip route append $INNER via $G2 mtu 1300")?;
-    wait_for_corrections(&story, 1)?;
-    story.compare(All)
+    change_a_route_in_silence(&mut Story::new("xdp", Wiring::Plain)?)
 }
 
 /// The kernel says nothing of a veth whose peer moves away.

@@ -130,8 +130,7 @@ impl Adjacencies {
     }
 
     /// Clears the marks of use, and returns the requests that make Linux treat those neighbours
-    /// as if the packets had passed through it: check the stale ones and resolve the unknown. A
-    /// multipath member needs the latter, since Linux may send the same flow another way.
+    /// as if the packets had passed through it: check the stale ones and resolve the unknown.
     pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(Raw, u16)> {
         let gateways = self
             .gateways

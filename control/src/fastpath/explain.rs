@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::layout::{Adjacency, Hop, HopKind, Interface, ListedRoute, Shared, text};
+use forward::layout::{Adjacency, Hashing, Hop, HopKind, Interface, ListedRoute, Shared, text};
 use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
 use linux::netlink::Link;
@@ -105,12 +105,12 @@ impl Question<'_> {
             mtu: ways.first().and_then(own_mtu),
             next_hops,
         };
-        self.add_crossings::<V>(&ways, &mut lookup);
+        self.add_crossings::<V>(&ways, hop.kind == HopKind::MULTIPATH, &mut lookup);
         Some(lookup)
     }
 
     /// Follows a packet from each interface to each way out.
-    fn add_crossings<V: Ip>(&self, ways: &[Hop], lookup: &mut Lookup) {
+    fn add_crossings<V: Ip>(&self, ways: &[Hop], is_multipath: bool, lookup: &mut Lookup) {
         let slots = HashMap::<_, _>::from_iter(passage::served(self.maps));
         let mut crossings = Vec::new();
         for from in self.entrances(ways) {
@@ -118,6 +118,15 @@ impl Question<'_> {
                 let slot = |ifindex| slots.get(&ifindex).copied();
                 let is_resolved = next_hop.mac.is_some();
                 let outcome = self.cross::<V>(slot(from.index), slot(way.target), is_resolved);
+                let hashing = slot(from.index).map(|it| it.get(V::POLICY).hashing);
+                let outcome = match outcome {
+                    Ok(()) | Err(Reason::Unresolved)
+                        if is_multipath && hashing == Some(Hashing::UNKNOWN) =>
+                    {
+                        Err(Reason::Multipath)
+                    }
+                    other => other,
+                };
                 crossings.push((&from.name, &next_hop.interface, outcome));
             }
         }

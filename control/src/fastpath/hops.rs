@@ -38,6 +38,12 @@ pub fn is_local(route: &Route) -> bool {
     )
 }
 
+enum Paths {
+    One(Hop),
+    /// Linux chooses among several, of which the fast path can take these.
+    Several(Vec<Hop>),
+}
+
 pub struct Translator<'a> {
     pub family: Family,
     pub state: &'a State,
@@ -54,12 +60,12 @@ impl Translator<'_> {
         let first_member = FIXED.len() + lists().count();
         let (mut hops, mut members) = (FIXED.map(Hop::linux).to_vec(), Vec::new());
         for routes in lists() {
-            hops.push(match self.paths(routes).as_deref() {
-                Err(&reason) => Hop::linux(reason),
-                Ok(&[(only, _)]) => only,
-                Ok(paths) => {
+            hops.push(match self.paths(routes) {
+                Err(reason) => Hop::linux(reason),
+                Ok(Paths::One(only)) => only,
+                Ok(Paths::Several(paths)) => {
                     let first = (first_member + members.len()) as u32;
-                    members.extend(Hop::weighted(paths));
+                    members.extend(Hop::members(&paths));
                     Hop::multipath(first, paths.len() as u8)
                 }
             });
@@ -68,8 +74,7 @@ impl Translator<'_> {
         hops
     }
 
-    /// One or more ways out, with their weights.
-    fn paths(&mut self, routes: &[Route]) -> Result<Vec<(Hop, u32)>, Reason> {
+    fn paths(&mut self, routes: &[Route]) -> Result<Paths, Reason> {
         if routes.iter().any(is_local) {
             return Err(Reason::Local);
         }
@@ -89,11 +94,14 @@ impl Translator<'_> {
                 return Err(Reason::UnsupportedRoute);
             }
             let next_hops = self.usable_next_hops(route)?;
-            if !next_hops.is_empty() {
-                return next_hops
-                    .iter()
-                    .map(|hop| Ok((self.hop(route, hop)?, hop.weight.into())))
-                    .collect();
+            let hops = Vec::from_iter(next_hops.iter().map(|hop| self.hop(route, hop)));
+            let usable = Vec::from_iter(hops.iter().flatten().copied());
+            match hops[..] {
+                [] => {}
+                // Linux does not always share the flows out anew when a path dies.
+                [only] if self.state.next_hops(route).len() == 1 => return only.map(Paths::One),
+                [Err(reason), ..] if usable.is_empty() => return Err(reason),
+                _ => return Ok(Paths::Several(usable)),
             }
         }
         // Linux goes on to a shorter prefix, and can do that itself.
@@ -144,10 +152,6 @@ impl Translator<'_> {
             .any(may_be_gone)
         {
             return Err(Reason::StaleSnapshot);
-        }
-        // Linux would lose a share of the flows on a dark link. Any of the others is as right.
-        if hops.iter().any(has_carrier) {
-            hops.retain(has_carrier);
         }
         // Whether Linux passes over a dark link is known only for those that are served.
         let unknown = |hop: &NextHop| !has_carrier(hop) && !self.served.contains_key(&hop.ifindex);

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use bytemuck::Zeroable;
 use forward::Reason;
-use forward::layout::{self, InterfaceKey, Policy, ReversePath, Shared};
+use forward::layout::{self, Hashing, InterfaceKey, Policy, ReversePath, Shared};
 use linux::netlink::Link;
 
-use super::conditions;
+use super::{conditions, hashing};
 use crate::guards::{Finding, Scope};
 use crate::kernel::mirror::State;
 use crate::kernel::{Family, Interface, PerFamily, sysctl};
@@ -67,11 +67,11 @@ impl<'a> Candidate<'a> {
             .filter(|found| found.family.is_none_or(|its| its == family));
         let arriving = findings.clone().find(|found| match &found.scope {
             Scope::Everything => true,
-            Scope::Leaving(_) => false,
+            Scope::Leaving(_) | Scope::Spread(_) => false,
             scope => self.is_named_by(scope),
         });
         let leaving = findings.clone().find(|found| match &found.scope {
-            Scope::Arriving(_) => false,
+            Scope::Arriving(_) | Scope::Spread(_) => false,
             scope => self.is_named_by(scope),
         });
         // A VLAN that is down still has frames arriving on its port.
@@ -79,7 +79,15 @@ impl<'a> Candidate<'a> {
         let [ingress, egress] = [arriving, leaving].map(|found| found.map(|f| f.reason).or(down));
         let setting = |interface, name| sysctl::of_interface(family, interface, name).unwrap_or(0);
         let either = |name| setting("all", name).max(setting(&link.name, name));
-        match family {
+        let hides_hash = |found: &Finding| {
+            matches!(found.scope, Scope::Spread(_)) && self.is_named_by(&found.scope)
+        };
+        let hashing = if findings.clone().any(hides_hash) {
+            Hashing::UNKNOWN
+        } else {
+            hashing::of(family)
+        };
+        let policy = match family {
             Family::V4 => {
                 let has_address = self.interface.addresses.iter().any(|a| a.local.is_ipv4());
                 let rp_filter = match either("rp_filter") {
@@ -102,7 +110,8 @@ impl<'a> Candidate<'a> {
                     .min(link.mtu);
                 Policy::new(mtu, ReversePath::Off, true, ingress, egress)
             }
-        }
+        };
+        Policy { hashing, ..policy }
     }
 
     fn served(&self, slot: u32) -> Served {

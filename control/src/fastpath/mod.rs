@@ -9,6 +9,7 @@ mod attachment;
 mod conditions;
 mod explain;
 mod handoffs;
+mod hashing;
 mod hops;
 mod interfaces;
 pub mod passage;
@@ -258,6 +259,7 @@ fn in_force(
     guarded
         .chain(conditions::of_router())
         .chain(conditions)
+        .chain(hashing::findings(candidates))
         .collect()
 }
 

@@ -166,7 +166,7 @@ impl Guard {
         }
         let changed = polling && self.pace.is_due() && self.read(links);
         if changed && !self.news.is_empty() && !self.failed && !wait(&self.news, Duration::ZERO) {
-            tracing::debug!("{} changed without word", self.subject);
+            tracing::info!("the kernel has changed {} without word", self.subject);
             self.corrections += 1;
         }
         changed

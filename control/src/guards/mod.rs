@@ -64,6 +64,8 @@ pub enum Scope {
     Arriving(Device),
     Leaving(Device),
     Crossing(Device),
+    /// Those that arrive there and whose route has several paths.
+    Spread(Device),
     To(IpNet),
 }
 
@@ -95,7 +97,10 @@ impl Scope {
 
     pub fn device(&self) -> Option<&Device> {
         match self {
-            Self::Arriving(device) | Self::Leaving(device) | Self::Crossing(device) => Some(device),
+            Self::Arriving(device)
+            | Self::Leaving(device)
+            | Self::Crossing(device)
+            | Self::Spread(device) => Some(device),
             Self::Everything | Self::To(_) => None,
         }
     }

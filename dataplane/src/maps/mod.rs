@@ -84,7 +84,6 @@ impl Maps {
     /// For the dataplane process, once it has made new maps.
     pub(crate) fn initialize(pins: &Pins) -> Result<Self, Error> {
         let maps = Self::map_all(pins.clone(), &open_map(pins, STATE)?)?;
-        maps.state().set(State::FLOW_SEED, fastrand::u64(..));
         maps.state().set(State::LAYOUT_VERSION, layout::VERSION);
         Ok(maps)
     }
@@ -190,11 +189,6 @@ impl Tables for Maps {
     #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
-    }
-
-    #[inline(always)]
-    fn flow_seed(&self) -> u64 {
-        self.state().get(State::FLOW_SEED)
     }
 }
 

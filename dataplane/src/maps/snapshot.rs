@@ -47,6 +47,8 @@ impl Staged {
         header.generation = contents.generation;
         header.trie_offset = trie_offset as u32;
         header.looks_up_every_source = contents.has_local_ranges.into();
+        let is_multipath = |hop: &Hop| hop.kind == forward::layout::HopKind::MULTIPATH;
+        header.has_multipath = contents.hops.iter().any(is_multipath).into();
         contents
             .own_addresses
             .iter()

@@ -86,11 +86,27 @@ pub enum ReversePath {
     Loose,
 }
 
+/// What Linux hashes to choose among a route's paths: its `fib_multipath_hash_policy`.
+pub struct Hashing;
+
+impl Hashing {
+    /// In IPv6, the flow label and the next header too.
+    pub const ADDRESSES: u8 = 0;
+    pub const PORTS: u8 = 1;
+    /// Those inside a tunnel, if there is one.
+    pub const INNER_ADDRESSES: u8 = 2;
+    /// Something that the fast path cannot see or ask about.
+    pub const UNKNOWN: u8 = 3;
+}
+
 /// How an interface treats one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Policy {
-    pub mtu: u32,
+    pub mtu: u16,
+    /// A [`Hashing`] value, for the packets that arrive here.
+    pub hashing: u8,
+    pub reserved: u8,
     /// The [`Reason`] that all arriving packets go to Linux, or 0.
     pub ingress_hand_off: u8,
     /// Likewise for all that would leave here.
@@ -109,7 +125,9 @@ impl Policy {
     ) -> Self {
         let stored = |reason: Option<Reason>| reason.map_or(0, |reason| reason as u8);
         Self {
-            mtu,
+            mtu: u16::try_from(mtu).unwrap_or(u16::MAX),
+            hashing: Hashing::ADDRESSES,
+            reserved: 0,
             ingress_hand_off: stored(ingress_hand_off),
             egress_hand_off: stored(egress_hand_off),
             rp_filter: rp_filter as u8,

@@ -15,7 +15,7 @@ pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
 };
 pub use interface::{
-    INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy, ReversePath, Station,
+    Hashing, INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy, ReversePath, Station,
 };
 pub use listing::{LISTED_ROUTES, ListedRoute};
 pub use port::{PORT_SLOTS, Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots};

@@ -50,7 +50,7 @@ pub struct Queue {
     /// The next entry of the worker's robust futex list. Only the kernel reads it.
     pub robust_list: u64,
     pub counters: Counters,
-    pub worker_padding: [u64; 8],
+    pub worker_padding: [u64; 7],
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

@@ -25,7 +25,9 @@ pub struct Header {
     /// A multiple of a cache line.
     pub trie_offset: u32,
     /// Not zero when whole ranges are local, which the filter cannot hold.
-    pub looks_up_every_source: u32,
+    pub looks_up_every_source: u16,
+    /// Not zero when some route has several paths.
+    pub has_multipath: u16,
     /// A one-hash Bloom filter of the router's own addresses. It spares nearly every packet a look-up of its source,
     /// and lets the program keep the router's own traffic out of the workers' queues.
     own_addresses: [u64; FILTER_WORDS],
@@ -71,8 +73,8 @@ pub struct Hop {
     pub interface: u16,
     /// The route's own MTU, or 65,535.
     pub mtu: u16,
-    /// In a multipath member: the highest flow hash that it takes.
-    pub last_flow: u16,
+    /// Not zero in the last member of a multipath route.
+    pub is_last: u16,
     /// The egress interface's index. For multipath: the index of the first member among the hops.
     pub target: u32,
     pub gateway: AdjacencyId,
@@ -115,7 +117,7 @@ impl Hop {
         }
     }
 
-    /// Stands for the `count` hops from index `first` on, as made by [`Hop::weighted`].
+    /// Stands for the `count` hops from index `first` on, as made by [`Hop::members`].
     pub fn multipath(first: u32, count: u8) -> Self {
         Self {
             kind: HopKind::MULTIPATH,
@@ -125,16 +127,11 @@ impl Hop {
         }
     }
 
-    /// Gives each member of a multipath route its share of the flow hashes.
-    pub fn weighted(members: &[(Self, u32)]) -> impl Iterator<Item = Self> {
-        let total: u64 = members.iter().map(|&(_, weight)| u64::from(weight)).sum();
-        members.iter().scan(0, move |sum, &(member, weight)| {
-            *sum += u64::from(weight);
-            let last_flow = ((*sum << 16) / total.max(1)).saturating_sub(1) as u16;
-            Some(Self {
-                last_flow,
-                ..member
-            })
+    /// The paths of a multipath route, as they stand among the hops.
+    pub fn members(paths: &[Self]) -> impl Iterator<Item = Self> {
+        (1..).zip(paths).map(|(count, &path)| Self {
+            is_last: (count == paths.len()).into(),
+            ..path
         })
     }
 }
@@ -156,6 +153,14 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
             },
             address,
         )
+    }
+
+    /// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
+    #[inline(always)]
+    pub fn is_multipath<V: Ip>(&self, address: V::Address) -> bool {
+        self.header.has_multipath != 0
+            && (self.hop(self.lookup::<V>(address).into()))
+                .is_ok_and(|hop| hop.kind == HopKind::MULTIPATH)
     }
 
     #[inline(always)]

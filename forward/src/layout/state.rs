@@ -14,8 +14,6 @@ pub struct State {
     pub layout_version: u64,
     /// On `CLOCK_MONOTONIC`. Written by the control process.
     pub trusted_until_ns: u64,
-    /// Differs between routers, so that two in a row do not split flows alike and leave paths unused.
-    pub flow_seed: u64,
     /// Not zero while `rw_trace_filter` is in force.
     pub tracing: u64,
     /// The timer tick and the lease, mixed, at which the program last found the lease good.
@@ -40,7 +38,6 @@ pub struct KernelOffsets {
 words!(State {
     LAYOUT_VERSION: u64 = layout_version,
     TRUSTED_UNTIL: u64 = trusted_until_ns,
-    FLOW_SEED: u64 = flow_seed,
     TRACING: u64 = tracing,
     LAST_TRUSTED: u64 = last_trusted,
     NETNS_COOKIE: u64 = netns_cookie,

@@ -5,11 +5,11 @@ mod router;
 
 use fastrand::Rng;
 use ripwire_forward as forward;
-use ripwire_forward::Reason;
-use ripwire_forward::layout::{Hop, Policy, ReversePath};
+use ripwire_forward::layout::{Hop, Owner, Policy, ReversePath};
+use ripwire_forward::{Choice, Reason};
 
 use packet::{Packet, octets, sum, udp};
-use router::{EAST, EAST_VLAN, Router, WEST, ifindex, neighbor_mac, policy};
+use router::{EAST, EAST_VLAN, Router, WEST, ifindex, policy};
 
 /// A packet of each family, from the network behind one neighbour to that behind another.
 fn between(from: u8, to: u8) -> [Packet; 2] {
@@ -221,42 +221,23 @@ fn an_old_snapshot_never_reaches_the_next_tenant_of_a_slot() {
 }
 
 #[test]
-fn flows_spread_by_weight_and_the_fragments_of_a_packet_stay_together() {
+fn a_worker_takes_the_path_that_is_written_behind_the_frame() {
     let mut router = Router::new();
-    let group = router.multipath(&[(router.gateway(EAST, 4), 1), (router.gateway(EAST, 5), 3)]);
+    let group = router.multipath(&[router.gateway(EAST, 4), router.gateway(EAST, 5)]);
     router.add("10.4.0.0/16", group);
     router.add("fd80:4::/32", group);
-    let takes_the_light_path = |packet: &Packet, port: u16| {
-        let mut packet = packet.clone();
-        packet.payload[..2].copy_from_slice(&port.to_be_bytes());
-        router.send(WEST, &packet.arriving(WEST)).unwrap().1[..6] == neighbor_mac(4)
-    };
-    let light_share = |packet: &Packet| {
-        (0..4000)
-            .filter(|&port| takes_the_light_path(packet, port))
-            .count()
-    };
-
-    let [ipv4, ipv6] = between(1, 4);
-    for packet in [&ipv4, &ipv6] {
-        assert!(
-            (900..1100).contains(&light_share(packet)),
-            "{} of 4000",
-            light_share(packet)
-        );
+    for packet in between(1, 4) {
+        assert_eq!(refusal(&router, &packet), Some(Reason::Multipath));
+        for (gateway, is_member) in [(4, true), (5, true), (6, false)] {
+            let choice = Choice::of(Owner {
+                ifindex: ifindex(EAST),
+                address: std::net::IpAddr::from([10, 0, 0, gateway]).into(),
+            });
+            let frame = [&packet.arriving(WEST), bytemuck::bytes_of(&choice)].concat();
+            let expected = is_member.then(|| packet.leaving(EAST, gateway));
+            assert_eq!(router.send(WEST, &frame), expected.ok_or(Reason::Multipath));
+        }
     }
-    let first = light_share(&Packet {
-        fragment: [0, 0, 0x20, 0],
-        ..ipv4.clone()
-    });
-    assert!([0, 4000].contains(&first));
-    assert_eq!(
-        light_share(&Packet {
-            fragment: [0, 0, 0, 5],
-            ..ipv4
-        }),
-        first
-    );
 }
 
 #[test]

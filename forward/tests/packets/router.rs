@@ -136,9 +136,9 @@ impl Router {
             .let_to(owner, Some(neighbor_mac(number)));
     }
 
-    pub fn multipath(&mut self, members: &[(Hop, u32)]) -> Hop {
+    pub fn multipath(&mut self, members: &[Hop]) -> Hop {
         let first = self.hops.len() as u32;
-        self.hops.extend(Hop::weighted(members));
+        self.hops.extend(Hop::members(members));
         Hop::multipath(first, members.len() as u8)
     }
 
@@ -217,9 +217,5 @@ impl Tables for Router {
 
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
-    }
-
-    fn flow_seed(&self) -> u64 {
-        0x5EED
     }
 }

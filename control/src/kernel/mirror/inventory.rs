@@ -2,6 +2,7 @@
 //! comparison of the mirror with that.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::fmt;
 
 use linux::netlink::{Error, Link, Raw, Socket};
 
@@ -45,6 +46,16 @@ pub enum Item {
     Object(u32),
 }
 
+impl fmt::Display for Item {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Interface(ifindex) => write!(f, "interface {ifindex}"),
+            Self::Neighbor(key) => write!(f, "the neighbour {}", key.address),
+            Self::Object(id) => write!(f, "nexthop {id}"),
+        }
+    }
+}
+
 pub struct Inventory {
     interfaces: BTreeMap<u32, Interface>,
     neighbors: HashMap<NeighborKey, Neighbor>,
@@ -68,8 +79,13 @@ impl Inventory {
             .into_iter()
             .partition(|item| state.suspects.contains(item));
         state.suspects = suspects;
+        if let Some(first) = proved.iter().next() {
+            tracing::info!(
+                count = proved.len(),
+                "the kernel has changed {first} without word"
+            );
+        }
         for &item in &proved {
-            tracing::debug!("the copy of the kernel was wrong about {item:?}");
             self.copy(item, state);
         }
         proved.len() as u64

@@ -78,6 +78,8 @@ pub struct State {
     objects: HashMap<u32, Object>,
     /// The kernel deletes the objects on a link that fails, without a message.
     objects_doubted: bool,
+    /// Links that went down. The IPv6 addresses that they keep turn tentative, without a message.
+    addresses_doubted: Vec<u32>,
     /// What differed from the kernel at the last comparison, with no word of it since.
     suspects: HashSet<Item>,
     changes: Changes,
@@ -93,6 +95,7 @@ impl Mirror {
             tables: PerFamily::new(Table::new),
             objects: HashMap::new(),
             objects_doubted: true,
+            addresses_doubted: Vec::new(),
             suspects: HashSet::new(),
             changes: Changes::default(),
         };
@@ -170,6 +173,7 @@ impl Mirror {
         if mem::take(&mut self.state.objects_doubted) {
             self.state.read_objects()?;
         }
+        self.state.read_doubted_addresses();
         Ok(caught_up)
     }
 
@@ -253,6 +257,27 @@ impl State {
             .extend(old.keys().chain(self.neighbors.keys()));
         self.changes.interfaces = true;
         Ok(())
+    }
+
+    /// Should the reading fail, the steady comparison makes up for it.
+    fn read_doubted_addresses(&mut self) {
+        let mut doubted = mem::take(&mut self.addresses_doubted);
+        doubted.retain(|ifindex| {
+            let interface = self.interfaces.get(ifindex);
+            interface.is_some_and(|it| it.addresses.iter().any(|address| address.local.is_ipv6()))
+        });
+        if doubted.is_empty() {
+            return;
+        }
+        let mut real = inventory::interfaces().unwrap_or_default();
+        for ifindex in doubted {
+            if let Some((copy, real)) = self.interfaces.get_mut(&ifindex).zip(real.remove(&ifindex))
+            {
+                copy.addresses
+                    .retain(|it| it.local.is_ipv4() || real.addresses.contains(it));
+                self.changes.interfaces = true;
+            }
+        }
     }
 
     fn read_objects(&mut self) -> Result<(), Error> {
@@ -374,6 +399,7 @@ impl State {
         let (flags_changed, resized) = (old.flags != new.flags, old.mtu != new.mtu);
         self.objects_doubted |= (flags_changed || resized) && !self.objects.is_empty();
         if went_down {
+            self.addresses_doubted.push(ifindex);
             self.lose(Loss::Link(ifindex));
         } else if flags_changed || resized {
             // Dead hops revive with the link, and IPv6 routes' MTUs follow the link's.

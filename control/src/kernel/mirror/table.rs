@@ -321,6 +321,7 @@ impl Table {
             });
         }
         let mut old = mem::replace(&mut self.live, dump.tables);
+        let mut corrected = Vec::new();
         if mem::replace(&mut self.loaded, true) {
             for name in [TableName::Main, TableName::Local] {
                 for pair in old.named(name).union(self.live.named(name)) {
@@ -328,8 +329,7 @@ impl Table {
                         let prefix = *pair.prefix();
                         self.changed.note(name, prefix);
                         if dump.differing.contains(&bucket_of(prefix)) {
-                            tracing::debug!("the copy of the kernel was wrong about {prefix}");
-                            self.corrections += 1;
+                            corrected.push(prefix);
                         }
                     }
                 }
@@ -337,6 +337,13 @@ impl Table {
         } else {
             self.changed.everything = true;
         }
+        if let Some(first) = corrected.first() {
+            tracing::info!(
+                count = corrected.len(),
+                "the kernel has changed the routes to {first} without word"
+            );
+        }
+        self.corrections += corrected.len() as u64;
         old.release(&mut self.pool);
         self.changed.losses |= dump.losses > 0;
         self.losses.drain(..dump.losses);

@@ -1,0 +1,153 @@
+//! Routes with several paths.
+//!
+//! Linux forwards some packets of any flow, and the ICMP errors about it, so the fast path must choose as Linux does.
+//! Linux's hash has a secret key, so the XDP program asks it. It can ask only about addresses, protocol, ports and
+//! flow label. Where Linux would go by anything else, Linux gets the packet. A worker cannot ask, so
+//! the program writes the answer behind the frame that it gives to one.
+
+use bytemuck::{Pod, Zeroable};
+use fib::Memory;
+
+use crate::layout::{Adjacency, Hashing, Hop, HopKind, MAX_MULTIPATH, Owner, Shared, Snapshot};
+use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
+use crate::{Frame, Ip, Ipv4, Reason, Tables, Transit, WideAddress};
+
+const ECHO_REPLY: u8 = 0;
+const ECHO_REQUEST: u8 = 8;
+
+/// What Linux is asked about a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flow {
+    pub source: WideAddress,
+    pub destination: WideAddress,
+
+    pub protocol: u8,
+    pub ports: [u16; 2],
+    pub label: u32,
+    /// Of the IP packet.
+    pub length: u16,
+}
+
+/// A digest of the next hop that Linux has chosen. At 64 bits, nothing else passes for one of a route's few.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Choice(pub u64);
+
+impl Choice {
+    /// Only Linux can tell, or can take the path.
+    pub const UNKNOWN: Self = Self(0);
+
+    #[inline(always)]
+    pub fn of(next_hop: Owner) -> Self {
+        Self(
+            next_hop.address.fold()
+                ^ u64::from(next_hop.ifindex).wrapping_mul(0x9E37_79B9_7F4A_7C15),
+        )
+    }
+}
+
+/// What it takes, beside the frame, to ask Linux.
+#[derive(Clone, Copy, Debug)]
+pub struct Question {
+    pub is_ipv4: bool,
+    /// Where the IP header begins.
+    pub offset: usize,
+    pub ingress_ifindex: u32,
+    /// A [`Hashing`] value.
+    pub hashing: u8,
+}
+
+impl Question {
+    #[inline(always)]
+    pub fn about<V: Ip>(transit: &Transit<V>) -> Self {
+        Self {
+            is_ipv4: V::ETHERTYPE == Ipv4::ETHERTYPE,
+            offset: transit.arrival.offset.into(),
+            ingress_ifindex: transit.arrival.ifindex,
+            hashing: transit.arrival.policy.hashing,
+        }
+    }
+
+    /// `None` where Linux would hash the packet itself otherwise than the flow.
+    #[inline(always)]
+    pub fn flow<V: Ip>(self, frame: &impl Frame) -> Option<Flow> {
+        let fields = V::check(frame, self.offset).ok()?;
+        let payload = self.offset + V::HEADER_LENGTH;
+        let (protocol, label) = V::protocol_and_label(frame, self.offset)?;
+        let has_ports = matches!(fields.protocol, Some(TCP | UDP | SCTP))
+            && fields.length as usize >= V::HEADER_LENGTH + 4;
+        let is_alike = match self.hashing {
+            // An error goes by the packet that it quotes. ICMPv6 is hashed at an earlier stage, where the label may be
+            // in another byte order.
+            Hashing::ADDRESSES if self.is_ipv4 => {
+                protocol != ICMP || matches!(frame.read(payload)?, ECHO_REPLY | ECHO_REQUEST)
+            }
+            Hashing::ADDRESSES => protocol != ICMPV6,
+            Hashing::PORTS => has_ports,
+            // These carry no packet that Linux looks into. Here too it turns the label's bytes round.
+            Hashing::INNER_ADDRESSES => has_ports && label == 0,
+            _ => false,
+        };
+        let ports: [u16; 2] = if has_ports {
+            frame.read(payload)?
+        } else {
+            [0; 2]
+        };
+        is_alike.then_some(Flow {
+            source: V::widen(fields.source),
+            destination: V::widen(fields.destination),
+            protocol,
+            ports: [u16::from_be(ports[0]), u16::from_be(ports[1])],
+            label,
+            length: fields.length as u16,
+        })
+    }
+}
+
+/// The member of `group` that Linux would choose. A group lacks the paths that only Linux can take.
+#[inline(always)]
+pub(crate) fn choose<V: Ip, M: Memory + ?Sized>(
+    frame: &impl Frame,
+    transit: &Transit<V>,
+    group: Hop,
+    snapshot: &Snapshot<'_, M>,
+    tables: &impl Tables,
+) -> Result<Hop, Reason> {
+    let choice = frame.choice_of_linux(Question::about(transit));
+    if choice == Choice::UNKNOWN {
+        return Err(Reason::Multipath);
+    }
+    let is_chosen = |member: &Hop| {
+        let next_hop = if member.kind == HopKind::CONNECTED {
+            Some(Owner {
+                ifindex: member.target,
+                address: V::widen(transit.fields.destination),
+            })
+        } else {
+            tables
+                .next_hop(member.gateway.slot.into())
+                .map(Shared::<Adjacency>::owner)
+        };
+        next_hop.is_some_and(|next_hop| Choice::of(next_hop) == choice)
+    };
+    find_member(group, snapshot, is_chosen).ok_or(Reason::Multipath)
+}
+
+#[inline(always)]
+pub(crate) fn find_member<M: Memory + ?Sized>(
+    group: Hop,
+    snapshot: &Snapshot<'_, M>,
+    wanted: impl Fn(&Hop) -> bool,
+) -> Option<Hop> {
+    // The last member ends the loop. A count would be clearer, but Linux 6.1's verifier loses its bound.
+    for position in 0..MAX_MULTIPATH as u32 {
+        let member = snapshot.hop(group.target.wrapping_add(position)).ok()?;
+        if wanted(&member) {
+            return Some(member);
+        }
+        if member.is_last != 0 {
+            break;
+        }
+    }
+    None
+}
