@@ -41,7 +41,7 @@ fn play(engine: &str, seed: u64) -> Result<()> {
             ))?;
         }
         for _ in 0..CHANGES_PER_HISTORY {
-            let change = change(&mut choices);
+            let change = change(&mut choices, family);
             history.push(change.clone());
             // The kernel may well refuse.
             (story.run(&format!("{version}:{change} || true")))
@@ -78,7 +78,7 @@ fn compare(story: &mut Story, family: Family) -> Result<()> {
 }
 
 /// A script for [`Story::run`].
-fn change(g: &mut Generator) -> String {
+fn change(g: &mut Generator, family: Family) -> String {
     let [port, other] = [(); 2].map(|()| g.rng.usize(1..PORTS));
     let way = match g.rng.u8(..8) {
         0 | 1 => format!("via $G{port}"),
@@ -87,11 +87,21 @@ fn change(g: &mut Generator) -> String {
         4 => "nhid $V9".to_owned(),
         _ => format!("nhid $V{port}"),
     };
-    let metric = g.pick(&[1, 1, 1, 2]);
+    let mut metric = g.pick(&[1, 1, 1, 2]);
     match g.rng.u8(..32) {
         0..=13 => {
-            let verb = g.pick(&["append", "append", "prepend", "replace"]);
-            let extra = g.pick(&["", "", "", "advmss 900", "mtu 1300", "proto static"]);
+            let mut verb = g.pick(&["append", "append", "prepend", "replace"]);
+            let mut extra = g.pick(&["", "", "", "advmss 900", "mtu 1300", "proto static"]);
+            // The kernel lists neither a route that stands between IPv6 siblings nor each
+            // sibling's own MTU. So siblings keep to a metric of their own, and to one MTU.
+            if family == Family::V6 {
+                match (way.starts_with("via"), way.starts_with("nexthop")) {
+                    (true, _) if metric == 1 => verb = "replace",
+                    (false, false) => metric = 1,
+                    _ if verb == "replace" => metric = 2,
+                    _ => (metric, extra) = (2, ""),
+                }
+            }
             format!("$IP route {verb} $INNER metric {metric} {extra} {way}")
         }
         14..=17 => format!("$IP route del $INNER metric {metric} {way}"),
@@ -122,8 +132,9 @@ fn change(g: &mut Generator) -> String {
             let setting = setting.replace("PORT", &format!("p{port}"));
             format!("sysctl -qw net.{setting}={}", g.rng.u8(..2))
         }
+        // The names of a link that is down change without word.
         29 => format!(
-            "ip link property {} dev p{port} altname other",
+            "ip link set p{port} up; ip link property {} dev p{port} altname other",
             g.pick(&["add", "del"])
         ),
         30 => format!(

@@ -109,7 +109,7 @@ fn flows_take_linuxs_path(engine: &str) -> Result<()> {
 
 fn hash_policies(engine: &str) -> Result<()> {
     require!("ip", "sysctl");
-    let mut story = Story::new(engine, Wiring::Plain)?;
+    let mut story = Story::new(engine, Wiring::Jumbo)?;
     story.run("$IP route add $INNER nexthop via $G2 nexthop via $G3")?;
     // A frame on a veth may bring its sender's hash, which policy 1 takes.
     for (policy, fast) in [(1, false), (2, true), (3, false), (0, true)] {
@@ -129,6 +129,10 @@ fn hash_policies(engine: &str) -> Result<()> {
                     .twins
                     .expect_fast(&flows(&mut story.generator, family))?;
             }
+            let g = &mut story.generator;
+            let jumbo = [8000; 10]
+                .map(|length| Frame::udp(0, g.sender(family, 0), g.within(inner(family)), length));
+            ensure!(story.twins.exchange(&jumbo)?.left == jumbo.len());
             compare_all_kinds(&mut story, family).with_context(|| format!("policy {policy}"))?;
         }
     }

@@ -8,7 +8,7 @@ use anyhow::Context;
 use lab::{Family, Result, wait_until};
 
 use super::frames::Frame;
-use super::story::Fast::{All, OuterOnly};
+use super::story::Fast::All;
 use super::story::{Story, inner};
 use super::twins::{Wiring, host};
 use crate::support::{in_both_engines, require};
@@ -77,7 +77,8 @@ fn learned_path_mtus(engine: &str) -> Result<()> {
 
 /// Linux refuses the second route, and yet gives its MTU and lifetime to the first.
 pub fn change_a_route_in_silence(story: &mut Story) -> Result<()> {
-    story.step("6:ip route add $INNER via $G2 expires 900", OuterOnly)?;
+    // No packet yet: Linux would keep the old MTU in the cache of the CPU that forwarded it.
+    story.run("6:ip route add $INNER via $G2 expires 900")?;
     let before = story.twins.corrections()?;
     story.run("6:! ip route append $INNER via $G2 mtu 1300")?;
     wait_for_corrections(story, before + 1)?;

@@ -75,6 +75,14 @@ pub fn is_unclear_removal(routes: &[Route], family: Family, gone: &Route) -> boo
     routes.iter().filter(|old| fits(old, family, gone)).count() > 1
 }
 
+/// Whether an IPv6 removal takes only some of a route's next hops.
+pub fn leaves_siblings(routes: &[Route], gone: &Route) -> bool {
+    let is_larger = |old: &Route| old.next_hops.len() > gone.next_hops.len();
+    routes
+        .iter()
+        .any(|old| fits(old, Family::V6, gone) && is_larger(old))
+}
+
 fn fits(old: &Route, family: Family, gone: &Route) -> bool {
     old.ties_with(gone)
         && match family {

@@ -200,6 +200,10 @@ impl Table {
         if self.complete {
             self.changed.note(entry.table, entry.prefix);
             self.tally.touch(entry.prefix);
+            // A message about IPv6 siblings shows the MTU and lifetime of only one of them.
+            self.doubted |= matches!(event, Event::Removed)
+                && self.family == Family::V6
+                && candidates::leaves_siblings(self.routes(&entry.prefix), &entry.route);
             let routes = self.live.apply(&mut self.pool, entry, event);
             self.doubted |= routes.is_none_or(|routes| routes.iter().any(|route| route.unsure));
         }
