@@ -2,9 +2,10 @@
 
 use std::sync::LazyLock;
 
-use forward::layout::ReversePath;
+use forward::Choice;
+use forward::layout::{Owner, ReversePath};
 
-use crate::router::{EAST, EAST_VLAN, Router, WEST, own_mac, policy};
+use crate::router::{EAST, EAST_VLAN, Router, WEST, ifindex, own_mac, policy};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let mut router = Router::new();
@@ -76,7 +77,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let headers = [2, 3, 7]
         .into_iter()
         .flat_map(|network| [ipv4(network), ipv6(network)]);
+    // A worker finds Linux's choice among several paths behind the frame. To other routes it is padding.
+    let Choice(choice) = Choice::of(Owner {
+        ifindex: ifindex(EAST),
+        address: std::net::IpAddr::from([10, 0, 0, 3]).into(),
+    });
+    let rest = [&[7; 12][..], &choice.to_ne_bytes()].concat();
     headers
-        .map(|header| [&[0][..], &own_mac(WEST), &[2; 6], &header, &[7; 12]].concat())
+        .map(|header| [&[0][..], &own_mac(WEST), &[2; 6], &header, &rest].concat())
         .collect()
 }

@@ -88,7 +88,10 @@ pub fn change_a_route_in_silence(story: &mut Story) -> Result<()> {
 #[test]
 fn a_route_changes_in_silence() -> Result<()> {
     require!("ip");
-    change_a_route_in_silence(&mut Story::new("xdp", Wiring::Plain)?)
+    let mut story = Story::new("xdp", Wiring::Plain)?;
+    // More than the comparison takes in one slice.
+    story.run("6:seq -f 'route add fd80:1:%g::/48 via $G3' 9000 | ip -batch -")?;
+    change_a_route_in_silence(&mut story)
 }
 
 /// The kernel says nothing of a veth whose peer moves away.
