@@ -25,7 +25,7 @@ pub fn by_driver(event: &RawTracePointContext) -> Option<()> {
 #[inline(always)]
 pub fn by_kernel(event: &RawTracePointContext) -> Option<()> {
     // A socket counts for itself what it cannot take.
-    if event.arg::<u64>(4) as u32 != BPF_MAP_TYPE_UNSPEC as u32 {
+    if event.arg::<u64>(4) as u32 != BPF_MAP_TYPE_UNSPEC {
         return None;
     }
     count(Maps::get()?, event.arg(0), event.arg::<u64>(6) as u32, 1)
