@@ -24,8 +24,6 @@ fn a_tag_beside_a_veths_frame_does_not_pass_for_none(engine: &str) -> Result<()>
     require!();
     let net = Line::new()?;
     let eth0 = net.alice.port("eth0")?;
-    eth0.ethtool()?.set_feature(Feature::TxVlan, true)?;
-    // Untagged frames keep the fast path.
     let ripwire = net.start(engine)?;
     let (before, _sink) = (
         ripwire.counted("forwarded")?.total(),
@@ -51,11 +49,18 @@ fn a_tag_beside_a_veths_frame_does_not_pass_for_none(engine: &str) -> Result<()>
         ttl: 64,
     };
     let (mut frame, tap) = (datagram.frame(b"for VLAN 99"), Tap::open(&wire)?);
+    eth0.ethtool()?.set_feature(Feature::TxVlan, true)?;
     frame.splice(12..12, [0x81, 0, 0, 99]);
     wait_until("the tagged frames are left to Linux", || {
         (0..5).try_for_each(|_| tap.send(&frame))?;
         assert_eq!(ripwire.counted("forwarded")?.total(), before);
         Ok(ripwire.counted("unknown_interface")?.total() >= 20)
+    })?;
+
+    let untagged = datagram.frame(b"for no VLAN");
+    wait_until("untagged frames keep the fast path", || {
+        tap.send(&untagged)?;
+        Ok(ripwire.counted("forwarded")?.by(engine) > before)
     })
 }
 
@@ -110,6 +115,7 @@ fn auto_leaves_a_veth_alone_until_the_printed_remedy_is_applied() -> Result<()> 
         assert!(host.port("eth0")?.ethtool()?.feature(Feature::Tso)?);
         let remedy = note(&status).split('`').nth(1).unwrap_or_default();
         host.exec(&remedy.replace("PEER", "eth0"))?;
+        assert!(!host.port("eth0")?.ethtool()?.feature(Feature::TxVlan)?);
     }
 
     net.wait_for_fast_path()?;

@@ -46,13 +46,15 @@ pub fn build() -> Result<PathBuf> {
 pub fn cargo_install() -> Result<PathBuf> {
     let out = target_dir().join("installed");
     let url = format!("file://{}", root().display());
-    for (name, source) in [("git", url.as_str()), ("path", ".")] {
+    // Without the revision, cargo takes the crates that it built from an earlier commit for fresh.
+    let head = read(command("git").args(["rev-parse", "HEAD"]))?;
+    for (name, source) in [("git", &[&url, "--rev", head.trim()][..]), ("path", &["."])] {
         // Unoptimised, and beside the tests' build, which has compiled most of it already.
         let mut install = cargo(&format!(
             "install ripwire --debug --locked --force --quiet --{name}"
         ));
         run(install
-            .arg(source)
+            .args(source)
             .arg("--root")
             .arg(out.join(name))
             .arg("--target-dir")

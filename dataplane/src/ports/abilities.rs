@@ -61,15 +61,27 @@ impl Abilities {
         self.driver.as_deref().unwrap_or("its driver")
     }
 
+    pub fn is_veth(&self) -> bool {
+        self.driver_name() == "veth"
+    }
+
     /// Whether this is a veth whose peer does, or may, put VLAN tags beside its frames.
     pub fn peer_hides_tags(&self) -> bool {
-        self.driver_name() == "veth" && self.peer.is_none_or(|peer| peer.hides_tags)
+        self.is_veth() && self.peer.is_none_or(|peer| peer.hides_tags)
     }
 
     /// Why XDP would only slow this veth. Its peer would give up large segments, and Linux would still forward.
+    ///
+    /// A peer that finishes its checksums has none to give up, and may be a router that waits for redirects too.
+    pub fn is_slowed_by_xdp(&self, is_trusted: bool) -> Option<&'static str> {
+        let cause = self.peer_is_unready(is_trusted);
+        cause.filter(|_| self.peer.is_none_or(|peer| peer.offloads_checksums))
+    }
+
+    /// Why some of this veth's packets go to Linux.
     pub fn peer_is_unready(&self, is_trusted: bool) -> Option<&'static str> {
         match (self.peer, self.takes_redirects) {
-            _ if self.driver_name() != "veth" || !self.native => None,
+            _ if !self.is_veth() || !self.native => None,
             (Some(peer), _) if peer.offloads_checksums => {
                 Some("the veth's peer leaves checksums unfinished")
             }

@@ -9,7 +9,7 @@ use crate::status::{Attachment, PortStatus};
 use crate::{Engine, Settings};
 
 /// Makes a veth's peer fit for XDP.
-pub const PEER_OFFLOADS: &str = "gro on tso off tx off txvlan off";
+pub const PEER_OFFLOADS: &str = "gro on tso off tx off txvlan off tx-vlan-stag-hw-insert off";
 
 fn peer_remedy(abilities: &Abilities) -> String {
     let trust = match abilities.takes_redirects {
@@ -21,7 +21,7 @@ fn peer_remedy(abilities: &Abilities) -> String {
 
 /// Why the port is better left alone in any mode.
 pub fn against_attaching(settings: &Settings, abilities: &Abilities) -> Option<String> {
-    let cause = abilities.peer_is_unready(settings.trust_veth_peers)?;
+    let cause = abilities.is_slowed_by_xdp(settings.trust_veth_peers)?;
     (settings.engine == Engine::Auto).then(|| {
         format!(
             "{cause}, so XDP would only slow it; {}",
@@ -92,7 +92,7 @@ fn way_to_native(port: &str, abilities: &Abilities) -> String {
         }))
         .collect();
     match steps.as_slice() {
-        [] if abilities.driver_name() == "veth" => {
+        [] if abilities.is_veth() => {
             format!("give the veth as many queues as its peer has, with `ethtool -L {port}`")
         }
         [] if abilities.native => {

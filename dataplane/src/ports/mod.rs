@@ -202,10 +202,10 @@ impl Ports {
         let is_virtual =
             link.kind.is_some() || abilities.known().is_some_and(|it| it.unfinished_checksums);
         let settings = PortSettings {
-            mode: match (is_native, abilities.peer_hides_tags()) {
+            mode: match (is_native, abilities.is_veth()) {
                 (false, _) => XdpMode::Generic,
                 (true, false) => XdpMode::Native,
-                (true, true) => XdpMode::NativeHiddenTags,
+                (true, true) => XdpMode::NativeVeth,
             } as u8,
             takes_redirects: self.allowed(redirects) as u8,
             offloaded_checksums: (is_virtual || !is_native).into(),

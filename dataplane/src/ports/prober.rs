@@ -70,8 +70,7 @@ impl Prober {
             // virtio-net would attach at any MTU, and then drop the longer frames.
             abilities.native = known.is_some() && abilities.obstacles().is_empty();
             // A veth's answer depends on its peer.
-            abilities.takes_redirects =
-                Some(takes_redirects).filter(|_| abilities.driver_name() != "veth");
+            abilities.takes_redirects = Some(takes_redirects).filter(|_| !abilities.is_veth());
             abilities.offers_zero_copy = known.is_some_and(|driver| driver.linux_6_1.zero_copy);
         }
         abilities

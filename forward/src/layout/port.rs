@@ -47,8 +47,8 @@ pub enum XdpMode {
     Detached,
     Generic,
     Native,
-    /// Native, on a veth whose peer puts VLAN tags beside its frames and not into them.
-    NativeHiddenTags,
+    /// Native, on a veth. Its peer can begin at any moment to put VLAN tags beside its frames and not into them.
+    NativeVeth,
 }
 
 /// Which of the program's redirects a port takes.

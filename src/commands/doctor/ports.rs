@@ -188,6 +188,10 @@ impl Port<'_> {
         let needs_off = self.abilities.known().map_or(&[][..], |it| it.needs_off);
         let is_native = self.abilities.native || needs_off.iter().any(|&it| is_on(self.link, it));
         match (is_native, self.abilities.zero_copy(), self.settings.dataplane.engine) {
+            (false, ..) if self.is_veth() => CHECK.warning(
+                format!("a veth with fewer queues than its peer has no native XDP; {}", self.without_native()),
+                format!("give both ends the same number with `ethtool -L {}`", self.name()),
+            ),
             (false, ..) => CHECK.warning(
                 format!("{driver} has no native XDP; {}", self.without_native()),
                 "use a card whose driver has it, such as i40e, ice, igc, ixgbe or mlx5",
@@ -212,7 +216,7 @@ impl Port<'_> {
         if self.abilities.peer_hides_tags() && !dataplane::sees_hidden_tags() {
             return Some(CHECK.warning(
                 "on this kernel a frame that the veth's peer has tagged passes for untagged",
-                self.on_peer("txvlan off"),
+                self.on_peer(PEER_OFFLOADS),
             ));
         }
         let driver = self.abilities.known().filter(|it| it.hides_tags)?.name;
@@ -249,7 +253,7 @@ impl Port<'_> {
     /// Whether `auto` leaves this veth alone.
     fn is_unready(&self) -> bool {
         let dataplane = &self.settings.dataplane;
-        let cause = self.abilities.peer_is_unready(dataplane.trust_veth_peers);
+        let cause = self.abilities.is_slowed_by_xdp(dataplane.trust_veth_peers);
         dataplane.engine == Engine::Auto && cause.is_some()
     }
 
