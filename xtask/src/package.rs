@@ -46,15 +46,14 @@ pub fn build() -> Result<PathBuf> {
 pub fn cargo_install() -> Result<PathBuf> {
     let out = target_dir().join("installed");
     let url = format!("file://{}", root().display());
-    // Without the revision, cargo takes the crates that it built from an earlier commit for fresh.
-    let head = read(command("git").args(["rev-parse", "HEAD"]))?;
-    for (name, source) in [("git", &[&url, "--rev", head.trim()][..]), ("path", &["."])] {
+    // In this order, since cargo takes whatever it finds built for fresh when the sources are in its own checkout.
+    for (name, source) in [("path", "."), ("git", url.as_str())] {
         // Unoptimised, and beside the tests' build, which has compiled most of it already.
         let mut install = cargo(&format!(
             "install ripwire --debug --locked --force --quiet --{name}"
         ));
         run(install
-            .args(source)
+            .arg(source)
             .arg("--root")
             .arg(out.join(name))
             .arg("--target-dir")
