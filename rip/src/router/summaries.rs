@@ -14,15 +14,20 @@ use crate::{Metric, NextHop};
 /// The reachable routes inside a summary.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Components {
-    count: usize,
+    /// How many of them have each metric.
+    metrics: BTreeMap<Metric, usize>,
     /// How many of them lead to each next hop.
     ways: BTreeMap<NextHop, usize>,
 }
 
 impl Components {
+    fn best_metric(&self) -> Option<Metric> {
+        self.metrics.keys().next().copied()
+    }
+
     fn add(&mut self, choice: &Choice) {
         if choice.is_component() {
-            self.count += 1;
+            *self.metrics.entry(choice.metric).or_default() += 1;
             for way in choice.next_hops() {
                 *self.ways.entry(way).or_default() += 1;
             }
@@ -31,12 +36,13 @@ impl Components {
 
     /// Returns whether that bears on the summary's own route.
     fn replace(&mut self, before: &Choice, after: &Choice) -> bool {
-        let outline = |it: &Self| (it.count > 0, it.ways.len());
+        let outline = |it: &Self| (it.best_metric(), it.ways.len());
         let old = outline(self);
         self.add(after);
         let between = outline(self);
         if before.is_component() {
-            self.count -= 1;
+            (self.metrics.entry(before.metric)).and_modify(|routes| *routes -= 1);
+            self.metrics.retain(|_, routes| *routes > 0);
             for way in before.next_hops() {
                 self.ways.entry(way).and_modify(|routes| *routes -= 1);
             }
@@ -46,19 +52,20 @@ impl Components {
     }
 
     /// The discard route, if there is anything to summarise. It yields to an offer for the very
-    /// prefix, but not to one that may be the summary coming back: from a link where it is
-    /// announced, and from a router that leads to nothing inside it.
+    /// prefix, but not to one that may be the summary coming back, or another router's like it.
     pub fn discard(&self, summary: IpNet, route: &mut Route, segments: &Segments) -> Option<Local> {
-        if self.count == 0 {
-            return None;
-        }
+        let best = self.best_metric()?;
         for offer in &mut route.offers {
+            // What comes back is worse than what went out, and that is never better than the best
+            // component or than the offer in use.
+            let is_near =
+                offer.advertised <= best || (offer.in_use && offer.metric <= route.metric);
             let site = segments.get(&offer.segment).map(|it| &it.site);
-            let is_echo = site.is_some_and(|site| {
+            let is_outside = site.is_some_and(|site| {
                 (site.config.summaries.iter()).any(|it| it.trunc() == summary)
                     && !self.ways.contains_key(&site.neighbor(offer.next_hop))
             });
-            offer.echo = is_echo.then_some(offer.advertised);
+            offer.echo = (is_outside || !is_near).then_some(offer.advertised);
         }
         Some(Local {
             origin: Origin::Summary,

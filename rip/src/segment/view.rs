@@ -139,15 +139,28 @@ impl View<'_> {
         })
     }
 
-    /// What is said about exactly this prefix. A summary takes its best component's metric.
+    /// What is said about exactly this prefix.
     pub fn announcement(self, table: &Table, prefix: IpNet) -> Option<Entry> {
         match self.summary_of(prefix) {
             None => self.contribution(prefix, &table.get(&prefix)?.choice()),
-            Some(summary) if summary == prefix => (table.range(inside(summary)))
-                .filter_map(|(&component, route)| self.contribution(component, &route.choice()))
-                .min_by_key(|entry| entry.metric),
+            Some(summary) if summary == prefix => self.summarize(table, summary),
             Some(_) => None,
         }
+    }
+
+    /// A summary takes its best component's metric, but none better than that of a learned route
+    /// in place of its discard route. Otherwise a loop through that route would never count up.
+    fn summarize(self, table: &Table, summary: IpNet) -> Option<Entry> {
+        let discards = summary.prefix_len() > 0 && self.configured_summary(summary).is_some();
+        let learned = (table.get(&summary))
+            .filter(|it| discards && it.origin == Origin::Learned && it.metric.is_finite());
+        let floor = learned.map_or(Metric::ONE, |route| route.metric);
+        let entries = table.range(inside(summary)).filter_map(|(&prefix, route)| {
+            let mut choice = route.choice();
+            choice.metric = choice.metric.max(floor);
+            self.contribution(prefix, &choice)
+        });
+        entries.min_by_key(|entry| entry.metric)
     }
 
     /// The step of this segment's family that follows `after`.

@@ -131,7 +131,7 @@ fn a_floating_route_that_comes_back_over_another_link_settles() {
 fn a_site_that_announces_the_summary_itself_is_not_discarded() {
     for v in Ip::BOTH {
         let (summary, site) = (v.all_far(), v.host(1, 2));
-        let (whole, part) = ((site, rte(summary, 4)), (v.host(3, 2), rte(v.far(1), 1)));
+        let (whole, part) = ((site, rte(summary, 2)), (v.host(3, 2), rte(v.far(1), 1)));
         for order in [[whole, part], [part, whole]] {
             let mut rig = Rig::with(|config| config.interfaces[1].summaries.push(summary));
             for (from, entry) in order {
@@ -139,8 +139,8 @@ fn a_site_that_announces_the_summary_itself_is_not_discarded() {
             }
             assert_eq!(rig.via(summary), [site]);
             rig.wait(6.0);
-            assert_eq!(rig.told_metric(v, 2, summary), Some(2));
-            assert_eq!(rig.told_metric(v, 3, summary), Some(5));
+            assert_eq!(rig.told_metric(v, 2, summary), Some(3));
+            assert_eq!(rig.told_metric(v, 3, summary), Some(3));
 
             rig.hear(site, &[rte(summary, 16)]);
             assert_eq!(rig.kernel[&summary], Forwarding::Discard);
@@ -161,7 +161,7 @@ fn a_summary_heard_where_it_is_announced_counts_only_from_a_router_with_routes_i
         });
         rig.hear(v.host(3, 2), &[rte(v.far(1), 1)]);
         rig.hear(upstream, &[rte(summary, 1)]);
-        rig.hear(site, &[rte(summary, 4)]);
+        rig.hear(site, &[rte(summary, 2)]);
         assert_eq!(rig.kernel[&summary], Forwarding::Discard);
 
         rig.hear(site, &[rte(v.far(2), 1)]);
@@ -178,5 +178,59 @@ fn an_echo_of_a_summary_is_not_taken_when_the_summary_ends() {
         rig.hear(v.host(2, 2), &[rte(summary, 3)]);
         rig.hear(v.host(1, 2), &[rte(v.far(1), 16)]);
         assert!(rig.kernel.is_empty());
+    }
+}
+
+#[test]
+fn a_summary_that_comes_back_over_another_link_leaves_its_discard_route() {
+    for v in Ip::BOTH {
+        let (summary, neighbor) = (v.all_far(), v.host(3, 2));
+        // The router that brings it back may have routes inside it too.
+        for source in [v.host(1, 2), neighbor] {
+            let mut rig = Rig::with(|config| config.interfaces[1].summaries.push(summary));
+            // The last step makes the echo of the one before look near, until it has counted up.
+            for distance in [2, 1, 6] {
+                rig.hear(source, &[rte(v.far(1), distance)]);
+                for round in 0..6 {
+                    rig.wait(6.0);
+                    let heard = rig.told_metric(v, 2, summary).unwrap();
+                    rig.hear(neighbor, &[rte(summary, heard + 1)]);
+                    if distance < 6 || round > 1 {
+                        assert_eq!(rig.kernel[&summary], Forwarding::Discard);
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_distant_site_keeps_the_summarys_prefix_until_its_offer_gets_worse() {
+    for v in Ip::BOTH {
+        let (summary, site) = (v.all_far(), v.host(1, 2));
+        let mut rig = Rig::with(|config| config.interfaces[1].summaries.push(summary));
+        rig.hear(site, &[rte(summary, 4)]);
+        rig.hear(v.host(3, 2), &[rte(v.far(1), 1)]);
+        rig.wait_for_update();
+        assert_eq!(rig.via(summary), [site]);
+        assert_eq!(rig.told_metric(v, 2, summary), Some(5));
+
+        rig.hear(site, &[rte(summary, 6)]);
+        assert_eq!(rig.kernel[&summary], Forwarding::Discard);
+        rig.wait(6.0);
+        assert_eq!(rig.told_metric(v, 2, summary), Some(2));
+    }
+}
+
+#[test]
+fn a_summary_of_the_routers_own_address_yields_to_a_neighboring_site() {
+    for v in Ip::BOTH {
+        let (summary, site) = (v.all_far(), v.host(1, 2));
+        let mut rig = Rig::with(|config| config.interfaces[1].summaries.push(summary));
+        let own = ipnet::IpNet::from(v.far(1).addr());
+        rig.change_links(|links| links[2].addresses.push(own.into()));
+        assert_eq!(rig.kernel[&summary], Forwarding::Discard);
+        rig.hear(site, &[rte(summary, 1)]);
+        assert_eq!(rig.via(summary), [site]);
     }
 }
