@@ -57,7 +57,7 @@ fn a_site_that_announces_a_whole_summary_stays_reachable(daemon: Daemon) -> Resu
 }
 
 #[test]
-fn a_discard_route_hides_no_other_route() -> Result<()> {
+fn a_discard_route_hides_only_a_floating_route() -> Result<()> {
     require!("ip");
     let star = Star::new(1)?;
     let port = "summaries = ['10.1.0.0/16', 'fd17::/32']";
@@ -70,12 +70,13 @@ fn a_discard_route_hides_no_other_route() -> Result<()> {
         ip(format!("add blackhole {inside} proto bgp"))?;
         wait_for_protocols(&star.hub, summary, &[RIP])?;
 
-        let route = format!("{summary} via {} metric 200", in_hubs_stub(family));
+        let route = format!("{summary} via {}", in_hubs_stub(family));
         ip(format!("add {route}"))?;
         wait_for_protocols(&star.hub, summary, &[BOOT])?;
 
         ip(format!("delete {route}"))?;
-        wait_for_protocols(&star.hub, summary, &[RIP])?;
+        ip(format!("add {route} metric 200"))?;
+        wait_for_protocols(&star.hub, summary, &[RIP, BOOT])?;
     }
     Ok(())
 }

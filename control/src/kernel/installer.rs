@@ -206,8 +206,8 @@ impl Installer {
         let best_other = others.clone().next();
         let metric = self.preference.metric(prefix, best_other);
         let target = target.filter(|target| match target {
-            // It is there only to keep traffic from a shorter prefix.
-            Target::Discard => best_other.is_none(),
+            // A floating route may lead to a router that is told the summary, so it waits.
+            Target::Discard => best_other.is_none_or(|it| self.preference.beats(prefix, it)),
             Target::Via(_) => !others.any(|it| it.metric > metric && is_connected(it)),
         });
         let in_place = |route: &&Route| route.metric == metric && !route.is_selective();

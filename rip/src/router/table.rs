@@ -48,10 +48,12 @@ impl Router {
         route.import.take_if(|import| import.expires <= now);
         look_again.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
 
+        let import = (route.import.as_ref()).and_then(|it| imported(&self.config, &it.route));
         let local = (self.connected.get(&prefix).map(|&(local, _)| local))
             .or_else(|| self.statics.get(&prefix).copied())
-            .or_else(|| imported(&self.config, &route.import.as_ref()?.route))
-            .or_else(|| (self.summaries.get(&prefix)?).discard(prefix, route, &self.segments));
+            .or(import.filter(|it| !it.floating))
+            .or_else(|| (self.summaries.get(&prefix)?).discard(prefix, route, &self.segments))
+            .or(import);
         let rules = Rules {
             now,
             timeout: timers.timeout,

@@ -234,3 +234,19 @@ fn a_summary_of_the_routers_own_address_yields_to_a_neighboring_site() {
         assert_eq!(rig.via(summary), [site]);
     }
 }
+
+#[test]
+fn a_floating_route_waits_behind_a_discard_route() {
+    for v in Ip::BOTH {
+        let (mut rig, summary) = (redistributing(), v.far(1));
+        let inside = ipnet::IpNet::from(summary.addr());
+        rig.reconfigure(|config| config.interfaces[1].summaries.push(summary));
+        import(&mut rig, v, v.host(2, 7), true);
+        rig.hear(v.host(1, 2), &[rte(inside, 1)]);
+        assert_eq!(rig.kernel[&summary], Forwarding::Discard);
+
+        rig.hear(v.host(1, 2), &[rte(inside, 16)]);
+        assert!(rig.kernel.is_empty());
+        assert_eq!(told(&mut rig, v), [1, 16, 1]);
+    }
+}
