@@ -43,6 +43,8 @@ pub struct Link {
 pub struct DeadEnds {
     pub ipv4: Vec<u32>,
     pub ipv6: Vec<u32>,
+    /// What the machine delivers to itself, besides the addresses of its links.
+    pub delivered: Vec<IpNet>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

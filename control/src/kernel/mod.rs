@@ -5,6 +5,7 @@
 //! the fast path like anyone's, by way of the kernel.
 
 mod bell;
+pub(crate) mod delivered;
 mod family;
 mod handle;
 mod installer;

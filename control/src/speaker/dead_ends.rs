@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use ipnet::IpNet;
 use rip::{DeadEnds, Now, Router};
 
-use crate::kernel::{self, Family, sysctl};
+use crate::kernel::{self, Family, delivered, sysctl};
 
-/// The speaker hears of links and addresses, but not of sysctls.
+/// The speaker hears of links and addresses, but not of sysctls or `local` routes.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
@@ -28,10 +29,39 @@ impl DeadEndWatch {
         let configs = &router.config().interfaces;
         let speaking = (links.iter().map(|it| &it.link))
             .filter(|link| configs.iter().any(|it| it.name == link.name && !it.passive));
-        let [ipv4, ipv6] = Family::BOTH.map(|family| {
+        let [ipv4, ipv6]: [Vec<u32>; 2] = Family::BOTH.map(|family| {
             let closed = (speaking.clone()).filter(|link| !sysctl::forwards(family, &link.name));
             closed.map(|link| link.index).collect()
         });
-        router.set_dead_ends(now, DeadEnds { ipv4, ipv6 });
+        let mut delivered = Vec::new();
+        for (family, closed) in Family::BOTH.into_iter().zip([&ipv4, &ipv6]) {
+            if !closed.is_empty() {
+                delivered.extend(delivered_here(family, links, router.config()));
+            }
+        }
+        router.set_dead_ends(
+            now,
+            DeadEnds {
+                ipv4,
+                ipv6,
+                delivered,
+            },
+        );
     }
+}
+
+/// The prefixes whose packets go no further than this machine, and so need no forwarding.
+fn delivered_here(family: Family, links: &[kernel::Interface], config: &rip::Config) -> Vec<IpNet> {
+    let loopbacks = links.iter().filter(|it| it.link.has(libc::IFF_LOOPBACK));
+    let addresses = loopbacks.flat_map(|it| &it.addresses);
+    let mut prefixes = Vec::from_iter(addresses.map(|it| it.network.trunc()));
+    // Only `routes` can announce the others.
+    if !config.routes.is_empty() {
+        match delivered::local_routes(family) {
+            Ok(routes) => prefixes.extend(routes),
+            Err(error) => tracing::warn!(%error, "cannot read the kernel's local routes"),
+        }
+    }
+    prefixes.retain(|it| Family::of(it.addr()) == family);
+    prefixes
 }

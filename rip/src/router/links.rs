@@ -102,14 +102,16 @@ impl Router {
         sites
     }
 
-    /// The router's own addresses, if nothing else can be reached from this link in this family.
+    /// What is delivered locally, if nothing else can be reached from this link in this family.
     fn only_reaches(&self, link: &Link, source: IpAddr) -> Option<Vec<IpNet>> {
         let dead_ends = match source {
             IpAddr::V4(_) => &self.dead_ends.ipv4,
             IpAddr::V6(_) => &self.dead_ends.ipv6,
         };
         let own = self.links.iter().flat_map(|it| &it.addresses);
-        (dead_ends.contains(&link.index)).then(|| own.map(|it| it.local.into()).collect())
+        let delivered = self.dead_ends.delivered.iter().copied();
+        (dead_ends.contains(&link.index))
+            .then(|| own.map(|it| it.local.into()).chain(delivered).collect())
     }
 
     fn can_send_from(&self, site: &Site) -> bool {

@@ -187,7 +187,7 @@ impl Router {
         }
     }
 
-    /// On these links all but the router's own addresses are announced as unreachable.
+    /// On these links all but what is delivered locally is announced as unreachable.
     pub fn set_dead_ends(&mut self, now: Now, dead_ends: crate::DeadEnds) {
         self.advance(now);
         if !self.stopping && dead_ends != self.dead_ends {

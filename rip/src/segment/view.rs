@@ -68,8 +68,10 @@ impl View<'_> {
         !self.is_classful() || classful::is_understood(prefix, self.network)
     }
 
-    fn reaches(self, prefix: IpNet) -> bool {
-        self.only_reaches.is_none_or(|own| own.contains(&prefix))
+    fn reaches(self, prefix: IpNet, origin: Origin) -> bool {
+        self.only_reaches.is_none_or(|own| {
+            origin != Origin::Learned && own.iter().any(|it| it.contains(&prefix))
+        })
     }
 
     fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
@@ -112,7 +114,7 @@ impl View<'_> {
             _ if (choice.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => Metric::INFINITY,
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,
-            _ if !self.reaches(summary.unwrap_or(prefix)) => Metric::INFINITY,
+            _ if !self.reaches(prefix, choice.origin) => Metric::INFINITY,
             _ => self.drain.apply(choice.origin, choice.metric),
         };
         // A filter is written with the configured summaries in mind, but not the classful ones.

@@ -225,6 +225,7 @@ fn a_link_that_forwards_nothing_is_offered_only_the_routers_own_addresses() {
         let dead_ends = ripwire_rip::DeadEnds {
             ipv4: v.pick(vec![2], vec![3]),
             ipv6: v.pick(vec![3], vec![2]),
+            delivered: vec![v.all_far()],
         };
         for (dead_ends, told) in [(dead_ends, [16, 16, 1]), (Default::default(), [2, 1, 1])] {
             rig.act(|router, now| router.set_dead_ends(now, dead_ends));
