@@ -185,3 +185,25 @@ fn a_floating_static_route_stands_in_for_rips(daemon: Daemon) -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn rip_goes_behind_an_ipv6_static_with_a_backup_but_not_behind_an_advertised_route() -> Result<()> {
+    require!("birdc", "ip");
+    const RA: u8 = 9;
+    let star = Star::new(1)?;
+    let [backed_up, advertised] = [50, 51].map(|number| V6.network(number));
+    star.announce(1, [backed_up, advertised])?;
+    let gateway = in_hubs_stub(V6);
+    for (prefix, words) in [
+        (backed_up, "metric 200"),
+        (backed_up, "proto boot"),
+        (advertised, "proto ra"),
+    ] {
+        star.hub
+            .exec(&format!("ip route add {prefix} via {gateway} {words}"))?;
+    }
+    let _ripwire = star.start("redistribute = []", &[""])?;
+    let _peer = star.peer(Daemon::Bird, 1)?;
+    wait_for_protocols(&star.hub, backed_up, &[BOOT, BOOT, RIP])?;
+    wait_for_protocols(&star.hub, advertised, &[RIP, RA])
+}

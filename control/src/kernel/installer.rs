@@ -14,7 +14,7 @@ use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
 use super::mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
-use super::preference::{Preference, is_connected, is_usable};
+use super::preference::{Preference, beats, is_connected, is_usable};
 use super::{Changes, Family, Gateway, Protocol, Settings, Target};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
@@ -203,11 +203,10 @@ impl Installer {
             self.contested.insert(prefix);
         }
         let mut others = (routes.iter()).filter(|it| !self.owns(it) && is_usable(state, it));
-        let best_other = others.clone().next();
-        let metric = self.preference.metric(prefix, best_other);
+        let metric = self.preference.metric(prefix, others.clone());
         let target = target.filter(|target| match target {
             // A floating route may lead to a router that is told the summary, so it waits.
-            Target::Discard => best_other.is_none_or(|it| self.preference.beats(prefix, it)),
+            Target::Discard => others.all(|it| beats(metric, it)),
             Target::Via(_) => !others.any(|it| it.metric > metric && is_connected(it)),
         });
         let in_place = |route: &&Route| route.metric == metric && !route.is_selective();

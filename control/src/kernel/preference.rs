@@ -25,19 +25,21 @@ impl Preference {
         }
     }
 
-    /// The metric of RIP's route, beside the best of the prefix's other routes.
-    pub fn metric(self, prefix: IpNet, rival: Option<&Route>) -> u32 {
+    /// The metric of RIP's route, beside the prefix's other usable routes.
+    pub fn metric<'a>(self, prefix: IpNet, mut rivals: impl Iterator<Item = &'a Route>) -> u32 {
+        // A router advertisement's route has 1024 too, but is nobody's choice.
+        let is_static = |it: &Route| is_unstated(prefix, it) && it.protocol != Protocol::RA;
         match self.stated {
             Some(metric) => metric,
-            None if rival.is_some_and(|it| is_unstated(prefix, it)) => UNSTATED_IN_IPV6 + 1,
+            None if rivals.any(is_static) => UNSTATED_IN_IPV6 + 1,
             None => DEFAULT_METRIC,
         }
     }
+}
 
-    /// Whether RIP's route would forward in place of that one.
-    pub fn beats(self, prefix: IpNet, rival: &Route) -> bool {
-        self.metric(prefix, Some(rival)) < rival.metric && !is_connected(rival)
-    }
+/// Whether RIP's route, with that metric, would forward in place of the rival.
+pub fn beats(metric: u32, rival: &Route) -> bool {
+    metric < rival.metric && !is_connected(rival)
 }
 
 pub fn is_unstated(prefix: IpNet, route: &Route) -> bool {

@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::installer::Installer;
 use super::mirror::{self, NextHop, State};
-use super::preference::{Preference, is_alive, is_unstated, is_usable};
+use super::preference::{Preference, beats, is_alive, is_unstated, is_usable};
 use super::{Changes, Family, Gateway, Protocol, Redistributed, Settings};
 
 #[derive(Default)]
@@ -99,10 +99,10 @@ impl Redistributor {
         let routes = state.table_of(&prefix).routes(&prefix).iter();
         let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
         let first = others.clone().next()?;
+        let metric = self.preference.metric(prefix, others.clone());
         let chosen = others.find(|it| self.protocols.contains(&it.protocol));
         // A redistributed route of no stated metric wins even where `kernel_metric` is stated.
-        let floating = self.preference.beats(prefix, first)
-            && !(chosen.is_some() && is_unstated(prefix, first));
+        let floating = beats(metric, first) && !(chosen.is_some() && is_unstated(prefix, first));
         let mut gateways = Vec::new();
         for route in chosen
             .into_iter()
