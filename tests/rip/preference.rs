@@ -207,3 +207,22 @@ fn rip_goes_behind_an_ipv6_static_with_a_backup_but_not_behind_an_advertised_rou
     wait_for_protocols(&star.hub, backed_up, &[BOOT, BOOT, RIP])?;
     wait_for_protocols(&star.hub, advertised, &[RIP, RA])
 }
+
+#[test]
+fn a_route_with_no_gateway_is_offered_on_its_link_unless_that_has_one_peer() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    // It precedes the stub in every update.
+    let (prefix, own) = (net("10.0.0.0/24"), V4.address(1, 1));
+    star.hub.exec("ip link set p1 arp off")?;
+    star.hub.port("p1")?.delete_address(V4.on_link(1, 1))?;
+    star.hub.exec(&format!("ip address add {own}/30 dev p1"))?;
+    star.hub.exec(&format!("ip route add {prefix} dev p1"))?;
+    let _ripwire = star.start("update_interval = '1s'", &[""])?;
+    let peer = star.peer(Daemon::Bird, 1)?;
+    peer.wait_for_route(stub(V4, 0))?;
+    assert!(!peer.routes()?.contains_key(&prefix));
+
+    star.hub.exec(&format!("ip address add {own}/24 dev p1"))?;
+    peer.wait_for_route(prefix).map(drop)
+}

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::installer::Installer;
 use super::mirror::{self, NextHop, State};
 use super::preference::{Preference, beats, is_alive, is_unstated, is_usable};
-use super::{Changes, Family, Gateway, Protocol, Redistributed, Settings};
+use super::{Address, Changes, Family, Gateway, Interface, Protocol, Redistributed, Settings};
 
 #[derive(Default)]
 pub struct Redistributor {
@@ -122,11 +122,25 @@ impl Redistributor {
 }
 
 fn gateway(state: &State, prefix: IpNet, hop: &NextHop) -> Option<Gateway> {
-    let link = state.link(hop.ifindex).filter(|_| is_alive(state, hop))?;
-    let has_one_peer = link.has(libc::IFF_POINTOPOINT) || link.has(libc::IFF_NOARP);
-    let peer = has_one_peer.then(|| Family::of(prefix.addr()).unspecified());
+    let interface = (state.interfaces.get(&hop.ifindex)).filter(|_| is_alive(state, hop))?;
+    let peer = has_one_peer(interface).then(|| Family::of(prefix.addr()).unspecified());
     Some(Gateway {
         ifindex: hop.ifindex,
         address: hop.gateway.or(peer)?,
     })
+}
+
+/// Whether all that is sent on the link goes to one router.
+fn has_one_peer(Interface { link, addresses }: &Interface) -> bool {
+    // WireGuard calls itself point-to-point however many peers it has.
+    if link.has(libc::IFF_POINTOPOINT) && link.kind.as_deref() != Some("wireguard") {
+        return true;
+    }
+    let has_room_for_more = |it: &Address| {
+        !it.is_link_local() && it.network.max_prefix_len() - it.network.prefix_len() > 2
+    };
+    // An IPv6 /64 is usual even between two routers, so IPv4 decides where there is any.
+    let has_ipv4 = addresses.iter().any(|it| it.local.is_ipv4());
+    let mut telling = addresses.iter().filter(|it| it.local.is_ipv4() == has_ipv4);
+    link.has(libc::IFF_NOARP) && !telling.any(has_room_for_more)
 }
