@@ -57,7 +57,7 @@ fn a_site_that_announces_a_whole_summary_stays_reachable(daemon: Daemon) -> Resu
 }
 
 #[test]
-fn a_discard_route_hides_no_other_route() -> Result<()> {
+fn a_discard_route_hides_only_a_floating_route() -> Result<()> {
     require!("ip");
     let star = Star::new(1)?;
     let port = "summaries = ['10.1.0.0/16', 'fd17::/32']";
@@ -70,12 +70,13 @@ fn a_discard_route_hides_no_other_route() -> Result<()> {
         ip(format!("add blackhole {inside} proto bgp"))?;
         wait_for_protocols(&star.hub, summary, &[RIP])?;
 
-        let route = format!("{summary} via {} metric 200", in_hubs_stub(family));
+        let route = format!("{summary} via {}", in_hubs_stub(family));
         ip(format!("add {route}"))?;
         wait_for_protocols(&star.hub, summary, &[BOOT])?;
 
         ip(format!("delete {route}"))?;
-        wait_for_protocols(&star.hub, summary, &[RIP])?;
+        ip(format!("add {route} metric 200"))?;
+        wait_for_protocols(&star.hub, summary, &[RIP, BOOT])?;
     }
     Ok(())
 }
@@ -183,4 +184,45 @@ fn a_floating_static_route_stands_in_for_rips(daemon: Daemon) -> Result<()> {
         wait_for_metric(&ripwire, prefix, 5)?;
     }
     Ok(())
+}
+
+#[test]
+fn rip_goes_behind_an_ipv6_static_with_a_backup_but_not_behind_an_advertised_route() -> Result<()> {
+    require!("birdc", "ip");
+    const RA: u8 = 9;
+    let star = Star::new(1)?;
+    let [backed_up, advertised] = [50, 51].map(|number| V6.network(number));
+    star.announce(1, [backed_up, advertised])?;
+    let gateway = in_hubs_stub(V6);
+    for (prefix, words) in [
+        (backed_up, "metric 200"),
+        (backed_up, "proto boot"),
+        (advertised, "proto ra"),
+    ] {
+        star.hub
+            .exec(&format!("ip route add {prefix} via {gateway} {words}"))?;
+    }
+    let _ripwire = star.start("redistribute = []", &[""])?;
+    let _peer = star.peer(Daemon::Bird, 1)?;
+    wait_for_protocols(&star.hub, backed_up, &[BOOT, BOOT, RIP])?;
+    wait_for_protocols(&star.hub, advertised, &[RIP, RA])
+}
+
+#[test]
+fn a_route_with_no_gateway_is_offered_on_its_link_unless_that_has_one_peer() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    // It precedes the stub in every update.
+    let (prefix, own) = (net("10.0.0.0/24"), V4.address(1, 1));
+    star.hub.exec("ip link set p1 arp off")?;
+    star.hub.port("p1")?.delete_address(V4.on_link(1, 1))?;
+    star.hub.exec(&format!("ip address add {own}/30 dev p1"))?;
+    star.hub.exec(&format!("ip route add {prefix} dev p1"))?;
+    let _ripwire = star.start("update_interval = '1s'", &[""])?;
+    let peer = star.peer(Daemon::Bird, 1)?;
+    peer.wait_for_route(stub(V4, 0))?;
+    assert!(!peer.routes()?.contains_key(&prefix));
+
+    star.hub.exec(&format!("ip address add {own}/24 dev p1"))?;
+    peer.wait_for_route(prefix).map(drop)
 }
