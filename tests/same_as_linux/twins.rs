@@ -346,15 +346,35 @@ impl Twins {
                         .collect()
                 };
                 bail!(
-                    "{} frames left ripwire and {} left Linux\nonly ripwire:{}\nonly Linux:{}",
+                    "{} frames left ripwire and {} left Linux\nonly ripwire:{}\nonly Linux:{}\n{}",
                     ours.len(),
                     linux.len(),
                     only(&ours, &linux),
-                    only(&linux, &ours)
+                    only(&linux, &ours),
+                    self.whereabouts()?
                 );
             }
         }
         Ok(linux)
+    }
+
+    /// The counters that say where a missing frame went.
+    fn whereabouts(&self) -> Result<String> {
+        let (ours, linux) = (
+            self.subject.router.counters()?,
+            self.reference.router.counters()?,
+        );
+        let differing = ours
+            .iter()
+            .filter(|&(name, count)| linux.get(name) != Some(count));
+        let differing =
+            differing.map(|(name, count)| format!("{name} {count} and {:?}", linux.get(name)));
+        Ok(format!(
+            "{}\n{}\n{}",
+            Vec::from_iter(BTreeSet::from_iter(differing)).join(", "),
+            self.ripwire.text("show counters")?,
+            self.subject.run("ip -s link")?
+        ))
     }
 
     /// The same for frames that must all be forwarded, and none of them by Linux.
