@@ -13,7 +13,7 @@ use lab::Result;
 fn insist_on_the_vm() -> Result<()> {
     let booted_by_xtask = fs::read_to_string("/proc/cmdline")?
         .split_whitespace()
-        .any(|word| word == "ripwire.vm");
+        .any(|word| word == "ripwire.vm=stable");
     anyhow::ensure!(
         booted_by_xtask,
         "this test runs only under `cargo xtask vm`"

@@ -41,8 +41,11 @@ enum Chore {
     Package,
     /// Run the demo, and draw its output for the README
     Picture,
-    /// Run the tests of tests/vm/, or the named system tests, on Debian's kernel under QEMU
+    /// Run the tests that need a machine of their own, or the named system tests, under QEMU
     Vm {
+        /// Boot only this one
+        #[arg(long)]
+        machine: Option<vm::Machine>,
         /// For the test harness
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
@@ -68,7 +71,7 @@ fn main() -> Result<()> {
         Chore::Lint => lint(),
         Chore::Package => package::build().map(drop),
         Chore::Picture => picture::draw(),
-        Chore::Vm { arguments } => test_in_vm(arguments),
+        Chore::Vm { machine, arguments } => vm::test(machine, &arguments),
         Chore::Fuzz { targets, seconds } => fuzz::all(&targets, seconds),
         Chore::Soak { minutes } => soak(minutes),
     }
@@ -84,17 +87,6 @@ fn test(arguments: &[String]) -> Result<()> {
     run(tests
         .args(arguments)
         .env("RUST_TEST_THREADS", threads.to_string()))
-}
-
-fn test_in_vm(mut arguments: Vec<String>) -> Result<()> {
-    let packages = selects(&arguments, "vm::service")
-        .then(package::build)
-        .transpose()?;
-    if arguments.iter().all(|argument| argument.starts_with('-')) {
-        arguments.extend(["vm::", "in_the_vm"].map(String::from));
-    }
-    arguments.push("--include-ignored".into());
-    vm::test(&arguments, packages.as_deref())
 }
 
 /// Whether these arguments of the test harness run tests of a module that needs slow preparations.

@@ -20,9 +20,19 @@ mount -t tmpfs tmpfs /guest/usr/lib/modules
 ln -s "$(cat /all-modules)" /guest/usr/lib/modules/
 cp /busybox /tests /guest/run
 
-# With CI set, a test that cannot run fails.
+# With CI set, a test that cannot run fails. The mask holds the taints of a bad page, an oops and a
+# warning. The reset ends QEMU without shutting the cards down, after which igb would oops if a
+# zero-copy socket were still to close.
 exec switch_root /guest /bin/sh -c '
-    modprobe -a virtio_net veth tun pktgen
-    CI=true RUST_TEST_THREADS=2 sh /run/tests && echo "vm: passed"
-    exec /run/busybox poweroff -f
+    modprobe -a virtio_net igb veth tun pktgen
+    CI=true RUST_TEST_THREADS=2 sh /run/tests
+    failed=$?
+    if [ $(($(cat /proc/sys/kernel/tainted) & 0x2a0)) != 0 ]; then
+        /run/busybox dmesg | grep -E -A60 "WARNING:|BUG:"
+        echo "vm: the kernel has reported a fault"
+    elif [ $failed = 0 ]; then
+        echo "vm: passed"
+    fi
+    /run/busybox stty -F /dev/console sane # Waits until all output has left.
+    echo b >/proc/sysrq-trigger
 '

@@ -1,0 +1,99 @@
+//! The guests' kernels.
+
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::apt::{Apt, Archive, once};
+use crate::shell::{command, read, run};
+
+/// Debian 13's own kernel, 6.12, gives neither igb nor virtio-net zero-copy.
+const CURRENT_SUITE: &str = "trixie-backports";
+
+pub struct Kernel {
+    dir: PathBuf,
+    release: String,
+}
+
+impl Kernel {
+    /// The one that this machine's apt would install.
+    pub fn stable(vm_dir: &Path) -> Result<Self> {
+        let apt = Apt::default();
+        let release = newest_release(&apt)?;
+        let dir = vm_dir.join(&release);
+        once(&dir, |dir| unpack(&apt, &release, dir))?;
+        Ok(Self { dir, release })
+    }
+
+    /// The newest backport at the time of the first call.
+    pub fn current(vm_dir: &Path) -> Result<Self> {
+        let dir = vm_dir.join("kernel");
+        once(&dir, |dir| {
+            println!("Fetching a kernel from {CURRENT_SUITE}");
+            let apt = Archive::of_this_machine()?.apt(&vm_dir.join("apt"), &[CURRENT_SUITE])?;
+            unpack(&apt, &newest_release(&apt)?, dir)
+        })?;
+        let modules = fs::read_dir(dir.join("lib/modules"))?.next();
+        let release = modules.context("the kernel has no modules")??.file_name();
+        let release = release.to_string_lossy().into_owned();
+        Ok(Self { dir, release })
+    }
+
+    pub fn release(&self) -> &str {
+        &self.release
+    }
+
+    pub fn image(&self) -> Result<PathBuf> {
+        let places = [
+            self.dir.join(format!("boot/vmlinuz-{}", self.release)),
+            self.modules().join("vmlinuz"),
+        ];
+        let image = places.into_iter().find(|place| place.exists());
+        image.with_context(|| format!("there is no kernel in {}", self.dir.display()))
+    }
+
+    pub fn modules(&self) -> PathBuf {
+        self.dir.join("lib/modules").join(&self.release)
+    }
+
+    /// The files of these modules and of those that they need, in the order to load them.
+    pub fn module_files(&self, names: &[&str]) -> Result<Vec<PathBuf>> {
+        let mut modprobe = command("modprobe");
+        modprobe
+            .arg("-d")
+            .arg(&self.dir)
+            .args(["-S", &self.release, "--show-depends", "-a"])
+            .args(names);
+        let mut files = Vec::new();
+        for step in read(&mut modprobe)?.lines() {
+            let file = step.strip_prefix("insmod ").map(|file| file.trim().into());
+            files.extend(file.filter(|file| !files.contains(file)));
+        }
+        Ok(files)
+    }
+}
+
+fn newest_release(apt: &Apt) -> Result<String> {
+    let packages = apt.dependencies("linux-image-amd64")?;
+    let release = packages
+        .iter()
+        .find_map(|package| package.strip_prefix("linux-image-"));
+    Ok(release
+        .context("apt knows no kernel; run `apt-get update`")?
+        .to_owned())
+}
+
+fn unpack(apt: &Apt, release: &str, dir: &Path) -> Result<()> {
+    // Newer kernels come in several packages, and keep their modules under /usr.
+    let image = format!("linux-image-{release}");
+    let mut packages = apt.dependencies(&image)?;
+    packages.retain(|package| package.ends_with(release));
+    packages.push(image);
+    apt.unpack(&packages, dir)?;
+    if !dir.join("lib").exists() {
+        symlink("usr/lib", dir.join("lib"))?;
+    }
+    run(command("depmod").arg("-b").arg(dir).arg(release))
+}

@@ -1,0 +1,152 @@
+//! Runs whole-system tests on Debian's kernels under QEMU.
+//!
+//! A guest sees this machine's files, read-only under a writable layer, so it has the same
+//! programs and the same paths. Its cards are wired in pairs, and to nothing else.
+
+mod apt;
+mod initramfs;
+mod kernel;
+mod qemu;
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+use crate::package;
+use crate::shell::{cargo, command, read, root, target_dir};
+use kernel::Kernel;
+use qemu::Qemu;
+
+const PASSED: &str = "vm: passed";
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Machine {
+    /// The kernel of this Debian release, with virtio-net cards
+    Stable,
+    /// A current kernel, with igb and virtio-net cards that do zero-copy
+    Current,
+}
+
+impl Machine {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Stable => "stable",
+            Self::Current => "current",
+        }
+    }
+
+    /// The machine that a test is written for, if it needs one.
+    fn of(test: &str) -> Option<Self> {
+        if test.contains("zero_copy::") {
+            Some(Self::Current)
+        } else {
+            test.starts_with("vm::").then_some(Self::Stable)
+        }
+    }
+
+    /// What it runs when no test is named.
+    fn own_tests(self) -> &'static [&'static str] {
+        match self {
+            Self::Stable => &["vm::", "in_the_vm"],
+            Self::Current => &["zero_copy::"],
+        }
+    }
+}
+
+/// Boots each machine, or `only` one, for which the test harness's `arguments` select a test.
+pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
+    let harness = build_tests()?;
+    let (mut booted, mut failures) = (false, Vec::new());
+    for &machine in Machine::value_variants() {
+        if only.is_some_and(|only| only != machine) {
+            continue;
+        }
+        let mut arguments = arguments.to_vec();
+        if arguments.iter().all(|argument| argument.starts_with('-')) {
+            arguments.extend(machine.own_tests().iter().map(ToString::to_string));
+        }
+        arguments.push("--include-ignored".into());
+        let (tests, foreign): (Vec<_>, Vec<_>) = list(&harness, &arguments)?
+            .into_iter()
+            .partition(|test| Machine::of(test).is_none_or(|home| home == machine));
+        if tests.is_empty() {
+            continue;
+        }
+        arguments.extend(foreign.iter().map(|test| format!("--skip={test}")));
+        let needs_packages = tests.iter().any(|test| test.starts_with("vm::service"));
+        let packages = needs_packages.then(package::build).transpose()?;
+        booted = true;
+        if let Err(error) = boot(machine, &script(&harness, &arguments, packages.as_deref())) {
+            failures.push(format!("the {} machine: {error:#}", machine.name()));
+        }
+    }
+    ensure!(booted, "no test of that name runs on such a machine");
+    ensure!(failures.is_empty(), "{}", failures.join("\n"));
+    Ok(())
+}
+
+fn boot(machine: Machine, script: &str) -> Result<()> {
+    let dir = target_dir().join("vm").join(machine.name());
+    let (kernel, qemu) = match machine {
+        Machine::Stable => (Kernel::stable(&dir)?, Qemu::installed()),
+        Machine::Current => (Kernel::current(&dir)?, Qemu::backported(&dir)?),
+    };
+    let initramfs = initramfs::pack(&dir, &kernel, script)?;
+
+    println!("Booting Linux {}", kernel.release());
+    let start = Instant::now();
+    let mut guest = qemu
+        .command(machine, &kernel.image()?, &initramfs)
+        .spawn()?;
+    let mut passed = false;
+    for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        passed |= line == PASSED;
+        println!("{line}");
+    }
+    let status = guest.wait()?;
+    println!("The guest ran for {} s", start.elapsed().as_secs());
+    ensure!(passed, "the tests did not pass (QEMU ended with {status})");
+    Ok(())
+}
+
+fn build_tests() -> Result<PathBuf> {
+    let mut build = cargo(
+        "test --workspace --locked --test system --no-run --message-format json-render-diagnostics",
+    );
+    let messages = read(&mut build)?;
+    let artifacts = messages
+        .lines()
+        .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+    let mut tests = artifacts.filter(|artifact| artifact["target"]["name"] == "system");
+    tests
+        .find_map(|artifact| artifact["executable"].as_str().map(PathBuf::from))
+        .context("cargo built no tests")
+}
+
+fn list(harness: &Path, arguments: &[String]) -> Result<Vec<String>> {
+    let listing = read(command(harness).arg("--list").args(arguments))?;
+    let names = listing
+        .lines()
+        .filter_map(|line| line.strip_suffix(": test"));
+    Ok(names.map(String::from).collect())
+}
+
+/// What the guest runs. `packages` is the folder of `cargo xtask package`.
+fn script(harness: &Path, arguments: &[String], packages: Option<&Path>) -> String {
+    let arguments: Vec<_> = arguments.iter().map(|word| quote(word)).collect();
+    format!(
+        "cd {}\nexport RIPWIRE_PACKAGES={}\nexec {} {}\n",
+        quote(&root().to_string_lossy()),
+        quote(&packages.map(Path::to_string_lossy).unwrap_or_default()),
+        quote(&harness.to_string_lossy()),
+        arguments.join(" "),
+    )
+}
+
+fn quote(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
