@@ -21,3 +21,4 @@ mod same_as_linux;
 mod snapshots;
 mod vm;
 mod workers;
+mod zero_copy;

@@ -9,7 +9,7 @@ use rustix::process::{Pid, Signal};
 use serde_json::Value;
 
 use crate::lab::unique;
-use crate::{Node, Process, stdout_of, wait_for};
+use crate::{Node, PATIENCE, Process, stdout_of, wait_for, wait_within};
 
 /// One of a router's processes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -102,8 +102,12 @@ impl Ripwire {
     /// Waits until `show status` succeeds. Fails at once, with the log, if `run` has ended.
     pub fn wait_until_ready(&mut self) -> Result<()> {
         let name = self.node.name().to_owned();
-        let ended = wait_for(&format!("ripwire in {name} is ready"), || {
-            match self
+        let socket = self.run_dir().join("control.sock");
+        // Under emulation the verifier alone takes seconds, and so does each `show status`.
+        let ended = wait_within(
+            3 * PATIENCE,
+            &format!("ripwire in {name} is ready"),
+            || match self
                 .supervisor
                 .as_mut()
                 .map(Process::exit_status)
@@ -111,9 +115,10 @@ impl Ripwire {
                 .flatten()
             {
                 Some(status) => Ok(Some(Some(status))),
+                None if !socket.exists() => Ok(None),
                 None => self.text("show status").map(|_| Some(None)),
-            }
-        })?;
+            },
+        )?;
         match ended {
             Some(status) => bail!("ripwire in {name} ended with {status}\n{}", self.log()),
             None => Ok(()),

@@ -21,9 +21,14 @@ fn vlans_in_the_afxdp_engine() -> Result<()> {
     vlans("afxdp")
 }
 
-/// Tags are added, removed and exchanged.
 fn vlans(engine: &str) -> Result<()> {
     let twins = Twins::new(engine, Wiring::Vlans)?;
+    between_all_ports(&twins)?;
+    random::run(&twins, 4).map(drop)
+}
+
+/// With VLANs, tags are added, removed and exchanged.
+pub fn between_all_ports(twins: &Twins) -> Result<()> {
     let mut g = Generator::new(0);
     for from in 0..PORTS {
         for to in (0..PORTS).filter(|&to| to != from) {
@@ -37,7 +42,7 @@ fn vlans(engine: &str) -> Result<()> {
                 .with_context(|| format!("from p{from} to p{to}"))?;
         }
     }
-    random::run(&twins, 4).map(drop)
+    Ok(())
 }
 
 #[test]

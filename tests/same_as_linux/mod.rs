@@ -5,6 +5,7 @@ mod frames;
 mod guards;
 mod histories;
 mod in_the_vm;
+mod in_zero_copy;
 mod multipath;
 mod offloads;
 mod random;

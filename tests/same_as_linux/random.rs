@@ -66,6 +66,10 @@ pub fn run(twins: &Twins, rounds: usize) -> Result<f64> {
         }
         for _ in 0..CHANGES_PER_ROUND {
             let change = change(&mut generator);
+            // A card's carrier does not follow these as a veth's does.
+            if twins.cards.is_some() && change.contains("ip link set") {
+                continue;
+            }
             twins.attempt(&change)?;
             history.push(change);
         }

@@ -14,6 +14,7 @@ use lab::{Family, Lab, Mac, Node, PATIENCE, Port, Result, Ripwire, Tap, Veth, wa
 
 use super::frames::{Frame, OWNED};
 use crate::support::{new_lab, start};
+use crate::zero_copy::cards::{Model, Wire, plug};
 
 pub const PORTS: usize = 4;
 /// The hosts of each network whose MAC addresses the routers know.
@@ -74,7 +75,7 @@ pub struct Twin {
 }
 
 impl Twin {
-    fn new(lab: &Lab, name: &str, wiring: Wiring) -> Result<Self> {
+    fn new(lab: &Lab, name: &str, wiring: Wiring, cards: Option<Model>) -> Result<Self> {
         let (router, world) = (lab.router(name)?, lab.host(&format!("{name}-world"))?);
         let veth = Veth {
             mtu: if wiring == Wiring::Jumbo { 9000 } else { 1500 },
@@ -90,6 +91,10 @@ impl Twin {
                         "ip link add link p1 name {name} up type vlan id {port}0"
                     ))?;
                 }
+            } else if let Some(model) = cards {
+                let (near, far) = ((&router, &*name), (&world, &*name));
+                plug(&[Wire { model, near, far }], veth.mtu)?;
+                world.exec(&format!("ip link set {name} promisc on"))?;
             } else {
                 veth.link((&router, &name), (&world, &name))?;
             }
@@ -183,20 +188,27 @@ pub struct Twins {
     pub ripwire: Ripwire,
     pub subject: Twin,
     pub reference: Twin,
+    /// What the subject has in place of veths.
+    pub cards: Option<Model>,
 }
 
 impl Twins {
     pub fn new(engine: &str, wiring: Wiring) -> Result<Self> {
+        Self::on(None, engine, wiring)
+    }
+
+    pub fn on(cards: Option<Model>, engine: &str, wiring: Wiring) -> Result<Self> {
         let lab = new_lab()?;
         let (subject, reference) = (
-            Twin::new(&lab, "ripwire", wiring)?,
-            Twin::new(&lab, "linux", wiring)?,
+            Twin::new(&lab, "ripwire", wiring, cards)?,
+            Twin::new(&lab, "linux", wiring, None)?,
         );
         let ripwire = start(&subject.router, &Self::config(engine, ""))?;
         let twins = Self {
             ripwire,
             subject,
             reference,
+            cards,
         };
         twins.repair()?;
         twins.settle()?;
@@ -315,8 +327,19 @@ impl Twins {
             ])
         };
         let before = counts()?;
-        twins.iter().for_each(|twin| twin.send(frames));
-        let left = self.departures()?.len();
+        let (mut frames, mut at_once, mut left) = (frames.to_vec(), usize::MAX, 0);
+        if self.cards.is_some() {
+            // A card pads a short frame, which can make a cut packet whole again.
+            for Frame { bytes, .. } in &mut frames {
+                bytes.resize(bytes.len().max(60), 0);
+            }
+            // An emulated worker that handed a whole batch to Linux would take long enough to count as stuck.
+            at_once = 4;
+        }
+        for burst in frames.chunks(at_once) {
+            twins.iter().for_each(|twin| twin.send(burst));
+            left += self.departures()?.len();
+        }
         let after = counts()?;
         Ok(Outcome {
             left,

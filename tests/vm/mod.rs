@@ -3,7 +3,7 @@
 mod clock;
 mod pktgen;
 mod service;
-mod vlan;
+pub mod vlan;
 
 use std::fs;
 

@@ -20,7 +20,7 @@ fn afxdp() -> Result<()> {
 }
 
 /// A host on VLAN `id`, which is also its network's number, of the link from `port` to `trunk`.
-fn host_on_vlan(router: &Node, port: &str, trunk: &Node, id: u8) -> Result<Node> {
+pub fn host_on_vlan(router: &Node, port: &str, trunk: &Node, id: u8) -> Result<Node> {
     let (host, name) = (
         router.lab().host(&format!("vlan{id}"))?,
         format!("{port}.{id}"),
