@@ -2,7 +2,8 @@
 
 use std::sync::LazyLock;
 
-use forward::layout::KernelOffsets;
+use forward::layout::{KernelOffsets, VethFields};
+use linux::ethtool::{Device, Feature};
 
 const MAGIC: u16 = 0xEB9F;
 const STRUCT: u32 = 4;
@@ -14,8 +15,8 @@ const NETDEV_ALIGN: u32 = 32;
 #[derive(Debug, Default)]
 pub struct Fields {
     pub devices: Option<KernelOffsets>,
-    /// For `VETH_OFFSETS` in the XDP program. Since Linux 6.3.
-    pub veth_tag: Option<[u32; 2]>,
+    /// Since Linux 6.3.
+    pub veth_tag: Option<VethFields>,
     /// For the program `ripwire_peer`.
     pub veth_peer: Option<[u32; 3]>,
 }
@@ -36,14 +37,25 @@ pub static FIELDS: LazyLock<Fields> = LazyLock::new(|| {
             netns_cookie: offset(net, "net_cookie")?,
         })
     };
+    let private =
+        offset(device, "priv").or(size(device).map(|it| it.next_multiple_of(NETDEV_ALIGN)));
     let veth_tag = || {
         // Veths began to keep the buffer there in the release that brought this field.
         offset(device, "xdp_metadata_ops")?;
-        Some([size(xdp)?, offset(buffer, "vlan_all")?])
+        Some(VethFields {
+            buffer: size(xdp)?,
+            tag: offset(buffer, "vlan_all")?,
+            queue: offset(xdp, "rxq")?,
+            device: offset(types.structure("xdp_rxq_info"), "dev")?,
+            private: private?,
+            features: offset(device, "features")?,
+            tag_features: Device::open("lo")
+                .ok()?
+                .feature_bits(Feature::TxVlan)
+                .ok()?,
+        })
     };
     let veth_peer = || {
-        let private =
-            offset(device, "priv").or(size(device).map(|it| it.next_multiple_of(NETDEV_ALIGN)));
         Some([
             offset(buffer, "dev")?,
             private?,

@@ -53,10 +53,10 @@ pub fn load(pins: &Pins) -> Result<Loaded, Error> {
     }
 
     // A kernel in lockdown refuses a program that may read its memory.
-    let veth_offsets = FIELDS.veth_tag.filter(|_| sees_hidden_tags());
-    let veth_offsets = veth_offsets.unwrap_or_default();
+    let veth_fields = FIELDS.veth_tag.filter(|_| sees_hidden_tags());
+    let veth_fields: [u64; 4] = bytemuck::must_cast(veth_fields.unwrap_or_default());
     let mut loader = EbpfLoader::new();
-    loader.override_global("VETH_OFFSETS", &veth_offsets, true);
+    loader.override_global("VETH_FIELDS", &veth_fields, true);
     // The program has no CO-RE relocation, so it needs none of the kernel's types.
     loader.btf(None);
     for name in PINNED {

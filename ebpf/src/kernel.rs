@@ -7,6 +7,7 @@ use aya_ebpf::helpers;
 use aya_ebpf::programs::{TcContext, XdpContext};
 use bytemuck::Pod;
 use forward::layout::ONE_BUFFER;
+use forward::layout::VethFields;
 use forward::offload::{self, Checksum};
 use forward::trace::{SNAP_LENGTH, Verdict};
 use forward::{Choice, Frame, Question};
@@ -18,14 +19,15 @@ use crate::maps::rw_trace;
 #[unsafe(no_mangle)]
 static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 
-/// Set by the loader: where a veth keeps the socket buffer behind its `xdp_buff`, and where that keeps its VLAN tag.
+/// A [`VethFields`], as words. Set by the loader.
 #[unsafe(no_mangle)]
-static VETH_OFFSETS: [u32; 2] = [0; 2];
+static VETH_FIELDS: [u64; 4] = [0; 4];
 
+/// The verifier sees these as constants.
 #[inline(always)]
-pub fn veth_offsets() -> [u32; 2] {
-    // SAFETY: the static is never written once the program is loaded.
-    unsafe { (&raw const VETH_OFFSETS).read_volatile() }
+pub fn veth_fields() -> &'static VethFields {
+    // SAFETY: the types have one size and alignment, and any bits make either.
+    unsafe { &*core::hint::black_box(&raw const VETH_FIELDS).cast() }
 }
 
 pub struct Packet(pub XdpContext);

@@ -5,6 +5,8 @@
     reason = "these are the names that bpftool shows"
 )]
 
+use core::cell::Cell;
+
 use core::arch::asm;
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
@@ -39,6 +41,8 @@ static rw_trace_filter: Table<Filter, 1> = Array::new();
 static rw_snapshots: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 #[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
 static rw_routes_v4: LpmTrie<[u8; 4], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
 #[btf_map]
@@ -75,6 +79,13 @@ impl Maps {
     #[inline(always)]
     pub fn queue(self, slot: u32) -> Option<&'static Shared<Queue>> {
         entry(&rw_queues, slot)
+    }
+
+    /// When this CPU last looked at a veth's peer.
+    #[inline(always)]
+    pub fn peer_believed_at(self, port_slot: u32) -> Option<&'static Cell<u64>> {
+        // SAFETY: the entry is this CPU's own, and XDP programs do not interrupt each other.
+        (rw_peer_ticks.get_ptr_mut(port_slot)).map(|entry| unsafe { &*entry.cast() })
     }
 
     /// It is written only while tracing is off.

@@ -27,7 +27,7 @@ pub fn receive(mut packet: Packet) -> Option<u32> {
     };
 
     let has_hidden_tag =
-        settings.mode == XdpMode::NativeVeth as u8 && veth::has_hidden_tag(&packet);
+        settings.mode == XdpMode::NativeVeth as u8 && veth::has_hidden_tag(maps, slot, &packet);
     let arrival = if has_hidden_tag {
         Err(Reason::UnknownInterface)
     } else {

@@ -1,21 +1,49 @@
 //! What a veth tells through no interface of its own, read from the kernel's memory.
 
+use core::cell::Cell;
+
 use aya_ebpf::programs::TcContext;
 
 use crate::kernel::{self, Packet, read_kernel};
+use crate::maps::Maps;
 
-/// Whether the frame is a socket buffer with a VLAN tag beside it, or cannot be told from one.
+/// Whether the frame has a VLAN tag beside it, or cannot be told from one that has.
+///
+/// Reading the kernel's memory costs a third as much as forwarding. So a peer that keeps its tags inside its frames is
+/// believed until the next timer tick.
+#[inline(always)]
+pub fn has_hidden_tag(maps: Maps, port_slot: u32, packet: &Packet) -> bool {
+    let (Some(believed_at), tick) = (maps.peer_believed_at(port_slot), kernel::tick()) else {
+        return true;
+    };
+    believed_at.get() != tick && look_for_tag(packet, believed_at, tick)
+}
+
 #[inline(never)]
-pub fn has_hidden_tag(packet: &Packet) -> bool {
-    let [buffer_at, tag_at] = kernel::veth_offsets();
-    // The verifier drops the rest then, which a kernel in lockdown would refuse.
-    if buffer_at == 0 {
+fn look_for_tag(packet: &Packet, believed_at: &Cell<u64>, tick: u64) -> bool {
+    let (fields, context) = (kernel::veth_fields(), packet.0.ctx as u64);
+    let field = |structure: u64, offset: u32| read_kernel::<u64>(structure + u64::from(offset));
+    let peers_features = || {
+        let veth = field(field(context, fields.queue)?, fields.device)?;
+        field(field(veth, fields.private)?, fields.features)
+    };
+    // Without the fields the verifier drops the reads, which a kernel in lockdown would refuse.
+    if fields.buffer == 0 {
+        believed_at.set(tick);
         return false;
     }
-    match read_kernel::<u64>(packet.0.ctx as u64 + u64::from(buffer_at)) {
+    // A peer that hides tags is not asked again within the tick either.
+    if believed_at.get() != !tick {
+        let keeps_tags = peers_features().is_some_and(|it| it & fields.tag_features == 0);
+        believed_at.set(if keeps_tags { tick } else { !tick });
+        if keeps_tags {
+            return false;
+        }
+    }
+    match field(context, fields.buffer) {
         // The peer's own XDP program has sent it.
         Some(0) => false,
-        Some(buffer) => read_kernel::<u32>(buffer + u64::from(tag_at)) != Some(0),
+        Some(buffer) => read_kernel::<u32>(buffer + u64::from(fields.tag)) != Some(0),
         None => true,
     }
 }

@@ -10,6 +10,7 @@ mod queue;
 mod shared;
 mod snapshot;
 mod state;
+mod veth;
 
 pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
@@ -26,6 +27,7 @@ pub use queue::{
 pub use shared::{Shared, Word};
 pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, PAGE, Page, SNAPSHOT_MAP_FLAGS, Snapshot};
 pub use state::{KernelOffsets, LEASE_NS, State};
+pub use veth::VethFields;
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.
 pub const VERSION: u64 = 2;
