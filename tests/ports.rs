@@ -50,6 +50,10 @@ fn a_tag_beside_a_veths_frame_does_not_pass_for_none(engine: &str) -> Result<()>
     };
     let (mut frame, tap) = (datagram.frame(b"for VLAN 99"), Tap::open(&wire)?);
     eth0.ethtool()?.set_feature(Feature::TxVlan, true)?;
+    // The program believes the peer's last word until the next timer tick.
+    let tick = || rustix::time::clock_gettime(rustix::time::ClockId::MonotonicCoarse);
+    let changed = tick();
+    wait_until("the timer has ticked", || Ok(tick() != changed))?;
     frame.splice(12..12, [0x81, 0, 0, 99]);
     wait_until("the tagged frames are left to Linux", || {
         (0..5).try_for_each(|_| tap.send(&frame))?;

@@ -115,7 +115,8 @@ impl Ripwire {
                 .flatten()
             {
                 Some(status) => Ok(Some(Some(status))),
-                None if !socket.exists() => Ok(None),
+                // A test may have mounted `run_dir` where only the node sees it.
+                None if !socket.exists() && !self.log().contains("ready:") => Ok(None),
                 None => self.text("show status").map(|_| Some(None)),
             },
         )?;

@@ -106,8 +106,9 @@ fn through_veth_with_two_queues() -> Result<()> {
 #[ignore = "needs cargo xtask vm"]
 fn the_search_finds_a_known_limit() -> Result<()> {
     let rig = Rig::on_veth()?;
+    // Under emulation the sender falls behind and catches up, in bursts that nftables would not allow by default.
     let limit = "add table ip t ; add chain ip t c { type filter hook forward priority 0 ; } ; \
-                 add rule ip t c limit rate over 300/second drop";
+                 add rule ip t c limit rate over 300/second burst 100 packets drop";
     stdout_of(rig.router.command("nft").arg(limit))?;
     let search = rig.run(
         &[

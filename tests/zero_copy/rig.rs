@@ -174,6 +174,7 @@ pub fn deliver(
     receiver.set_read_timeout(Some(PATIENCE / 3))?;
     let (mut noise, mut buffer, mut sent) = (vec![0; 1 << 15], vec![0; 1 << 14], 0);
     fastrand::Rng::with_seed(0).fill(&mut noise);
+    let mut windows_out_of_order = 0;
     for (family, headers) in [(Family::V4, 28), (Family::V6, 48)] {
         let target = (address(family), receiver.local_addr()?.port());
         // Each starts elsewhere in the noise, so what is left of an earlier packet cannot pass for it.
@@ -183,19 +184,26 @@ pub fn deliver(
             for payload in window {
                 sender.send_to(payload, target)?;
             }
-            for &payload in window {
-                let packet = || format!("{} bytes to {}", headers + payload.len(), target.0);
+            let (mut awaited, mut is_in_order) = (window.to_vec(), true);
+            while let Some(first) = awaited.first() {
+                let packet = format!("{} bytes to {}", headers + first.len(), target.0);
                 let length = (receiver.recv(&mut buffer))
-                    .with_context(|| format!("the packet of {} was lost", packet()))?;
-                ensure!(
-                    &buffer[..length] == payload,
-                    "in place of the packet of {} came another, of {} bytes",
-                    packet(),
-                    headers + length
-                );
+                    .with_context(|| format!("the packet of {packet} was lost"))?;
+                let turn = awaited.iter().position(|it| **it == buffer[..length]);
+                let turn = turn.with_context(|| {
+                    format!("in place of the packet of {packet} came one that was not sent")
+                })?;
+                awaited.remove(turn);
+                is_in_order &= turn == 0;
             }
+            windows_out_of_order += u32::from(!is_in_order);
         }
         sent += payloads.len() as u64;
     }
+    // On virtio-net one checksum in 65,536 looks unfinished. Linux forwards that packet, ahead of the worker's.
+    ensure!(
+        windows_out_of_order <= 2,
+        "packets overtook others {windows_out_of_order} times"
+    );
     Ok(sent)
 }

@@ -93,6 +93,7 @@ fn igb_past_its_limit_is_left_to_linux_and_told_so() -> Result<()> {
     assert!(status.contains("up to an MTU of 3046"), "{status}");
     for family in Family::BOTH {
         wait_until_reaches(&rig.net.alice, &rig.net.bob, Line::bob(family))?;
+        wait_until_reaches(&rig.net.bob, &rig.net.alice, Line::alice(family))?;
     }
     rig.cross(&lengths_up_to(9000))?;
     assert!(bound(&rig.net.router)?.is_empty());

@@ -65,8 +65,8 @@ fn two_workers_serve_the_queues_of_igb_as_they_grow() -> Result<()> {
 #[ignore = "needs cargo xtask vm"]
 fn igb_and_virtio_share_a_worker_and_its_frames() -> Result<()> {
     let net = line([Model::Igb, Model::Virtio], 1500)?;
+    set_queues(&net.west, 1)?;
     let rig = Rig::on(net, &config("cpus = [0, 1]"))?;
-    spread_by_ports(&rig, "west")?;
     every_queue_forwards(&rig)?;
     // A worker needs a queue of its own on every port.
     assert_eq!(rig.workers()?, [0]);

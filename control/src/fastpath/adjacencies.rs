@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
 use linux::netlink::Raw;
-use linux::netlink::packet::NLM_F_CREATE;
+use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
 
 use super::interfaces::ServedMap;
 use crate::kernel::Family;
@@ -142,10 +142,15 @@ impl Adjacencies {
             .map(|(key, &i)| (key, &slots.hosts[i as usize]));
         let mut requests = Vec::new();
         for (key, _) in gateways.chain(hosts).filter(|(_, slot)| slot.take_used()) {
-            let entry = state.neighbors.get(key);
-            if entry.is_none_or(|entry| !entry.hands_off && (entry.stale || entry.mac.is_none())) {
-                requests.push((mark_as_used(*key), NLM_F_CREATE));
-            }
+            let flags = match state.neighbors.get(key) {
+                // The mark would undo a permanent entry that somebody is adding just now.
+                None => NLM_F_CREATE | NLM_F_EXCL,
+                Some(entry) if !entry.hands_off && (entry.stale || entry.mac.is_none()) => {
+                    NLM_F_CREATE
+                }
+                Some(_) => continue,
+            };
+            requests.push((mark_as_used(*key), flags));
         }
         requests
     }
