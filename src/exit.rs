@@ -19,6 +19,11 @@ pub enum Failure {
 }
 
 pub fn code(error: &anyhow::Error) -> ExitCode {
+    match error.downcast_ref() {
+        Some(config::Failure::InvalidConfiguration(_)) => return ExitCode::from(3),
+        Some(config::Failure::NotPermitted(_)) => return ExitCode::from(5),
+        None => {}
+    }
     let code = match (error.downcast_ref(), error.downcast_ref()) {
         (Some(Failure::Usage(_)), _)
         | (_, Some(Error::Refused(Refusal::NoSuchInterface { .. }))) => 2,

@@ -2,9 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+extern crate config;
+
 mod cli;
 mod commands;
-mod config;
 mod daemon;
 mod demo;
 mod exit;

@@ -2,8 +2,6 @@
 
 use control::process::Source;
 
-use crate::config;
-
 const SECRET: &str = "hunter2";
 
 pub fn run(data: &[u8]) -> bool {

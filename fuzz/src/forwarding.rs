@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use forward::Choice;
 use forward::layout::{Owner, ReversePath};
 
-use crate::router::{EAST, EAST_VLAN, Router, WEST, ifindex, own_mac, policy};
+use fixture::{EAST, EAST_VLAN, Router, WEST, ifindex, own_mac, policy};
 
 static ROUTER: LazyLock<Router> = LazyLock::new(|| {
     let mut router = Router::new();

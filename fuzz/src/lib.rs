@@ -10,21 +10,6 @@ pub mod netlink;
 pub mod rip;
 pub mod saved_state;
 
-// The binary has no library, so its configuration reader is compiled again here.
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/config/mod.rs"]
-mod config;
-#[allow(dead_code)]
-#[path = "../../src/exit.rs"]
-mod exit;
-#[path = "../../src/output/escape.rs"]
-mod output;
-
-#[allow(dead_code)]
-#[path = "../../forward/tests/packets/router.rs"]
-mod router;
-use ::forward;
-
 pub struct Target {
     pub name: &'static str,
     pub run: fn(&[u8]) -> bool,

@@ -11,7 +11,6 @@ use control::speaker;
 use control::speaker::report::{QueriedRoute, Query};
 use ipnet::IpNet;
 
-use crate::exit::Failure;
 use crate::output::{Cell, Output, Table};
 use crate::{cli, config};
 
@@ -48,7 +47,7 @@ pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()
         timeout_ms: options.timeout.as_millis() as u64,
     };
     let routes = match config::locate(file).map(|it| Client::new(&it).query(query.clone())) {
-        Err(Failure::NotPermitted(_))
+        Err(config::Failure::NotPermitted(_))
         | Ok(Err(
             Error::NotRunning(_) | Error::Closed(_) | Error::Refused(Refusal::NotPermitted),
         )) => ask_alone(query, file)?,
@@ -74,7 +73,7 @@ fn ask_alone(query: Query, file: &Path) -> anyhow::Result<Vec<QueriedRoute>> {
     let mut handicaps = Vec::from_iter(lack_of_port(query.router));
     let rip = match config::load(file) {
         Ok((_, settings)) => settings.speaker.rip,
-        Err(Failure::NotPermitted(_)) => {
+        Err(config::Failure::NotPermitted(_)) => {
             handicaps.push(
                 "this user cannot read the keys, so the question was not signed (run this as root)"
                     .into(),

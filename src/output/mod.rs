@@ -1,6 +1,5 @@
 //! Standard output, for people and for scripts.
 
-mod escape;
 mod screen;
 mod table;
 pub mod units;
@@ -14,7 +13,7 @@ use anyhow::Context;
 use forward::Fate;
 use serde::Serialize;
 
-pub use escape::printable;
+pub use config::printable;
 pub use screen::Screen;
 pub use table::{Cell, Table};
 

@@ -1,15 +1,13 @@
 //! Single packets through the four steps. The whole-system tests hold the same code against Linux itself.
 
 mod packet;
-mod router;
 
 use fastrand::Rng;
-use ripwire_forward as forward;
 use ripwire_forward::layout::{Hop, Owner, Policy, ReversePath};
 use ripwire_forward::{Choice, Reason};
 
+use fixture::{EAST, EAST_VLAN, Router, WEST, ifindex, policy};
 use packet::{Packet, octets, sum, udp};
-use router::{EAST, EAST_VLAN, Router, WEST, ifindex, policy};
 
 /// A packet of each family, from the network behind one neighbour to that behind another.
 fn between(from: u8, to: u8) -> [Packet; 2] {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ripwire_forward::layout::InterfaceKey;
 
-use crate::router::{neighbor_mac, own_mac};
+use fixture::{neighbor_mac, own_mac};
 
 #[derive(Clone, Debug)]
 pub struct Packet {

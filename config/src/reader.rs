@@ -12,7 +12,7 @@ use toml::de::{DeTable, DeValue};
 use toml::value::Datetime;
 
 use super::difference::render;
-use crate::output::printable;
+use super::escape::printable;
 
 /// The mistakes found so far, each with its offset in the text.
 pub type Mistakes = RefCell<Vec<(usize, String)>>;

@@ -1,7 +1,10 @@
 //! The configuration file: from bytes to the settings of each part.
 
+#![forbid(unsafe_code)]
+
 mod difference;
 pub mod encoding;
+mod escape;
 mod interface;
 mod reader;
 mod rip;
@@ -24,15 +27,25 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub use self::difference::difference;
+pub use self::escape::printable;
 pub use self::reader::nearest;
 use self::reader::{Mistakes, Value};
-use crate::exit::Failure;
 
 pub const DEFAULT_FILE: &str = "/etc/ripwire/ripwire.toml";
 const DEFAULT_RUN_DIR: &str = "/run/ripwire";
 const LARGEST_FILE: u64 = 1 << 20;
 const LARGEST_SECRET_FILE: u64 = 4096;
 const MOST_MISTAKES_SHOWN: usize = 20;
+
+/// Why a configuration cannot be had.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}")]
+    InvalidConfiguration(String),
+    /// Another user could read it.
+    #[error("{0}")]
+    NotPermitted(String),
+}
 
 /// Reads and checks the operator's file, with the files that it names.
 pub fn load(file: &Path) -> Result<(Source, Settings), Failure> {
