@@ -51,9 +51,8 @@ fn mark_characters(object: &Path) -> Result<()> {
     Ok(fs::write(object, bytes)?)
 }
 
-pub fn lint() -> Result<()> {
-    run(&mut cargo("fmt --check --manifest-path ebpf/Cargo.toml"))?;
-    run(bpf_cargo("clippy")?.args(["--", "--deny", "warnings"]))
+pub fn clippy() -> Result<Command> {
+    bpf_cargo("clippy")
 }
 
 fn output_dir() -> PathBuf {

@@ -4,10 +4,14 @@
 
 mod ebpf;
 mod fuzz;
+mod lint;
 mod package;
 mod picture;
 mod shell;
 mod vm;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
@@ -35,8 +39,13 @@ enum Chore {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Run rustfmt and clippy, with warnings denied
+    /// Run rustfmt and clippy, and check imports, dependencies and licences
     Lint,
+    /// Run only the lint that finds modules which import each other
+    Circles {
+        #[arg(default_value = shell::root().as_os_str())]
+        checkout: PathBuf,
+    },
     /// Build the .deb and the static tarball
     Package,
     /// Run the demo, and draw its output for the README
@@ -63,12 +72,22 @@ enum Chore {
     },
 }
 
-fn main() -> Result<()> {
-    match Chore::parse() {
+fn main() -> ExitCode {
+    let Err(error) = perform(Chore::parse()) else {
+        return ExitCode::SUCCESS;
+    };
+    // Returning the error would add a backtrace, which says nothing of why a chore failed.
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn perform(chore: Chore) -> Result<()> {
+    match chore {
         Chore::Ebpf => ebpf::build(),
         Chore::Test { arguments } => test(&arguments),
         Chore::Bench { arguments } => bench(&arguments),
-        Chore::Lint => lint(),
+        Chore::Lint => lint::all(),
+        Chore::Circles { checkout } => lint::circles(&checkout),
         Chore::Package => package::build().map(drop),
         Chore::Picture => picture::draw(),
         Chore::Vm { machine, arguments } => vm::test(machine, &arguments),
@@ -112,12 +131,4 @@ fn bench(arguments: &[String]) -> Result<()> {
         "build --release --locked --package ripwire --package ripwire-bench",
     ))?;
     run(shell::as_root(shell::target_dir().join("release/ripwire-bench")).args(arguments))
-}
-
-fn lint() -> Result<()> {
-    run(&mut cargo("fmt --all --check"))?;
-    run(&mut cargo(
-        "clippy --workspace --all-targets --features ripwire-fuzz/libfuzzer-sys --locked -- --deny warnings",
-    ))?;
-    ebpf::lint()
 }
