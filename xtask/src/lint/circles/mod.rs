@@ -9,6 +9,7 @@ mod resolve;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
@@ -23,7 +24,7 @@ pub fn check(checkout: &Path, packages: &[Package]) -> Result<()> {
     let mut circles = Vec::new();
     for target in packages.iter().flat_map(|package| &package.targets) {
         let root = target.src_path.strip_prefix(checkout)?;
-        let read = |file: &Path| modules::from_disk(&checkout.join(file));
+        let read = |file: &Path| fs::read_to_string(checkout.join(file)).ok();
         circles.extend(find(&modules::load(root, &read)?));
     }
     ensure!(

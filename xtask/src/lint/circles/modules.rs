@@ -1,13 +1,12 @@
 //! A crate's tree of modules: the names that each binds, and the paths that it mentions.
 
 use std::collections::HashSet;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use proc_macro2::{Ident, Spacing, TokenStream, TokenTree};
 use syn::visit::{self, Visit};
-use syn::{Item, UseTree};
+use syn::{Expr, ExprLit, Item, Lit, UseTree};
 
 /// An index into the crate's modules. The root is 0.
 pub type Id = usize;
@@ -48,10 +47,6 @@ pub fn load(file: &Path, read: &dyn Fn(&Path) -> Option<String>) -> Result<Vec<M
     };
     loader.load_first_of(&[file.to_owned()])?;
     loader.outcome.map(|()| loader.modules)
-}
-
-pub fn from_disk(file: &Path) -> Option<String> {
-    fs::read_to_string(file).ok()
 }
 
 struct Loader<'a> {
@@ -169,14 +164,21 @@ impl Visit<'_> for Loader<'_> {
             ..Module::default()
         });
         self.current = child;
-        self.folder.push(item.ident.to_string());
-        let files = [self.folder.with_extension("rs"), self.folder.join("mod.rs")];
+        let outer_folder = self.folder.clone();
+        let files = if let Some(path) = path_attribute(item) {
+            let file = self.modules[parent].file.with_file_name(path);
+            self.folder = file.with_file_name("");
+            vec![file]
+        } else {
+            self.folder.push(item.ident.to_string());
+            vec![self.folder.with_extension("rs"), self.folder.join("mod.rs")]
+        };
         if let Some((_, items)) = &item.content {
             items.iter().for_each(|item| self.visit_item(item));
         } else if let Err(error) = self.load_first_of(&files) {
             self.outcome = Err(error);
         }
-        self.folder.pop();
+        self.folder = outer_folder;
         self.current = parent;
     }
 
@@ -204,6 +206,17 @@ impl Visit<'_> for Loader<'_> {
     }
 
     fn visit_attribute(&mut self, _: &syn::Attribute) {}
+}
+
+fn path_attribute(item: &syn::ItemMod) -> Option<String> {
+    let attribute = item.attrs.iter().find(|it| it.path().is_ident("path"))?;
+    match &attribute.meta.require_name_value().ok()?.value {
+        Expr::Lit(ExprLit {
+            lit: Lit::Str(path),
+            ..
+        }) => Some(path.value()),
+        _ => None,
+    }
 }
 
 fn words(path: &[&Ident]) -> Vec<String> {

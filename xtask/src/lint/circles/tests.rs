@@ -57,8 +57,8 @@ fn a_long_circle_is_told_with_its_files_and_lines() {
             "src/lib.rs" => "mod top;",
             "src/top/mod.rs" => "mod a; mod b; mod c; mod user;",
             "src/top/a.rs" => "use super::b;",
-            "src/top/b.rs" => "mod part;",
-            "src/top/b/part.rs" => "\nuse crate::top::c::C;",
+            "src/top/b.rs" => "#[path = \"../part.rs\"] mod part;",
+            "src/top/../part.rs" => "\nuse crate::top::c::C;",
             "src/top/c.rs" | "src/top/user.rs" => "use super::a;",
             _ => return None,
         };
@@ -68,7 +68,7 @@ fn a_long_circle_is_told_with_its_files_and_lines() {
         find(&modules::load("src/lib.rs".as_ref(), &read).unwrap()),
         ["src/lib.rs: top::a, top::b, top::c
   top::a uses top::b at src/top/a.rs:1 (super::b)
-  top::b uses top::c at src/top/b/part.rs:2 (crate::top::c::C)
+  top::b uses top::c at src/top/../part.rs:2 (crate::top::c::C)
   top::c uses top::a at src/top/c.rs:1 (super::a)"]
     );
 }
