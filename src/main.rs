@@ -4,6 +4,7 @@
 
 extern crate config;
 
+mod arguments;
 mod cli;
 mod commands;
 mod daemon;
@@ -14,10 +15,11 @@ mod output;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use control::run_dir::Role;
 
-use crate::cli::{Cli, Command, Route};
+use crate::arguments::Route;
+use crate::cli::{Cli, Command};
 use crate::commands::{change, check, doctor, generate, query, route, show, top, trace};
 use crate::output::{BAD, Output};
 
@@ -66,6 +68,6 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Trace(options) => trace::run(&options, &run_dir()?, out),
         Command::Top(options) => top::run(&options, &run_dir()?, out),
         Command::Detach => change::detach(file, out),
-        Command::Generate { folder } => generate::run(&folder),
+        Command::Generate { folder } => generate::run(Cli::command(), &folder),
     }
 }

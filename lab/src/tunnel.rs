@@ -7,7 +7,7 @@ use std::thread;
 use anyhow::Result;
 use rustix::event::{PollFd, PollFlags, poll};
 
-use crate::{End, sys};
+use crate::{End, tun};
 
 /// Two tun devices, and a thread that carries packets between them until this is dropped.
 pub struct Tunnel {
@@ -58,7 +58,7 @@ fn open((node, name): End, kind: libc::c_int) -> Result<File> {
             .write(true)
             .open("/dev/net/tun")?)
     })?;
-    sys::attach_tun(&device, name, kind)?;
+    tun::attach(&device, name, kind)?;
     node.port(name)?.set_up(true)?;
     Ok(device)
 }

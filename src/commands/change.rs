@@ -12,7 +12,7 @@ use control::run_dir::{Role, RunDir};
 use serde_json::json;
 
 use super::reach;
-use crate::cli::Switch;
+use crate::arguments::Switch;
 use crate::config;
 use crate::daemon::{cleanup, preflight, privileges, restart};
 use crate::exit::Failure;

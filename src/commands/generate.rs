@@ -4,22 +4,20 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::Context;
-use clap::CommandFactory;
+use clap::Command;
 use clap_complete::Shell;
 
-use crate::cli::Cli;
-
-pub fn run(folder: &Path) -> anyhow::Result<()> {
-    write(folder).with_context(|| format!("cannot write into {}", folder.display()))
+pub fn run(command: Command, folder: &Path) -> anyhow::Result<()> {
+    write(command, folder).with_context(|| format!("cannot write into {}", folder.display()))
 }
 
-fn write(folder: &Path) -> std::io::Result<()> {
+fn write(command: Command, folder: &Path) -> std::io::Result<()> {
     let (pages, completions) = (folder.join("man"), folder.join("completions"));
     fs::create_dir_all(&pages)?;
     fs::create_dir_all(&completions)?;
-    clap_mangen::generate_to(Cli::command(), pages)?;
+    clap_mangen::generate_to(command.clone(), pages)?;
     for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
-        clap_complete::generate_to(shell, &mut Cli::command(), "ripwire", &completions)?;
+        clap_complete::generate_to(shell, &mut command.clone(), "ripwire", &completions)?;
     }
     Ok(())
 }

@@ -12,7 +12,7 @@ use control::speaker::report::{QueriedRoute, Query};
 use ipnet::IpNet;
 
 use crate::output::{Cell, Output, Table};
-use crate::{cli, config};
+use crate::{arguments, config};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -20,10 +20,10 @@ pub struct Options {
     #[arg(value_parser = scoped_address)]
     router: (IpAddr, Option<String>),
     /// Ask about these prefixes only
-    #[arg(value_name = "PREFIX", value_parser = cli::prefix)]
+    #[arg(value_name = "PREFIX", value_parser = arguments::prefix)]
     prefixes: Vec<IpNet>,
     /// How long to wait for the first answer
-    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = cli::duration)]
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = arguments::duration)]
     timeout: Duration,
 }
 

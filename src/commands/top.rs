@@ -10,17 +10,17 @@ use control::run_dir::RunDir;
 use forward::{Fate, Reason};
 use serde::Serialize;
 
-use crate::cli;
+use crate::arguments;
 use crate::output::units::{count, scaled};
 use crate::output::{BAD, Cell, FAINT, Output, Screen, Table, WARNING, printable};
 
 #[derive(clap::Args)]
 pub struct Options {
     /// The time between two readings
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = cli::duration)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = arguments::duration)]
     interval: Duration,
     /// Print this many readings, one below the other, and end
-    #[arg(short = 'n', long, value_name = "N", value_parser = cli::count)]
+    #[arg(short = 'n', long, value_name = "N", value_parser = arguments::count)]
     count: Option<u64>,
 }
 

@@ -7,7 +7,7 @@ mod screen;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use lab::{Family, Stream};
+use lab_core::{Family, Stream};
 
 use crate::exit::Failure;
 use crate::output::Output;
@@ -52,7 +52,9 @@ fn perform(screen: &mut Screen) -> Result<()> {
 
 fn learn(ring: &mut Ring, screen: &mut Screen) -> Result<()> {
     let began = Instant::now();
-    ring.routers.iter_mut().try_for_each(lab::Ripwire::launch)?;
+    ring.routers
+        .iter_mut()
+        .try_for_each(lab_core::Ripwire::launch)?;
     for router in &mut ring.routers {
         router.wait_until_ready()?;
         for network in Family::BOTH.into_iter().flat_map(Ring::host_networks) {
@@ -93,7 +95,7 @@ fn heal(ring: &Ring, screen: &mut Screen) -> Result<()> {
 
 fn stop(mut ring: Ring) -> Result<()> {
     for router in &mut ring.routers {
-        router.supervisor()?.signal(lab::Signal::TERM)?;
+        router.supervisor()?.signal(lab_core::Signal::TERM)?;
     }
     for router in &mut ring.routers {
         let (status, name) = (router.supervisor()?.wait()?, router.node().name());
@@ -116,7 +118,7 @@ fn stop(mut ring: Ring) -> Result<()> {
 fn wait_for_route_to_bob(ring: &Ring, port: &str) -> Result<()> {
     Family::BOTH.into_iter().try_for_each(|family| {
         let question = format!("route get {}", Ring::bob_address(family));
-        lab::wait_within(
+        lab_core::wait_within(
             Duration::from_secs(15),
             &format!("r1 routes {family} by {port}"),
             || {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use lab::{Family, Flood, Sink};
+use lab_core::{Family, Flood, Sink};
 
 use super::ring::{self, Ring};
 use super::screen::{Screen, bar};
@@ -47,7 +47,7 @@ pub fn show(ring: &Ring, screen: &mut Screen) -> Result<()> {
 /// The packets a second that reach bob.
 fn measure(ring: &Ring, sink: &mut Sink, forwarder: Forwarder, family: Family) -> Result<f64> {
     let (source, destination) = (Ring::alice_address(family), Ring::bob_address(family));
-    lab::wait_until_reaches(&ring.alice, &ring.bob, destination)?;
+    lab_core::wait_until_reaches(&ring.alice, &ring.bob, destination)?;
     let gateway = ring.routers[0].node().port("to-alice")?.mac()?;
     let mut flood = Flood::new(
         &ring.alice.port("eth0")?,

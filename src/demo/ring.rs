@@ -4,7 +4,7 @@ use std::env;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use lab::{Family, Lab, Node, Port, Ripwire};
+use lab_core::{Family, Lab, Node, Port, Ripwire};
 
 pub const PICTURE: &str = "\
 alice ── r1 ────── r2 ── bob
@@ -31,12 +31,12 @@ impl Ring {
         let nodes: Vec<_> = (1..=ROUTERS)
             .map(|number| lab.router(&format!("r{number}")))
             .collect::<Result<_>>()?;
-        lab::attach_host(ALICE_NETWORK, (&nodes[0], "to-alice"), &alice)?;
-        lab::attach_host(BOB_NETWORK, (&nodes[1], "to-bob"), &bob)?;
+        lab_core::attach_host(ALICE_NETWORK, (&nodes[0], "to-alice"), &alice)?;
+        lab_core::attach_host(BOB_NETWORK, (&nodes[1], "to-bob"), &bob)?;
         for (network, (node, next)) in
             (FIRST_RING_NETWORK..).zip(nodes.iter().zip(nodes.iter().cycle().skip(1)))
         {
-            lab::join(
+            lab_core::join(
                 network,
                 (node, &port_towards(next)),
                 (next, &port_towards(node)),
@@ -73,7 +73,7 @@ impl Ring {
         family.address(BOB_NETWORK, 2)
     }
 
-    pub fn host_networks(family: Family) -> [lab::IpNet; 2] {
+    pub fn host_networks(family: Family) -> [lab_core::IpNet; 2] {
         [ALICE_NETWORK, BOB_NETWORK].map(|network| family.network(network))
     }
 }

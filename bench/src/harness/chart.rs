@@ -1,6 +1,6 @@
 //! Draws a table as groups of horizontal bars.
 
-use super::report::{Table, rounded};
+use super::table::{Table, rounded};
 
 const WIDTH: f64 = 820.0;
 const MARGIN: f64 = 16.0;

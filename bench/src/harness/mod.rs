@@ -3,6 +3,7 @@
 mod chart;
 mod page;
 mod report;
+mod table;
 
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -14,7 +15,8 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::{NamedTempFile, TempPath};
 
 pub use page::{FIGURES, rewrite_page};
-pub use report::{Figure, Goal, Report, Table};
+pub use report::{Goal, Report};
+pub use table::{Figure, Table};
 
 /// One run of one suite.
 pub struct Bench {

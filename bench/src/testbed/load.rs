@@ -5,10 +5,10 @@ use std::thread::yield_now;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use lab::{Datagram, Flood, Tap};
+use lab::{Flood, Tap};
 
 use super::turns::as_sender;
-use super::{Contender, Testbed, WEST, Workload};
+use super::{Contender, Testbed, WEST, Workload, smallest_frame};
 
 pub const PROBE_PORT: u16 = 7;
 /// Frames that refill the caches after the other contenders' turns, as a multiple of those measured.
@@ -131,9 +131,4 @@ struct Tally {
     received: u64,
     by_linux: u64,
     counted: Option<u64>,
-}
-
-/// 64 bytes on the wire, or the 66 that IPv6 needs.
-pub fn smallest_frame(headers: Datagram) -> Vec<u8> {
-    headers.frame(&[0; 18][..60_usize.saturating_sub(headers.header_length())])
 }

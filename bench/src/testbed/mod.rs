@@ -24,9 +24,8 @@ use linux::netlink::packet::{NLM_F_CREATE, NLM_F_REPLACE};
 
 use crate::harness::{Bench, ripwire_binary};
 use crate::prefixes::Version;
-pub use load::smallest_frame;
 use peers::{Exit, Reflector};
-pub use workload::{Gateway, Workload};
+pub use workload::{Gateway, Workload, smallest_frame};
 
 const WEST: u8 = 1;
 const EAST: u8 = 2;

@@ -8,10 +8,14 @@ use ipnet::IpNet;
 use lab::{Datagram, Family, Mac};
 use prefix_trie::joint::JointPrefixMap;
 
-use super::smallest_frame;
 use crate::prefixes::{Prefix, Version};
 
 const GATEWAYS: u8 = 64;
+
+/// 64 bytes on the wire, or the 66 that IPv6 needs.
+pub fn smallest_frame(headers: Datagram) -> Vec<u8> {
+    headers.frame(&[0; 18][..60_usize.saturating_sub(headers.header_length())])
+}
 
 /// One of the router's neighbours on the sink's link.
 #[derive(Clone, Copy)]

@@ -12,7 +12,7 @@ use control::api::report::RouteFilter;
 use control::kernel::report::Handoff;
 use control::run_dir::RunDir;
 
-use crate::cli::Show;
+use crate::arguments::Show;
 use crate::output::{Output, WARNING, printable};
 
 pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {

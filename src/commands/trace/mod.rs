@@ -22,7 +22,7 @@ use serde::Serialize;
 
 use self::packet::Packet;
 use self::pcap::Capture;
-use crate::cli;
+use crate::arguments;
 use crate::exit::Failure;
 use crate::output::{self, FAINT, Output, printable};
 
@@ -32,13 +32,13 @@ const MEMORY: Duration = Duration::from_millis(200);
 #[derive(clap::Args)]
 pub struct Options {
     /// Only packets from or to this address or prefix
-    #[arg(value_name = "PREFIX", value_parser = cli::prefix)]
+    #[arg(value_name = "PREFIX", value_parser = arguments::prefix)]
     either: Option<IpNet>,
     /// Only packets from this address or prefix
-    #[arg(long, value_name = "PREFIX", value_parser = cli::prefix)]
+    #[arg(long, value_name = "PREFIX", value_parser = arguments::prefix)]
     from: Option<IpNet>,
     /// Only packets to this address or prefix
-    #[arg(long, value_name = "PREFIX", value_parser = cli::prefix)]
+    #[arg(long, value_name = "PREFIX", value_parser = arguments::prefix)]
     to: Option<IpNet>,
     /// Only packets that arrive on this port
     #[arg(short, long, value_name = "PORT")]
@@ -48,7 +48,7 @@ pub struct Options {
     #[arg(hide_possible_values = true)]
     reason: Vec<String>,
     /// End after this many packets
-    #[arg(short = 'n', long, value_name = "N", value_parser = cli::count)]
+    #[arg(short = 'n', long, value_name = "N", value_parser = arguments::count)]
     count: Option<u64>,
     /// Also save the packets as they arrived; `-` sends them to standard output in place of the text
     #[arg(short = 'w', long, value_name = "FILE", value_hint = ValueHint::FilePath)]

@@ -3,14 +3,10 @@
 mod flood;
 mod frame;
 mod stream;
-mod tap;
-mod tcp;
 
 pub use flood::{Flood, IMIX, Sent, Sink};
 pub use frame::{Datagram, internet_checksum};
 pub use stream::{Pace, Stream, StreamReport, reaches, wait_until_reaches};
-pub use tap::Tap;
-pub use tcp::transfer;
 
 use std::net::{Ipv6Addr, SocketAddr, UdpSocket};
 
@@ -25,9 +21,20 @@ fn listen_udp(node: &crate::Node, port: u16) -> anyhow::Result<UdpSocket> {
 }
 
 /// Room for all that arrives while a reader waits for the processor.
-fn enlarge_receive_buffer(socket: impl std::os::fd::AsFd) -> std::io::Result<()> {
+pub fn enlarge_receive_buffer(socket: impl std::os::fd::AsFd) -> std::io::Result<()> {
     Ok(rustix::net::sockopt::set_socket_recv_buffer_size_force(
         socket,
         64 << 20,
     )?)
+}
+
+/// A raw socket in the node of a port, not yet bound to it.
+pub fn packet_socket(port: &crate::Port) -> anyhow::Result<Socket> {
+    port.node().run(|| {
+        Ok(Socket::new(
+            Domain::PACKET,
+            Type::from(libc::SOCK_RAW),
+            None,
+        )?)
+    })
 }

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags};
 use socket2::Socket;
 
-use super::{Datagram, tap};
+use super::Datagram;
 use crate::{Mac, Node, Port, sys};
 
 /// The simple IMIX, as frame sizes for [`Flood::sizes`].
@@ -56,7 +56,7 @@ impl Flood {
             destinations.iter().all(same_family),
             "a flood is of one family"
         );
-        let socket = tap::packet_socket(port)?;
+        let socket = super::packet_socket(port)?;
         sys::enable_packet_option(&socket, libc::PACKET_QDISC_BYPASS)?;
         sys::bind_to_port(&socket, port.index(), 0)?;
         let headers = Datagram {

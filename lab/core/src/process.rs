@@ -27,6 +27,22 @@ pub fn stdout_of(command: &mut Command) -> Result<String> {
     Ok(stdout.into_owned())
 }
 
+impl Node {
+    /// Runs a command line, split at white space, and returns its output if it succeeds.
+    pub fn exec(&self, line: &str) -> Result<String> {
+        let mut words = line.split_whitespace();
+        stdout_of(
+            self.command(words.next().context("an empty command line")?)
+                .args(words),
+        )
+    }
+
+    /// Starts a program from [`Node::command`] in the background, with its output in a log.
+    pub fn spawn(&self, command: &mut Command) -> Result<Process> {
+        Process::spawn(self, command)
+    }
+}
+
 /// A program in the background. Dropping it kills it.
 pub struct Process {
     name: String,
@@ -36,7 +52,7 @@ pub struct Process {
 }
 
 impl Process {
-    pub(crate) fn spawn(node: &Node, command: &mut Command) -> Result<Self> {
+    fn spawn(node: &Node, command: &mut Command) -> Result<Self> {
         let program = Path::new(command.get_program())
             .file_name()
             .unwrap_or_default();

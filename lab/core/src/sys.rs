@@ -103,28 +103,6 @@ pub fn enable_packet_option(socket: impl AsFd, option: libc::c_int) -> io::Resul
         .map(drop)
 }
 
-/// Makes an open `/dev/net/tun` the far side of a new link of the `kind` `IFF_TUN` or `IFF_TAP`.
-pub fn attach_tun(device: impl AsFd, name: &str, kind: libc::c_int) -> io::Result<()> {
-    let mut request = libc::ifreq {
-        ifr_name: [0; libc::IFNAMSIZ],
-        ifr_ifru: libc::__c_anonymous_ifr_ifru {
-            ifru_flags: (kind | libc::IFF_NO_PI) as libc::c_short,
-        },
-    };
-    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes()) {
-        *slot = byte as libc::c_char;
-    }
-    // SAFETY: `TUNSETIFF` reads and writes one `ifreq`.
-    check(unsafe {
-        libc::ioctl(
-            device.as_fd().as_raw_fd(),
-            libc::TUNSETIFF,
-            &raw mut request,
-        )
-    })
-    .map(drop)
-}
-
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 {
         Err(io::Error::last_os_error())

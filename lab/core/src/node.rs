@@ -13,18 +13,9 @@ use rustix::mount::{self, MountFlags};
 use rustix::process::Pid;
 use rustix::thread::UnshareFlags;
 
-use crate::keeper::{self, Keeper};
+use crate::Lab;
+use crate::reaper::{self, Reaper};
 use crate::sys::{self, Namespaces};
-use crate::{Lab, Process, stdout_of};
-
-/// A new namespace copies some of these from the machine, and the rest make IPv6 start at once.
-const SYSCTLS: [(&str, &str); 5] = [
-    ("ipv4/conf/*/rp_filter", "0"),
-    ("ipv6/conf/*/disable_ipv6", "0"),
-    ("ipv6/conf/*/accept_dad", "0"),
-    ("ipv6/conf/*/router_solicitations", "0"),
-    ("ipv6/conf/*/keep_addr_on_down", "1"),
-];
 
 /// The programs in it are killed when its last clone is dropped.
 #[derive(Clone)]
@@ -32,13 +23,14 @@ pub struct Node(Arc<Shared>);
 
 struct Shared {
     name: String,
-    _keeper: Keeper,
+    _reaper: Reaper,
     namespaces: Arc<Namespaces>,
     lab: Lab,
 }
 
 impl Node {
-    pub(crate) fn new(lab: &Lab, name: &str, forwarding: bool) -> Result<Self> {
+    /// The namespaces as Linux makes them, with the loopback down.
+    pub(crate) fn bare(lab: &Lab, name: &str) -> Result<Self> {
         let namespaces = on_own_thread(|| {
             sys::unshare(UnshareFlags::NEWNET | UnshareFlags::NEWNS)?;
             // A sysfs shows the interfaces of the namespace that mounted it.
@@ -49,21 +41,12 @@ impl Node {
                 mounts: open("mnt")?.into(),
             })
         })?;
-        let node = Self(Arc::new(Shared {
+        Ok(Self(Arc::new(Shared {
             name: name.to_owned(),
-            _keeper: Keeper::watch(namespaces.net.as_fd())?,
+            _reaper: Reaper::watch(namespaces.net.as_fd())?,
             namespaces: Arc::new(namespaces),
             lab: lab.clone(),
-        }));
-        for (key, value) in SYSCTLS {
-            node.sysctl(&key.replace('*', "all"), value)?;
-            node.sysctl(&key.replace('*', "default"), value)?;
-        }
-        let forwarding = if forwarding { "1" } else { "0" };
-        node.sysctl("ipv4/ip_forward", forwarding)?;
-        node.sysctl("ipv6/conf/all/forwarding", forwarding)?;
-        node.port("lo")?.set_up(true)?;
-        Ok(node)
+        })))
     }
 
     pub fn name(&self) -> &str {
@@ -91,24 +74,10 @@ impl Node {
         command
     }
 
-    /// Runs a command line, split at white space, and returns its output if it succeeds.
-    pub fn exec(&self, line: &str) -> Result<String> {
-        let mut words = line.split_whitespace();
-        stdout_of(
-            self.command(words.next().context("an empty command line")?)
-                .args(words),
-        )
-    }
-
-    /// Starts a program from [`Node::command`] in the background, with its output in a log.
-    pub fn spawn(&self, command: &mut Command) -> Result<Process> {
-        Process::spawn(self, command)
-    }
-
     /// The programs that are running in the node.
     pub fn processes(&self) -> Result<Vec<Pid>> {
         let mut pids = Vec::new();
-        keeper::for_each_process(self.namespace(), |pid, _| pids.push(pid))?;
+        reaper::for_each_process(self.namespace(), |pid, _| pids.push(pid))?;
         Ok(pids)
     }
 

@@ -4,9 +4,9 @@ use std::io::{ErrorKind, Read};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
-use crate::{PATIENCE, Port, sys};
+use crate::{PATIENCE, Port, enlarge_receive_buffer, packet_socket, sys};
 
 /// A packet socket on one port. It captures the frames that arrive, without their VLAN tags.
 pub struct Tap(Socket);
@@ -15,7 +15,7 @@ impl Tap {
     pub fn open(port: &Port) -> Result<Self> {
         let socket = packet_socket(port)?;
         sys::enable_packet_option(&socket, libc::PACKET_IGNORE_OUTGOING)?;
-        super::enlarge_receive_buffer(&socket)?;
+        enlarge_receive_buffer(&socket)?;
         sys::bind_to_port(&socket, port.index(), libc::ETH_P_ALL as u16)?;
         Ok(Self(socket))
     }
@@ -63,14 +63,4 @@ impl Tap {
             }
         }
     }
-}
-
-pub(super) fn packet_socket(port: &Port) -> Result<Socket> {
-    port.node().run(|| {
-        Ok(Socket::new(
-            Domain::PACKET,
-            Type::from(libc::SOCK_RAW),
-            None,
-        )?)
-    })
 }

@@ -1,4 +1,4 @@
-//! A lab's private files, and its nodes.
+//! A lab's private files.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use rustix::mount::{self, MountFlags, MountPropagationFlags, UnmountFlags};
 use rustix::thread::UnshareFlags;
 
-use crate::{Node, sys};
+use crate::sys;
 
 /// Every machine has this directory, so the private tmpfs leaves no mount point behind.
 const MOUNT_POINT: &str = "/dev/shm";
@@ -47,16 +47,6 @@ impl Lab {
     pub fn showing_logs(self) -> Self {
         self.0.show_logs.store(true, Ordering::Relaxed);
         self
-    }
-
-    /// A node that does not forward.
-    pub fn host(&self, name: &str) -> Result<Node> {
-        Node::new(self, name, false).with_context(|| format!("cannot make the host {name}"))
-    }
-
-    /// A node that forwards IPv4 and IPv6.
-    pub fn router(&self, name: &str) -> Result<Node> {
-        Node::new(self, name, true).with_context(|| format!("cannot make the router {name}"))
     }
 
     /// A new, empty directory whose name starts with `stem`.

@@ -1,7 +1,7 @@
 //! Ends the programs in a node when the node goes, even when the lab's process is killed.
 //!
 //! A parent-death signal would miss grandchildren, and daemons that change their user. So a forked
-//! keeper waits for a pipe to close, and then kills whatever is in the node's network namespace.
+//! reaper waits for a pipe to close, and then kills whatever is in the node's network namespace.
 
 use std::io::{self, PipeWriter};
 use std::mem::MaybeUninit;
@@ -12,15 +12,15 @@ use rustix::process::{self, Pid, Signal, WaitOptions};
 
 use crate::sys;
 
-pub struct Keeper {
+pub struct Reaper {
     pid: Pid,
     lifeline: Option<PipeWriter>,
 }
 
-impl Keeper {
+impl Reaper {
     pub fn watch(namespace: BorrowedFd) -> io::Result<Self> {
         let (reader, writer) = io::pipe()?;
-        let pid = sys::fork_apart([reader.as_fd(), namespace], keep)?;
+        let pid = sys::fork_apart([reader.as_fd(), namespace], reap)?;
         Ok(Self {
             pid,
             lifeline: Some(writer),
@@ -28,14 +28,14 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Reaper {
     fn drop(&mut self) {
         self.lifeline = None;
         let _ = process::waitpid(Some(self.pid), WaitOptions::empty());
     }
 }
 
-fn keep([lifeline, namespace]: [BorrowedFd; 2]) {
+fn reap([lifeline, namespace]: [BorrowedFd; 2]) {
     let _ = rustix::io::read(lifeline, &mut [0]);
     // A victim may fork during a pass. One that is stuck in the kernel must not hold us for ever.
     for _ in 0..500 {
