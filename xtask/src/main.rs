@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod ebpf;
+mod failures;
 mod fuzz;
 mod lint;
 mod package;
@@ -10,10 +11,11 @@ mod picture;
 mod shell;
 mod vm;
 
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Parser;
 
 use shell::{cargo, cargo_running_as_root, run};
@@ -26,7 +28,11 @@ const TESTS_PER_CORE: usize = 3;
 #[command(bin_name = "cargo xtask")]
 enum Chore {
     /// Rebuild the committed XDP object
-    Ebpf,
+    Ebpf {
+        /// Write nothing, and fail if the committed object is not what its sources give
+        #[arg(long)]
+        check: bool,
+    },
     /// Run the tests
     Test {
         /// For the test harness: parts of tests' names, `--nocapture` and so on
@@ -83,7 +89,8 @@ fn main() -> ExitCode {
 
 fn perform(chore: Chore) -> Result<()> {
     match chore {
-        Chore::Ebpf => ebpf::build(),
+        Chore::Ebpf { check: false } => ebpf::build(),
+        Chore::Ebpf { check: true } => ebpf::check(),
         Chore::Test { arguments } => test(&arguments),
         Chore::Bench { arguments } => bench(&arguments),
         Chore::Lint => lint::all(),
@@ -103,9 +110,18 @@ fn test(arguments: &[String]) -> Result<()> {
         tests.env("RIPWIRE_PACKAGES", package::build()?);
         tests.env("RIPWIRE_INSTALLED", package::cargo_install()?);
     }
-    run(tests
-        .args(arguments)
-        .env("RUST_TEST_THREADS", threads.to_string()))
+    // The harness sees a pipe, and would leave its colours out.
+    if std::io::stdout().is_terminal() && !arguments.iter().any(|it| it.starts_with("--color")) {
+        tests.arg("--color=always");
+    }
+    tests.args(arguments);
+    let (status, output) = failures::watch(tests.env("RUST_TEST_THREADS", threads.to_string()))?;
+    ensure!(
+        status.success(),
+        "the tests did not pass (cargo ended with {status}){}",
+        failures::summary(&output)
+    );
+    Ok(())
 }
 
 /// Whether these arguments of the test harness run tests of a module that needs slow preparations.

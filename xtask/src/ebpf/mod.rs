@@ -1,45 +1,85 @@
 //! Building the XDP object. It is committed, so that installing ripwire takes only stable Rust.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+mod toolchain;
 
-use anyhow::{Context, Result, bail};
+use std::fs;
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::shell::{cargo, command, read, root, run, target_dir};
+use crate::shell::{command, root, run};
+use toolchain::Toolchain;
 
 const OBJECT: &str = "ebpf/ripwire.bpf.o";
-/// What the object was built from, as `sha256sum` prints it. Git keeps no times, so contents tell its age.
+/// The versions of the tools that built the object. Only those give the same bytes again.
+const TOOLS: &str = "ebpf/ripwire.bpf.tools";
+/// The object and what it was built from, as `sha256sum` prints them. Git keeps no times, so contents tell its age.
 const SOURCES: &str = "ebpf/ripwire.bpf.sha256";
-const TARGET: &str = "bpfel-unknown-none";
 
 pub fn build() -> Result<()> {
-    run(&mut bpf_cargo("build")?)?;
-    let built = output_dir().join(TARGET).join("release/ripwire-ebpf");
-    // BTF stays. DWARF is most of the file, and nothing reads it.
-    run(command(objcopy())
-        .arg("--strip-debug")
-        .arg(&built)
-        .arg(OBJECT))?;
-    mark_characters(&root().join(OBJECT))?;
-
-    let dependencies = fs::read_to_string(built.with_extension("d"))?;
-    let mut sources = own_files(&dependencies);
-    sources.extend(["ebpf/Cargo.lock", "ebpf/Cargo.toml"].map(String::from));
-    sources.sort();
-    fs::write(root().join(SOURCES), checksums(&sources)?)?;
+    let toolchain = Toolchain::find(&recorded(TOOLS))?;
+    fs::write(root().join(OBJECT), compile(toolchain)?)?;
+    fs::write(root().join(TOOLS), toolchain.versions()?)?;
+    fs::write(root().join(SOURCES), checksums(&files_of_last_build()?)?)?;
     println!("Wrote {OBJECT}");
     Ok(())
 }
 
+pub fn check() -> Result<()> {
+    let its_tools = recorded(TOOLS);
+    let toolchain = Toolchain::find(&its_tools)?;
+    let rebuilt = compile(toolchain)?;
+    check_sums(&files_of_last_build()?)?;
+    let our_tools = toolchain.versions()?;
+    if our_tools != its_tools {
+        let only_in = |one: &str, other: &str| {
+            let lines = one
+                .lines()
+                .filter(|&line| other.lines().all(|it| it != line));
+            Vec::from_iter(lines).join("; ")
+        };
+        println!(
+            "warning: {OBJECT} was NOT compared with a rebuild, since other tools built it. Its sources are unchanged and compile.\n  then: {}\n  here: {}",
+            only_in(&its_tools, &our_tools),
+            only_in(&our_tools, &its_tools)
+        );
+        return Ok(());
+    }
+    ensure!(
+        rebuilt == fs::read(root().join(OBJECT))?,
+        "{OBJECT} differs from a rebuild with the same tools; run `cargo xtask ebpf`"
+    );
+    println!("{OBJECT} equals a rebuild, byte for byte");
+    Ok(())
+}
+
+pub fn clippy() -> Result<Command> {
+    Toolchain::find(&recorded(TOOLS))?.cargo("clippy")
+}
+
+/// A record that is missing matches nothing.
+fn recorded(file: &str) -> String {
+    fs::read_to_string(root().join(file)).unwrap_or_default()
+}
+
+fn compile(toolchain: Toolchain) -> Result<Vec<u8>> {
+    run(&mut toolchain.cargo("build")?)?;
+    let linked = toolchain::linked_object();
+    let stripped = linked.with_extension("o");
+    // BTF stays. DWARF is most of the file, and nothing reads it.
+    run(command(toolchain::objcopy())
+        .arg("--strip-debug")
+        .args([&linked, &stripped]))?;
+    mark_characters(fs::read(stripped)?)
+}
+
 /// bpftool prints an array as text only if BTF calls its elements characters, which Rust cannot
 /// say. So this changes the encoding of `i8`, which the maps use for text alone.
-fn mark_characters(object: &Path) -> Result<()> {
+fn mark_characters(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
     /// An integer type after its name: its kind, a size of 1, then 8 bits with the encoding last.
     const SIGNED_BYTE: [u8; 12] = [0, 0, 0, 1, 1, 0, 0, 0, 8, 0, 0, 1];
     const CHARACTER: u8 = 2;
-    let mut bytes = fs::read(object)?;
     let found = bytes
         .windows(SIGNED_BYTE.len())
         .enumerate()
@@ -48,113 +88,28 @@ fn mark_characters(object: &Path) -> Result<()> {
         bail!("the object's BTF does not have just one `i8`");
     };
     bytes[start + SIGNED_BYTE.len() - 1] = CHARACTER;
-    Ok(fs::write(object, bytes)?)
+    Ok(bytes)
 }
 
-pub fn clippy() -> Result<Command> {
-    bpf_cargo("clippy")
+fn files_of_last_build() -> Result<Vec<String>> {
+    let rule = fs::read_to_string(toolchain::linked_object().with_extension("d"))?;
+    let mut files = own_files(&rule);
+    files.extend(["ebpf/Cargo.lock", "ebpf/Cargo.toml", OBJECT, TOOLS].map(String::from));
+    files.sort();
+    Ok(files)
 }
 
-fn output_dir() -> PathBuf {
-    target_dir().join("ebpf")
-}
-
-fn bpf_cargo(subcommand: &str) -> Result<Command> {
-    let mut cargo = cargo_with_sources()?;
-    cargo
-        .current_dir(root().join("ebpf"))
-        .args([subcommand, "--release", "--locked", "--target", TARGET])
-        .args(["-Z", "build-std=core", "--target-dir"])
-        .arg(output_dir())
-        .env("CARGO_ENCODED_RUSTFLAGS", compiler_flags()?.join("\x1f"));
-    Ok(cargo)
-}
-
-/// BPF has no prebuilt `core`, so this takes a toolchain with the library's sources and unstable flags.
-fn cargo_with_sources() -> Result<Command> {
-    let mut nightly = command("rustup");
-    let components = nightly
-        .args(["component", "list", "--installed", "--toolchain", "nightly"])
-        .env("RUSTUP_AUTO_INSTALL", "0")
-        .stderr(Stdio::null())
-        .output();
-    if components.is_ok_and(|listed| String::from_utf8_lossy(&listed.stdout).contains("rust-src")) {
-        let mut cargo = command("rustup");
-        cargo
-            .args(["run", "nightly", "cargo"])
-            .env_remove("CARGO")
-            .env_remove("RUSTC");
-        return Ok(cargo);
-    }
-    if !Path::new("/usr/bin/cargo").exists() {
-        bail!(
-            "this needs a nightly toolchain with rust-src, or Debian's: run `scripts/install-tools ebpf`"
-        );
-    }
-    let mut cargo = command("/usr/bin/cargo");
-    // Cargo looks for its subcommands in its home first, where rustup's are, unless that is on the path.
-    let path = format!(
-        "/usr/bin:{}:{}",
-        std::env::var("PATH")?,
-        cargo_home()?.join("bin").display()
+fn check_sums(files: &[impl AsRef<str>]) -> Result<()> {
+    let (recorded, present) = (recorded(SOURCES), checksums(files)?);
+    let changed: Vec<_> = (present.lines().filter(|line| !recorded.contains(line)))
+        .filter_map(|line| Some(line.split_once("  ")?.1))
+        .collect();
+    ensure!(
+        changed.is_empty(),
+        "run `cargo xtask ebpf`, since these have changed: {}",
+        changed.join(", ")
     );
-    cargo
-        .env("PATH", path)
-        .env("RUSTC", "/usr/bin/rustc")
-        .env("RUSTC_BOOTSTRAP", "1");
-    // Rustup's proxy put its own compiler's libraries here.
-    cargo.env_remove("CARGO").env_remove("LD_LIBRARY_PATH");
-    Ok(cargo)
-}
-
-fn cargo_home() -> Result<PathBuf> {
-    let default = || Some(std::env::home_dir()?.join(".cargo"));
-    std::env::var_os("CARGO_HOME")
-        .map(PathBuf::from)
-        .or_else(default)
-        .context("there is no home folder")
-}
-
-fn compiler_flags() -> Result<Vec<String>> {
-    let mut flags = Vec::from(
-        [
-            // aya asks for an architecture. Nothing that the program uses depends on it.
-            r#"--cfg=bpf_target_arch="x86_64""#,
-            "-Cdebuginfo=2",
-            "-Clink-arg=--btf",
-            "-Ctarget-cpu=v3",
-            // Else each word of a header is read a byte at a time.
-            "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
-        ]
-        .map(String::from),
-    );
-    // BTF names source files, and the builder's folders do not belong in it. Of several matches the last wins.
-    let mut remap =
-        |from: &Path, to| flags.push(format!("--remap-path-prefix={}={to}", from.display()));
-    remap(&std::env::home_dir().unwrap_or_default(), "~");
-    remap(root(), "..");
-    for registry in registries()? {
-        remap(&registry, "crates");
-    }
-    Ok(flags)
-}
-
-/// The folders that dependencies are unpacked in.
-fn registries() -> Result<Vec<PathBuf>> {
-    read(&mut cargo("fetch --locked --manifest-path ebpf/Cargo.toml"))?;
-    let folders = fs::read_dir(cargo_home()?.join("registry/src"))?;
-    let mut folders: Vec<_> = folders.flatten().map(|folder| folder.path()).collect();
-    folders.sort();
-    Ok(folders)
-}
-
-/// Debian keeps each LLVM in a folder of its own.
-fn objcopy() -> PathBuf {
-    let folders = fs::read_dir("/usr/lib").into_iter().flatten().flatten();
-    let installed = folders
-        .map(|folder| folder.path().join("bin/llvm-objcopy"))
-        .filter(|path| path.exists());
-    installed.max().unwrap_or("llvm-objcopy".into())
+    Ok(())
 }
 
 /// The checkout's files in a make rule of Cargo's, from the top of the checkout.
@@ -189,7 +144,7 @@ mod tests {
 
     #[test]
     fn the_committed_object_is_as_new_as_its_sources() {
-        let recorded = fs::read_to_string(root().join(SOURCES)).unwrap();
+        let recorded = recorded(SOURCES);
         let files: Vec<_> = recorded
             .lines()
             .filter_map(|line| Some(line.split_once("  ")?.1))
@@ -197,14 +152,6 @@ mod tests {
         for part in ["ebpf/src/main.rs", "forward/src/route.rs", "fib/src/v6.rs"] {
             assert!(files.contains(&part), "{SOURCES} lacks {part}");
         }
-        let present = checksums(&files).unwrap();
-        let changed: Vec<_> = present
-            .lines()
-            .filter(|line| !recorded.contains(line))
-            .collect();
-        assert!(
-            changed.is_empty(),
-            "run `cargo xtask ebpf`, since these have changed: {changed:#?}"
-        );
+        check_sums(&files).unwrap();
     }
 }

@@ -8,19 +8,20 @@ mod initramfs;
 mod kernel;
 mod qemu;
 
-use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
-use crate::package;
 use crate::shell::{cargo, command, read, root, target_dir};
+use crate::{failures, package};
 use kernel::Kernel;
 use qemu::Qemu;
 
 const PASSED: &str = "vm: passed";
+const KERNEL_FAULTS: [&str; 4] = ["] WARNING:", "] BUG:", "] Oops", "] Kernel panic"];
+const MOST_KERNEL_FAULTS: usize = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Machine {
@@ -59,7 +60,7 @@ impl Machine {
 /// Boots each machine, or `only` one, for which the test harness's `arguments` select a test.
 pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
     let harness = build_tests()?;
-    let (mut booted, mut failures) = (false, Vec::new());
+    let (mut booted, mut errors) = (false, Vec::new());
     for &machine in Machine::value_variants() {
         if only.is_some_and(|only| only != machine) {
             continue;
@@ -80,11 +81,11 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
         let packages = needs_packages.then(package::build).transpose()?;
         booted = true;
         if let Err(error) = boot(machine, &script(&harness, &arguments, packages.as_deref())) {
-            failures.push(format!("the {} machine: {error:#}", machine.name()));
+            errors.push(format!("the {} machine: {error:#}", machine.name()));
         }
     }
     ensure!(booted, "no test of that name runs on such a machine");
-    ensure!(failures.is_empty(), "{}", failures.join("\n"));
+    ensure!(errors.is_empty(), "{}", errors.join("\n"));
     Ok(())
 }
 
@@ -98,18 +99,18 @@ fn boot(machine: Machine, script: &str) -> Result<()> {
 
     println!("Booting Linux {}", kernel.release());
     let start = Instant::now();
-    let mut guest = qemu
-        .command(machine, &kernel.image()?, &initramfs)
-        .spawn()?;
-    let mut passed = false;
-    for line in BufReader::new(guest.stdout.take().context("QEMU has no output")?).split(b'\n') {
-        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
-        passed |= line == PASSED;
-        println!("{line}");
-    }
-    let status = guest.wait()?;
+    let (status, output) =
+        failures::watch(&mut qemu.command(machine, &kernel.image()?, &initramfs))?;
     println!("The guest ran for {} s", start.elapsed().as_secs());
-    ensure!(passed, "the tests did not pass (QEMU ended with {status})");
+    let faults = (output.iter())
+        .filter(|line| KERNEL_FAULTS.iter().any(|mark| line.contains(mark)))
+        .take(MOST_KERNEL_FAULTS);
+    ensure!(
+        output.iter().any(|line| line == PASSED),
+        "the tests did not pass (QEMU ended with {status}){}{}",
+        String::from_iter(faults.map(|line| format!("\nKERNEL {line}"))),
+        failures::summary(&output)
+    );
     Ok(())
 }
 

@@ -77,7 +77,7 @@ impl Qemu {
             "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
         ]);
         qemu.args(hardware(machine).split_whitespace());
-        qemu.stdin(Stdio::null()).stdout(Stdio::piped());
+        qemu.stdin(Stdio::null());
         qemu
     }
 }
