@@ -1,12 +1,23 @@
-//! The control process: sockets, netlink, publishing and the status API.
+//! The control process: it wires the kernel's mirror and the fast path to RIP, BFD and the status API.
+//!
+//! Each group of modules uses only those below it.
+
+pub mod process;
+
+mod metrics;
+pub mod server;
+
+mod router;
 
 pub mod api;
-mod fastpath;
-mod guards;
-pub mod kernel;
-mod liveness;
-mod metrics;
-pub mod process;
-pub mod run_dir;
-pub mod shell;
+
+pub mod configuration;
+
 pub mod speaker;
+
+mod bfd_thread;
+pub mod kernel;
+
+pub mod run_dir;
+mod state_file;
+mod throttle;

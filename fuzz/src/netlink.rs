@@ -11,7 +11,7 @@ const NEXTHOP: u16 = 104;
 
 pub fn run(data: &[u8]) -> bool {
     Message::split(data)
-        .map(control::kernel::count_readings)
+        .map(mirror::count_readings)
         .sum::<usize>()
         > 0
 }

@@ -1,11 +1,19 @@
 //! Small safe wrappers round the Linux interfaces that several crates need.
-pub mod ethtool;
 
+pub mod clock;
+pub mod ethtool;
+mod family;
 pub mod iptables;
 pub mod netlink;
 pub mod rpc;
+pub mod shell;
+pub mod sysctl;
 pub mod tcx;
 pub mod udp;
+mod waker;
+
+pub use family::{Family, PerFamily};
+pub use waker::Waker;
 
 /// The bytes of a field in one of the kernel's structures.
 fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {

@@ -18,7 +18,7 @@ use rustix::io::Errno;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
-pub use link::{Link, Vlan};
+pub use link::{Link, Vlan, mac_text};
 use message::HEADER_LEN;
 pub use message::{Attribute, Attributes, Message, Raw};
 pub use rustix::net::Protocol;

@@ -14,9 +14,9 @@ pub fn run(file: &Path, out: &mut Output) -> anyhow::Result<()> {
         .err()
         .map(ToString::to_string)
         .unwrap_or_default();
-    let interfaces = loaded
-        .as_ref()
-        .map_or(&[][..], |(_, settings)| &settings.kernel.interfaces);
+    let interfaces = loaded.as_ref().map_or(&[][..], |(_, settings)| {
+        &settings.kernel.fast_path.interfaces
+    });
     let warnings = loaded.iter().flat_map(|(_, settings)| &settings.warnings);
     let warnings: Vec<_> = warnings.map(ToString::to_string).collect();
     let report = json!({

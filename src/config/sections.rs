@@ -71,7 +71,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         settings.speaker.rip.interfaces.push(interface.rip);
     }
     settings.warnings.extend(warnings::of_count(&names));
-    settings.kernel.interfaces = names.clone();
+    settings.kernel.fast_path.interfaces = names.clone();
     settings.dataplane.interfaces = names;
     Some(settings)
 }
@@ -94,15 +94,17 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             interfaces: Vec::new(),
         },
         kernel: kernel::Settings {
-            pin_dir,
-            interfaces: Vec::new(),
-            bypass_firewall: false,
-            bypass_nat: false,
+            fast_path: kernel::FastPathSettings {
+                pin_dir,
+                interfaces: Vec::new(),
+                bypass_firewall: false,
+                bypass_nat: false,
+                route_maps: true,
+            },
             protocol: kernel::Protocol::RIP,
             metric: None,
             redistribute: Vec::new(),
             originated: Vec::new(),
-            route_maps: true,
         },
         speaker: speaker::Settings {
             run_dir,
@@ -134,10 +136,14 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
     table.set("busy_poll", &mut dataplane.busy_poll, Value::boolean);
     table.set(
         "bypass_firewall",
-        &mut kernel.bypass_firewall,
+        &mut kernel.fast_path.bypass_firewall,
         Value::boolean,
     );
-    table.set("bypass_nat", &mut kernel.bypass_nat, Value::boolean);
+    table.set(
+        "bypass_nat",
+        &mut kernel.fast_path.bypass_nat,
+        Value::boolean,
+    );
     table.set(
         "trust_veth_peers",
         &mut dataplane.trust_veth_peers,
@@ -148,5 +154,9 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
         &mut dataplane.trust_untagged_links,
         Value::boolean,
     );
-    table.set("route_maps", &mut kernel.route_maps, Value::boolean);
+    table.set(
+        "route_maps",
+        &mut kernel.fast_path.route_maps,
+        Value::boolean,
+    );
 }

@@ -76,7 +76,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
         }
         Role::Control => {
             let path = run_dir.socket(role);
-            let socket = control::api::listen(&path, preflight::group_id(&settings)?)
+            let socket = control::server::listen(&path, preflight::group_id(&settings)?)
                 .with_context(|| format!("cannot listen on {}", path.display()))?;
             privileges::confine(role, &settings)?;
             Ok(control::process::run(accepted, LANGUAGE, socket)?)

@@ -11,8 +11,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Status};
 use super::{Refusal, Request, UNKNOWN_REQUEST};
+use crate::configuration::Source;
 use crate::kernel::report::Lookup;
-use crate::process::Source;
 use crate::run_dir::{Role, RunDir};
 use crate::speaker::report::{Neighbor, QueriedRoute, Query};
 

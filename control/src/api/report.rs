@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+pub use crate::configuration::Change;
 use crate::kernel::report as kernel;
 use crate::run_dir::Holder;
 use crate::speaker::report as rip;
@@ -132,23 +133,4 @@ pub struct Reloaded {
 
 impl Reloaded {
     pub const CANCELLATION: &str = "the pending rollback is cancelled: a reload without `--confirm-within` confirms the one before it";
-}
-
-/// A key that differs between two configurations. `None` stands for its absence from the file.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Change {
-    pub key: String,
-    pub old: Option<String>,
-    pub new: Option<String>,
-}
-
-impl std::fmt::Display for Change {
-    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let key = &self.key;
-        match (&self.old, &self.new) {
-            (Some(old), Some(new)) => write!(out, "~ {key} = {new} (was {old})"),
-            (Some(old), None) => write!(out, "- {key} = {old}"),
-            (None, new) => write!(out, "+ {key} = {}", new.as_deref().unwrap_or_default()),
-        }
-    }
 }

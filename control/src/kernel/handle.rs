@@ -3,39 +3,13 @@
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use linux::netlink::Link;
+use mirror::Interface;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::report::{Lookup, RouteFilter, RoutePage, Status};
-use super::{Bell, Error, Protocol, Settings};
-
-/// A link with its usable addresses.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Interface {
-    pub link: Link,
-    /// Primary addresses first. Tentative and duplicate IPv6 addresses are left out.
-    pub addresses: Vec<Address>,
-}
-
-/// One of the router's own addresses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Address {
-    pub local: IpAddr,
-    /// The network that it reaches, without host bits: the peer's, where there is a peer.
-    pub network: IpNet,
-    pub peer: Option<IpAddr>,
-    /// A further IPv4 address in a subnet, or a temporary IPv6 address.
-    pub secondary: bool,
-    /// Of `scope host`: it is valid only inside this machine.
-    pub host_only: bool,
-}
-
-impl Address {
-    /// Whether it is the kind that IPv6 gives every link, in use or not.
-    pub fn is_link_local(&self) -> bool {
-        matches!(self.local, IpAddr::V6(own) if own.is_unicast_link_local())
-    }
-}
+use super::{Error, Settings};
+use linux::Waker;
+use mirror::Protocol;
 
 /// Where an installed route leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -82,7 +56,7 @@ pub(super) enum Command {
 #[derive(Clone)]
 pub struct Handle {
     pub(super) commands: mpsc::UnboundedSender<Command>,
-    pub(super) bell: Bell,
+    pub(super) waker: Waker,
     pub(super) interfaces: watch::Receiver<Vec<Interface>>,
 }
 
@@ -154,7 +128,7 @@ impl Handle {
     fn send(&self, command: Command) {
         // A thread that has ended drops the command, and with it any reply channel.
         if self.commands.send(command).is_ok() {
-            self.bell.ring();
+            self.waker.wake();
         }
     }
 }

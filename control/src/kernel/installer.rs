@@ -13,9 +13,11 @@ use linux::netlink::{Error, Raw, Socket};
 use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
-use super::mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
 use super::preference::{Preference, beats, is_connected, is_usable};
-use super::{Changes, Family, Gateway, Protocol, Settings, Target};
+use super::{Changes, Gateway, Settings, Target};
+use linux::Family;
+use mirror::Protocol;
+use mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
 const PREFIXES_PER_STEP: usize = 1024;
@@ -211,7 +213,7 @@ impl Installer {
         });
         let in_place = |route: &&Route| route.metric == metric && !route.is_selective();
         let holder = routes.iter().find(in_place).filter(|_| target.is_some());
-        let mut rival = None;
+        let mut other = None;
         if let Some(target) = target {
             let write = |flags| {
                 (
@@ -221,7 +223,7 @@ impl Installer {
             };
             match holder {
                 None => requests.push(write(NLM_F_EXCL)),
-                Some(route) if !self.owns(route) => rival = Some(route.protocol),
+                Some(route) if !self.owns(route) => other = Some(route.protocol),
                 Some(route) if route.protocol == self.protocol && leads_to(route, target) => {}
                 Some(_) => requests.push(write(NLM_F_REPLACE)),
             }
@@ -232,7 +234,7 @@ impl Installer {
         {
             requests.push((deletion(prefix, route), 0));
         }
-        if let Some(protocol) = rival {
+        if let Some(protocol) = other {
             self.refuse(
                 prefix,
                 format!("a route of protocol {protocol} has the same metric"),

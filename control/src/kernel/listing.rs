@@ -1,10 +1,12 @@
 //! The kernel's main table in pages, for the status API.
 
 use ipnet::IpNet;
+use linux::netlink::mac_text;
 
-use super::mirror::{NeighborKey, NextHop, Route, State};
 use super::report::{self, RouteFilter, RoutePage};
-use super::{Family, Protocol};
+use linux::Family;
+use mirror::Protocol;
+use mirror::{NeighborKey, NextHop, Route, State};
 
 /// A page ends at whichever limit comes first, so that it delays other work by a millisecond or so.
 const ROUTES_PER_PAGE: usize = 1000;
@@ -73,8 +75,4 @@ fn next_hop(state: &State, hop: &NextHop) -> report::NextHop {
             .and_then(|key| state.neighbors.get(&key)?.mac)
             .map(mac_text),
     }
-}
-
-pub fn mac_text(mac: [u8; 6]) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
 }

@@ -4,34 +4,25 @@
 //! (`redistribute`), to the `installer` of RIP's routes, and to the fast path. RIP's routes reach
 //! the fast path like anyone's, by way of the kernel.
 
-mod bell;
-pub(crate) mod delivered;
-mod family;
 mod handle;
 mod installer;
-pub(crate) mod listing;
-pub(crate) mod mirror;
-mod pace;
+mod listing;
 mod preference;
 mod redistribute;
 pub mod report;
 mod service;
 mod settings;
-pub(crate) mod sysctl;
 
 use std::{io, thread};
 
 use tokio::sync::{mpsc, watch};
 
-pub(crate) use bell::Bell;
-pub use family::Family;
-pub(crate) use family::PerFamily;
-pub use handle::{Address, Changes, Gateway, Handle, Interface, Redistributed, Target};
-pub use listing::mac_text;
-pub use mirror::count_readings;
-pub(crate) use pace::Pace;
+pub use fastpath::Settings as FastPathSettings;
+pub use handle::{Changes, Gateway, Handle, Redistributed, Target};
+use linux::Waker;
+pub use mirror::{Address, Interface, Protocol};
 use service::Service;
-pub use settings::{Protocol, Settings};
+pub use settings::Settings;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -45,18 +36,18 @@ pub enum Error {
 
 /// Reads the links and addresses, and starts the thread that does all else.
 pub fn spawn(settings: Settings) -> Result<Handle, Error> {
-    let bell = Bell::new()?;
+    let waker = Waker::new()?;
     let (commands, inbox) = mpsc::unbounded_channel();
     let (sharer, interfaces) = watch::channel(Vec::new());
     let handle = Handle {
         commands,
-        bell: bell.clone(),
+        waker: waker.clone(),
         interfaces,
     };
     let (started, start) = std::sync::mpsc::channel();
     thread::Builder::new()
         .name("kernel".to_owned())
-        .spawn(move || match Service::new(settings, bell, inbox, sharer) {
+        .spawn(move || match Service::new(settings, waker, inbox, sharer) {
             Ok(service) => {
                 let _ = started.send(Ok(()));
                 service.run();
@@ -80,8 +71,8 @@ pub fn read_interfaces() -> Result<Vec<Interface>, Error> {
 /// What a router with these settings would leave to Linux. Changes nothing. Without
 /// `CAP_NET_ADMIN` the answer says which parts of the kernel could not be read.
 pub fn survey(settings: &Settings) -> Result<report::Survey, Error> {
-    Ok(crate::fastpath::survey(
-        settings,
+    Ok(fastpath::survey(
+        &settings.fast_path,
         mirror::Mirror::open()?.state(),
     )?)
 }

@@ -6,8 +6,9 @@
 use ipnet::IpNet;
 use linux::netlink::Link;
 
-use super::mirror::{NextHop, Route, State};
-use super::{Protocol, Settings};
+use super::Settings;
+use mirror::Protocol;
+use mirror::{NextHop, Route, State};
 
 const DEFAULT_METRIC: u32 = 120;
 /// `IP6_RT_PRIO_USER`.
@@ -26,20 +27,20 @@ impl Preference {
     }
 
     /// The metric of RIP's route, beside the prefix's other usable routes.
-    pub fn metric<'a>(self, prefix: IpNet, mut rivals: impl Iterator<Item = &'a Route>) -> u32 {
+    pub fn metric<'a>(self, prefix: IpNet, mut others: impl Iterator<Item = &'a Route>) -> u32 {
         // A router advertisement's route has 1024 too, but is nobody's choice.
         let is_static = |it: &Route| is_unstated(prefix, it) && it.protocol != Protocol::RA;
         match self.stated {
             Some(metric) => metric,
-            None if rivals.any(is_static) => UNSTATED_IN_IPV6 + 1,
+            None if others.any(is_static) => UNSTATED_IN_IPV6 + 1,
             None => DEFAULT_METRIC,
         }
     }
 }
 
-/// Whether RIP's route, with that metric, would forward in place of the rival.
-pub fn beats(metric: u32, rival: &Route) -> bool {
-    metric < rival.metric && !is_connected(rival)
+/// Whether RIP's route, with that metric, would forward in place of the other.
+pub fn beats(metric: u32, other: &Route) -> bool {
+    metric < other.metric && !is_connected(other)
 }
 
 pub fn is_unstated(prefix: IpNet, route: &Route) -> bool {

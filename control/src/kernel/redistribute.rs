@@ -9,9 +9,11 @@ use prefix_trie::joint::JointPrefixMap;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::installer::Installer;
-use super::mirror::{self, NextHop, State};
 use super::preference::{Preference, beats, is_alive, is_unstated, is_usable};
-use super::{Address, Changes, Family, Gateway, Interface, Protocol, Redistributed, Settings};
+use super::{Changes, Gateway, Redistributed, Settings};
+use linux::Family;
+use mirror::{self, NextHop, State};
+use mirror::{Address, Interface, Protocol};
 
 #[derive(Default)]
 pub struct Redistributor {

@@ -1,62 +1,8 @@
 //! What the kernel thread tells the status API.
 
-use std::collections::BTreeMap;
-use std::net::IpAddr;
-
+pub use fastpath::report::{Handoff, Lookup, NextHop, Snapshot, Status, Survey};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Status {
-    /// Whether this process has a snapshot of each family in the pinned maps.
-    pub live: bool,
-    /// Whether every change that the kernel has announced is in force on the fast path.
-    pub settled: bool,
-    pub ipv4: Snapshot,
-    pub ipv6: Snapshot,
-    /// RIP routes that should be in the kernel.
-    pub installed_routes: usize,
-    /// Those among them that the kernel refuses, or whose place another route holds.
-    pub refused_routes: usize,
-    pub netlink_overflows: u64,
-    /// Differences from the kernel that the steady comparison has found and mended.
-    #[serde(default)]
-    pub corrections: u64,
-    /// Traffic that is left to Linux, and why.
-    pub handoffs: Vec<Handoff>,
-    /// The rules that the fast path skips, as the configuration allows.
-    #[serde(default)]
-    pub bypassed: Vec<String>,
-}
-
-/// One family's compiled table.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot {
-    /// Counts this process's publications.
-    pub generation: u64,
-    pub prefixes: usize,
-    pub next_hops: usize,
-    pub bytes: usize,
-}
-
-/// A reason why some traffic does not take the fast path.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Handoff {
-    /// The name under which the packets are counted.
-    pub reason: String,
-    /// `None` stands for every interface.
-    pub interface: Option<String>,
-    /// `ipv4` or `ipv6`. `None` stands for both.
-    pub family: Option<String>,
-    pub cause: String,
-    pub remedy: String,
-}
-
-/// What a router that is not running would have in its [`Status`].
-pub struct Survey {
-    pub handoffs: Vec<Handoff>,
-    pub bypassed: Vec<String>,
-}
 
 /// Which kernel routes to list. A route must meet every condition given.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,33 +30,4 @@ pub struct Route {
     pub protocol: String,
     pub metric: u32,
     pub next_hops: Vec<NextHop>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct NextHop {
-    pub interface: String,
-    /// `None` on a connected network.
-    pub gateway: Option<IpAddr>,
-    pub weight: u16,
-    /// The neighbour's address, where it is resolved.
-    pub mac: Option<String>,
-}
-
-/// What the live snapshot does with one destination.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lookup {
-    pub destination: IpAddr,
-    /// The prefix that matches.
-    pub prefix: Option<IpNet>,
-    /// Why packets go to Linux. `None` when the fast path forwards them.
-    pub to_linux: Option<String>,
-    /// On the fast path: the interfaces whose packets go to Linux all the same, with the reasons.
-    #[serde(default)]
-    pub except_from: BTreeMap<String, String>,
-    /// Likewise, the interfaces of those next hops that only Linux can send to.
-    #[serde(default)]
-    pub except_towards: BTreeMap<String, String>,
-    pub next_hops: Vec<NextHop>,
-    /// The route's own MTU.
-    pub mtu: Option<u32>,
 }

@@ -10,11 +10,13 @@ use tokio::sync::watch;
 
 use super::handle::Command;
 use super::installer::Installer;
-use super::mirror::Mirror;
 use super::redistribute::Redistributor;
 use super::report::Status;
-use super::{Bell, Interface, Settings, listing};
-use crate::fastpath::FastPath;
+use super::{Settings, listing};
+use fastpath::FastPath;
+use linux::Waker;
+use mirror::Interface;
+use mirror::Mirror;
 
 /// How often the neighbours' marks of use are swept and the pins are checked.
 const SWEEP: Duration = Duration::from_millis(250);
@@ -25,7 +27,7 @@ const RENEWAL: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(5);
 
 pub struct Service {
-    bell: Bell,
+    waker: Waker,
     commands: UnboundedReceiver<Command>,
     interfaces: watch::Sender<Vec<Interface>>,
     mirror: Mirror,
@@ -41,7 +43,7 @@ pub struct Service {
 impl Service {
     pub fn new(
         settings: Settings,
-        bell: Bell,
+        waker: Waker,
         commands: UnboundedReceiver<Command>,
         interfaces: watch::Sender<Vec<Interface>>,
     ) -> io::Result<Self> {
@@ -50,8 +52,8 @@ impl Service {
         redistributor.reconfigure(&settings);
         let service = Self {
             installer: Installer::new(&settings)?,
-            fast_path: FastPath::new(settings, mirror.state(), bell.clone())?,
-            bell,
+            fast_path: FastPath::new(settings.fast_path, mirror.state(), waker.clone())?,
+            waker,
             commands,
             interfaces,
             mirror,
@@ -102,7 +104,7 @@ impl Service {
             }
             self.fast_path.attach();
             self.next_sweep = now
-                + if self.fast_path.is_attached() {
+                + if self.fast_path.has_maps() {
                     SWEEP
                 } else {
                     SEARCH
@@ -136,14 +138,14 @@ impl Service {
         };
         let mut fds = [
             PollFd::new(&self.mirror, PollFlags::IN),
-            PollFd::new(&self.bell, PollFlags::IN),
+            PollFd::new(&self.waker, PollFlags::IN),
         ];
         match poll(&mut fds, Timespec::try_from(wait).ok().as_ref()) {
             Ok(_) | Err(Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         if !fds[1].revents().is_empty() {
-            self.bell.silence();
+            self.waker.reset();
         }
         Ok(())
     }
@@ -184,7 +186,7 @@ impl Service {
             Command::Reconfigure(settings, reply) => {
                 self.installer.reconfigure(&settings, state);
                 self.redistributor.reconfigure(&settings);
-                self.fast_path.reconfigure(settings);
+                self.fast_path.reconfigure(settings.fast_path);
                 self.work()?;
                 _ = reply.send(());
             }

@@ -16,8 +16,8 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::api::{Refusal, gather};
-use crate::process::Router;
+use crate::api::Refusal;
+use crate::router::{Router, gather};
 
 const LONGEST_REQUEST: u64 = 8 << 10;
 const MOST_CLIENTS: usize = 8;

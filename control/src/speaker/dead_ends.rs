@@ -5,7 +5,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use rip::{DeadEnds, Now, Router};
 
-use crate::kernel::{self, Family, delivered, sysctl};
+use crate::kernel::{self};
+use linux::{Family, sysctl};
 
 /// The speaker hears of links and addresses, but not of sysctls or `local` routes.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -57,7 +58,7 @@ fn delivered_here(family: Family, links: &[kernel::Interface], config: &rip::Con
     let mut prefixes = Vec::from_iter(addresses.map(|it| it.network.trunc()));
     // Only `routes` can announce the others.
     if !config.routes.is_empty() {
-        match delivered::local_routes(family) {
+        match mirror::local_routes(family) {
             Ok(routes) => prefixes.extend(routes),
             Err(error) => tracing::warn!(%error, "cannot read the kernel's local routes"),
         }

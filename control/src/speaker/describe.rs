@@ -11,7 +11,7 @@ use super::report::{
     BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
 };
 use super::sockets::Sockets;
-use crate::{kernel, liveness};
+use crate::{bfd_thread, kernel};
 
 /// Routes looked at for one page, whether or not the filter lets them through.
 const PAGE: usize = 1000;
@@ -50,7 +50,7 @@ fn matches(filter: &RouteFilter, route: &Route) -> bool {
         && filter.interface.as_ref().is_none_or(leaves_by)
 }
 
-pub fn neighbors(router: &Router, now: Now, bfd: &liveness::Report) -> Vec<Neighbor> {
+pub fn neighbors(router: &Router, now: Now, bfd: &bfd_thread::Report) -> Vec<Neighbor> {
     let session = |interface, address| bfd.sessions.get(&bfd::Peer { interface, address });
     let describe = |neighbor: rip::NeighborReport| Neighbor {
         version: match neighbor.version {
@@ -96,7 +96,7 @@ pub fn interfaces(
     links: &[kernel::Interface],
     sockets: &Sockets,
     obstacles: &Obstacles,
-    bfd: &liveness::Report,
+    bfd: &bfd_thread::Report,
 ) -> Vec<Interface> {
     let describe = |report: rip::InterfaceReport| {
         let link = links

@@ -8,7 +8,8 @@ use ipnet::IpNet;
 use rip::{Imported, NextHop, Now, Router};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use crate::kernel::{Changes, Protocol, Redistributed};
+use crate::kernel::{Changes, Redistributed};
+use mirror::Protocol;
 
 const ROUTES_PER_TURN: usize = 2048;
 

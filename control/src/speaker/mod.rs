@@ -4,28 +4,26 @@
 //! kernel, a timer or a command), carries out what the router then asks for, and yields. Every
 //! step is bounded, so a large table delays neither the status API nor a triggered update.
 
+mod bfd_client;
 mod dead_ends;
 mod describe;
 mod handle;
 mod imports;
-mod lookout;
 mod obstacles;
 mod query;
 pub mod report;
 mod saver;
 mod sequence_file;
 mod sockets;
-pub(crate) mod state_file;
 mod task;
-pub(crate) mod throttle;
 mod translate;
 
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use rustix::time::{ClockId, clock_gettime};
+use linux::clock::uptime;
 
 pub use handle::Handle;
 pub use query::query_alone;
@@ -75,11 +73,6 @@ pub fn spawn(settings: Settings, kernel: kernel::Handle) -> Handle {
         Err(error) => tracing::error!("cannot start the BFD thread: {error}"),
     }
     handle
-}
-
-/// `CLOCK_MONOTONIC`, which reads the same in every process, as saved state needs it to.
-pub(crate) fn uptime() -> Duration {
-    Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
 }
 
 fn now() -> rip::Now {

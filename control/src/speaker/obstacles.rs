@@ -7,7 +7,7 @@ use linux::netlink::Link;
 use rip::InterfaceConfig;
 use tracing::warn;
 
-use crate::kernel::{Address, Interface};
+use mirror::{Address, Interface};
 
 /// What stands in the way on each configured interface, by name.
 #[derive(Default)]

@@ -8,8 +8,8 @@ use rip::{Now, Router};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::warn;
 
-use super::state_file::StateFile;
 use super::{Error, uptime};
+use crate::state_file::StateFile;
 
 const SHORTEST_GAP: Duration = Duration::from_millis(200);
 /// Under endless churn, saving a large table takes at most one part in this many of the time.

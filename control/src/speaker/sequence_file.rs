@@ -6,7 +6,7 @@ use std::path::Path;
 use rip::{Now, Router};
 use tracing::warn;
 
-use super::state_file::StateFile;
+use crate::state_file::StateFile;
 
 pub struct SequenceFile(StateFile);
 

@@ -9,19 +9,19 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::yield_now;
 use tracing::{info, warn};
 
+use super::bfd_client::BfdClient;
 use super::dead_ends::DeadEndWatch;
 use super::handle::{Command, Reply};
 use super::imports::Imports;
-use super::lookout::Lookout;
 use super::obstacles::Obstacles;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
 use super::sequence_file::SequenceFile;
 use super::sockets::{Endpoint, Sockets};
-use super::throttle::Throttle;
 use super::{Settings, describe, now, translate, uptime};
+use crate::bfd_thread::Shutdown;
 use crate::kernel;
-use crate::liveness::Parting;
+use crate::throttle::Throttle;
 
 const PACKETS_PER_TURN: usize = 64;
 const ROUTE_CHANGES_PER_TURN: usize = 4096;
@@ -42,7 +42,7 @@ pub struct Speaker {
     imports: Imports,
     sockets: Sockets,
     obstacles: Obstacles,
-    lookout: Lookout,
+    bfd_client: BfdClient,
     taps: Vec<Tap>,
     dead_ends: DeadEndWatch,
     saver: Saver,
@@ -79,8 +79,8 @@ impl Speaker {
             // Long enough for a periodic update from each neighbour, however it is jittered.
             router.config().timers.update_interval * 3 / 2
         };
-        let mut lookout = Lookout::start(&settings.run_dir, &mut router)?;
-        lookout.follow(&router, &links);
+        let mut bfd_client = BfdClient::start(&settings.run_dir, &mut router)?;
+        bfd_client.follow(&router, &links);
         Ok(Self {
             imports: Imports::new(kernel.redistributed()),
             taps: Vec::new(),
@@ -95,7 +95,7 @@ impl Speaker {
             links,
             sockets,
             obstacles,
-            lookout,
+            bfd_client,
             saver,
             sequence,
         })
@@ -119,7 +119,9 @@ impl Speaker {
 
         let done = |(_, limit): &mut (_, _)| self.router.is_shut_down() || now.uptime >= *limit;
         if let Some((reply, _)) = self.stopping.take_if(done) {
-            self.lookout.part(Parting::ForGood, &mut self.router).await;
+            self.bfd_client
+                .shut_down(Shutdown::ForGood, &mut self.router)
+                .await;
             self.saver.remove().await;
             let _ = reply.send(());
             return ControlFlow::Break(());
@@ -136,8 +138,8 @@ impl Speaker {
                 Ok(()) => self.follow_links(),
                 Err(_) => return ControlFlow::Break(()),
             },
-            news = self.lookout.news() => match news {
-                Some(news) => self.lookout.act_on(news, &mut self.router),
+            news = self.bfd_client.news() => match news {
+                Some(news) => self.bfd_client.act_on(news, &mut self.router),
                 None => return ControlFlow::Break(()),
             },
             Some(()) = self.imports.pending() => self.imports.feed(&mut self.router, super::now()),
@@ -187,7 +189,7 @@ impl Speaker {
             .arrange(self.router.config(), &self.links, uptime());
         self.router.set_links(now(), translate::links(&self.links));
         self.obstacles.renew(self.router.config(), &self.links);
-        self.lookout.follow(&self.router, &self.links);
+        self.bfd_client.follow(&self.router, &self.links);
     }
 
     fn receive(&mut self) {
@@ -271,7 +273,7 @@ impl Speaker {
             }
         }
         if neighbors_changed {
-            self.lookout.follow(&self.router, &self.links);
+            self.bfd_client.follow(&self.router, &self.links);
         }
     }
 
@@ -298,11 +300,11 @@ impl Speaker {
                 answer(reply, describe::routes(router, now, &filter, after));
             }
             Command::Neighbors(reply) => {
-                let bfd = self.lookout.report().await;
+                let bfd = self.bfd_client.report().await;
                 answer(reply, describe::neighbors(router, now, &bfd));
             }
             Command::Interfaces(reply) => {
-                let (links, bfd) = (&self.links, self.lookout.report().await);
+                let (links, bfd) = (&self.links, self.bfd_client.report().await);
                 answer(
                     reply,
                     describe::interfaces(router, links, &self.sockets, &self.obstacles, &bfd),
@@ -324,7 +326,7 @@ impl Speaker {
                 self.sockets
                     .arrange(router.config(), &self.links, now.uptime);
                 self.obstacles.renew(router.config(), &self.links);
-                self.lookout.follow(router, &self.links);
+                self.bfd_client.follow(router, &self.links);
                 answer(reply, ());
             }
             Command::Drain(drained, reply) => {
@@ -337,7 +339,9 @@ impl Speaker {
                 self.stopping = Some((reply, now.uptime + LONGEST_FAREWELL));
             }
             Command::Suspend(reply) => {
-                self.lookout.part(Parting::UntilRestarted, router).await;
+                self.bfd_client
+                    .shut_down(Shutdown::UntilRestarted, router)
+                    .await;
                 let _logged = self.saver.save(router, super::now()).await;
                 answer(reply, ());
                 return ControlFlow::Break(());

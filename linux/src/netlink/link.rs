@@ -159,3 +159,8 @@ impl Socket {
         }
     }
 }
+
+/// A MAC address as `ip link` shows it.
+pub fn mac_text(mac: [u8; 6]) -> String {
+    mac.map(|byte| format!("{byte:02x}")).join(":")
+}

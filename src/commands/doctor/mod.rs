@@ -12,8 +12,8 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use control::api::Client;
 use control::kernel::{self, report::Handoff};
-use control::shell::quoted;
 use forward::Reason;
+use linux::shell::quoted;
 use serde::Serialize;
 
 use crate::config::{self, Settings};

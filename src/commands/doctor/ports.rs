@@ -23,7 +23,7 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             ..found
         })
     };
-    for name in &settings.kernel.interfaces {
+    for name in &settings.kernel.fast_path.interfaces {
         let Some(interface) = present.iter().find(|it| it.link.name == *name) else {
             add(name, missing(name, &present, settings));
             continue;
@@ -77,7 +77,7 @@ fn missing(name: &String, present: &[Interface], settings: &Settings) -> Finding
         return LINK.ok("absent, and optional");
     }
     let unused = (present.iter().map(|it| &it.link.name))
-        .filter(|it| !settings.kernel.interfaces.contains(it));
+        .filter(|it| !settings.kernel.fast_path.interfaces.contains(it));
     let correction = match nearest(name, unused.map(String::as_str)) {
         Some(near) => format!("correct the name (did you mean {near}?)"),
         None => "correct the name (`ip -brief link` lists them)".to_owned(),
@@ -95,7 +95,7 @@ fn state(Interface { link, addresses }: &Interface) -> Finding {
     let listed: Vec<_> = routable
         .map(|it| format!("{}/{}", it.local, it.network.prefix_len()))
         .collect();
-    match control::api::link_state(Some(link)) {
+    match control::process::link_state(Some(link)) {
         "down" => LINK.warning("it is down", format!("ip link set dev {name} up")),
         "no-carrier" => LINK.warning(
             "it has no carrier",

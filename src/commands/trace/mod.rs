@@ -244,7 +244,7 @@ impl Narrator {
             cause,
             egress: event.egress_ifindex.map(|index| self.name(index)),
             next_hop: event.next_hop,
-            next_hop_mac: event.next_hop_mac.map(control::kernel::mac_text),
+            next_hop_mac: event.next_hop_mac.map(linux::netlink::mac_text),
         }
     }
 

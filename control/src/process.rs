@@ -1,0 +1,59 @@
+//! The control process as a whole: its parts wired together, and how it ends.
+
+use std::os::unix::net::UnixListener;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::{LocalSet, spawn_local};
+use tracing::info;
+
+pub use crate::configuration::{Accepted, Language, Settings, Source, Warning};
+use crate::router::Router;
+pub use crate::router::{Error, link_state, log_refused_reload, missing_interfaces};
+use crate::{kernel, metrics, server, speaker};
+
+/// How long packets that are already on their way keep their routes after the withdrawal.
+const LINGER: Duration = Duration::from_millis(500);
+
+/// Runs until a signal ends it. SIGTERM and SIGINT withdraw the routes; SIGUSR1 leaves them to a
+/// successor. `socket` comes from [`server::listen`].
+pub fn run(accepted: Accepted, language: Language, socket: UnixListener) -> Result<(), Error> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let outcome = LocalSet::new().block_on(&runtime, serve(accepted, language, socket));
+    // A question to a dataplane that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn serve(accepted: Accepted, language: Language, socket: UnixListener) -> Result<(), Error> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut suspend = signal(SignalKind::user_defined1())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+
+    let router = Rc::new(Router::start(accepted, language)?);
+    spawn_local(server::serve(socket.try_into()?, Rc::clone(&router)));
+    spawn_local(metrics::serve(Rc::clone(&router)));
+    spawn_local(Rc::clone(&router).roll_back_when_due());
+
+    loop {
+        tokio::select! {
+            _ = terminate.recv() => break,
+            _ = interrupt.recv() => break,
+            _ = hang_up.recv() => drop(spawn_local(Rc::clone(&router).reload_file())),
+            _ = suspend.recv() => {
+                info!("leaving the routes to a successor");
+                return Ok(router.speaker.suspend().await?);
+            }
+            () = router.speaker.stopped() => return Err(speaker::Error::Stopped.into()),
+            () = router.kernel.stopped() => return Err(kernel::Error::Stopped.into()),
+        }
+    }
+    info!("withdrawing the routes");
+    router.speaker.stop().await?;
+    tokio::time::sleep(LINGER).await;
+    Ok(router.kernel.remove_all().await?)
+}

@@ -1,0 +1,163 @@
+//! The reports that draw on several parts of the router.
+
+use std::collections::BTreeMap;
+
+use dataplane::PortStatus;
+use forward::Reason;
+use ipnet::IpNet;
+use linux::netlink::Link;
+
+use super::Router;
+use super::{link_drops, port_handoffs};
+use crate::api::Refusal;
+use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
+use crate::kernel::report;
+use crate::run_dir::{Holder, Role};
+use linux::{Family, sysctl};
+use mirror::Interface as Known;
+
+pub async fn status(router: &Router) -> Result<Status, Refusal> {
+    let dataplane = router.dataplane_status().await;
+    let ports = dataplane.as_ref().map_or(&[][..], |status| &status.ports);
+    let kernel = kernel_status(router, ports).await?;
+    let rip = router.speaker.status().await?;
+    let file_differs = router.file_differs().await;
+    let in_force = router.in_force.borrow();
+    let run_dir = &in_force.settings.run_dir;
+    Ok(Status {
+        ready: kernel.live && dataplane.is_some(),
+        not_forwarded: not_forwarded(router),
+        version: Some(env!("CARGO_PKG_VERSION").into()),
+        configuration: Some(in_force.accepted.source.path.clone()),
+        file_differs,
+        rollback_in_ms: in_force.rollback_in_ms(),
+        processes: Processes {
+            supervisor: run_dir.holder(Role::Supervisor),
+            dataplane: run_dir.holder(Role::Dataplane),
+            control: Some(Holder {
+                pid: std::process::id(),
+                uptime_ms: router.started.elapsed().as_millis() as u64,
+            }),
+        },
+        dataplane,
+        kernel: Some(kernel),
+        rip: Some(rip),
+    })
+}
+
+/// With all the hand-offs: the kernel's, and the ports'.
+async fn kernel_status(router: &Router, ports: &[PortStatus]) -> Result<report::Status, Refusal> {
+    let mut status = router.kernel.status().await?;
+    status
+        .handoffs
+        .extend(port_handoffs::gather(router, ports).await);
+    Ok(status)
+}
+
+fn not_forwarded(router: &Router) -> Vec<String> {
+    let (settings, known) = (router.settings(), router.kernel.interfaces());
+    let is_dead_end = |family, Known { link, addresses }: &Known| {
+        let mut own = addresses.iter().filter(|it| !it.is_link_local());
+        settings.kernel.fast_path.interfaces.contains(&link.name)
+            && !link.is_loopback()
+            && own.any(|it| Family::of(it.local) == family)
+            && !sysctl::forwards(family, &link.name)
+    };
+    (Family::BOTH.into_iter())
+        .filter(|&family| known.borrow().iter().any(|it| is_dead_end(family, it)))
+        .map(|family| family.name().to_owned())
+        .collect()
+}
+
+pub async fn interfaces(router: &Router) -> Result<Vec<Interface>, Refusal> {
+    let dataplane = router.dataplane_status().await;
+    let ports = dataplane.map(|status| status.ports).unwrap_or_default();
+    let handoffs = kernel_status(router, &ports).await?.handoffs;
+    let spoken = router.speaker.interfaces().await?;
+    let known = router.kernel.interfaces();
+    let known = known.borrow();
+
+    let describe = |configured: &rip::InterfaceConfig| {
+        let name = &configured.name;
+        let found = known.iter().find(|it| it.link.name == *name);
+        let link = found.map(|it| &it.link);
+        let rip = spoken
+            .iter()
+            .find(|it| it.name == *name)
+            .cloned()
+            .unwrap_or_default();
+        let parent = link
+            .and_then(|link| link.vlan)
+            .and_then(|vlan| known.iter().find(|it| it.link.index == vlan.parent));
+        let port = parent.map_or(name, |parent| &parent.link.name);
+        let addresses = found.iter().flat_map(|it| &it.addresses);
+        Interface {
+            name: name.clone(),
+            link: link_state(link).into(),
+            ifindex: link.map(|link| link.index),
+            mac: (link.filter(|link| link.ethernet)).map(|link| linux::netlink::mac_text(link.mac)),
+            mtu: link.map(|link| link.mtu),
+            addresses: addresses
+                .filter_map(|it| IpNet::new(it.local, it.network.prefix_len()).ok())
+                .collect(),
+            cost: configured.cost.get(),
+            rip: rip.state,
+            rip_error: rip.error,
+            neighbors: rip.neighbors,
+            port: ports.iter().find(|it| it.name == *port).cloned(),
+            handoffs: (handoffs
+                .iter()
+                .filter(|it| it.interface.as_ref().is_none_or(|it| it == name)))
+            .cloned()
+            .collect(),
+        }
+    };
+    Ok(router
+        .settings()
+        .speaker
+        .rip
+        .interfaces
+        .iter()
+        .map(describe)
+        .collect())
+}
+
+/// `up`, `no-carrier`, `down` or `missing`.
+pub fn link_state(link: Option<&Link>) -> &'static str {
+    let has = |flag: libc::c_int| link.map(|link| link.flags & flag as u32 != 0);
+    match (has(libc::IFF_UP), has(libc::IFF_LOWER_UP)) {
+        (None, _) => "missing",
+        (Some(false), _) => "down",
+        (_, Some(false)) => "no-carrier",
+        _ => "up",
+    }
+}
+
+pub async fn counters(router: &Router) -> Result<Counters, Refusal> {
+    let pin_dir = router.settings().kernel.fast_path.pin_dir.clone();
+    let read = move || match dataplane::Maps::open(&pin_dir) {
+        Err(dataplane::Error::MapsNotReady(_)) => Ok(Default::default()),
+        maps => Ok((maps?.counters()?, link_drops::read())),
+    };
+    let counted: Result<_, dataplane::Error> =
+        (tokio::task::spawn_blocking(read).await).map_err(Refusal::failed)?;
+    let (ports, drops) = counted.map_err(Refusal::failed)?;
+    let by_name = |counters: &forward::Counters| -> BTreeMap<_, _> {
+        (Reason::ALL.iter())
+            .map(|&reason| (reason.name().to_owned(), counters.get(reason)))
+            .collect()
+    };
+    let ports = ports.into_iter().map(|port| PortCounters {
+        program: by_name(&port.program),
+        workers: by_name(&port.workers),
+        link_rx_dropped: drops.get(&port.name).map_or(0, |it| it.receiving),
+        link_tx_dropped: drops.get(&port.name).map_or(0, |it| it.sending),
+        name: port.name,
+    });
+    let mut ports: Vec<_> = ports.collect();
+    ports.sort_by(|one, other| one.name.cmp(&other.name));
+    Ok(Counters {
+        ports,
+        rip: router.speaker.interfaces().await?,
+    })
+}

@@ -1,0 +1,134 @@
+//! The control socket: one request and one answer for each connection, each a line of JSON.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use crate::api::{Refusal, Request, UNKNOWN_REQUEST};
+use crate::router::{Router, gather, routes};
+
+/// How long a client may take to send its request, and again to read the answer.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// What one kind of client may do. Each has its own places, so that readers cannot crowd out the
+/// supervisor's probes.
+struct Allowance {
+    may_change: bool,
+    longest_request: u64,
+    places: Arc<Semaphore>,
+}
+
+/// Opens the socket to its owner, and to a group if one is given.
+pub fn listen(path: &Path, group: Option<u32>) -> io::Result<std::os::unix::net::UnixListener> {
+    let _ = fs::remove_file(path);
+    let listener = std::os::unix::net::UnixListener::bind(path)?;
+    listener.set_nonblocking(true)?;
+    chown(path, None, group)?;
+    let mode = if group.is_some() { 0o660 } else { 0o600 };
+    fs::set_permissions(path, Permissions::from_mode(mode))?;
+    Ok(listener)
+}
+
+pub(crate) async fn serve(listener: UnixListener, router: Rc<Router>) {
+    let owners = Rc::new(Allowance {
+        may_change: true,
+        longest_request: 32 << 20,
+        places: Arc::new(Semaphore::new(256)),
+    });
+    let readers = Rc::new(Allowance {
+        may_change: false,
+        longest_request: 4 << 10,
+        places: Arc::new(Semaphore::new(16)),
+    });
+    let own_user = rustix::process::geteuid().as_raw();
+    loop {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(cause) => {
+                warn!("cannot accept on the control socket: {cause}");
+                sleep(Duration::from_secs(1)).await;
+                continue;
+            }
+        };
+        let is_owner = (stream.peer_cred()).is_ok_and(|peer| [0, own_user].contains(&peer.uid()));
+        let allowance = Rc::clone(if is_owner { &owners } else { &readers });
+        let Ok(place) = Arc::clone(&allowance.places).try_acquire_owned() else {
+            continue;
+        };
+        let router = Rc::clone(&router);
+        spawn_local(async move {
+            // A client that goes away has only itself to tell.
+            let _ = converse(stream, &allowance, &router).await;
+            drop(place);
+        });
+    }
+}
+
+async fn converse(
+    mut stream: UnixStream,
+    allowance: &Allowance,
+    router: &Router,
+) -> io::Result<()> {
+    let mut line = Vec::new();
+    let mut bounded = BufReader::new((&mut stream).take(allowance.longest_request));
+    timeout(PATIENCE, bounded.read_until(b'\n', &mut line)).await??;
+    let answer = match admit(&line, allowance) {
+        Ok(request) => answer(request, router).await,
+        Err(refusal) => Err(refusal),
+    };
+    let mut line = serde_json::to_vec(&answer)?;
+    line.push(b'\n');
+    timeout(PATIENCE, stream.write_all(&line)).await?
+}
+
+fn admit(line: &[u8], allowance: &Allowance) -> Result<Request, Refusal> {
+    if line.len() as u64 == allowance.longest_request {
+        let limit = allowance.longest_request;
+        return Err(Refusal::Failed(format!(
+            "the request is longer than {limit} bytes"
+        )));
+    }
+    // serde's own message may quote the request, and so a secret.
+    let request: Request =
+        serde_json::from_slice(line).map_err(|_| Refusal::failed(UNKNOWN_REQUEST))?;
+    if allowance.may_change || request.only_reads() {
+        Ok(request)
+    } else {
+        Err(Refusal::NotPermitted)
+    }
+}
+
+async fn answer(request: Request, router: &Router) -> Result<Box<RawValue>, Refusal> {
+    fn json(report: impl Serialize) -> Result<Box<RawValue>, Refusal> {
+        serde_json::value::to_raw_value(&report).map_err(Refusal::failed)
+    }
+    match request {
+        Request::Ping => json(router.ping().await?),
+        Request::Status => json(gather::status(router).await?),
+        Request::Routes(filter, after) => json(routes::page(router, &filter, after).await?),
+        Request::RouteGet(destination) => json(router.kernel.route_get(destination).await?),
+        Request::Neighbors => json(router.speaker.neighbors().await?),
+        Request::Interfaces => json(gather::interfaces(router).await?),
+        Request::Counters => json(gather::counters(router).await?),
+        Request::Query(query) => json(router.speaker.query(query).await?),
+        Request::Reload(source, confirm_within) => {
+            json(router.reload(source, confirm_within).await?)
+        }
+        Request::Confirm => json(router.confirm().await?),
+        Request::Drain(draining) => json(router.drain(draining).await?),
+        Request::Save => json(router.speaker.save().await?),
+    }
+}

@@ -1,0 +1,173 @@
+//! Between RIP and the BFD thread: whom it watches, and what follows from its news.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use bfd::{Event, Peer, Sessions};
+use rip::{NextHop, Router};
+use tracing::{info, warn};
+
+use super::{now, uptime};
+use crate::bfd_thread::{BfdThread, Local, News, Plan, Report, Shutdown};
+use crate::kernel;
+use crate::state_file::StateFile;
+use crate::throttle::Throttle;
+
+/// How long the peers get to confirm a restart or a shutdown.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub struct BfdClient {
+    thread: BfdThread,
+    /// The last that the thread was given.
+    plan: Option<Plan>,
+    file: StateFile,
+    cannot_save: bool,
+    log: Throttle,
+}
+
+impl BfdClient {
+    /// Takes over the sessions that a predecessor saved, if any.
+    pub fn start(run_dir: &Path, router: &mut Router) -> io::Result<Self> {
+        let file = StateFile::new(run_dir.join("bfd.state"));
+        let mut sessions = Sessions::new(fastrand::u64(..));
+        file.load(|state| sessions.resume(uptime(), state));
+        for (Peer { interface, address }, _) in sessions.reports() {
+            router.neighbor_calls(now(), NextHop { interface, address });
+            router.set_in_session(now(), NextHop { interface, address }, true);
+        }
+        Ok(Self {
+            thread: BfdThread::spawn(sessions)?,
+            plan: None,
+            file,
+            cannot_save: false,
+            log: Throttle::default(),
+        })
+    }
+
+    /// Has the thread watch the router's present neighbours.
+    pub fn follow(&mut self, router: &Router, links: &[kernel::Interface]) {
+        let session = |(NextHop { interface, address }, source, timers): (_, _, rip::BfdTimers)| {
+            let settings = bfd::Settings {
+                source,
+                interval: timers.interval,
+                multiplier: timers.multiplier,
+            };
+            (Peer { interface, address }, settings)
+        };
+        let running = links.iter().map(|it| &it.link).filter(|it| it.is_running());
+        let plan = Plan {
+            peers: router.bfd_neighbors().map(session).collect(),
+            listening: (router.bfd_links().map(|it| Local {
+                link: it.interface,
+                address: it.address,
+            }))
+            .collect(),
+            links: running.map(|it| (it.index, it.name.clone())).collect(),
+        };
+        if self.plan.as_ref() != Some(&plan) {
+            self.thread.follow(plan.clone());
+            self.plan = Some(plan);
+        }
+    }
+
+    /// Waits for news. `None` once the thread has ended.
+    pub async fn news(&mut self) -> Option<Vec<News>> {
+        Some(self.thread.news().await).filter(|news| !news.is_empty())
+    }
+
+    pub fn act_on(&mut self, news: Vec<News>, router: &mut Router) {
+        let mut latest_state = None;
+        for item in news {
+            match item {
+                News::Session(event) => self.judge(event, router),
+                News::Caller(Peer { interface, address }) => {
+                    router.neighbor_calls(now(), NextHop { interface, address });
+                }
+                News::State(state) => latest_state = Some(state),
+                News::Ignored {
+                    from,
+                    reason,
+                    suppressed,
+                } => {
+                    let (interface, address) = (self.name(from.interface), from.address);
+                    warn!(
+                        interface,
+                        suppressed, "ignored BFD from {address}: {reason}"
+                    );
+                }
+                News::CannotOpen { link, error } => {
+                    let message = super::sockets::why_not_open(bfd::PORT, "BFD", &error);
+                    let interface = self.name(link);
+                    warn!(interface, "{message}; trying again every second");
+                }
+                News::Refused(count) => {
+                    if self.log.admit("refused", uptime()).is_some() {
+                        let most = bfd::MAX_SESSIONS;
+                        warn!(
+                            "{count} neighbours go without BFD, which has {most} sessions at most"
+                        );
+                    }
+                }
+            }
+        }
+        if let Some(state) = latest_state {
+            self.save(&state);
+        }
+    }
+
+    fn judge(&mut self, event: Event, router: &mut Router) {
+        let (Event::Up(peer) | Event::Failed(peer, _) | Event::Released(peer)) = event;
+        let Peer { interface, address } = peer;
+        let topic = match event {
+            Event::Failed(..) => "has failed",
+            Event::Up(_) => "is up",
+            Event::Released(_) => "has ended",
+        };
+        let up = matches!(event, Event::Up(_));
+        router.set_in_session(now(), NextHop { interface, address }, up);
+        if let Event::Failed(..) = event {
+            router.neighbor_down(now(), NextHop { interface, address });
+        } else {
+            router.neighbor_up(now(), NextHop { interface, address });
+        }
+        let Some(line) = self.log.admit(topic, uptime()) else {
+            return;
+        };
+        let (interface, suppressed) = (self.name(interface), line.suppressed);
+        if let Event::Failed(_, cause) = event {
+            warn!(interface, suppressed, "BFD with {address} {topic}: {cause}");
+        } else {
+            info!(interface, suppressed, "BFD with {address} {topic}");
+        }
+    }
+
+    fn save(&mut self, state: &[u8]) {
+        let outcome = self.file.write(state);
+        if let Err(error) = &outcome
+            && !self.cannot_save
+        {
+            warn!("{error}; a restart will make BFD sessions fail");
+        }
+        self.cannot_save = outcome.is_err();
+    }
+
+    pub async fn report(&self) -> Report {
+        self.thread.report().await
+    }
+
+    /// Prepares the peers for the end of this process, and waits for the thread's.
+    pub async fn shut_down(&mut self, shutdown: Shutdown, router: &mut Router) {
+        self.thread.shut_down(shutdown, SHUTDOWN_TIMEOUT);
+        while let Some(news) = self.news().await {
+            self.act_on(news, router);
+        }
+        if shutdown == Shutdown::ForGood {
+            self.file.remove();
+        }
+    }
+
+    fn name(&self, link: u32) -> Option<&str> {
+        self.plan.as_ref()?.links.get(&link).map(String::as_str)
+    }
+}

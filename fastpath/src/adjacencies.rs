@@ -1,0 +1,209 @@
+//! Copies neighbours' MAC addresses into the maps, and tells Linux which ones are in use.
+
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
+
+use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
+use linux::netlink::Raw;
+use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
+
+use crate::interfaces::ServedMap;
+use linux::Family;
+use mirror::{NEIGHBOR_HEADER_LEN, NeighborKey, State};
+
+type Slot = Shared<Adjacency>;
+
+/// The two maps.
+#[derive(Clone, Copy)]
+pub struct Slots<'a> {
+    pub gateways: &'a [Slot],
+    pub hosts: &'a [Slot],
+}
+
+/// Who stands where in them.
+pub struct Adjacencies {
+    gateways: HashMap<NeighborKey, u16>,
+    /// The lowest last, so that bpftool shows the gateways at the top.
+    free_gateways: Vec<u16>,
+    /// The gateways that no snapshot has named since the last sweep.
+    retiring: HashSet<u16>,
+    hosts: HashMap<NeighborKey, u32>,
+}
+
+impl Adjacencies {
+    /// Takes over what a predecessor left, so that its snapshot stays good until ours is live.
+    pub fn adopt(slots: Slots<'_>) -> Self {
+        let (mut gateways, mut free_gateways) = (HashMap::new(), Vec::new());
+        for (index, slot) in slots.gateways.iter().enumerate().rev() {
+            match tenant(slot) {
+                Some(key) => _ = gateways.insert(key, index as u16),
+                None => free_gateways.push(index as u16),
+            }
+        }
+        let hosts =
+            (slots.hosts.iter().zip(0..)).filter_map(|(slot, index)| Some((tenant(slot)?, index)));
+        Self {
+            gateways,
+            free_gateways,
+            retiring: HashSet::new(),
+            hosts: hosts.collect(),
+        }
+    }
+
+    /// A gateway's place, or `None` when the map is full.
+    pub fn gateway(
+        &mut self,
+        slots: Slots<'_>,
+        key: NeighborKey,
+        mac: impl FnOnce() -> Option<[u8; 6]>,
+    ) -> Option<AdjacencyId> {
+        let slot = match self.gateways.get(&key) {
+            Some(&slot) => slot,
+            None => {
+                let slot = self.free_gateways.pop()?;
+                slots.gateways[usize::from(slot)].let_to(owner(key), mac());
+                self.gateways.insert(key, slot);
+                slot
+            }
+        };
+        self.retiring.remove(&slot);
+        let tenancy = slots.gateways[usize::from(slot)]
+            .get(Adjacency::LINK)
+            .tenancy();
+        Some(AdjacencyId { slot, tenancy })
+    }
+
+    /// Frees the gateways that the newest snapshots have not named at two sweeps in a row, since
+    /// an older one stays in use for a moment. Returns whether any await another sweep.
+    pub fn sweep_gateways(&mut self, slots: Slots<'_>, named: impl Fn(u16) -> bool) -> bool {
+        let retired = std::mem::take(&mut self.retiring);
+        for (_, slot) in self.gateways.extract_if(|_, slot| retired.contains(slot)) {
+            slots.gateways[usize::from(slot)].vacate();
+            self.free_gateways.push(slot);
+        }
+        let unnamed = self.gateways.values().filter(|&&slot| !named(slot));
+        self.retiring.extend(unnamed);
+        !self.retiring.is_empty()
+    }
+
+    pub fn update_all(&mut self, slots: Slots<'_>, state: &State, served: &ServedMap) {
+        let known = self.gateways.keys().chain(self.hosts.keys());
+        for key in known
+            .chain(state.neighbors.keys())
+            .copied()
+            .collect::<Vec<_>>()
+        {
+            self.update(slots, state, served, key);
+        }
+    }
+
+    pub fn update(
+        &mut self,
+        slots: Slots<'_>,
+        state: &State,
+        served: &ServedMap,
+        key: NeighborKey,
+    ) {
+        let mac = mac(state, key);
+        if let Some(&slot) = self.gateways.get(&key) {
+            slots.gateways[usize::from(slot)].set_mac(mac);
+        }
+        let host = |index: u32| &slots.hosts[index as usize];
+        match (
+            self.hosts.get(&key),
+            mac.is_some() && served.contains_key(&key.ifindex),
+        ) {
+            (Some(&index), true) => host(index).set_mac(mac),
+            (Some(&index), false) => {
+                host(index).vacate();
+                self.hosts.remove(&key);
+            }
+            (None, true) => {
+                // A host that finds no room is reached through Linux.
+                if let Some(index) = host_slots(owner(key)).find(|&index| host(index).is_free()) {
+                    host(index).let_to(owner(key), mac);
+                    self.hosts.insert(key, index);
+                }
+            }
+            (None, false) => {}
+        }
+    }
+
+    /// Clears the marks of use, and returns the requests that make Linux treat those neighbours
+    /// as if the packets had passed through it: check the stale ones and resolve the unknown.
+    pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(Raw, u16)> {
+        let gateways = self
+            .gateways
+            .iter()
+            .map(|(key, &i)| (key, &slots.gateways[usize::from(i)]));
+        let hosts = self
+            .hosts
+            .iter()
+            .map(|(key, &i)| (key, &slots.hosts[i as usize]));
+        let mut requests = Vec::new();
+        for (key, _) in gateways.chain(hosts).filter(|(_, slot)| slot.take_used()) {
+            let flags = match state.neighbors.get(key) {
+                // The mark would undo a permanent entry that somebody is adding just now.
+                None => NLM_F_CREATE | NLM_F_EXCL,
+                Some(entry) if !entry.hands_off && (entry.stale || entry.mac.is_none()) => {
+                    NLM_F_CREATE
+                }
+                Some(_) => continue,
+            };
+            requests.push((mark_as_used(*key), flags));
+        }
+        requests
+    }
+}
+
+pub fn mac(state: &State, key: NeighborKey) -> Option<[u8; 6]> {
+    state.neighbors.get(&key)?.mac
+}
+
+pub fn tenant(slot: &Slot) -> Option<NeighborKey> {
+    let Owner { ifindex, address } = slot.owner();
+    (ifindex != 0).then(|| NeighborKey {
+        ifindex,
+        address: IpAddr::from(address),
+    })
+}
+
+fn owner(key: NeighborKey) -> Owner {
+    Owner {
+        ifindex: key.ifindex,
+        address: key.address.into(),
+    }
+}
+
+fn mark_as_used(key: NeighborKey) -> Raw {
+    let mut header = [0; NEIGHBOR_HEADER_LEN];
+    (header[0], header[10]) = (Family::of(key.address).number(), libc::NTF_USE);
+    header[4..8].copy_from_slice(&key.ifindex.to_ne_bytes());
+    Raw::new(libc::RTM_NEWNEIGH, &header).address(libc::NDA_DST, key.address)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gateway_outlasts_the_snapshot_that_named_it_by_a_sweep() {
+        let gateways = [Slot::new(bytemuck::Zeroable::zeroed())];
+        let slots = Slots {
+            gateways: &gateways,
+            hosts: &[],
+        };
+        let key = NeighborKey {
+            ifindex: 2,
+            address: [10, 0, 0, 1].into(),
+        };
+        let mut adjacencies = Adjacencies::adopt(slots);
+        for _named_again in 0..2 {
+            adjacencies.gateway(slots, key, || None);
+            assert!(adjacencies.sweep_gateways(slots, |_| false));
+            assert!(tenant(&gateways[0]) == Some(key));
+        }
+        assert!(!adjacencies.sweep_gateways(slots, |_| false));
+        assert!(gateways[0].is_free());
+    }
+}

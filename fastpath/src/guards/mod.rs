@@ -1,0 +1,120 @@
+//! Notices what the fast path would bypass: firewalls, policy rules, IPsec and traffic control.
+//!
+//! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
+//! Linux. A guard that cannot read its part claims all traffic.
+
+mod exceptions;
+mod guard;
+mod ipsec;
+mod iptables;
+mod ndp_proxy;
+mod nftables;
+mod rules;
+mod stacked;
+mod tc;
+mod watch;
+
+use forward::Reason;
+use ipnet::IpNet;
+use linux::netlink::Link;
+
+pub use watch::{Watcher, read_once};
+
+use crate::Settings;
+use linux::Family;
+
+/// The netfilter hooks that a forwarded packet passes.
+const FORWARDING_HOOKS: [u32; 3] = [
+    libc::NF_INET_PRE_ROUTING as u32,
+    libc::NF_INET_FORWARD as u32,
+    libc::NF_INET_POST_ROUTING as u32,
+];
+const FIREWALL_REMEDY: &str = "keep rules in input and output chains only, or set \
+    `bypass_firewall = true` under [dataplane] to forward without them";
+const NAT_REMEDY: &str = "none is needed; but if these rules translate no packet that the fast path \
+    would carry, set `bypass_nat = true` under [dataplane]";
+
+/// Something that must see some of the forwarded packets.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub reason: Reason,
+    /// `None` stands for both.
+    pub family: Option<Family>,
+    pub scope: Scope,
+    pub cause: String,
+    pub remedy: String,
+}
+
+impl Finding {
+    /// Whether the configuration lets the fast path skip it. A packet that misses a filter still
+    /// arrives, but one that misses its translation leaks an address and gets no answer.
+    pub fn is_bypassed(&self, settings: &Settings) -> bool {
+        match self.remedy.as_str() {
+            FIREWALL_REMEDY => settings.bypass_firewall,
+            NAT_REMEDY => settings.bypass_nat,
+            // Rules that cannot be read may be of either kind.
+            _ => self.reason == Reason::Firewall && settings.bypass_firewall && settings.bypass_nat,
+        }
+    }
+}
+
+/// Which packets a finding concerns.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Everything,
+    Arriving(Device),
+    Leaving(Device),
+    Crossing(Device),
+    /// Those that arrive there and whose route has several paths.
+    Spread(Device),
+    To(IpNet),
+}
+
+/// An interface, as the kernel's part in question names it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    Index(u32),
+    Named(String),
+}
+
+impl Device {
+    pub fn is(&self, link: &Link) -> bool {
+        match self {
+            Self::Index(index) => *index == link.index,
+            Self::Named(name) => link.answers_to(name),
+        }
+    }
+}
+
+impl Scope {
+    /// The packets to a prefix, which may be all of them.
+    fn towards(prefix: IpNet) -> Self {
+        if prefix.prefix_len() == 0 {
+            Self::Everything
+        } else {
+            Self::To(prefix.trunc())
+        }
+    }
+
+    pub fn device(&self) -> Option<&Device> {
+        match self {
+            Self::Arriving(device)
+            | Self::Leaving(device)
+            | Self::Crossing(device)
+            | Self::Spread(device) => Some(device),
+            Self::Everything | Self::To(_) => None,
+        }
+    }
+}
+
+fn hook_name(hook: u32) -> &'static str {
+    const NAMES: [&str; 6] = [
+        "prerouting",
+        "input",
+        "forward",
+        "output",
+        "postrouting",
+        "ingress",
+    ];
+    NAMES.get(hook as usize).copied().unwrap_or("unknown")
+}

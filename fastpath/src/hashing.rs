@@ -1,0 +1,108 @@
+//! What Linux hashes to choose among a route's paths, and where the fast path cannot know that.
+
+use std::collections::HashMap;
+use std::{fs, io};
+
+use forward::Reason;
+use forward::layout::Hashing;
+use linux::ethtool::{Device as Card, Feature};
+use linux::netlink::Link;
+
+use crate::candidate::Candidate;
+use crate::guards::{Device, Finding, Scope};
+use linux::{Family, sysctl};
+
+const POLICY: &str = "fib_multipath_hash_policy";
+
+/// A [`Hashing`] value.
+pub fn of(family: Family) -> u8 {
+    match sysctl::read(&format!("{}/{POLICY}", family.name())) {
+        None | Some(0) => Hashing::ADDRESSES,
+        Some(1) => Hashing::PORTS,
+        Some(2) => Hashing::INNER_ADDRESSES,
+        Some(_) => Hashing::UNKNOWN,
+    }
+}
+
+/// The interfaces whose packets are left to Linux when their route has several paths.
+pub fn findings(candidates: &[Candidate<'_>]) -> Vec<Finding> {
+    let (mut findings, mut by_port) = (Vec::new(), HashMap::new());
+    for family in Family::BOTH {
+        let (hashing, setting) = (of(family), format!("net.{}.{POLICY}", family.name()));
+        for Candidate { interface, port } in candidates {
+            let (cause, remedy) = match hashing {
+                Hashing::UNKNOWN => (
+                    "hashes fields that it cannot be asked about",
+                    format!("sysctl -w {setting}=0, or 1 to hash ports too"),
+                ),
+                // Linux then prefers any hash that a frame has already, and XDP does not see that.
+                Hashing::PORTS => {
+                    let of_port = by_port
+                        .entry(port.index)
+                        .or_insert_with(|| earlier_hash(port));
+                    let of_vlan = || interface.link.vlan.and_then(|_| steering(&interface.link));
+                    match of_port.clone().or_else(of_vlan) {
+                        Some((cause, Some(remedy))) => (cause, remedy),
+                        Some((cause, None)) => (cause, format!("sysctl -w {setting}=0")),
+                        None => continue,
+                    }
+                }
+                _ => continue,
+            };
+            findings.push(Finding {
+                reason: Reason::Multipath,
+                family: Some(family),
+                scope: Scope::Spread(Device::Index(interface.link.index)),
+                cause: format!("for routes with several paths, Linux {cause}"),
+                remedy,
+            });
+        }
+    }
+    findings
+}
+
+/// What Linux does, and a remedy short of another policy.
+type Obstacle = (&'static str, Option<String>);
+
+fn earlier_hash(port: &Link) -> Option<Obstacle> {
+    if port.kind.as_deref().is_some_and(|kind| kind != "tun") {
+        return Some(("takes the hash of a sender on this machine", None));
+    }
+    match Card::open(&port.name).and_then(|card| card.feature(Feature::RxHash)) {
+        Ok(false) => steering(port),
+        _ => {
+            let remedy = format!("ethtool -K {} rxhash off", port.name);
+            Some(("takes the card's hash", Some(remedy)))
+        }
+    }
+}
+
+fn steering(link: &Link) -> Option<Obstacle> {
+    let folder = format!("/sys/class/net/{}", link.name);
+    let is_steered = || -> io::Result<bool> {
+        // sysfs shows the namespace that it was mounted in.
+        if fs::read_to_string(format!("{folder}/ifindex"))?.trim() != link.index.to_string() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        for queue in fs::read_dir(format!("{folder}/queues"))? {
+            let queue = queue?.path();
+            let settings = ["rps_cpus", "rps_flow_cnt"].map(|name| fs::read(queue.join(name)));
+            let mut digits = settings.iter().flatten().flatten();
+            if digits.any(|&digit| digit.is_ascii_hexdigit() && digit != b'0') {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    };
+    match is_steered() {
+        Ok(false) => None,
+        Ok(true) => {
+            let remedy = format!("write 0 to rps_cpus and rps_flow_cnt under {folder}/queues");
+            Some(("takes the hash of its packet steering", Some(remedy)))
+        }
+        Err(_) => {
+            let remedy = "mount a sysfs of this namespace at /sys".to_owned();
+            Some(("may take the hash of its packet steering", Some(remedy)))
+        }
+    }
+}

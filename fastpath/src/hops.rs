@@ -1,0 +1,218 @@
+//! Turns the routes of a prefix into the hop that does what Linux would do with them.
+
+use std::net::IpAddr;
+
+use forward::Reason;
+use forward::layout::{AdjacencyId, Hop, HopKind, MAX_MULTIPATH};
+
+use crate::interfaces::ServedMap;
+use linux::Family;
+use mirror::{ListId, Loss, NeighborKey, NextHop, Route, State};
+
+/// Every snapshot begins with these hops to Linux. The mirror's lists follow in order of id, so
+/// that a change of a link or a sysctl changes hops and leaves the trie alone.
+const FIXED: [Reason; 6] = [
+    Reason::NoRoute,
+    Reason::UnsupportedRoute,
+    Reason::Local,
+    Reason::PolicyRouting,
+    Reason::Ipsec,
+    Reason::KernelSetting,
+];
+
+/// The index of a hop that hands packets to Linux.
+pub fn leaf_for_reason(reason: Reason) -> u16 {
+    FIXED.iter().position(|&fixed| fixed == reason).unwrap_or(1) as u16
+}
+
+/// The index of a list's hop. Lists beyond what the trie can number go to Linux.
+pub fn leaf_for_list(id: ListId) -> u16 {
+    u16::try_from(id as usize + FIXED.len()).unwrap_or(leaf_for_reason(Reason::UnsupportedRoute))
+}
+
+/// Whether Linux delivers such a route's packets to the router itself.
+pub fn is_local(route: &Route) -> bool {
+    matches!(
+        route.kind,
+        libc::RTN_LOCAL | libc::RTN_BROADCAST | libc::RTN_ANYCAST | libc::RTN_MULTICAST
+    )
+}
+
+enum Paths {
+    One(Hop),
+    /// Linux chooses among several, of which the fast path can take these.
+    Several(Vec<Hop>),
+}
+
+pub struct Translator<'a> {
+    pub family: Family,
+    pub state: &'a State,
+    pub served: &'a ServedMap,
+    /// Finds a gateway its place.
+    pub adjacency: &'a mut dyn FnMut(NeighborKey) -> Option<AdjacencyId>,
+}
+
+impl Translator<'_> {
+    /// The hops of a snapshot: the fixed ones, one for each list, then the multipath members.
+    pub fn table(&mut self) -> Vec<Hop> {
+        let pool = self.state.tables[self.family].pool();
+        let lists = || pool.lists().take(usize::from(u16::MAX) + 1 - FIXED.len());
+        let first_member = FIXED.len() + lists().count();
+        let (mut hops, mut members) = (FIXED.map(Hop::linux).to_vec(), Vec::new());
+        for routes in lists() {
+            hops.push(match self.paths(routes) {
+                Err(reason) => Hop::linux(reason),
+                Ok(Paths::One(only)) => only,
+                Ok(Paths::Several(paths)) => {
+                    let first = (first_member + members.len()) as u32;
+                    members.extend(Hop::members(&paths));
+                    Hop::multipath(first, paths.len() as u8)
+                }
+            });
+        }
+        hops.append(&mut members);
+        hops
+    }
+
+    fn paths(&mut self, routes: &[Route]) -> Result<Paths, Reason> {
+        if routes.iter().any(is_local) {
+            return Err(Reason::Local);
+        }
+        if routes.iter().any(Route::is_selective) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        if routes.iter().any(|route| route.unsure) {
+            return Err(Reason::StaleSnapshot);
+        }
+        for (place, route) in routes.iter().enumerate() {
+            // IPv6 chooses between equal metrics by preference, and ignores a route that has
+            // expired long before it says so.
+            let tied = routes
+                .get(place + 1)
+                .is_some_and(|next| next.ties_with(route));
+            if route.expires || tied && self.family == Family::V6 {
+                return Err(Reason::UnsupportedRoute);
+            }
+            let next_hops = self.usable_next_hops(route)?;
+            let hops = Vec::from_iter(next_hops.iter().map(|hop| self.hop(route, hop)));
+            let usable = Vec::from_iter(hops.iter().flatten().copied());
+            match hops[..] {
+                [] => {}
+                // Linux does not always share the flows out anew when a path dies.
+                [only] if self.state.next_hops(route).len() == 1 => return only.map(Paths::One),
+                [Err(reason), ..] if usable.is_empty() => return Err(reason),
+                _ => return Ok(Paths::Several(usable)),
+            }
+        }
+        // Linux goes on to a shorter prefix, and can do that itself.
+        Err(Reason::NoRoute)
+    }
+
+    fn usable_next_hops(&self, route: &Route) -> Result<Vec<NextHop>, Reason> {
+        let mut hops = self.state.next_hops(route).into_owned();
+        match route.kind {
+            libc::RTN_UNICAST if !hops.is_empty() => {}
+            libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT | libc::RTN_THROW => {
+                return Err(Reason::RejectRoute);
+            }
+            _ => return Err(Reason::UnsupportedRoute),
+        }
+        let has_carrier = |hop: &NextHop| {
+            let link = self.state.link(hop.ifindex);
+            link.is_some_and(|link| link.has(libc::IFF_RUNNING) || link.has(libc::IFF_LOWER_UP))
+        };
+        let ignores_linkdown = |hop: &NextHop| {
+            let served = self.served.get(&hop.ifindex);
+            served.is_some_and(|served| served.ignores_linkdown[self.family])
+        };
+        hops.retain(|hop| {
+            !hop.dead
+                && self
+                    .state
+                    .link(hop.ifindex)
+                    .is_some_and(|link| link.is_up())
+                && (has_carrier(hop) || !ignores_linkdown(hop))
+        });
+        if hops
+            .iter()
+            .any(|hop| ignores_linkdown(hop) && self.is_half_down(hop))
+        {
+            return Err(Reason::UnsupportedRoute);
+        }
+        // A link that is still down takes no packet, whatever has become of its routes.
+        let may_be_gone = |loss: &Loss| match *loss {
+            Loss::Link(ifindex) => {
+                route.object.is_none() && hops.iter().any(|hop| hop.ifindex == ifindex)
+            }
+            other => other.may_take(route),
+        };
+        if self.state.tables[self.family]
+            .losses()
+            .iter()
+            .any(may_be_gone)
+        {
+            return Err(Reason::StaleSnapshot);
+        }
+        // Whether Linux passes over a dark link is known only for those that are served.
+        let unknown = |hop: &NextHop| !has_carrier(hop) && !self.served.contains_key(&hop.ifindex);
+        if hops.len() > MAX_MULTIPATH || hops.iter().any(unknown) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        Ok(hops)
+    }
+
+    /// Whether it depends on a route's history if Linux takes its link for down. A new route goes by
+    /// the carrier. A change of the link marks the old ones: in IPv6 by whether it runs, which a
+    /// dormant one does not.
+    fn is_half_down(&self, hop: &NextHop) -> bool {
+        self.state.link(hop.ifindex).is_some_and(|link| {
+            !link.has(libc::IFF_LOWER_UP)
+                || self.family == Family::V6 && !link.has(libc::IFF_RUNNING)
+        })
+    }
+
+    fn hop(&mut self, route: &Route, hop: &NextHop) -> Result<Hop, Reason> {
+        let NextHop {
+            ifindex,
+            gateway,
+            encapsulates,
+            ..
+        } = *hop;
+        let mapped = |gateway: IpAddr| gateway != gateway.to_canonical();
+        if encapsulates || gateway.is_some_and(mapped) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        let slot = self
+            .served
+            .get(&ifindex)
+            .ok_or(Reason::EgressNotServed)?
+            .slot;
+        let mtu = route.mtu.and_then(|mtu| u16::try_from(mtu).ok());
+        let Some(address) = gateway else {
+            return Ok(Hop::connected(slot, ifindex, mtu));
+        };
+        let adjacency = (self.adjacency)(NeighborKey { ifindex, address });
+        Ok(Hop::gateway(
+            slot,
+            ifindex,
+            mtu,
+            adjacency.ok_or(Reason::UnsupportedRoute)?,
+        ))
+    }
+}
+
+/// The hops by which a leaf's packets leave: none, itself, or its members.
+pub fn ways_out(hops: &[Hop], leaf: u16) -> &[Hop] {
+    let Some(hop) = hops.get(usize::from(leaf)) else {
+        return &[];
+    };
+    match hop.kind {
+        HopKind::LINUX => &[],
+        HopKind::MULTIPATH => &hops[hop.target as usize..][..hop.detail.into()],
+        _ => std::slice::from_ref(hop),
+    }
+}
+
+pub fn is_way_out(hop: &Hop) -> bool {
+    matches!(hop.kind, HopKind::GATEWAY | HopKind::CONNECTED)
+}

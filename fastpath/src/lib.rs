@@ -1,0 +1,295 @@
+//! Compiles the mirror of the kernel into the maps that the XDP program and the workers read.
+//!
+//! Routes become a trie (`prefixes`) and a table of hops (`hops`), published together as a
+//! snapshot (`publisher`). Interfaces and neighbours are written in place. A lease tells the
+//! readers for how long to believe all this.
+
+mod adjacencies;
+mod candidate;
+mod conditions;
+mod explain;
+mod guards;
+mod handoffs;
+mod hashing;
+mod hops;
+mod interfaces;
+pub mod passage;
+mod prefixes;
+mod publisher;
+pub mod report;
+mod route_maps;
+mod settings;
+mod writer;
+
+use std::io;
+use std::net::IpAddr;
+
+use dataplane::Maps;
+use forward::Reason;
+use ipnet::IpNet;
+use linux::netlink::Socket;
+use prefix_trie::joint::JointPrefixMap;
+
+use candidate::Candidate;
+use guards::{Finding, Scope, Watcher};
+use handoffs::Ledger;
+use linux::{Family, PerFamily, Waker};
+use mirror::{Changes, State};
+use prefixes::Prefixes;
+use publisher::Publisher;
+use report::{Handoff, Lookup, Status, Survey};
+pub use settings::Settings;
+use writer::MapWriter;
+
+pub struct FastPath {
+    settings: Settings,
+    waker: Waker,
+    socket: Socket,
+    guards: Watcher,
+    /// What the guards said last.
+    findings: Vec<Finding>,
+    /// The configured interfaces and their ports, for the guards that poll.
+    links: Vec<u32>,
+    ledger: Ledger,
+    bypassed: Vec<String>,
+    prefixes: PerFamily<Prefixes>,
+    writer: Option<MapWriter>,
+    /// Why the maps could not be opened, so that it is logged once.
+    obstacle: String,
+    review_due: bool,
+}
+
+impl FastPath {
+    pub fn new(settings: Settings, state: &State, waker: Waker) -> io::Result<Self> {
+        let links = links_in_use(&configured(&settings, state).0);
+        let guards_waker = waker.clone();
+        Ok(Self {
+            guards: Watcher::start(links.clone(), move || guards_waker.wake())?,
+            socket: Socket::route()?,
+            settings,
+            waker,
+            findings: Vec::new(),
+            links,
+            ledger: Ledger::default(),
+            bypassed: Vec::new(),
+            prefixes: PerFamily::new(Prefixes::new),
+            writer: None,
+            obstacle: String::new(),
+            review_due: true,
+        })
+    }
+
+    pub fn reconfigure(&mut self, settings: Settings) {
+        self.writer
+            .iter_mut()
+            .for_each(|it| it.enable_route_maps(settings.route_maps));
+        self.settings = settings;
+        self.review_due = true;
+    }
+
+    pub fn has_maps(&self) -> bool {
+        self.writer.is_some()
+    }
+
+    /// Passes on what has changed. Returns whether to call it again without waiting for more.
+    pub fn update(&mut self, state: &State, changes: &Changes) -> bool {
+        if let Some(findings) = self.guards.exchange(&self.links) {
+            (self.findings, self.review_due) = (findings, true);
+        }
+        if std::mem::take(&mut self.review_due) || changes.interfaces {
+            self.review(state);
+        }
+        for family in Family::BOTH {
+            let (prefixes, changed) = (&mut self.prefixes[family], &changes.routes[family]);
+            prefixes.follow(&state.tables[family], changed);
+            let touched = prefixes.take_touched();
+            if let Some(writer) = &mut self.writer
+                && (changed.any() || !touched.is_empty())
+            {
+                writer.note_prefixes(family, touched);
+            }
+        }
+        let Some(writer) = &mut self.writer else {
+            return false;
+        };
+        if changes.interfaces || changes.objects || changes.routes.0.iter().any(|it| it.losses) {
+            writer.doubt_hops();
+        }
+        writer.write_neighbors(state, &changes.neighbors);
+        writer.publish(state, &mut self.prefixes, &self.waker);
+        writer.list_routes(state, &self.prefixes)
+    }
+
+    /// Follows the pinned maps as they come and go. Call it several times a second.
+    pub fn attach(&mut self) {
+        if self
+            .writer
+            .take_if(|writer| !writer.maps.is_current())
+            .is_some()
+        {
+            tracing::info!("the pinned maps have been removed or replaced");
+        }
+        if self.writer.is_none() {
+            match Maps::open(&self.settings.pin_dir) {
+                Ok(maps) => {
+                    (self.writer, self.review_due) =
+                        (Some(MapWriter::new(maps, &self.settings)), true)
+                }
+                Err(error) if error.to_string() == self.obstacle => {}
+                Err(error) => {
+                    tracing::info!("waiting for the dataplane process: {error}");
+                    self.obstacle = error.to_string();
+                }
+            }
+        }
+    }
+
+    /// Keeps the neighbours in use alive. Call it right after the mirror has caught up: marking
+    /// an entry that has just been made permanent would undo that.
+    pub fn tend_neighbors(&mut self, state: &State) -> io::Result<()> {
+        if let Some(writer) = &self.writer {
+            // A refusal means that the link has gone or the table is full, as it would for Linux.
+            self.socket.batch(writer.collect_used(state))?;
+        }
+        Ok(())
+    }
+
+    /// Renews the lease and has the sysctls read again. Call it every second.
+    pub fn renew(&mut self) -> io::Result<()> {
+        if !self.guards.is_running() {
+            return Err(io::Error::other("the guards' thread has ended"));
+        }
+        self.review_due = true;
+        if let Some(writer) = &mut self.writer {
+            writer.renew_lease();
+            writer.tidy();
+            writer.publishers.0.iter_mut().for_each(Publisher::retry);
+        }
+        Ok(())
+    }
+
+    /// Hands every packet to Linux, for when the mirror can no longer be kept.
+    pub fn abandon(&mut self) {
+        self.writer.iter_mut().for_each(MapWriter::give_up_lease);
+    }
+
+    /// The fast path's share of the status.
+    pub fn status(&self) -> Status {
+        let report = |family| Some(self.writer.as_ref()?.publishers[family].report());
+        Status {
+            bypassed: self.bypassed.clone(),
+            live: self.writer.as_ref().is_some_and(MapWriter::is_live),
+            settled: self.guards.is_settled()
+                && self.writer.as_ref().is_some_and(MapWriter::is_settled),
+            ipv4: report(Family::V4).unwrap_or_default(),
+            ipv6: report(Family::V6).unwrap_or_default(),
+            handoffs: self.ledger.entries().to_vec(),
+            corrections: self.guards.corrections(),
+            ..Status::default()
+        }
+    }
+
+    pub fn lookup(&self, state: &State, destination: IpAddr) -> Option<Lookup> {
+        let writer = self.writer.as_ref().filter(|writer| writer.is_live())?;
+        let prefix = self.prefixes[Family::of(destination)].longest_match(destination);
+        explain::lookup(&writer.maps, state, &self.settings, destination, prefix)
+    }
+
+    /// Decides afresh how each interface is served.
+    fn review(&mut self, state: &State) {
+        let (candidates, mut handoffs) = configured(&self.settings, state);
+        self.links = links_in_use(&candidates);
+        let bypassed = handoffs::bypassed(&self.findings, &self.settings, &candidates);
+        for rules in bypassed.iter().filter(|it| !self.bypassed.contains(it)) {
+            tracing::warn!("forwarding past these rules, as the configuration allows: {rules}");
+        }
+        self.bypassed = bypassed;
+        let mut findings = in_force(&self.settings, state, &candidates, &self.findings);
+        for family in Family::BOTH {
+            self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
+        }
+        if let Some(writer) = &mut self.writer {
+            writer.write_interfaces(state, &candidates, &mut findings);
+            findings.extend(
+                writer
+                    .publishers
+                    .0
+                    .iter()
+                    .filter_map(Publisher::failure)
+                    .map(conditions::unpublished),
+            );
+        }
+        handoffs.extend(handoffs::describe(&findings, &candidates));
+        self.ledger.replace(handoffs);
+    }
+}
+
+/// What would be left to Linux with these settings, and what bypassed. Changes nothing.
+pub fn survey(settings: &Settings, state: &State) -> io::Result<Survey> {
+    let (candidates, mut handoffs) = configured(settings, state);
+    let guarded = guards::read_once(&links_in_use(&candidates))?;
+    handoffs.extend(handoffs::describe(
+        &in_force(settings, state, &candidates, &guarded),
+        &candidates,
+    ));
+    Ok(Survey {
+        handoffs: handoffs::abridge(handoffs),
+        bypassed: handoffs::bypassed(&guarded, settings, &candidates),
+    })
+}
+
+/// The guards' findings that count, and what the interfaces and sysctls add.
+fn in_force(
+    settings: &Settings,
+    state: &State,
+    candidates: &[Candidate<'_>],
+    guarded: &[Finding],
+) -> Vec<Finding> {
+    let guarded = guarded
+        .iter()
+        .filter(|found| !found.is_bypassed(settings))
+        .cloned();
+    let conditions = candidates
+        .iter()
+        .flat_map(|it| conditions::of_interface(state, it));
+    guarded
+        .chain(conditions::of_router())
+        .chain(conditions)
+        .chain(hashing::findings(candidates))
+        .collect()
+}
+
+/// The configured interfaces that exist: those that can be served, and words for the others.
+fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>, Vec<Handoff>) {
+    let (mut candidates, mut others) = (Vec::new(), Vec::new());
+    for interface in state.interfaces.values() {
+        let link = &interface.link;
+        if settings.interfaces.contains(&link.name) && !link.is_loopback() {
+            match Candidate::new(state, interface) {
+                Some(candidate) => candidates.push(candidate),
+                None => others.extend(handoffs::of_unserved(link)),
+            }
+        }
+    }
+    others.extend(handoffs::of_virtual_routers(state, &candidates));
+    (candidates, others)
+}
+
+fn links_in_use(candidates: &[Candidate<'_>]) -> Vec<u32> {
+    let mut links: Vec<_> = candidates
+        .iter()
+        .flat_map(|it| [it.interface.link.index, it.port.index])
+        .collect();
+    links.sort_unstable();
+    links.dedup();
+    links
+}
+
+fn claims(findings: &[Finding], family: Family) -> JointPrefixMap<IpNet, Reason> {
+    let claim = |finding: &Finding| match finding.scope {
+        Scope::To(prefix) if Family::of(prefix.addr()) == family => Some((prefix, finding.reason)),
+        _ => None,
+    };
+    // Where two guards claim one prefix, the earlier one has the last word.
+    findings.iter().rev().filter_map(claim).collect()
+}

@@ -1,0 +1,172 @@
+//! Publishes one family's snapshots.
+//!
+//! The swap takes effect at once, but its system call then waits some 10 ms for the old table's
+//! readers. So it runs on another thread, and what changes meanwhile goes into the next snapshot.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, TryRecvError};
+use std::thread;
+
+use dataplane::{Maps, SnapshotContents, Staged};
+use forward::layout::Hop;
+use forward::{Ipv4, Ipv6};
+
+use crate::hops::is_way_out;
+use crate::prefixes::{Own, Prefixes};
+use crate::report;
+use linux::{Family, Waker};
+
+pub struct Publisher {
+    family: Family,
+    /// Of the last snapshot made.
+    own: Own,
+    hops: Vec<Hop>,
+    report: report::Snapshot,
+    swap: Option<Receiver<Result<(), String>>>,
+    /// Something that goes into a snapshot may have changed.
+    due: bool,
+    progress: Progress,
+}
+
+/// How far it has come since the maps last held nothing to be trusted.
+#[derive(Clone, PartialEq, Eq)]
+enum Progress {
+    Unpublished,
+    Swapping,
+    Live,
+    Failed(String),
+}
+
+impl Publisher {
+    pub fn new(family: Family) -> Self {
+        Self {
+            family,
+            own: Own::default(),
+            hops: Vec::new(),
+            report: report::Snapshot::default(),
+            swap: None,
+            due: true,
+            progress: Progress::Unpublished,
+        }
+    }
+
+    pub fn hops(&self) -> &[Hop] {
+        &self.hops
+    }
+
+    pub fn report(&self) -> report::Snapshot {
+        self.report.clone()
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.progress == Progress::Live
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        match &self.progress {
+            Progress::Failed(cause) => Some(cause),
+            _ => None,
+        }
+    }
+
+    /// Whether the last snapshot made is the live one, and nothing has changed since.
+    pub fn is_settled(&self) -> bool {
+        self.is_live() && self.swap.is_none() && !self.due
+    }
+
+    /// Whether [`Publisher::hops`] goes with the trie as it stands.
+    pub fn is_current(&self) -> bool {
+        !self.due && !self.hops.is_empty()
+    }
+
+    pub fn note_change(&mut self) {
+        self.due |= self.failure().is_none();
+    }
+
+    /// Lets a failed publication be tried again.
+    pub fn retry(&mut self) {
+        self.due |= self.failure().is_some();
+    }
+
+    /// Says that the live snapshot has missed changes.
+    pub fn distrust(&mut self) {
+        (self.progress, self.due) = (Progress::Unpublished, true);
+    }
+
+    /// Takes note of a swap that has ended. Returns whether [`Publisher::publish`] should follow.
+    pub fn poll(&mut self) -> bool {
+        match self.swap.as_ref().map(Receiver::try_recv) {
+            Some(Err(TryRecvError::Empty)) => return false,
+            Some(Err(TryRecvError::Disconnected)) => self.fail("its thread ended".to_owned()),
+            Some(Ok(Err(cause))) => self.fail(cause),
+            Some(Ok(Ok(()))) if self.progress == Progress::Swapping => {
+                self.progress = Progress::Live
+            }
+            Some(Ok(Ok(()))) | None => {}
+        }
+        self.swap = None;
+        self.due
+    }
+
+    /// Starts to publish, unless the snapshot would equal the live one. Wakes the caller when it has ended.
+    pub fn publish(
+        &mut self,
+        maps: &Arc<Maps>,
+        waker: &Waker,
+        own: Own,
+        hops: Vec<Hop>,
+        prefixes: &mut Prefixes,
+    ) {
+        self.due = false;
+        let same = !prefixes.has_changed() && hops == self.hops && own == self.own;
+        if same && self.is_live() {
+            return;
+        }
+        (self.own, self.hops) = (own, hops);
+        match self.start_swap(maps.clone(), waker.clone(), prefixes) {
+            Ok(()) if self.is_live() => {}
+            Ok(()) => self.progress = Progress::Swapping,
+            Err(error) => self.fail(error.to_string()),
+        }
+    }
+
+    fn start_swap(
+        &mut self,
+        maps: Arc<Maps>,
+        waker: Waker,
+        prefixes: &mut Prefixes,
+    ) -> Result<(), Box<dyn std::error::Error>> {
+        let (generation, count) = (self.report.generation + 1, prefixes.len());
+        let contents = SnapshotContents {
+            generation,
+            own_addresses: &self.own.addresses,
+            has_local_ranges: self.own.ranges,
+            hops: &self.hops,
+            trie: prefixes.compile()?,
+        };
+        let snapshot = match self.family {
+            Family::V4 => Staged::new::<Ipv4>(contents)?,
+            Family::V6 => Staged::new::<Ipv6>(contents)?,
+        };
+        self.report = report::Snapshot {
+            generation,
+            prefixes: count,
+            next_hops: self.hops.iter().filter(|hop| is_way_out(hop)).count(),
+            bytes: snapshot.bytes(),
+        };
+        let (done, outcome) = mpsc::channel();
+        thread::Builder::new()
+            .name("swap".to_owned())
+            .spawn(move || {
+                // Nobody listens any more when the maps have been replaced.
+                let _ = done.send(maps.publish(&snapshot).map_err(|error| error.to_string()));
+                waker.wake();
+            })?;
+        self.swap = Some(outcome);
+        Ok(())
+    }
+
+    fn fail(&mut self, cause: String) {
+        (self.progress, self.due) = (Progress::Failed(cause), false);
+    }
+}

@@ -1,0 +1,17 @@
+//! What the configuration says about the fast path.
+
+use std::path::PathBuf;
+
+/// All but `pin_dir` may change while the router runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub pin_dir: PathBuf,
+    /// The configured interfaces, by name.
+    pub interfaces: Vec<String>,
+    /// Keep the fast path although it skips firewall rules.
+    pub bypass_firewall: bool,
+    /// The same for NAT rules.
+    pub bypass_nat: bool,
+    /// Keep a copy of the routes in maps that bpftool shows by prefix.
+    pub route_maps: bool,
+}

@@ -1,0 +1,215 @@
+//! Everything that belongs to one set of pinned maps, and goes when they are replaced.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use aya::maps::MapError;
+use dataplane::Maps;
+use forward::layout::HopKind;
+use ipnet::IpNet;
+use linux::netlink::Raw;
+
+use crate::Settings;
+use crate::adjacencies::{Adjacencies, Slots, mac};
+use crate::candidate::Candidate;
+use crate::explain;
+use crate::guards::Finding;
+use crate::hops::Translator;
+use crate::interfaces::{self, ServedMap};
+use crate::prefixes::Prefixes;
+use crate::publisher::Publisher;
+use crate::route_maps::RouteMap;
+use linux::{Family, PerFamily, Waker};
+use mirror::{NeighborKey, State};
+
+pub struct MapWriter {
+    pub maps: Arc<Maps>,
+    pub publishers: PerFamily<Publisher>,
+    /// `None` once it has failed.
+    route_maps: PerFamily<Option<RouteMap>>,
+    /// Interfaces or nexthop objects have changed since the last publication, and perhaps the hops.
+    hops_doubted: PerFamily<bool>,
+    adjacencies: Adjacencies,
+    served: ServedMap,
+    /// Whether the lease is ours. A predecessor's is left to run until we have published.
+    vouching: bool,
+    /// Whether a publication may have left gateways unnamed.
+    untidy: bool,
+}
+
+fn slots(maps: &Maps) -> Slots<'_> {
+    Slots {
+        gateways: maps.next_hops(),
+        hosts: maps.hosts(),
+    }
+}
+
+fn give_up_listing(error: &MapError) {
+    tracing::warn!(
+        "bpftool's view of the routes is no longer kept up; forwarding goes on: {error:?}"
+    );
+}
+
+impl MapWriter {
+    pub fn new(maps: Maps, settings: &Settings) -> Self {
+        let open = |family| RouteMap::open(&settings.pin_dir, family, settings.route_maps);
+        Self {
+            route_maps: PerFamily::new(|family| open(family).inspect_err(give_up_listing).ok()),
+            hops_doubted: PerFamily::default(),
+            adjacencies: Adjacencies::adopt(slots(&maps)),
+            maps: Arc::new(maps),
+            publishers: PerFamily::new(Publisher::new),
+            served: ServedMap::new(),
+            vouching: false,
+            untidy: false,
+        }
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.vouching
+    }
+
+    /// Whether the snapshots, and bpftool's view of them, are up to date.
+    pub fn is_settled(&self) -> bool {
+        self.publishers.0.iter().all(Publisher::is_settled)
+            && !self.route_maps.0.iter().flatten().any(RouteMap::is_busy)
+    }
+
+    pub fn write_interfaces(
+        &mut self,
+        state: &State,
+        candidates: &[Candidate<'_>],
+        findings: &mut Vec<Finding>,
+    ) {
+        let served = interfaces::write(self.maps.interfaces(), candidates, findings);
+        if served != self.served {
+            self.served = served;
+            self.adjacencies
+                .update_all(slots(&self.maps), state, &self.served);
+            self.doubt_hops();
+        }
+    }
+
+    pub fn enable_route_maps(&mut self, enabled: bool) {
+        self.route_maps
+            .0
+            .iter_mut()
+            .flatten()
+            .for_each(|map| map.enable(enabled));
+    }
+
+    /// Says that hops may have changed although their routes have not.
+    pub fn doubt_hops(&mut self) {
+        self.hops_doubted = PerFamily([true; 2]);
+        self.publishers
+            .0
+            .iter_mut()
+            .for_each(Publisher::note_change);
+    }
+
+    pub fn note_prefixes(&mut self, family: Family, prefixes: Vec<IpNet>) {
+        self.publishers[family].note_change();
+        if let Some(map) = &mut self.route_maps[family] {
+            map.note(prefixes);
+        }
+    }
+
+    /// Writes a little of what bpftool shows. Returns whether there is more to do at once.
+    pub fn list_routes(&mut self, state: &State, prefixes: &PerFamily<Prefixes>) -> bool {
+        let mut more = false;
+        for family in Family::BOTH {
+            let (publisher, prefixes) = (&self.publishers[family], &prefixes[family]);
+            let ready = |map: &&mut RouteMap| map.is_busy() && publisher.is_current();
+            let Some(map) = self.route_maps[family].as_mut().filter(ready) else {
+                continue;
+            };
+            let following = |after, count| prefixes.following(&state.tables[family], after, count);
+            let describe = |prefix| {
+                explain::listed(&self.maps, state, publisher.hops(), prefixes.leaf(prefix)?)
+            };
+            match map.step(following, describe).inspect_err(give_up_listing) {
+                Ok(()) => more |= map.is_busy(),
+                Err(_) => self.route_maps[family] = None,
+            }
+        }
+        more
+    }
+
+    pub fn write_neighbors(&mut self, state: &State, keys: &[NeighborKey]) {
+        for &key in keys {
+            self.adjacencies
+                .update(slots(&self.maps), state, &self.served, key);
+        }
+    }
+
+    pub fn collect_used(&self, state: &State) -> Vec<(Raw, u16)> {
+        self.adjacencies.collect_used(slots(&self.maps), state)
+    }
+
+    /// Publishes what is due, and takes or gives up the lease accordingly.
+    pub fn publish(&mut self, state: &State, prefixes: &mut PerFamily<Prefixes>, waker: &Waker) {
+        for family in Family::BOTH {
+            let (table, publisher) = (&state.tables[family], &mut self.publishers[family]);
+            let due = publisher.poll();
+            if !table.is_complete() {
+                publisher.distrust();
+            } else if due {
+                let adjacency = &mut |key| {
+                    self.adjacencies
+                        .gateway(slots(&self.maps), key, || mac(state, key))
+                };
+                let hops = Translator {
+                    family,
+                    state,
+                    served: &self.served,
+                    adjacency,
+                }
+                .table();
+                if std::mem::take(&mut self.hops_doubted[family]) && hops != publisher.hops() {
+                    self.route_maps[family]
+                        .iter_mut()
+                        .for_each(RouteMap::note_all);
+                }
+                let own = prefixes[family].own(table);
+                publisher.publish(&self.maps, waker, own, hops, &mut prefixes[family]);
+                self.untidy = true;
+            }
+        }
+        match (
+            self.vouching,
+            self.publishers.0.iter().all(Publisher::is_live),
+        ) {
+            (false, true) => {
+                self.vouching = true;
+                self.renew_lease();
+                tracing::info!("the fast path has the kernel's routes");
+            }
+            (true, false) => self.give_up_lease(),
+            _ => {}
+        }
+    }
+
+    pub fn renew_lease(&self) {
+        if self.vouching {
+            self.maps.renew_lease();
+        }
+    }
+
+    /// Hands every packet to Linux at once.
+    pub fn give_up_lease(&mut self) {
+        self.vouching = false;
+        self.maps.end_lease();
+    }
+
+    /// Frees the gateways that no snapshot names any more.
+    pub fn tidy(&mut self) {
+        if self.vouching && self.untidy {
+            let hops = self.publishers.0.iter().flat_map(Publisher::hops);
+            let gateways = hops.filter(|hop| hop.kind == HopKind::GATEWAY);
+            let named: HashSet<u16> = gateways.map(|hop| hop.gateway.slot).collect();
+            self.untidy = self
+                .adjacencies
+                .sweep_gateways(slots(&self.maps), |slot| named.contains(&slot));
+        }
+    }
+}
