@@ -4,12 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
-use linux::netlink::Raw;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
+use linux::netlink::request;
+use linux::netlink::route::RouteNetlinkMessage;
+use linux::netlink::route::neighbour::NeighbourFlags;
 
 use crate::interfaces::ServedMap;
-use linux::Family;
-use mirror::{NEIGHBOR_HEADER_LEN, NeighborKey, State};
+use mirror::{NeighborKey, State};
 
 type Slot = Shared<Adjacency>;
 
@@ -131,7 +132,7 @@ impl Adjacencies {
 
     /// Clears the marks of use, and returns the requests that make Linux treat those neighbours
     /// as if the packets had passed through it: check the stale ones and resolve the unknown.
-    pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(Raw, u16)> {
+    pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(RouteNetlinkMessage, u16)> {
         let gateways = self
             .gateways
             .iter()
@@ -175,11 +176,10 @@ fn owner(key: NeighborKey) -> Owner {
     }
 }
 
-fn mark_as_used(key: NeighborKey) -> Raw {
-    let mut header = [0; NEIGHBOR_HEADER_LEN];
-    (header[0], header[10]) = (Family::of(key.address).number(), libc::NTF_USE);
-    header[4..8].copy_from_slice(&key.ifindex.to_ne_bytes());
-    Raw::new(libc::RTM_NEWNEIGH, &header).address(libc::NDA_DST, key.address)
+fn mark_as_used(key: NeighborKey) -> RouteNetlinkMessage {
+    let mut neighbor = request::neighbor(key.ifindex, key.address);
+    neighbor.header.flags = NeighbourFlags::Use;
+    RouteNetlinkMessage::NewNeighbour(neighbor)
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use aya::maps::MapError;
 use dataplane::Maps;
 use forward::layout::HopKind;
 use ipnet::IpNet;
-use linux::netlink::Raw;
+use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::Settings;
 use crate::adjacencies::{Adjacencies, Slots, mac};
@@ -142,7 +142,7 @@ impl MapWriter {
         }
     }
 
-    pub fn collect_used(&self, state: &State) -> Vec<(Raw, u16)> {
+    pub fn collect_used(&self, state: &State) -> Vec<(RouteNetlinkMessage, u16)> {
         self.adjacencies.collect_used(slots(&self.maps), state)
     }
 

@@ -7,17 +7,21 @@ use anyhow::{Context, Result};
 use ipnet::IpNet;
 use linux::ethtool::{Device, Feature};
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
-use linux::netlink::{Link, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::{
+    self, DelAddress, DelLink, GetLink, NewAddress, NewLink, SetLink,
+};
+use linux::netlink::route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
+use linux::netlink::route::link::{
+    InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
+};
+use linux::netlink::{Link, Socket, request};
 
-use crate::route::family_of;
 use crate::{Node, wait_until};
 
 pub type Mac = [u8; 6];
 
 /// A node, and the name of a port in it.
 pub type End<'a> = (&'a Node, &'a str);
-
-const VETH_INFO_PEER: u16 = 1;
 
 /// Joins two nodes by a veth that takes redirected frames at both ends.
 pub fn link(one: End, other: End) -> Result<(Port, Port)> {
@@ -45,13 +49,12 @@ impl Default for Veth {
 impl Veth {
     /// Returns when both ports are up and have their link-local addresses.
     pub fn link(self, one: End, other: End) -> Result<(Port, Port)> {
-        let create = self.describe(one).nested(libc::IFLA_LINKINFO, |info| {
-            info.text(libc::IFLA_INFO_KIND, "veth")
-                .nested(libc::IFLA_INFO_DATA, |data| {
-                    data.attribute(VETH_INFO_PEER, &bytes_of(&self.describe(other)))
-                })
-        });
-        (one.0.request(&create, NLM_F_CREATE | NLM_F_EXCL))
+        let mut veth = self.describe(one);
+        veth.attributes.push(LinkAttribute::LinkInfo(vec![
+            LinkInfo::Kind(InfoKind::Veth),
+            LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(self.describe(other)))),
+        ]));
+        (one.0.request(&NewLink(veth), NLM_F_CREATE | NLM_F_EXCL))
             .with_context(|| format!("cannot make the veth {} in {}", one.1, one.0.name()))?;
         let ports = (one.0.port(one.1)?, other.0.port(other.1)?);
         ports.0.set_up(true)?;
@@ -68,23 +71,19 @@ impl Veth {
         Ok(ports)
     }
 
-    fn describe(self, (node, name): End) -> Raw {
+    fn describe(self, (node, name): End) -> LinkMessage {
         // Linux puts off a veth's carrier events for up to a second if both ends have one index.
         static NEXT_INDEX: AtomicU32 = AtomicU32::new(100);
-        link_request(
-            libc::RTM_NEWLINK,
+        request::link(
             NEXT_INDEX.fetch_add(1, Ordering::Relaxed),
-            0,
-            0,
+            [
+                LinkAttribute::IfName(name.to_owned()),
+                LinkAttribute::NetNsFd(node.namespace().as_raw_fd()),
+                LinkAttribute::Mtu(self.mtu),
+                LinkAttribute::NumRxQueues(self.queues),
+                LinkAttribute::NumTxQueues(self.queues),
+            ],
         )
-        .text(libc::IFLA_IFNAME, name)
-        .u32(
-            libc::IFLA_NET_NS_FD,
-            node.namespace().as_raw_fd().cast_unsigned(),
-        )
-        .u32(libc::IFLA_MTU, self.mtu)
-        .u32(libc::IFLA_NUM_RX_QUEUES, self.queues)
-        .u32(libc::IFLA_NUM_TX_QUEUES, self.queues)
     }
 }
 
@@ -110,13 +109,9 @@ impl Node {
     /// Moves a card in from the caller's namespace. This is for the wired pairs of a VM: any other
     /// card would link the lab to a real network.
     pub fn take_card(&self, index: u32, name: &str) -> Result<Port> {
-        let request = link_request(libc::RTM_SETLINK, index, 0, 0)
-            .u32(
-                libc::IFLA_NET_NS_FD,
-                self.namespace().as_raw_fd().cast_unsigned(),
-            )
-            .text(libc::IFLA_IFNAME, name);
-        Socket::route()?.request(&request, 0)?;
+        let namespace = LinkAttribute::NetNsFd(self.namespace().as_raw_fd());
+        let card = request::link(index, [namespace, LinkAttribute::IfName(name.to_owned())]);
+        Socket::route()?.request(&SetLink(card), 0)?;
         self.port(name)
     }
 
@@ -125,7 +120,7 @@ impl Node {
         self.run(|| Ok(Socket::route()?))
     }
 
-    pub(crate) fn request(&self, request: &Raw, flags: u16) -> Result<()> {
+    pub(crate) fn request(&self, request: &RouteNetlinkMessage, flags: u16) -> Result<()> {
         self.run(|| Ok(Socket::route()?.request(request, flags)?))
     }
 }
@@ -141,7 +136,7 @@ impl Port {
 
     /// Its name, MTU, flags, XDP program and so on, as they are now.
     pub fn state(&self) -> Result<Link> {
-        let request = link_request(libc::RTM_GETLINK, self.index, 0, 0);
+        let request = GetLink(request::link(self.index, []));
         self.node
             .netlink()?
             .get(&request, Link::parse)?
@@ -166,48 +161,38 @@ impl Port {
 
     /// Taking a veth down also takes its peer's carrier.
     pub fn set_up(&self, up: bool) -> Result<()> {
-        let flag = libc::IFF_UP.cast_unsigned();
-        self.node.request(
-            &link_request(
-                libc::RTM_SETLINK,
-                self.index,
-                if up { flag } else { 0 },
-                flag,
-            ),
-            0,
-        )
+        let mut link = request::link(self.index, []);
+        link.header.flags.set(LinkFlags::Up, up);
+        link.header.change_mask = LinkFlags::Up;
+        self.node.request(&SetLink(link), 0)
     }
 
     pub fn set_mac(&self, mac: Mac) -> Result<()> {
-        self.change(|link| link.attribute(libc::IFLA_ADDRESS, &mac))
+        self.change(LinkAttribute::Address(mac.to_vec()))
     }
 
     pub fn set_mtu(&self, mtu: u32) -> Result<()> {
-        self.change(|link| link.u32(libc::IFLA_MTU, mtu))
+        self.change(LinkAttribute::Mtu(mtu))
     }
 
     /// Before Linux 6.2 the port must be down.
     pub fn rename(&self, name: &str) -> Result<()> {
-        self.change(|link| link.text(libc::IFLA_IFNAME, name))
+        self.change(LinkAttribute::IfName(name.to_owned()))
     }
 
     /// A veth takes its peer with it.
     pub fn delete(&self) -> Result<()> {
         self.node
-            .request(&link_request(libc::RTM_DELLINK, self.index, 0, 0), 0)
+            .request(&DelLink(request::link(self.index, [])), 0)
     }
 
     /// Takes an address with its prefix length, such as `10.0.1.1/24`.
     pub fn add_address(&self, address: impl ToString) -> Result<()> {
-        self.address_request(
-            libc::RTM_NEWADDR,
-            &address.to_string(),
-            NLM_F_CREATE | NLM_F_EXCL,
-        )
+        self.address_request(NewAddress, &address.to_string(), NLM_F_CREATE | NLM_F_EXCL)
     }
 
     pub fn delete_address(&self, address: impl ToString) -> Result<()> {
-        self.address_request(libc::RTM_DELADDR, &address.to_string(), 0)
+        self.address_request(DelAddress, &address.to_string(), 0)
     }
 
     /// Waits for the address in `fe80::/10`, and returns it.
@@ -246,43 +231,30 @@ impl Port {
         Ok(device.set_feature(Feature::Gro, true)?)
     }
 
-    fn change(&self, attributes: impl FnOnce(Raw) -> Raw) -> Result<()> {
-        self.node.request(
-            &attributes(link_request(libc::RTM_SETLINK, self.index, 0, 0)),
-            0,
-        )
+    fn change(&self, attribute: LinkAttribute) -> Result<()> {
+        (self.node).request(&SetLink(request::link(self.index, [attribute])), 0)
     }
 
-    fn address_request(&self, kind: u16, text: &str, flags: u16) -> Result<()> {
+    fn address_request(
+        &self,
+        kind: fn(AddressMessage) -> RouteNetlinkMessage,
+        text: &str,
+        flags: u16,
+    ) -> Result<()> {
         let address: IpNet = text
             .parse()
             .with_context(|| format!("{text} is not an address with a length"))?;
-        let head = [
-            family_of(address),
-            address.prefix_len(),
-            libc::IFA_F_NODAD as u8,
-            0,
+        let mut message = AddressMessage::default();
+        message.header.family = linux::Family::of(address.addr()).into();
+        message.header.prefix_len = address.prefix_len();
+        message.header.flags = AddressHeaderFlags::Nodad;
+        message.header.index = self.index;
+        message.attributes = vec![
+            AddressAttribute::Local(address.addr()),
+            AddressAttribute::Address(address.addr()),
         ];
-        let request = Raw::new(kind, [head, self.index.to_ne_bytes()].as_flattened())
-            .address(libc::IFA_LOCAL, address.addr())
-            .address(libc::IFA_ADDRESS, address.addr());
         self.node
-            .request(&request, flags)
+            .request(&kind(message), flags)
             .with_context(|| format!("address {text} in {}", self.node.name()))
     }
-}
-
-fn link_request(kind: u16, index: u32, flags: u32, changed_flags: u32) -> Raw {
-    Raw::new(
-        kind,
-        [0, index, flags, changed_flags]
-            .map(u32::to_ne_bytes)
-            .as_flattened(),
-    )
-}
-
-fn bytes_of(message: &impl linux::netlink::packet::NetlinkSerializable) -> Vec<u8> {
-    let mut bytes = vec![0; message.buffer_len()];
-    message.serialize(&mut bytes);
-    bytes
 }

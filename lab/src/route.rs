@@ -1,16 +1,20 @@
 //! A node's main routing table.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
+use linux::Family;
+use linux::netlink::packet::Parseable;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_REPLACE};
-use linux::netlink::{Attribute, Attributes, Message, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::{self, GetRoute, NewRoute};
+use linux::netlink::route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol, RouteScope, RouteType,
+};
+use linux::netlink::{Message, Socket, request};
 
 use crate::{Node, wait_for, wait_until};
 
-const HEADER_LENGTH: usize = 12;
-const NEXT_HOP_HEADER_LENGTH: usize = 8;
 const LOOPBACK_INDEX: u32 = 1;
 const SET: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 
@@ -33,16 +37,9 @@ impl Node {
 
     /// The same for many routes at once.
     pub fn add_routes(&self, routes: impl IntoIterator<Item = (IpNet, IpAddr)>) -> Result<()> {
-        self.batch(routes.into_iter().map(|(prefix, gateway)| {
-            let route = request(
-                libc::RTM_NEWROUTE,
-                prefix,
-                libc::RTPROT_STATIC,
-                libc::RT_SCOPE_UNIVERSE,
-                libc::RTN_UNICAST,
-            );
-            (route.address(libc::RTA_GATEWAY, gateway), SET)
-        }))
+        self.batch(
+            (routes.into_iter()).map(|(prefix, gateway)| Route::change(prefix, Some(gateway))),
+        )
     }
 
     /// Deletes the first route to a prefix, whoever made it.
@@ -51,36 +48,24 @@ impl Node {
     }
 
     pub fn delete_routes(&self, prefixes: impl IntoIterator<Item = IpNet>) -> Result<()> {
-        let delete = |prefix| {
-            request(
-                libc::RTM_DELROUTE,
-                prefix,
-                0,
-                libc::RT_SCOPE_NOWHERE,
-                libc::RTN_UNSPEC,
-            )
-        };
-        self.batch(prefixes.into_iter().map(|prefix| (delete(prefix), 0)))
+        self.batch(prefixes.into_iter().map(|it| Route::change(it, None)))
     }
 
     /// Makes every address of a prefix the node's own, except where it has a longer route.
     pub fn own(&self, prefix: impl ToString) -> Result<()> {
-        let route = request(
-            libc::RTM_NEWROUTE,
-            parse_prefix(prefix)?,
-            libc::RTPROT_BOOT,
-            libc::RT_SCOPE_HOST,
-            libc::RTN_LOCAL,
-        );
-        self.batch([(route.u32(libc::RTA_OIF, LOOPBACK_INDEX), SET)])
+        let mut route =
+            request::route(parse_prefix(prefix)?, [RouteAttribute::Oif(LOOPBACK_INDEX)]);
+        route.header.protocol = RouteProtocol::Boot;
+        route.header.scope = RouteScope::Host;
+        route.header.kind = RouteType::Local;
+        self.batch([(NewRoute(route), SET)])
     }
 
     /// Both families.
     pub fn routes(&self) -> Result<Vec<Route>> {
-        Ok(self.netlink()?.dump(
-            &Raw::new(libc::RTM_GETROUTE, &[0; HEADER_LENGTH]),
-            Route::parse,
-        )?)
+        Ok(self
+            .netlink()?
+            .dump(&GetRoute(RouteMessage::default()), Route::parse)?)
     }
 
     /// The best route to exactly this prefix.
@@ -107,7 +92,7 @@ impl Node {
         })
     }
 
-    fn batch(&self, requests: impl IntoIterator<Item = (Raw, u16)>) -> Result<()> {
+    fn batch(&self, requests: impl IntoIterator<Item = (RouteNetlinkMessage, u16)>) -> Result<()> {
         let outcome: Result<(), _> = self.netlink()?.batch(requests)?.into_iter().collect();
         outcome.with_context(|| format!("cannot change a route in {}", self.name()))
     }
@@ -135,60 +120,60 @@ impl Deletions {
 }
 
 impl Route {
+    /// The request, with its flags, that sets a static route. Without a gateway it deletes one.
+    pub fn change(prefix: IpNet, gateway: Option<IpAddr>) -> (RouteNetlinkMessage, u16) {
+        let Some(gateway) = gateway else {
+            return (request::delete_route(request::route(prefix, [])), 0);
+        };
+        let mut route = request::route(prefix, [RouteAttribute::Gateway(gateway.into())]);
+        route.header.protocol = RouteProtocol::Static;
+        route.header.kind = RouteType::Unicast;
+        (NewRoute(route), SET)
+    }
+
     /// Reads a dumped route or a notification, if it is of the main table.
     pub fn parse(message: Message) -> Option<Self> {
-        let &[family, length, _, _, libc::RT_TABLE_MAIN, protocol] =
-            message.payload.first_chunk()?
-        else {
-            return None;
-        };
-        let anywhere = match i32::from(family) {
-            libc::AF_INET => IpAddr::from(Ipv4Addr::UNSPECIFIED),
-            libc::AF_INET6 => IpAddr::from(Ipv6Addr::UNSPECIFIED),
-            _ => return None,
-        };
-        let attributes = message.attributes(HEADER_LENGTH);
-        let destination = attributes.get(libc::RTA_DST).and_then(Attribute::address);
-        let gateway_in = |attributes: &Attributes| attributes.get(libc::RTA_GATEWAY)?.address();
-        let mut gateways = Vec::from_iter(gateway_in(&attributes));
-        let mut hops = attributes
-            .get(libc::RTA_MULTIPATH)
-            .map_or(&[][..], |hops| hops.value);
-        while let Some(&length) = hops.first_chunk() {
-            let (hop, rest) = hops.split_at_checked(u16::from_ne_bytes(length).into())?;
-            gateways.extend(gateway_in(&Attributes(hop.get(NEXT_HOP_HEADER_LENGTH..)?)));
-            hops = rest;
+        let RouteMessage {
+            header, attributes, ..
+        } = RouteMessage::parse(message.payload).ok()?;
+        let mut destination = Family::from_header(header.address_family)?.unspecified();
+        let (mut metric, mut gateways) = (0, Vec::from_iter(gateway_in(&attributes)));
+        for attribute in &attributes {
+            match attribute {
+                RouteAttribute::Destination(address) => destination = ip_address(address)?,
+                RouteAttribute::Priority(number) => metric = *number,
+                RouteAttribute::MultiPath(hops) => {
+                    gateways.extend(hops.iter().filter_map(|hop| gateway_in(&hop.attributes)))
+                }
+                _ => {}
+            }
         }
-        Some(Self {
-            prefix: IpNet::new(destination.unwrap_or(anywhere), length).ok()?,
-            protocol,
-            metric: attributes
-                .get(libc::RTA_PRIORITY)
-                .and_then(Attribute::u32)
-                .unwrap_or(0),
+        (header.table == RouteHeader::RT_TABLE_MAIN).then_some(Self {
+            prefix: IpNet::new(destination, header.destination_prefix_length).ok()?,
+            protocol: header.protocol.into(),
+            metric,
             gateways,
         })
     }
 }
 
-pub(crate) fn family_of(prefix: IpNet) -> u8 {
-    (if prefix.addr().is_ipv4() {
-        libc::AF_INET
-    } else {
-        libc::AF_INET6
-    }) as u8
+fn gateway_in(attributes: &[RouteAttribute]) -> Option<IpAddr> {
+    attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(address) => ip_address(address),
+        _ => None,
+    })
+}
+
+fn ip_address(address: &RouteAddress) -> Option<IpAddr> {
+    match *address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
 }
 
 fn parse_prefix(prefix: impl ToString) -> Result<IpNet> {
     let text = prefix.to_string();
     text.parse()
         .with_context(|| format!("{text} is not a prefix"))
-}
-
-fn request(message: u16, prefix: IpNet, protocol: u8, scope: u8, kind: u8) -> Raw {
-    let (family, length, table) = (family_of(prefix), prefix.prefix_len(), libc::RT_TABLE_MAIN);
-    let header: [u8; HEADER_LENGTH] = [
-        family, length, 0, 0, table, protocol, scope, kind, 0, 0, 0, 0,
-    ];
-    Raw::new(message, &header).address(libc::RTA_DST, prefix.network())
 }

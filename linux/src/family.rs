@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use netlink_packet_route::AddressFamily;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Family {
     V4,
@@ -19,17 +21,12 @@ impl Family {
         }
     }
 
-    /// The family with this `AF_*` number.
-    pub fn numbered(number: u8) -> Option<Self> {
-        Self::BOTH
-            .into_iter()
-            .find(|family| family.number() == number)
-    }
-
-    pub fn number(self) -> u8 {
-        match self {
-            Self::V4 => libc::AF_INET as u8,
-            Self::V6 => libc::AF_INET6 as u8,
+    /// The family that a netlink header names, if it is one of the two.
+    pub fn from_header(family: AddressFamily) -> Option<Self> {
+        match family {
+            AddressFamily::Inet => Some(Self::V4),
+            AddressFamily::Inet6 => Some(Self::V6),
+            _ => None,
         }
     }
 
@@ -44,6 +41,15 @@ impl Family {
         match self {
             Self::V4 => [0u8; 4].into(),
             Self::V6 => [0u8; 16].into(),
+        }
+    }
+}
+
+impl From<Family> for AddressFamily {
+    fn from(family: Family) -> Self {
+        match family {
+            Family::V4 => Self::Inet,
+            Family::V6 => Self::Inet6,
         }
     }
 }

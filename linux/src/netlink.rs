@@ -1,11 +1,15 @@
 //! A small blocking netlink socket, for any netlink protocol.
 //!
-//! A request is a typed message of [`route`] or a [`Raw`] one. What comes back is a [`Message`]
-//! that is decoded only as far as its reader asks, so one that a newer kernel has extended never
-//! spoils the others, and a million routes can be read without an allocation each.
+//! A request is a typed message of the `netlink-packet-*` crates. What comes back is a [`Message`],
+//! whose header and attributes are decoded one by one. So an attribute that a newer kernel has
+//! extended, or a name that is not UTF-8, never spoils the rest.
 
+mod error;
+mod generic;
 mod link;
 mod message;
+mod raw;
+pub mod request;
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -18,9 +22,12 @@ use rustix::io::Errno;
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
+pub use error::Error;
+pub use generic::GenericFamily;
 pub use link::{Link, Vlan, mac_text};
 use message::HEADER_LEN;
-pub use message::{Attribute, Attributes, Message, Raw};
+pub use message::{Attribute, Attributes, Message};
+pub use raw::Raw;
 pub use rustix::net::Protocol;
 pub use rustix::net::netlink::{GENERIC, NETFILTER, XFRM};
 
@@ -28,48 +35,6 @@ pub use rustix::net::netlink::{GENERIC, NETFILTER, XFRM};
 const DATAGRAM_LEN: usize = 256 * 1024;
 /// Few enough that an answer to each fits in a receive buffer of the default size.
 const BATCH_LEN: usize = 128;
-
-/// Why a netlink exchange failed.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// The kernel said no, perhaps with words of its own.
-    #[error("{errno}{}", text.as_ref().map(|text| format!(": {text}")).unwrap_or_default())]
-    Refused { errno: Errno, text: Option<String> },
-    /// The receive buffer was full, so the kernel dropped messages.
-    #[error("the netlink socket overflowed")]
-    Overflow,
-    /// The table changed during a dump, which may have skipped or repeated entries.
-    #[error("the table changed while it was read")]
-    Interrupted,
-    #[error("netlink socket: {0}")]
-    Socket(Errno),
-}
-
-impl Error {
-    /// The error number, to tell one refusal from another.
-    pub fn errno(&self) -> Errno {
-        match self {
-            Self::Refused { errno, .. } | Self::Socket(errno) => *errno,
-            Self::Overflow => Errno::NOBUFS,
-            Self::Interrupted => Errno::AGAIN,
-        }
-    }
-}
-
-impl From<Errno> for Error {
-    fn from(errno: Errno) -> Self {
-        match errno {
-            Errno::NOBUFS => Self::Overflow,
-            other => Self::Socket(other),
-        }
-    }
-}
-
-impl From<Error> for io::Error {
-    fn from(error: Error) -> Self {
-        Self::new(error.errno().kind(), error)
-    }
-}
 
 /// A netlink socket, tied to the network namespace of the thread that opened it.
 ///
@@ -257,21 +222,6 @@ impl Socket {
         Ok(true)
     }
 
-    /// The number of a generic netlink family, to use as the kind of a [`Raw`] request.
-    pub fn generic_family(&mut self, name: &str) -> Result<u16, Error> {
-        let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-        let request = Raw::new(libc::GENL_ID_CTRL as u16, &header)
-            .text(libc::CTRL_ATTR_FAMILY_NAME as u16, name);
-        let id = libc::CTRL_ATTR_FAMILY_ID as u16;
-        self.get(&request, |reply| {
-            reply.attributes(header.len()).get(id)?.u16()
-        })?
-        .ok_or(Error::Refused {
-            errno: Errno::NOENT,
-            text: None,
-        })
-    }
-
     fn exchange(
         &mut self,
         request: &impl NetlinkSerializable,
@@ -326,13 +276,10 @@ impl AsFd for Socket {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use route::RouteNetlinkMessage::GetLink;
+    use route::link::LinkAttribute;
 
-    fn link_request(index: u32) -> Raw {
-        let mut header = [0; 16];
-        header[4..8].copy_from_slice(&index.to_ne_bytes());
-        Raw::new(libc::RTM_GETLINK, &header)
-    }
+    use super::*;
 
     #[test]
     fn lists_the_loopback_interface() {
@@ -348,7 +295,7 @@ mod tests {
     fn a_batch_reports_each_refusal_in_its_place() {
         let missing = |place: usize| place % 50 != 7;
         let index = |place| if missing(place) { 0x7fff_fff0 } else { 1 };
-        let requests = (0..300).map(|place| (link_request(index(place)), 0));
+        let requests = (0..300).map(|place| (GetLink(request::link(index(place), [])), 0));
         let outcomes = Socket::route().unwrap().batch(requests).unwrap();
         assert_eq!(outcomes.len(), 300);
         for (place, outcome) in outcomes.into_iter().enumerate() {
@@ -363,7 +310,10 @@ mod tests {
 
     #[test]
     fn a_refusal_carries_the_kernels_words() {
-        let request = link_request(0).text(libc::IFLA_IFNAME, "a-name-that-is-far-too-long");
+        let request = GetLink(request::link(
+            0,
+            [LinkAttribute::IfName("a-name-that-is-far-too-long".into())],
+        ));
         let error = Socket::route().unwrap().request(&request, 0).unwrap_err();
         assert!(error.to_string().contains("policy"), "{error}");
     }

@@ -4,11 +4,12 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 
+use linux::netlink::route::RouteNetlinkMessage::{GetAddress, GetNeighbour};
 use linux::netlink::{Error, Link, Raw, Socket};
 
 use crate::Interface;
-use crate::objects::{ADDRESS_HEADER_LEN, Assignment, NEXTHOP_HEADER_LEN, Object};
-use crate::{Loss, NEIGHBOR_HEADER_LEN, Neighbor, NeighborKey, State};
+use crate::objects::{Assignment, NEXTHOP_HEADER_LEN, Object};
+use crate::{Loss, Neighbor, NeighborKey, State};
 
 const RTM_GETNEXTHOP: u16 = 106;
 
@@ -19,7 +20,7 @@ pub fn interfaces() -> Result<BTreeMap<u32, Interface>, Error> {
         (link.index, Interface { link, addresses })
     };
     let mut interfaces: BTreeMap<_, _> = socket.links()?.into_iter().map(bare).collect();
-    let request = Raw::new(libc::RTM_GETADDR, &[0; ADDRESS_HEADER_LEN]);
+    let request = GetAddress(Default::default());
     for assignment in socket.dump(&request, Assignment::parse)? {
         assignment.apply(&mut interfaces, true);
     }
@@ -27,7 +28,7 @@ pub fn interfaces() -> Result<BTreeMap<u32, Interface>, Error> {
 }
 
 pub fn neighbors() -> Result<HashMap<NeighborKey, Neighbor>, Error> {
-    let request = Raw::new(libc::RTM_GETNEIGH, &[0; NEIGHBOR_HEADER_LEN]);
+    let request = GetNeighbour(Default::default());
     let neighbors = Socket::route()?.dump(&request, Neighbor::parse)?;
     Ok(neighbors.into_iter().collect())
 }

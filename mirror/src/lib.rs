@@ -28,10 +28,10 @@ use rustix::io::Errno;
 use inventory::{Inventory, Item};
 pub use loss::Loss;
 use objects::{Assignment, Object};
-pub use objects::{NEIGHBOR_HEADER_LEN, Neighbor, NeighborKey};
+pub use objects::{Neighbor, NeighborKey};
 pub use pool::ListId;
 use rib::Event;
-pub use route::{Entry, HEADER_LEN as ROUTE_HEADER_LEN, NextHop, RTAX_MTU, Route, TableName};
+pub use route::{Entry, NextHop, Route, TableName};
 pub use table::{Changed, Table};
 
 pub use interface::{Address, Interface};

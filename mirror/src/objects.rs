@@ -4,19 +4,18 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use linux::netlink::route::address::{AddressAttribute, AddressHeader, AddressHeaderFlags};
+use linux::netlink::route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourHeader,
+};
 use linux::netlink::{Attribute, Message};
 
 use crate::route::NextHop;
 use crate::{Address, Interface};
 use linux::Family;
 
-/// The sizes of `struct ifaddrmsg`, `struct ndmsg` and `struct nhmsg`.
-pub const ADDRESS_HEADER_LEN: usize = 8;
-pub const NEIGHBOR_HEADER_LEN: usize = 12;
+// `netlink-packet-route` has no types for nexthop objects. These are from `linux/nexthop.h`.
 pub const NEXTHOP_HEADER_LEN: usize = 8;
-
-const NDA_FLAGS_EXT: u16 = 15;
-const NTF_EXT_LEARNED: u8 = 0x10;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
 const NHA_OIF: u16 = 5;
@@ -35,24 +34,30 @@ pub struct Assignment {
 
 impl Assignment {
     pub fn parse(message: Message<'_>) -> Option<Self> {
-        let &[family, length, flags, scope] = message.payload.first_chunk()?;
-        Family::numbered(family)?;
-        let attributes = message.attributes(ADDRESS_HEADER_LEN);
-        let address = |kind| attributes.get(kind).and_then(Attribute::address);
-        let remote = address(libc::IFA_ADDRESS)?;
-        let local = address(libc::IFA_LOCAL).unwrap_or(remote);
-        let has = |flag: u32| u32::from(flags) & flag != 0;
+        let header = AddressHeader::parse(message.payload).ok()?;
+        Family::from_header(header.family)?;
+        let (mut remote, mut local) = (None, None);
+        for attribute in message.after(&header).decode().flatten() {
+            match attribute {
+                AddressAttribute::Address(address) => remote = Some(address),
+                AddressAttribute::Local(address) => local = Some(address),
+                _ => {}
+            }
+        }
+        let remote = remote?;
+        let local = local.unwrap_or(remote);
+        let has = |flags| header.flags.intersects(flags);
         Some(Self {
-            ifindex: message.u32_at(4)?,
+            ifindex: header.index,
             address: Address {
                 local,
-                network: IpNet::new(remote, length).ok()?.trunc(),
-                host_only: scope >= libc::RT_SCOPE_HOST,
+                network: IpNet::new(remote, header.prefix_len).ok()?.trunc(),
+                host_only: u8::from(header.scope) >= libc::RT_SCOPE_HOST,
                 peer: Some(remote).filter(|&remote| remote != local),
-                secondary: has(libc::IFA_F_SECONDARY),
+                secondary: has(AddressHeaderFlags::Secondary),
             },
-            tentative: has(libc::IFA_F_TENTATIVE | libc::IFA_F_DADFAILED),
-            expires: !has(libc::IFA_F_PERMANENT),
+            tentative: has(AddressHeaderFlags::Tentative | AddressHeaderFlags::Dadfailed),
+            expires: !has(AddressHeaderFlags::Permanent),
         })
     }
 
@@ -99,38 +104,33 @@ impl Neighbor {
         const FIXED: u16 = libc::NUD_PERMANENT | libc::NUD_NOARP;
         const LEARNED: u16 =
             libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE;
-        let &[family, .., s0, s1, flags, _] =
-            message.payload.first_chunk::<NEIGHBOR_HEADER_LEN>()?;
-        Family::numbered(family).filter(|_| flags & libc::NTF_PROXY == 0)?;
-        let state = u16::from_ne_bytes([s0, s1]);
-        let attributes = message.attributes(NEIGHBOR_HEADER_LEN);
-        let address = attributes
-            .get(libc::NDA_DST)?
-            .address()
-            .filter(|a| !a.is_multicast())?;
-        // In the maps an IPv4-mapped neighbour would pass for the IPv4 one.
-        if address != address.to_canonical() {
-            return None;
+        let header = NeighbourHeader::parse(message.payload).ok()?;
+        Family::from_header(header.family)?;
+        let (mut address, mut mac) = (None, None);
+        let mut hands_off = header.flags.contains(NeighbourFlags::ExtLearned);
+        for attribute in message.after(&header).decode_with(header.family).flatten() {
+            match attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => {
+                    address = Some(IpAddr::V4(it))
+                }
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(it)) => {
+                    address = Some(IpAddr::V6(it))
+                }
+                NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes.try_into().ok(),
+                NeighbourAttribute::ExtFlags(flags) => hands_off |= !flags.is_empty(),
+                _ => {}
+            }
         }
-        let mac = attributes
-            .get(libc::NDA_LLADDR)
-            .and_then(|mac| mac.value.try_into().ok());
-        let more_flags = attributes
-            .get(NDA_FLAGS_EXT)
-            .and_then(Attribute::u32)
-            .unwrap_or(0);
+        // In the maps an IPv4-mapped neighbour would pass for the IPv4 one.
+        let address = address.filter(|it| !it.is_multicast() && *it == it.to_canonical())?;
+        let (ifindex, state) = (header.ifindex, u16::from(header.state));
         let neighbor = Self {
             mac: mac.filter(|_| state & (FIXED | LEARNED) != 0),
             stale: state & libc::NUD_STALE != 0,
-            hands_off: state & FIXED != 0 || flags & NTF_EXT_LEARNED != 0 || more_flags != 0,
+            hands_off: hands_off || state & FIXED != 0,
         };
-        Some((
-            NeighborKey {
-                ifindex: message.u32_at(4)?,
-                address,
-            },
-            neighbor,
-        ))
+        (!header.flags.contains(NeighbourFlags::Proxy))
+            .then_some((NeighborKey { ifindex, address }, neighbor))
     }
 }
 

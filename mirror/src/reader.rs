@@ -1,10 +1,10 @@
 //! Reads a dump of one family's routes, prefix by prefix.
 
 use ipnet::IpNet;
-use linux::netlink::{Error, Raw, Socket};
+use linux::netlink::{Error, Socket, request};
 
 use crate::candidates;
-use crate::route::{Entry, HEADER_LEN, Route, TableName};
+use crate::route::{Entry, Route, TableName};
 use linux::Family;
 
 /// A prefix in a table.
@@ -25,9 +25,7 @@ impl Reader {
         // The kernel announces a link's end before it drops the routes. Asking for a link waits
         // for the lock that it holds meanwhile, which a dump of routes does not.
         socket.link("lo")?;
-        let mut header = [0; HEADER_LEN];
-        header[0] = family.number();
-        socket.start_dump(&Raw::new(libc::RTM_GETROUTE, &header))?;
+        socket.start_dump(&request::dump_routes(family, |_| ()))?;
         Ok(Self {
             family,
             socket,

@@ -4,17 +4,14 @@ use std::hash::{DefaultHasher, Hasher};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use linux::netlink::route::route::{RouteFlags, RouteHeader, RouteNextHopFlags};
 use linux::netlink::{Attribute, Attributes, Message};
 
 use crate::Protocol;
 use linux::Family;
 
-/// The size of `struct rtmsg`.
-pub const HEADER_LEN: usize = 12;
 const RTA_NH_ID: u16 = 30;
-pub const RTAX_MTU: u16 = 2;
-const RTNH_F_DEAD: u8 = 1;
-const RTNH_F_ONLINK: u8 = 4;
+const RTAX_MTU: u16 = 2;
 /// Where `rta_expires` lies in `struct rta_cacheinfo`.
 const EXPIRES: std::ops::Range<usize> = 8..12;
 
@@ -89,12 +86,13 @@ impl NextHop {
     }
 
     fn flagged(flags: u8, rest: &mut Rest) -> Self {
-        if flags & RTNH_F_ONLINK != 0 {
-            rest.add(&[RTNH_F_ONLINK]);
+        let flags = RouteNextHopFlags::from_bits_retain(flags);
+        if flags.contains(RouteNextHopFlags::Onlink) {
+            rest.add(&[RouteNextHopFlags::Onlink.bits()]);
         }
         Self {
             weight: 1,
-            dead: flags & RTNH_F_DEAD != 0,
+            dead: flags.contains(RouteNextHopFlags::Dead),
             ..Self::default()
         }
     }
@@ -116,28 +114,19 @@ impl Rest {
 impl Entry {
     /// Gives `None` for other families and tables, and for cached exceptions.
     pub fn parse(message: Message<'_>) -> Option<Self> {
-        let &[
-            family,
-            length,
-            source_length,
-            tos,
-            table,
-            protocol,
-            scope,
-            kind,
-        ] = message.payload.first_chunk()?;
-        let (family, flags) = (Family::numbered(family)?, message.u32_at(8)?);
-        let table = match table {
-            _ if flags & libc::RTM_F_CLONED != 0 => return None,
+        let header = RouteHeader::parse(message.payload).ok()?;
+        let family = Family::from_header(header.address_family)?;
+        let table = match header.table {
+            _ if header.flags.contains(RouteFlags::Cloned) => return None,
             libc::RT_TABLE_MAIN => TableName::Main,
             libc::RT_TABLE_LOCAL => TableName::Local,
             _ => return None,
         };
         let mut route = Route {
-            kind,
-            protocol: Protocol(protocol),
+            kind: header.kind.into(),
+            protocol: Protocol(header.protocol.into()),
             metric: 0,
-            tos,
+            tos: header.tos,
             source: None,
             preferred_source: None,
             mtu: None,
@@ -147,14 +136,15 @@ impl Entry {
             rest: 0,
             unsure: false,
         };
-        let mut rest = Rest(scope.into());
-        let mut only_hop = NextHop::flagged(flags as u8, &mut rest);
+        let mut rest = Rest(u8::from(header.scope).into());
+        let mut only_hop = NextHop::flagged(header.flags.bits() as u8, &mut rest);
         let mut destination = family.unspecified();
-        for attribute in message.attributes(HEADER_LEN) {
+        for attribute in message.after(&header) {
             match attribute.kind {
                 libc::RTA_DST => destination = attribute.address()?,
                 libc::RTA_SRC => {
-                    route.source = IpNet::new(attribute.address()?, source_length).ok()
+                    route.source =
+                        IpNet::new(attribute.address()?, header.source_prefix_length).ok()
                 }
                 libc::RTA_PRIORITY => route.metric = attribute.u32()?,
                 libc::RTA_PREFSRC => route.preferred_source = attribute.address(),
@@ -177,7 +167,7 @@ impl Entry {
                 route.next_hops = vec![only_hop];
             }
         }
-        let prefix = IpNet::new(destination, length).ok()?;
+        let prefix = IpNet::new(destination, header.destination_prefix_length).ok()?;
         Some(Self {
             table,
             prefix,

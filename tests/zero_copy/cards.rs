@@ -5,10 +5,11 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::ensure;
 use lab::{End, Mac, PATIENCE, Port, Result, wait_within};
-use linux::netlink::{Raw, Socket};
+use linux::netlink::Socket;
+use linux::netlink::route::RouteNetlinkMessage::GetLink;
+use linux::netlink::route::link::LinkHeader;
 
 const WIRES_OF_A_MODEL: u8 = 4;
-const LINK_HEADER: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Model {
@@ -81,10 +82,11 @@ pub fn set_queues(port: &Port, queues: u32) -> Result<()> {
 
 /// The indices of the cards that no node has, by the addresses that they were made with.
 fn free_cards() -> Result<HashMap<Mac, u32>> {
-    let request = Raw::new(libc::RTM_GETLINK, &[0; LINK_HEADER]);
+    let request = GetLink(Default::default());
     let cards = Socket::route()?.dump(&request, |link| {
-        let mac = link.attributes(LINK_HEADER).get(libc::IFLA_PERM_ADDRESS)?;
-        Some((mac.value.try_into().ok()?, link.u32_at(4)?))
+        let header = LinkHeader::parse(link.payload).ok()?;
+        let mac = link.after(&header).get(libc::IFLA_PERM_ADDRESS)?;
+        Some((mac.value.try_into().ok()?, header.index))
     })?;
     Ok(cards.into_iter().collect())
 }

@@ -10,8 +10,8 @@ use lab::{Family, Node};
 use linux::netlink::Socket;
 use rustix::io::Errno;
 
-use super::rig::route;
 use crate::prefixes::Version;
+use lab::Route;
 
 /// Of both families together.
 pub const UPDATES_PER_SECOND: usize = 10_000;
@@ -62,7 +62,7 @@ pub fn replay(mut socket: Socket, updates: &[Update]) -> Result<f64> {
         for outcome in socket.batch(
             batch
                 .iter()
-                .map(|&(prefix, gateway)| route(prefix, gateway)),
+                .map(|&(prefix, gateway)| Route::change(prefix, gateway)),
         )? {
             match outcome {
                 // BGP also withdraws what it has not announced.

@@ -2,14 +2,13 @@
 //!
 //! The probes go to one prefix that the sink owns. No other route carries a packet.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use ipnet::IpNet;
-use lab::{Datagram, Family, Lab, Mac, Node, PATIENCE, Ripwire, Tap, stdout_of, wait_until};
-use linux::netlink::packet::{NLM_F_CREATE, NLM_F_REPLACE};
-use linux::netlink::{Raw, Socket};
+use lab::{Datagram, Family, Lab, Mac, Node, PATIENCE, Ripwire, Route, Tap, stdout_of, wait_until};
+use linux::netlink::Socket;
 
 use crate::harness::ripwire_binary;
 
@@ -32,38 +31,6 @@ pub struct Rig {
 
 pub fn probed_prefix(family: Family) -> IpNet {
     family.network(99)
-}
-
-/// The request that sets or deletes a route.
-pub fn route(prefix: IpNet, gateway: Option<IpAddr>) -> (Raw, u16) {
-    let family = if prefix.addr().is_ipv4() {
-        libc::AF_INET
-    } else {
-        libc::AF_INET6
-    };
-    let [table, protocol, kind] = [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RTN_UNICAST];
-    let header = [
-        family as u8,
-        prefix.prefix_len(),
-        0,
-        0,
-        table,
-        protocol,
-        0,
-        kind,
-        0,
-        0,
-        0,
-        0,
-    ];
-    let request = |kind| Raw::new(kind, &header).address(libc::RTA_DST, prefix.addr());
-    match gateway {
-        Some(gateway) => (
-            request(libc::RTM_NEWROUTE).address(libc::RTA_GATEWAY, gateway),
-            NLM_F_CREATE | NLM_F_REPLACE,
-        ),
-        None => (request(libc::RTM_DELROUTE), 0),
-    }
 }
 
 impl Rig {
@@ -112,7 +79,7 @@ impl Rig {
     pub fn time_change(&mut self, family: Family) -> Result<Duration> {
         self.turns[family as usize] ^= 1;
         let host = PROBE_GATEWAYS[self.turns[family as usize]];
-        let (request, flags) = route(probed_prefix(family), Some(family.address(2, host)));
+        let (request, flags) = Route::change(probed_prefix(family), Some(family.address(2, host)));
         let (frame, by_linux) = (self.frame(family), self.router.forwarded_by_linux()?);
         let start = Instant::now();
         self.netlink.request(&request, flags)?;

@@ -19,8 +19,10 @@ use forward::Reason;
 use lab::{
     Datagram, Family, Lab, Mac, Node, Port, Ripwire, Role, Sink, attach_host, wait_for, wait_until,
 };
-use linux::netlink::Raw;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_REPLACE};
+use linux::netlink::request;
+use linux::netlink::route::RouteNetlinkMessage::NewNeighbour;
+use linux::netlink::route::neighbour::{NeighbourAttribute, NeighbourState};
 
 use crate::harness::{Bench, ripwire_binary};
 use crate::prefixes::Version;
@@ -209,23 +211,12 @@ impl Testbed {
     }
 
     fn set_neighbours(&self, family: Family, mac: impl Fn(Gateway) -> Mac) -> Result<()> {
-        let address_family = if family == Family::V4 {
-            libc::AF_INET
-        } else {
-            libc::AF_INET6
-        };
-        // `struct ndmsg`.
-        let header = [
-            address_family.cast_unsigned(),
-            self.east.index(),
-            libc::NUD_PERMANENT.into(),
-        ];
         let mut socket = self.east.node().netlink()?;
         Gateway::all().try_for_each(|gateway| {
-            let request = Raw::new(libc::RTM_NEWNEIGH, bytemuck::bytes_of(&header))
-                .address(libc::NDA_DST, gateway.address(family))
-                .attribute(libc::NDA_LLADDR, &mac(gateway));
-            Ok(socket.request(&request, NLM_F_CREATE | NLM_F_REPLACE)?)
+            let mut neighbor = request::neighbor(self.east.index(), gateway.address(family));
+            neighbor.header.state = NeighbourState::Permanent;
+            (neighbor.attributes).push(NeighbourAttribute::LinkLayerAddress(mac(gateway).to_vec()));
+            Ok(socket.request(&NewNeighbour(neighbor), NLM_F_CREATE | NLM_F_REPLACE)?)
         })
     }
 }

@@ -9,7 +9,11 @@ use std::mem;
 
 use ipnet::IpNet;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
-use linux::netlink::{Error, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage;
+use linux::netlink::route::route::{
+    RouteAttribute, RouteFlags, RouteNextHop, RouteNextHopFlags, RouteType,
+};
+use linux::netlink::{Error, Socket, request};
 use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
@@ -17,11 +21,10 @@ use super::preference::{Preference, beats, is_connected, is_usable};
 use super::{Changes, Gateway, Settings, Target};
 use linux::Family;
 use mirror::Protocol;
-use mirror::{self, Entry, ROUTE_HEADER_LEN, Route, State, TableName};
+use mirror::{self, Entry, Route, State, TableName};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
 const PREFIXES_PER_STEP: usize = 1024;
-const RTNH_F_ONLINK: u8 = 4;
 
 pub struct Installer {
     socket: Socket,
@@ -190,7 +193,12 @@ impl Installer {
         }
     }
 
-    fn compare(&mut self, state: &State, prefix: IpNet, requests: &mut Vec<(Raw, u16)>) {
+    fn compare(
+        &mut self,
+        state: &State,
+        prefix: IpNet,
+        requests: &mut Vec<(RouteNetlinkMessage, u16)>,
+    ) {
         let routes = state.table_of(&prefix).routes(&prefix);
         let target = self.wanted.get(&prefix);
         if target.is_none()
@@ -252,22 +260,33 @@ impl Installer {
         }
     }
 
-    fn addition(&self, state: &State, prefix: IpNet, target: &Target, metric: u32) -> Raw {
-        let kind = match target {
-            Target::Via(_) => libc::RTN_UNICAST,
-            Target::Discard => libc::RTN_BLACKHOLE,
-        };
-        let tail = [self.protocol.0, libc::RT_SCOPE_UNIVERSE, kind];
-        let request = |flags| request(libc::RTM_NEWROUTE, prefix, tail, flags, metric);
+    fn addition(
+        &self,
+        state: &State,
+        prefix: IpNet,
+        target: &Target,
+        metric: u32,
+    ) -> RouteNetlinkMessage {
+        let mut route = request::route(prefix, [RouteAttribute::Priority(metric)]);
+        route.header.protocol = self.protocol.0.into();
+        route.header.kind = RouteType::Unicast;
         match target {
-            Target::Discard => request(0),
-            Target::Via(gateways) => match gateways[..] {
-                [only @ Gateway { ifindex, address }] => request(hop_flags(state, only))
-                    .u32(libc::RTA_OIF, ifindex)
-                    .address(libc::RTA_GATEWAY, address),
-                _ => request(0).attribute(libc::RTA_MULTIPATH, &multipath(state, gateways)),
-            },
+            Target::Discard => route.header.kind = RouteType::BlackHole,
+            Target::Via(gateways) if let [only] = gateways[..] => {
+                (route.header.flags).set(RouteFlags::Onlink, is_onlink(state, only));
+                route.attributes.extend([
+                    RouteAttribute::Oif(only.ifindex),
+                    RouteAttribute::Gateway(only.address.into()),
+                ]);
+            }
+            Target::Via(gateways) => {
+                let hops = gateways.iter().map(|&gateway| next_hop(state, gateway));
+                route
+                    .attributes
+                    .push(RouteAttribute::MultiPath(hops.collect()));
+            }
         }
+        RouteNetlinkMessage::NewRoute(route)
     }
 }
 
@@ -277,9 +296,8 @@ pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
     socket.filter_dumps()?;
     let mut removed = 0;
     for family in Family::BOTH {
-        let mut header = [0; ROUTE_HEADER_LEN];
-        (header[0], header[5]) = (family.number(), protocol.0);
-        let routes = socket.dump(&Raw::new(libc::RTM_GETROUTE, &header), |message| {
+        let request = request::dump_routes(family, |filter| filter.protocol = protocol.0.into());
+        let routes = socket.dump(&request, |message| {
             let Entry {
                 table,
                 prefix,
@@ -313,55 +331,25 @@ fn leads_to(route: &Route, target: &Target) -> bool {
     route.next_hops.len() == gateways.len() && gateways.iter().all(has)
 }
 
-fn deletion(prefix: IpNet, route: &Route) -> Raw {
-    let tail = [route.protocol.0, libc::RT_SCOPE_NOWHERE, libc::RTN_UNSPEC];
-    request(libc::RTM_DELROUTE, prefix, tail, 0, route.metric)
-}
-
-fn request(
-    message: u16,
-    prefix: IpNet,
-    [protocol, scope, kind]: [u8; 3],
-    hop_flags: u8,
-    metric: u32,
-) -> Raw {
-    let (family, length) = (Family::of(prefix.addr()).number(), prefix.prefix_len());
-    let mut header = [0; ROUTE_HEADER_LEN];
-    header[..8].copy_from_slice(&[
-        family,
-        length,
-        0,
-        0,
-        libc::RT_TABLE_MAIN,
-        protocol,
-        scope,
-        kind,
-    ]);
-    header[8..].copy_from_slice(&u32::from(hop_flags).to_ne_bytes());
-    Raw::new(message, &header)
-        .address(libc::RTA_DST, prefix.addr())
-        .u32(libc::RTA_PRIORITY, metric)
+fn deletion(prefix: IpNet, route: &Route) -> RouteNetlinkMessage {
+    let mut message = request::route(prefix, [RouteAttribute::Priority(route.metric)]);
+    message.header.protocol = route.protocol.0.into();
+    request::delete_route(message)
 }
 
 /// The neighbours of a bare IPv4 address are in no subnet, so the kernel has to be told where.
-fn hop_flags(state: &State, gateway: Gateway) -> u8 {
+fn is_onlink(state: &State, gateway: Gateway) -> bool {
     let interface = state.interfaces.get(&gateway.ifindex);
     let mut own = interface.into_iter().flat_map(|it| &it.addresses);
-    let onlink = gateway.address.is_ipv4()
+    gateway.address.is_ipv4()
         && own.clone().any(|it| it.network == it.local.into())
-        && !own.any(|it| it.network.contains(&gateway.address));
-    if onlink { RTNH_F_ONLINK } else { 0 }
+        && !own.any(|it| it.network.contains(&gateway.address))
 }
 
-/// A `struct rtnexthop` and its attribute for each gateway.
-fn multipath(state: &State, gateways: &[Gateway]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for gateway in gateways {
-        let attribute = Raw::new(0, &[]).address(libc::RTA_GATEWAY, gateway.address);
-        bytes.extend((8 + attribute.payload().len() as u16).to_ne_bytes());
-        bytes.extend([hop_flags(state, *gateway), 0]);
-        bytes.extend(gateway.ifindex.to_ne_bytes());
-        bytes.extend(attribute.payload());
-    }
-    bytes
+fn next_hop(state: &State, gateway: Gateway) -> RouteNextHop {
+    let mut hop = RouteNextHop::default();
+    hop.interface_index = gateway.ifindex;
+    (hop.flags).set(RouteNextHopFlags::Onlink, is_onlink(state, gateway));
+    (hop.attributes).push(RouteAttribute::Gateway(gateway.address.into()));
+    hop
 }

@@ -1,13 +1,13 @@
 //! Asks the kernel what a card can do with XDP.
 
 use linux::ethtool::{Channels, Device};
-use linux::netlink::{self, GENERIC, Link, Raw, Socket};
+use linux::netlink::{self, GENERIC, GenericFamily, Link, Raw, Socket};
 
 use super::Abilities;
 use super::peer::PeerReader;
 use crate::drivers::RedirectSupport;
 
-/// From `linux/netdev.h` and `linux/genetlink.h`.
+/// From `linux/netdev.h`, for which `netlink-packet-generic` has no types.
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
@@ -16,7 +16,6 @@ const XDP_ACT_REDIRECT: u64 = 2;
 const XDP_ACT_NDO_XMIT: u64 = 4;
 const XDP_ACT_XSK_ZEROCOPY: u64 = 8;
 const XDP_ACT_NDO_XMIT_SG: u64 = 64;
-const GENERIC_HEADER: usize = 4;
 
 /// For a driver that does not tell. Few cards' rings are deeper by default.
 const ASSUMED_RX_RING: u32 = 2048;
@@ -30,7 +29,7 @@ pub struct Prober {
 impl Prober {
     pub fn open() -> Result<Self, netlink::Error> {
         let mut socket = Socket::open(GENERIC)?;
-        let netdev_family = socket.generic_family("netdev").ok();
+        let netdev_family = socket.generic_family("netdev").ok().map(|it| it.id);
         Ok(Self {
             socket,
             netdev_family,
@@ -82,7 +81,7 @@ impl Prober {
             .u32(NETDEV_A_DEV_IFINDEX, ifindex);
         self.socket
             .get(&request, |reply| {
-                let get = |kind| reply.attributes(GENERIC_HEADER).get(kind);
+                let get = |kind| reply.attributes(GenericFamily::HEADER_LEN).get(kind);
                 let buffers = get(NETDEV_A_DEV_XDP_ZC_MAX_SEGS).and_then(|it| it.u32());
                 Some((get(NETDEV_A_DEV_XDP_FEATURES)?.u64()?, buffers.unwrap_or(1)))
             })
@@ -91,25 +90,8 @@ impl Prober {
 
     /// Turns this into a socket that hears when a card's abilities change, where the kernel tells.
     pub(crate) fn into_listener(mut self) -> Option<Socket> {
-        let request = Raw::new(
-            libc::GENL_ID_CTRL as u16,
-            &[libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0],
-        )
-        .text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev");
-        let group = self.socket.get(&request, |reply| {
-            let groups = reply
-                .attributes(GENERIC_HEADER)
-                .get(libc::CTRL_ATTR_MCAST_GROUPS as u16)?
-                .nested();
-            let mut groups = groups.map(|group| group.nested());
-            let management = groups.find(|group| {
-                group
-                    .get(libc::CTRL_ATTR_MCAST_GRP_NAME as u16)
-                    .is_some_and(|name| name.text() == "mgmt")
-            })?;
-            management.get(libc::CTRL_ATTR_MCAST_GRP_ID as u16)?.u32()
-        });
-        self.socket.subscribe(group.ok()??).ok()?;
+        let family = self.socket.generic_family("netdev").ok()?;
+        self.socket.subscribe(*family.groups.get("mgmt")?).ok()?;
         Some(self.socket)
     }
 }

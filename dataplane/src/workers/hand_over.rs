@@ -10,7 +10,9 @@ use arrayvec::ArrayVec;
 use aya::programs::TcAttachType;
 use aya::programs::tc::qdisc_add_clsact;
 use forward::Buffer;
-use linux::netlink::{Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::SetLink;
+use linux::netlink::route::link::{LinkAttribute, LinkFlags};
+use linux::netlink::{Socket, request};
 
 use crate::error::{Doing, Error, from_aya};
 use crate::program::Program;
@@ -39,13 +41,14 @@ impl HandOver {
             .map_err(from_aya)
             .doing("attach the tc program")?;
 
-        // `struct ifinfomsg`: family and type, index, flags, and which flags to change.
-        let flags = (libc::IFF_UP | libc::IFF_NOARP) as u32;
-        let request = Raw::new(libc::RTM_SETLINK, bytemuck::bytes_of(&[0, 0, flags, flags]))
-            .text(libc::IFLA_IFNAME, &name)
-            .u32(libc::IFLA_MTU, MTU);
+        let mut link = request::link(
+            0,
+            [LinkAttribute::IfName(name.clone()), LinkAttribute::Mtu(MTU)],
+        );
+        link.header.flags = LinkFlags::Up | LinkFlags::Noarp;
+        link.header.change_mask = link.header.flags;
         Socket::route()
-            .and_then(|mut socket| socket.request(&request, 0))
+            .and_then(|mut socket| socket.request(&SetLink(link), 0))
             .doing("set the TAP device up")?;
         Ok(Self { file, name })
     }

@@ -6,15 +6,16 @@ use std::net::IpAddr;
 use std::{fs, io};
 
 use forward::Reason;
-use linux::netlink::{Attribute, Message, Raw, Socket};
+use linux::netlink::route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteLwEnCapType, RouteMetric,
+};
+use linux::netlink::{Message, Socket, request};
 
 use super::{Finding, Scope};
 use linux::Family;
-use mirror::{ROUTE_HEADER_LEN, RTAX_MTU};
 
-/// Where `rtm_flags` lies in `struct rtmsg`.
-const FLAGS: usize = 8;
-const RTAX_LOCK: u16 = 1;
+/// The bit of `RTAX_MTU` among the locked metrics.
+const MTU_LOCKED: u32 = 1 << 2;
 const RTCF_REDIRECTED: u32 = 0x4_0000;
 /// Which column of `rt6_stats` counts the exceptions.
 const CACHED_ROUTES: usize = 4;
@@ -24,11 +25,9 @@ pub fn scan() -> io::Result<Vec<Finding>> {
     for family in Family::BOTH.into_iter().filter(|&it| may_have_any(it)) {
         let mut socket = Socket::route()?;
         socket.filter_dumps()?;
-        let mut header = [0; ROUTE_HEADER_LEN];
-        header[0] = family.number();
-        header[FLAGS..].copy_from_slice(&libc::RTM_F_CLONED.to_ne_bytes());
+        let request = request::dump_routes(family, |filter| filter.flags = RouteFlags::Cloned);
         // IPv4 lists each once for every route that shares its next hop.
-        socket.dump(&Raw::new(libc::RTM_GETROUTE, &header), |message| {
+        socket.dump(&request, |message| {
             destinations.extend(destination(message));
             None::<()>
         })?;
@@ -55,14 +54,23 @@ fn may_have_any(family: Family) -> bool {
 
 /// Of an exception that may hold for forwarded packets.
 fn destination(message: Message<'_>) -> Option<IpAddr> {
-    let flags = message.u32_at(FLAGS)?;
-    let attributes = message.attributes(ROUTE_HEADER_LEN);
-    let address = attributes.get(libc::RTA_DST)?.address()?;
-    let metrics = attributes.get(libc::RTA_METRICS).map(Attribute::nested);
-    let locks = metrics.and_then(|metrics| metrics.get(RTAX_LOCK)?.u32());
+    let header = RouteHeader::parse(message.payload).ok()?;
+    let context = (header.address_family, header.kind, RouteLwEnCapType::None);
+    let (mut address, mut locks_mtu) = (None, false);
+    for attribute in message.after(&header).decode_with(context).flatten() {
+        match attribute {
+            RouteAttribute::Destination(RouteAddress::Inet(it)) => address = Some(IpAddr::V4(it)),
+            RouteAttribute::Destination(RouteAddress::Inet6(it)) => address = Some(IpAddr::V6(it)),
+            RouteAttribute::Metrics(metrics) => {
+                locks_mtu = (metrics.iter())
+                    .any(|it| matches!(it, RouteMetric::Lock(locks) if locks & MTU_LOCKED != 0));
+            }
+            _ => {}
+        }
+    }
     // IPv4 forwards by a learned MTU only if that is locked, as one below `min_pmtu` is.
-    let holds = address.is_ipv6() || flags & RTCF_REDIRECTED != 0 || locks? & 1 << RTAX_MTU != 0;
-    (holds && flags & libc::RTM_F_CLONED != 0).then_some(address)
+    let holds = address?.is_ipv6() || header.flags.bits() & RTCF_REDIRECTED != 0 || locks_mtu;
+    address.filter(|_| holds && header.flags.contains(RouteFlags::Cloned))
 }
 
 fn finding(destination: IpAddr) -> Finding {

@@ -6,14 +6,12 @@ use std::time::Duration;
 
 use forward::Reason;
 use linux::netlink::{self, NETFILTER, Socket, XFRM};
+use netlink_packet_xfrm::constants::{XFRMNLGRP_EXPIRE, XFRMNLGRP_POLICY};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Finding, Scope};
 use super::{exceptions, ipsec, iptables, ndp_proxy, nftables, rules, stacked, tc};
 use mirror::Pace;
-
-const XFRMNLGRP_EXPIRE: u32 = 2;
-const XFRMNLGRP_POLICY: u32 = 4;
 
 /// Reads one part of the kernel, given the links in use.
 type Scan = Box<dyn FnMut(&[u32]) -> io::Result<Vec<Finding>> + Send>;

@@ -5,30 +5,22 @@ use std::net::IpAddr;
 
 use forward::Reason;
 use ipnet::IpNet;
-use linux::netlink::{Message, Raw, Socket, XFRM};
+use linux::netlink::{Message, Socket, XFRM};
+use netlink_packet_xfrm::constants::{
+    XFRM_POLICY_FWD, XFRM_POLICY_OUT, XFRM_USERPOLICY_BLOCK, XFRMA_IF_ID,
+};
+use netlink_packet_xfrm::{UserPolicyDefault, UserPolicyInfo, XfrmMessage};
 use rustix::io::Errno;
 
 use super::{Finding, Scope};
 use linux::Family;
-
-const XFRM_MSG_GETPOLICY: u16 = 0x15;
-const XFRM_MSG_GETDEFAULT: u16 = 0x28;
-const XFRM_USERPOLICY_BLOCK: u8 = 1;
-const XFRM_POLICY_OUT: u8 = 1;
-const XFRM_POLICY_FWD: u8 = 2;
-const XFRMA_IF_ID: u16 = 31;
-/// Offsets in `struct xfrm_userpolicy_info`, which begins with the destination, and its size.
-const FAMILY: usize = 40;
-const DESTINATION_LENGTH: usize = 42;
-const DIRECTION: usize = 160;
-const POLICY_LEN: usize = 168;
 
 pub fn scan() -> io::Result<Vec<Finding>> {
     let mut socket = match Socket::open(XFRM) {
         Err(error) if error.errno() == Errno::PROTONOSUPPORT => return Ok(Vec::new()),
         socket => socket?,
     };
-    let mut prefixes = socket.dump(&Raw::new(XFRM_MSG_GETPOLICY, &[]), destination)?;
+    let mut prefixes = socket.dump(&XfrmMessage::GetPolicy(Default::default()), destination)?;
     prefixes.sort_unstable();
     prefixes.dedup();
     let mut findings: Vec<_> = (prefixes.into_iter())
@@ -42,10 +34,10 @@ pub fn scan() -> io::Result<Vec<Finding>> {
         })
         .collect();
     let blocks = |reply: Message<'_>| {
-        let &[_incoming, forwarded, outgoing] = reply.payload.first_chunk()?;
-        Some([forwarded, outgoing].contains(&XFRM_USERPOLICY_BLOCK))
+        let default = UserPolicyDefault::parse(reply.payload).ok()?;
+        Some([default.forward, default.output].contains(&XFRM_USERPOLICY_BLOCK))
     };
-    if socket.get(&Raw::new(XFRM_MSG_GETDEFAULT, &[0; 3]), blocks)? == Some(true) {
+    if socket.get(&XfrmMessage::GetPolicyDefault(Default::default()), blocks)? == Some(true) {
         findings.push(Finding {
             reason: Reason::Ipsec,
             family: None,
@@ -59,21 +51,18 @@ pub fn scan() -> io::Result<Vec<Finding>> {
 
 /// The destinations of a policy that applies to plain forwarded packets.
 fn destination(message: Message<'_>) -> Option<IpNet> {
-    let policy: &[u8; POLICY_LEN] = message.payload.first_chunk()?;
+    let policy = UserPolicyInfo::parse(message.payload).ok()?;
     // A policy with an interface id holds only for what passes that XFRM interface.
-    if !matches!(policy[DIRECTION], XFRM_POLICY_OUT | XFRM_POLICY_FWD)
-        || message.attributes(POLICY_LEN).get(XFRMA_IF_ID).is_some()
+    if !matches!(policy.direction, XFRM_POLICY_OUT | XFRM_POLICY_FWD)
+        || message.after(&policy).get(XFRMA_IF_ID).is_some()
     {
         return None;
     }
-    let family = u16::from_ne_bytes([policy[FAMILY], policy[FAMILY + 1]]);
-    let address = match Family::numbered(family as u8)? {
-        Family::V4 => IpAddr::from(*policy.first_chunk::<4>()?),
-        Family::V6 => IpAddr::from(*policy.first_chunk::<16>()?),
+    let selector = policy.selector;
+    let address = match selector.family.into() {
+        libc::AF_INET => IpAddr::V4(selector.daddr.to_ipv4()),
+        libc::AF_INET6 => IpAddr::V6(selector.daddr.to_ipv6()),
+        _ => return None,
     };
-    Some(
-        IpNet::new(address, policy[DESTINATION_LENGTH])
-            .ok()?
-            .trunc(),
-    )
+    Some(IpNet::new(address, selector.prefixlen_d).ok()?.trunc())
 }

@@ -3,35 +3,25 @@
 use std::io;
 
 use forward::Reason;
-use linux::netlink::{Attribute, Attributes, Error, Message, NETFILTER, Raw, Socket};
+use linux::netlink::packet::{Nla, Parseable};
+use linux::netlink::{Attribute, Error, Message, NETFILTER, Socket};
+use netlink_packet_netfilter::nftables::{
+    ChainAttribute, ChainMessage, Hook, NfTablesMessage, RuleAttribute, RuleMessage,
+    TableAttribute, TableFlags, TableMessage,
+};
+use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
 use rustix::io::Errno;
 
 use super::{Device, FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, NAT_REMEDY, Scope, hook_name};
 use linux::Family;
 
-/// The size of `struct nfgenmsg`.
-const HEADER_LEN: usize = 4;
-const NFTA_TABLE_NAME: u16 = 1;
-const NFTA_TABLE_FLAGS: u16 = 2;
-const NFT_TABLE_F_DORMANT: u32 = 1;
-const NFTA_CHAIN_TABLE: u16 = 1;
-const NFTA_CHAIN_NAME: u16 = 3;
-const NFTA_CHAIN_HOOK: u16 = 4;
-const NFTA_CHAIN_POLICY: u16 = 5;
-const NFTA_CHAIN_TYPE: u16 = 7;
-const NFTA_HOOK_HOOKNUM: u16 = 1;
-const NFTA_HOOK_DEV: u16 = 3;
-const NFTA_HOOK_DEVS: u16 = 4;
 const NFTA_DEVICE_NAME: u16 = 1;
-const NFTA_RULE_TABLE: u16 = 1;
-const NFTA_RULE_CHAIN: u16 = 2;
 const NF_INET_INGRESS: u32 = 5;
 const NF_NETDEV_INGRESS: u32 = 0;
 
 /// A base chain that forwarded packets pass.
 struct Chain {
-    /// An `NFPROTO_*` value.
-    protocol: u8,
+    protocol: NetfilterProtoFamily,
     family_name: &'static str,
     family: Option<Family>,
     table: String,
@@ -54,16 +44,25 @@ pub fn scan() -> io::Result<Vec<Finding>> {
 
 fn read() -> Result<Vec<Finding>, Error> {
     let mut socket = Socket::open(NETFILTER)?;
-    let dormant = socket.dump(&request(libc::NFT_MSG_GETTABLE, 0), |message| {
-        let attributes = message.attributes(HEADER_LEN);
-        let table = (
-            *message.payload.first()?,
-            attributes.get(NFTA_TABLE_NAME)?.text(),
-        );
-        (number(&attributes, NFTA_TABLE_FLAGS)? & NFT_TABLE_F_DORMANT != 0).then_some(table)
-    })?;
+    let tables = NfTablesMessage::GetTable(TableMessage {
+        attributes: Vec::new(),
+    });
+    let dormant = socket.dump(
+        &request(NetfilterProtoFamily::Unspec, tables),
+        dormant_table,
+    )?;
+    let chains = NfTablesMessage::GetChain(ChainMessage {
+        attributes: Vec::new(),
+    });
     let mut findings = Vec::new();
-    for chain in socket.dump(&request(libc::NFT_MSG_GETCHAIN, 0), Chain::parse)? {
+    for chain in socket.dump(&request(NetfilterProtoFamily::Unspec, chains), |it| {
+        Some(decode(it))
+    })? {
+        // To skip a chain that does not decode would be to bypass its rules.
+        let (protocol, message) = chain.ok_or(Error::Socket(Errno::BADMSG))?;
+        let Some(chain) = Chain::new(protocol, message) else {
+            continue;
+        };
         let Chain {
             protocol,
             family_name,
@@ -72,9 +71,14 @@ fn read() -> Result<Vec<Finding>, Error> {
             hook,
             ..
         } = &chain;
-        let rules = request(libc::NFT_MSG_GETRULE, *protocol)
-            .text(NFTA_RULE_TABLE, table)
-            .text(NFTA_RULE_CHAIN, name);
+        let attributes = vec![
+            RuleAttribute::Table(table.clone()),
+            RuleAttribute::Chain(name.clone()),
+        ];
+        let rules = request(
+            *protocol,
+            NfTablesMessage::GetRule(RuleMessage { attributes }),
+        );
         if dormant.contains(&(*protocol, table.clone()))
             || chain.accepts && socket.dump(&rules, |_| Some(()))?.is_empty()
         {
@@ -98,20 +102,45 @@ fn read() -> Result<Vec<Finding>, Error> {
     Ok(findings)
 }
 
+fn dormant_table(message: Message<'_>) -> Option<(NetfilterProtoFamily, String)> {
+    let (protocol, TableMessage { attributes }) = decode(message)?;
+    let (mut name, mut is_dormant) = (None, false);
+    for attribute in attributes {
+        match attribute {
+            TableAttribute::Name(text) => name = Some(text),
+            TableAttribute::Flags(flags) => is_dormant = flags.contains(TableFlags::Dormant),
+            _ => {}
+        }
+    }
+    is_dormant.then_some((protocol, name?))
+}
+
 impl Chain {
-    fn parse(message: Message<'_>) -> Option<Self> {
-        let protocol = *message.payload.first()?;
-        let (family_name, family) = match protocol.into() {
-            libc::NFPROTO_INET => ("inet", None),
-            libc::NFPROTO_IPV4 => ("ip", Some(Family::V4)),
-            libc::NFPROTO_IPV6 => ("ip6", Some(Family::V6)),
-            libc::NFPROTO_NETDEV => ("netdev", None),
+    fn new(protocol: NetfilterProtoFamily, message: ChainMessage) -> Option<Self> {
+        let (family_name, family) = match protocol {
+            NetfilterProtoFamily::Inet => ("inet", None),
+            NetfilterProtoFamily::IPv4 => ("ip", Some(Family::V4)),
+            NetfilterProtoFamily::IPv6 => ("ip6", Some(Family::V6)),
+            NetfilterProtoFamily::NetDev => ("netdev", None),
             _ => return None,
         };
-        let attributes = message.attributes(HEADER_LEN);
-        let hook = attributes.get(NFTA_CHAIN_HOOK)?.nested();
-        let per_device = i32::from(protocol) == libc::NFPROTO_NETDEV;
-        let (hook, scopes) = match (per_device, number(&hook, NFTA_HOOK_HOOKNUM)?) {
+        let (mut table, mut name, mut hook) = (None, None, Vec::new());
+        let (mut accepts, mut translates) = (false, false);
+        for attribute in message.attributes {
+            match attribute {
+                ChainAttribute::Table(text) => table = Some(text),
+                ChainAttribute::Name(text) => name = Some(text),
+                ChainAttribute::Hook(parts) => hook = parts,
+                ChainAttribute::Policy(policy) => accepts = policy == libc::NF_ACCEPT as u32,
+                ChainAttribute::Type(kind) => translates = kind == "nat",
+                _ => {}
+            }
+        }
+        let number = hook.iter().find_map(|part| match part {
+            Hook::Number(number) => Some(u32::from(*number)),
+            _ => None,
+        });
+        let (hook, scopes) = match (protocol == NetfilterProtoFamily::NetDev, number?) {
             (true, NF_NETDEV_INGRESS) | (false, NF_INET_INGRESS) => {
                 ("ingress", devices(&hook, Scope::Arriving))
             }
@@ -125,42 +154,50 @@ impl Chain {
             protocol,
             family_name,
             family,
-            table: attributes.get(NFTA_CHAIN_TABLE)?.text(),
-            name: attributes.get(NFTA_CHAIN_NAME)?.text(),
+            table: table?,
+            name: name?,
             hook,
-            accepts: number(&attributes, NFTA_CHAIN_POLICY) == Some(libc::NF_ACCEPT as u32),
-            translates: attributes
-                .get(NFTA_CHAIN_TYPE)
-                .is_some_and(|kind| kind.text() == "nat"),
+            accepts,
+            translates,
             scopes,
         })
     }
 }
 
-fn devices(hook: &Attributes<'_>, scope: fn(Device) -> Scope) -> Vec<Scope> {
-    let named = |name: Attribute<'_>| scope(Device::Named(name.text()));
-    match hook.get(NFTA_HOOK_DEVS) {
-        Some(list) => (list.nested())
-            // Anything but a name is a wildcard.
-            .map(|item| {
-                if item.kind == NFTA_DEVICE_NAME {
-                    named(item)
-                } else {
-                    Scope::Everything
-                }
-            })
-            .collect(),
-        None => hook.get(NFTA_HOOK_DEV).map(named).into_iter().collect(),
+fn devices(hook: &[Hook], scope: fn(Device) -> Scope) -> Vec<Scope> {
+    let mut scopes = Vec::new();
+    for part in hook {
+        match part {
+            Hook::NetDevices(list) => {
+                let listed = list.iter().map(|item| match item.kind() {
+                    NFTA_DEVICE_NAME => scope(Device::Named(text_of(item))),
+                    // Anything but a name is a wildcard.
+                    _ => Scope::Everything,
+                });
+                return listed.collect();
+            }
+            Hook::NetDeviceName(name) => scopes.push(scope(Device::Named(name.clone()))),
+            _ => {}
+        }
     }
+    scopes
 }
 
-fn request(message: libc::c_int, protocol: u8) -> Raw {
-    Raw::new(
-        (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16,
-        &[protocol, 0, 0, 0],
-    )
+fn text_of(attribute: &impl Nla) -> String {
+    let (kind, mut value) = (attribute.kind(), vec![0; attribute.value_len()]);
+    attribute.emit_value(&mut value);
+    Attribute {
+        kind,
+        value: &value,
+    }
+    .text()
 }
 
-fn number(attributes: &Attributes<'_>, kind: u16) -> Option<u32> {
-    attributes.get(kind)?.u32().map(u32::from_be)
+fn request(protocol: NetfilterProtoFamily, message: NfTablesMessage) -> NetfilterMessage {
+    NetfilterMessage::new(NetfilterHeader::new(protocol, 0, 0), message)
+}
+
+fn decode<T: Parseable<[u8]>>(message: Message<'_>) -> Option<(NetfilterProtoFamily, T)> {
+    let header = NetfilterHeader::parse(message.payload).ok()?;
+    Some((header.family, T::parse(message.after(&header).0).ok()?))
 }

@@ -5,27 +5,13 @@ use std::io;
 
 use forward::Reason;
 use ipnet::IpNet;
-use linux::netlink::{Attribute, Link, Message, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::GetRule;
+use linux::netlink::route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleHeader, RuleMessage};
+use linux::netlink::{Link, Message, Socket};
 use rustix::io::Errno;
 
 use super::{Device, Finding, Scope};
 use linux::Family;
-
-/// The size of `struct fib_rule_hdr`.
-const HEADER_LEN: usize = 12;
-const FR_ACT_TO_TBL: u8 = 1;
-const FR_ACT_NOP: u8 = 3;
-const FIB_RULE_INVERT: u32 = 2;
-const FIB_RULE_IIF_DETACHED: u32 = 8;
-const FIB_RULE_OIF_DETACHED: u32 = 16;
-const FRA_DST: u16 = 1;
-const FRA_IIFNAME: u16 = 3;
-const FRA_PRIORITY: u16 = 6;
-const FRA_SUPPRESS_PREFIXLEN: u16 = 14;
-const FRA_TABLE: u16 = 15;
-const FRA_OIFNAME: u16 = 17;
-const FRA_L3MDEV: u16 = 19;
-const FRA_PROTOCOL: u16 = 21;
 
 struct Rule {
     priority: u32,
@@ -68,9 +54,9 @@ pub fn scan(known: &mut Bearers) -> io::Result<Vec<Finding>> {
     let mut socket = Socket::route()?;
     let (mut findings, mut bearers) = (Vec::new(), Bearers::default());
     for family in Family::BOTH {
-        let mut header = [0; HEADER_LEN];
-        header[0] = family.number();
-        let rules = match socket.dump(&Raw::new(libc::RTM_GETRULE, &header), Rule::parse) {
+        let mut filter = RuleMessage::default();
+        filter.header.family = family.into();
+        let rules = match socket.dump(&GetRule(filter), Rule::parse) {
             // This kernel has no rules for the family.
             Err(error) if matches!(error.errno(), Errno::AFNOSUPPORT | Errno::OPNOTSUPP) => {
                 continue;
@@ -136,43 +122,52 @@ fn judge(
 
 impl Rule {
     fn parse(message: Message<'_>) -> Option<Self> {
-        let &[_, length, source_length, tos, table, _, _, action] =
-            message.payload.first_chunk()?;
-        let flags = message.u32_at(8)?;
-        let inverted = flags & FIB_RULE_INVERT != 0;
-        let attributes = message.attributes(HEADER_LEN);
-        let selects = |attribute: Attribute<'_>| match attribute.kind {
-            FRA_PRIORITY | FRA_TABLE | FRA_PROTOCOL => false,
-            FRA_SUPPRESS_PREFIXLEN => attribute.u32() != Some(u32::MAX),
-            _ => true,
-        };
-        let plain = action == FR_ACT_TO_TBL
-            && !inverted
-            && [length, source_length, tos] == [0; 3]
-            && !attributes.clone().any(selects);
-        let destination = attributes.get(FRA_DST).and_then(Attribute::address);
-        let scope = if action == FR_ACT_NOP {
+        let header = RuleHeader::parse(message.payload).ok()?;
+        let inverted = header.flags.contains(RuleFlags::Invert);
+        let mut selects = inverted || [header.dst_len, header.src_len, header.tos] != [0; 3];
+        let (mut priority, mut prefix, mut is_for_vrfs) = (0, None, false);
+        let (mut incoming, mut outgoing) = (None, None);
+        for attribute in message.after(&header).decode() {
+            selects |= !matches!(
+                attribute,
+                Some(
+                    RuleAttribute::Priority(_)
+                        | RuleAttribute::Table(_)
+                        | RuleAttribute::Protocol(_)
+                        | RuleAttribute::SuppressPrefixLen(u32::MAX)
+                )
+            );
+            // One that does not decode could only have narrowed the rule.
+            match attribute {
+                Some(RuleAttribute::Priority(number)) => priority = number,
+                Some(RuleAttribute::Destination(address)) => {
+                    prefix = IpNet::new(address, header.dst_len).ok()
+                }
+                Some(RuleAttribute::Iifname(name)) => incoming = Some(name),
+                Some(RuleAttribute::Oifname(name)) => outgoing = Some(name),
+                Some(RuleAttribute::L3MDev(_)) => is_for_vrfs = true,
+                _ => {}
+            }
+        }
+        let scope = if header.action == RuleAction::Nop {
             None
         } else if inverted {
             Some(Scope::Everything)
-        } else if attributes.get(FRA_L3MDEV).is_some() {
+        } else if is_for_vrfs {
             // A VRF's ports are Linux's already.
             None
-        } else if let Some(name) = attributes.get(FRA_IIFNAME).or(attributes.get(FRA_OIFNAME)) {
+        } else if let Some(name) = incoming.or(outgoing) {
             // The check of a packet's source looks for the way back, with the roles swapped.
-            Some(Scope::Crossing(Device::Named(name.text())))
+            Some(Scope::Crossing(Device::Named(name)))
         } else {
-            let prefix = destination.and_then(|address| IpNet::new(address, length).ok());
             Some(prefix.map_or(Scope::Everything, Scope::towards))
         };
         Some(Self {
-            priority: attributes
-                .get(FRA_PRIORITY)
-                .and_then(Attribute::u32)
-                .unwrap_or(0),
-            plain_lookup: plain.then_some(table),
+            priority,
+            plain_lookup: (header.action == RuleAction::ToTable && !selects)
+                .then_some(header.table),
             scope,
-            attached: flags & (FIB_RULE_IIF_DETACHED | FIB_RULE_OIF_DETACHED) == 0,
+            attached: !(header.flags).intersects(RuleFlags::IifDetached | RuleFlags::OifDetached),
         })
     }
 }

@@ -6,41 +6,37 @@
 use std::io;
 
 use forward::Reason;
-use linux::netlink::{Attribute, Error, Link, Message, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::{GetLink, GetNsId};
+use linux::netlink::route::link::{LinkAttribute, LinkExtentMask, LinkHeader, MacVlanMode};
+use linux::netlink::route::nsid::{NsidAttribute, NsidHeader, NsidMessage};
+use linux::netlink::{Attribute, Error, Link, Message, Socket, request};
 use rustix::io::Errno;
 
 use super::{Device, Finding, Scope};
 
-/// The sizes of `struct ifinfomsg` and of a padded `struct rtgenmsg`.
-const LINK_HEADER_LEN: usize = 16;
-const NSID_HEADER_LEN: usize = 4;
-const NETNSA_NSID: u16 = 1;
-const NETNSA_PID: u16 = 2;
-const RTEXT_FILTER_SKIP_STATS: u32 = 8;
 const IFLA_MACVLAN_MODE: u16 = 1;
-const MACVLAN_MODE_PASSTHRU: u32 = 8;
-const MACVLAN_MODE_SOURCE: u32 = 16;
 
 struct Upper {
     link: Link,
     lower: u32,
     /// Our number for the lower device's namespace, if that is not its own.
-    lower_namespace: Option<u32>,
+    lower_namespace: Option<i32>,
     /// It picks frames by more than their destination MAC address.
     greedy: bool,
 }
 
 pub fn scan() -> io::Result<Vec<Finding>> {
     let mut socket = Socket::route()?;
-    let request = Raw::new(libc::RTM_GETLINK, &[0; LINK_HEADER_LEN])
-        .u32(libc::IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
-    let mut uppers = socket.dump(&request, Upper::parse)?;
+    let links_of = |namespace: Option<i32>| {
+        let brief = LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]);
+        let namespace = namespace.map(LinkAttribute::IfNetnsId);
+        GetLink(request::link(0, namespace.into_iter().chain([brief])))
+    };
+    let mut uppers = socket.dump(&links_of(None), Upper::parse)?;
     uppers.retain(|upper| upper.lower_namespace.is_none());
-    let namespaces = Raw::new(libc::RTM_GETNSID, &[0; NSID_HEADER_LEN]);
     let mut abroad = Vec::new();
-    for id in socket.dump(&namespaces, namespace_id)? {
-        let request = request.clone().u32(libc::IFLA_TARGET_NETNSID, id);
-        match socket.dump(&request, Upper::parse) {
+    for id in socket.dump(&GetNsId(NsidMessage::default()), namespace_id)? {
+        match socket.dump(&links_of(Some(id)), Upper::parse) {
             // It has gone meanwhile, or is not ours to read.
             Err(error) if matches!(error.errno(), Errno::INVAL | Errno::ACCESS) => {}
             found => abroad.extend(found?),
@@ -49,7 +45,9 @@ pub fn scan() -> io::Result<Vec<Finding>> {
     if !abroad.is_empty() {
         // Naming this namespace in a dump has given it a number.
         let thread = rustix::thread::gettid().as_raw_pid().cast_unsigned();
-        let own = socket.get(&namespaces.u32(NETNSA_PID, thread), namespace_id)?;
+        let mut own = NsidMessage::default();
+        own.attributes.push(NsidAttribute::Pid(thread));
+        let own = socket.get(&GetNsId(own), namespace_id)?;
         uppers.extend(
             abroad
                 .into_iter()
@@ -67,7 +65,7 @@ pub fn scan() -> io::Result<Vec<Finding>> {
 
 impl Upper {
     fn parse(message: Message<'_>) -> Option<Self> {
-        let attributes = message.attributes(LINK_HEADER_LEN);
+        let attributes = message.after(&LinkHeader::default());
         let info = attributes.get(libc::IFLA_LINKINFO)?.nested();
         let greedy = match info.get(libc::IFLA_INFO_KIND)?.text().as_str() {
             "ipvlan" | "ipvtap" | "macsec" => true,
@@ -76,7 +74,10 @@ impl Upper {
                     .get(libc::IFLA_INFO_DATA)?
                     .nested()
                     .get(IFLA_MACVLAN_MODE)?;
-                matches!(mode.u32()?, MACVLAN_MODE_PASSTHRU | MACVLAN_MODE_SOURCE)
+                matches!(
+                    mode.u32()?.into(),
+                    MacVlanMode::Passthrough | MacVlanMode::Source
+                )
             }
             _ => return None,
         };
@@ -85,7 +86,8 @@ impl Upper {
             lower: attributes.get(libc::IFLA_LINK)?.u32()?,
             lower_namespace: attributes
                 .get(libc::IFLA_LINK_NETNSID)
-                .and_then(Attribute::u32),
+                .and_then(Attribute::u32)
+                .map(u32::cast_signed),
             greedy,
         })
     }
@@ -106,12 +108,15 @@ impl Upper {
     }
 }
 
-fn namespace_id(message: Message<'_>) -> Option<u32> {
-    message.attributes(NSID_HEADER_LEN).get(NETNSA_NSID)?.u32()
+fn namespace_id(message: Message<'_>) -> Option<i32> {
+    let mut attributes = message.after(&NsidHeader::default()).decode();
+    attributes.find_map(|attribute| match attribute? {
+        NsidAttribute::Id(id) => Some(id),
+        _ => None,
+    })
 }
 
 fn mac_of(socket: &mut Socket, ifindex: u32) -> Result<Option<[u8; 6]>, Error> {
-    let header = [0, ifindex, 0, 0].map(u32::to_ne_bytes);
-    let request = Raw::new(libc::RTM_GETLINK, header.as_flattened());
+    let request = GetLink(request::link(ifindex, []));
     socket.get(&request, |reply| Some(Link::parse(reply)?.mac))
 }

@@ -3,31 +3,38 @@
 use std::io;
 
 use forward::Reason;
-use linux::netlink::{Message, Raw, Socket};
+use linux::netlink::route::RouteNetlinkMessage::{GetQueueDiscipline, GetTrafficFilter};
+use linux::netlink::route::tc::{TcHandle, TcHeader, TcMessage};
+use linux::netlink::{Message, Socket};
 use linux::tcx::{self, Hook};
 
 use super::{Device, Finding, Scope};
 
-/// The size of `struct tcmsg`.
-const HEADER_LEN: usize = 20;
-const INGRESS_FILTERS: u32 = 0xFFFF_FFF2;
-const EGRESS_FILTERS: u32 = 0xFFFF_FFF3;
+const INGRESS_FILTERS: TcHandle = TcHandle {
+    minor: TcHandle::MIN_INGRESS,
+    ..TcHandle::CLSACT
+};
+const EGRESS_FILTERS: TcHandle = TcHandle {
+    minor: TcHandle::MIN_EGRESS,
+    ..TcHandle::CLSACT
+};
 /// These only queue what the card cannot take yet.
 const PLAIN_QUEUES: [&str; 6] = ["noqueue", "mq", "pfifo_fast", "pfifo", "bfifo", "fq_codel"];
 
 struct Qdisc {
     ifindex: u32,
-    handle: u32,
+    handle: TcHandle,
     kind: String,
 }
 
 impl Qdisc {
     /// Gives `None` for the kernel's defaults, which have no handle.
     fn parse(message: Message<'_>) -> Option<Self> {
+        let header = TcHeader::parse(message.payload).ok()?;
         Some(Self {
-            ifindex: message.u32_at(4)?,
-            handle: message.u32_at(8).filter(|&handle| handle != 0)?,
-            kind: message.attributes(HEADER_LEN).get(libc::TCA_KIND)?.text(),
+            ifindex: header.index.cast_unsigned(),
+            handle: Some(header.handle).filter(|&handle| handle != TcHandle::UNSPEC)?,
+            kind: message.after(&header).get(libc::TCA_KIND)?.text(),
         })
     }
 }
@@ -35,7 +42,7 @@ impl Qdisc {
 pub fn scan() -> io::Result<Vec<Finding>> {
     let mut socket = Socket::route()?;
     let mut findings = Vec::new();
-    let request = Raw::new(libc::RTM_GETQDISC, &[0; HEADER_LEN]);
+    let request = GetQueueDiscipline(TcMessage::default());
     for Qdisc {
         ifindex,
         handle,
@@ -61,9 +68,12 @@ pub fn scan() -> io::Result<Vec<Finding>> {
             }
         };
         for &(parent, hook) in filter_lists {
-            let header = [0, ifindex, 0, parent, 0].map(u32::to_ne_bytes);
-            let request = Raw::new(libc::RTM_GETTFILTER, header.as_flattened());
-            if !socket.dump(&request, |_| Some(()))?.is_empty() {
+            let mut list = TcMessage::with_index(ifindex.cast_signed());
+            list.header.parent = parent;
+            if !socket
+                .dump(&GetTrafficFilter(list), |_| Some(()))?
+                .is_empty()
+            {
                 let cause = format!("tc filters act on {}", traffic(hook));
                 findings.push(finding(
                     ifindex,

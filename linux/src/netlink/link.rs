@@ -1,11 +1,13 @@
 //! Network interfaces as plain values.
 
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::GetLink;
+use netlink_packet_route::link::{LinkAttribute, LinkHeader, LinkLayerType};
 use rustix::io::Errno;
 
-use super::{Attribute, Error, Message, Raw, Socket};
+use super::message::{Attribute, Message};
+use super::{Error, Socket, request};
 
-/// The size of `struct ifinfomsg`.
-const HEADER_LEN: usize = 16;
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_EGRESS_QOS: u16 = 3;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
@@ -58,17 +60,18 @@ impl Link {
     /// Reads an `RTM_NEWLINK` or `RTM_DELLINK` message. A bridge's news about its ports, which
     /// comes under the same kinds, gives `None`.
     pub fn parse(message: Message<'_>) -> Option<Self> {
-        let &[0, _, kind @ ..] = message.payload.first_chunk::<4>()? else {
+        let header = LinkHeader::parse(message.payload).ok()?;
+        if header.interface_family != AddressFamily::Unspec {
             return None;
-        };
+        }
         let mut link = Self {
-            index: message.u32_at(4)?,
-            flags: message.u32_at(8)?,
-            ethernet: u16::from_ne_bytes(kind) == libc::ARPHRD_ETHER,
+            index: header.index,
+            flags: header.flags.bits(),
+            ethernet: header.link_layer_type == LinkLayerType::Ether,
             ..Self::default()
         };
         let (mut info, mut parent_elsewhere) = (None, false);
-        for attribute in message.attributes(HEADER_LEN) {
+        for attribute in message.after(&header) {
             match attribute.kind {
                 libc::IFLA_IFNAME => link.name = attribute.text(),
                 libc::IFLA_PROP_LIST => {
@@ -110,10 +113,7 @@ impl Link {
             });
         }
         // Wireless events come as link messages too, with little but a name.
-        message
-            .attributes(HEADER_LEN)
-            .get(libc::IFLA_MTU)
-            .and(Some(link))
+        message.after(&header).get(libc::IFLA_MTU).and(Some(link))
     }
 
     /// Whether this is its name, or one of its other names.
@@ -144,7 +144,7 @@ impl Link {
 impl Socket {
     /// Every interface of the namespace.
     pub fn links(&mut self) -> Result<Vec<Link>, Error> {
-        self.dump(&Raw::new(libc::RTM_GETLINK, &[0; HEADER_LEN]), Link::parse)
+        self.dump(&GetLink(request::link(0, [])), Link::parse)
     }
 
     /// The interface of this name, if there is one.
@@ -152,7 +152,7 @@ impl Socket {
         if name.len() >= libc::IFNAMSIZ {
             return Ok(None);
         }
-        let request = Raw::new(libc::RTM_GETLINK, &[0; HEADER_LEN]).text(libc::IFLA_IFNAME, name);
+        let request = GetLink(request::link(0, [LinkAttribute::IfName(name.to_owned())]));
         match self.get(&request, Link::parse) {
             Err(error) if error.errno() == Errno::NODEV => Ok(None),
             outcome => outcome,

@@ -1,10 +1,9 @@
-//! Views of netlink messages and their attributes, and a builder for requests.
+//! Views of netlink messages and their attributes.
 
 use std::net::IpAddr;
 
-use netlink_packet_core::{DecodeError, NetlinkSerializable, ParseableParametrized};
-use netlink_packet_core::{NLA_F_NESTED, NLA_TYPE_MASK, NLM_F_ACK_TLVS, NLMSG_ERROR};
-use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_core::{Emitable, NlaBuffer, NlasIterator, Parseable, ParseableParametrized};
+use netlink_packet_core::{NLA_TYPE_MASK, NLM_F_ACK_TLVS, NLMSG_ERROR};
 use rustix::io::Errno;
 
 use super::Error;
@@ -41,11 +40,6 @@ impl<'a> Message<'a> {
         })
     }
 
-    /// Decodes a message of the routing protocol in full.
-    pub fn decode(&self) -> Result<RouteNetlinkMessage, DecodeError> {
-        RouteNetlinkMessage::parse_with_param(self.payload, self.kind)
-    }
-
     /// The 32-bit field at `offset` of the fixed header.
     pub fn u32_at(&self, offset: usize) -> Option<u32> {
         field(self.payload, offset).map(u32::from_ne_bytes)
@@ -54,6 +48,11 @@ impl<'a> Message<'a> {
     /// The attributes that follow a fixed header of `header_len` bytes.
     pub fn attributes(&self, header_len: usize) -> Attributes<'a> {
         Attributes(self.payload.get(header_len..).unwrap_or_default())
+    }
+
+    /// The attributes that follow this header.
+    pub fn after(&self, header: &impl Emitable) -> Attributes<'a> {
+        self.attributes(header.buffer_len())
     }
 
     /// What an acknowledgement, or the end of a dump, says.
@@ -85,6 +84,19 @@ impl<'a> Attributes<'a> {
     /// The first attribute of this kind.
     pub fn get(&self, kind: u16) -> Option<Attribute<'a>> {
         self.clone().find(|attribute| attribute.kind == kind)
+    }
+
+    /// Each attribute as a typed value, or `None` for one that does not decode.
+    pub fn decode<A: Parseable<NlaBuffer<&'a [u8]>>>(self) -> impl Iterator<Item = Option<A>> {
+        NlasIterator::new(self.0).map(|bytes| A::parse(&bytes.ok()?).ok())
+    }
+
+    /// The same where decoding depends on the header, as that of an address does on its family.
+    pub fn decode_with<A, P: Copy>(self, context: P) -> impl Iterator<Item = Option<A>>
+    where
+        A: ParseableParametrized<NlaBuffer<&'a [u8]>, P>,
+    {
+        NlasIterator::new(self.0).map(move |bytes| A::parse_with_param(&bytes.ok()?, context).ok())
     }
 }
 
@@ -143,74 +155,5 @@ impl<'a> Attribute<'a> {
 
     pub fn nested(self) -> Attributes<'a> {
         Attributes(self.value)
-    }
-}
-
-/// A request that `netlink-packet-route` has no type for.
-#[derive(Clone, Debug)]
-pub struct Raw {
-    kind: u16,
-    payload: Vec<u8>,
-}
-
-impl Raw {
-    /// A message of this kind, beginning with the protocol's fixed header.
-    pub fn new(kind: u16, header: &[u8]) -> Self {
-        let mut payload = header.to_vec();
-        payload.resize(header.len().next_multiple_of(4), 0);
-        Self { kind, payload }
-    }
-
-    /// The header and the attributes so far.
-    pub fn payload(&self) -> &[u8] {
-        &self.payload
-    }
-
-    #[must_use]
-    pub fn attribute(mut self, kind: u16, value: &[u8]) -> Self {
-        self.payload.extend((4 + value.len() as u16).to_ne_bytes());
-        self.payload.extend(kind.to_ne_bytes());
-        self.payload.extend(value);
-        self.payload
-            .resize(self.payload.len().next_multiple_of(4), 0);
-        self
-    }
-
-    #[must_use]
-    pub fn u32(self, kind: u16, value: u32) -> Self {
-        self.attribute(kind, &value.to_ne_bytes())
-    }
-
-    #[must_use]
-    pub fn text(self, kind: u16, value: &str) -> Self {
-        self.attribute(kind, &[value.as_bytes(), &[0]].concat())
-    }
-
-    #[must_use]
-    pub fn address(self, kind: u16, value: IpAddr) -> Self {
-        match value {
-            IpAddr::V4(address) => self.attribute(kind, &address.octets()),
-            IpAddr::V6(address) => self.attribute(kind, &address.octets()),
-        }
-    }
-
-    /// Adds an attribute that holds those which `fill` adds.
-    #[must_use]
-    pub fn nested(self, kind: u16, fill: impl FnOnce(Self) -> Self) -> Self {
-        self.attribute(kind | NLA_F_NESTED, &fill(Self::new(0, &[])).payload)
-    }
-}
-
-impl NetlinkSerializable for Raw {
-    fn message_type(&self) -> u16 {
-        self.kind
-    }
-
-    fn buffer_len(&self) -> usize {
-        self.payload.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.copy_from_slice(&self.payload);
     }
 }
