@@ -6,7 +6,7 @@ use std::net::{IpAddr, SocketAddr};
 use fastrand::Rng;
 use lab::{Datagram, Family, IpNet, internet_checksum};
 
-use super::twins::{KNOWN_HOSTS, PORTS, behind, host, host_mac, port_mac};
+use super::addresses::{KNOWN_HOSTS, PORTS, behind, host, host_mac, port_mac};
 
 /// What the node behind the routers owns. Every address in a frame lies in one of these.
 pub const OWNED: [&str; 15] = [

@@ -1,6 +1,7 @@
 //! The fast path does what Linux would have done: two routers get the same frames and the same
 //! changes to their kernels, and the same must leave them.
 
+mod addresses;
 mod frames;
 mod guards;
 mod histories;

@@ -12,13 +12,11 @@ use std::time::{Duration, Instant};
 use anyhow::{bail, ensure};
 use lab::{Family, Lab, Mac, Node, PATIENCE, Port, Result, Ripwire, Tap, Veth, wait_until};
 
+use super::addresses::{KNOWN_HOSTS, host_mac};
+pub use super::addresses::{PORTS, behind, host, mac_text, port_mac};
 use super::frames::{Frame, OWNED};
 use crate::support::{new_lab, start};
 use crate::zero_copy::cards::{Model, Wire, plug};
-
-pub const PORTS: usize = 4;
-/// The hosts of each network whose MAC addresses the routers know.
-pub const KNOWN_HOSTS: std::ops::Range<u8> = 2..60;
 
 /// Nothing may depend on the time or on chance: no rate limits, no probes, no random labels.
 const SYSCTLS: [(&str, &str); 5] = [
@@ -41,30 +39,6 @@ pub enum Wiring {
     Jumbo,
     /// `p2` and `p3` are VLANs on `p1`.
     Vlans,
-}
-
-pub fn port_mac(port: usize) -> Mac {
-    [2, 0, 0, 0, port as u8, 1]
-}
-
-pub fn host_mac(port: usize, host: u8) -> Mac {
-    [2, 0, 0, 0, port as u8, host]
-}
-
-pub fn mac_text(mac: Mac) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
-}
-
-pub fn host(family: Family, port: usize, host: u8) -> IpAddr {
-    family.address(port as u8 + 1, host)
-}
-
-/// The prefix whose hosts send through the gateway on a port.
-pub fn behind(family: Family, port: usize) -> String {
-    match family {
-        Family::V4 => format!("10.20{port}.0.0/16"),
-        Family::V6 => format!("fd88:{port}::/32"),
-    }
 }
 
 pub struct Twin {

@@ -7,23 +7,33 @@ mod unused;
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::ebpf;
 use crate::shell::{cargo, root, run};
 
-/// The quick ones come first.
+/// Runs every check, so that one run shows all that is wrong.
 pub fn all() -> Result<()> {
-    run(&mut cargo("fmt --all --check"))?;
-    run(&mut cargo("fmt --check --manifest-path ebpf/Cargo.toml"))?;
     let packages = metadata::own_packages(root())?;
-    circles::check(root(), &packages)?;
-    licences::check(&metadata::all_packages(root())?)?;
+    let outcomes = [
+        run(&mut cargo("fmt --all --check")),
+        run(&mut cargo("fmt --check --manifest-path ebpf/Cargo.toml")),
+        circles::check(root(), &packages),
+        metadata::all_packages(root()).and_then(|all| licences::check(&all)),
+        clippy().and_then(|unused| unused::check(root(), &packages, &unused)),
+    ];
+    let errors = outcomes.into_iter().filter_map(Result::err);
+    let errors = Vec::from_iter(errors.map(|error| format!("{error:#}")));
+    ensure!(errors.is_empty(), "{}", errors.join("\nerror: "));
+    Ok(())
+}
+
+fn clippy() -> Result<Vec<unused::Unused>> {
     let mut unused = unused::clippy(cargo(
         "clippy --workspace --all-targets --features ripwire-fuzz/libfuzzer-sys --locked",
     ))?;
     unused.extend(unused::clippy(ebpf::clippy()?)?);
-    unused::check(root(), &packages, &unused)
+    Ok(unused)
 }
 
 pub fn circles(checkout: &Path) -> Result<()> {
