@@ -66,7 +66,7 @@ impl Process {
     pub fn signal(&mut self, signal: Signal) -> Result<()> {
         // Once it has been waited for, its pid may be another's.
         ensure!(self.exit_status()?.is_none(), "{} has ended", self.name);
-        Ok(rustix::process::kill_process(self.pid(), signal)?)
+        send_signal(self.pid(), signal)
     }
 
     /// `None` while it runs.
@@ -107,4 +107,20 @@ impl Drop for Process {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// After SIGSTOP it waits for every thread. The kernel tells only one, and the others run on until that one has its turn.
+pub fn send_signal(pid: Pid, signal: Signal) -> Result<()> {
+    rustix::process::kill_process(pid, signal)?;
+    if signal != Signal::STOP {
+        return Ok(());
+    }
+    wait_until("every thread has stopped", || {
+        for thread in fs::read_dir(format!("/proc/{}/task", pid.as_raw_pid()))? {
+            if !fs::read_to_string(thread?.path().join("status"))?.contains("State:\tT") {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    })
 }

@@ -221,7 +221,7 @@ impl Ripwire {
     /// Returns the pid that got the signal.
     pub fn signal(&self, role: Role, signal: Signal) -> Result<Pid> {
         let pid = self.pid(role)?;
-        rustix::process::kill_process(pid, signal)?;
+        crate::process::send_signal(pid, signal)?;
         Ok(pid)
     }
 

@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use lab::{
-    BlockedPort, Daemon, Family, Flood, PATIENCE, Peer, PeerConfig, Port, Result, Ripwire, Role,
-    Signal, Sink, transfer, wait_until,
+    BlockedPort, Daemon, Family, Flood, PATIENCE, Peer, PeerConfig, Port, Result, Role, Signal,
+    Sink, transfer, wait_until,
 };
 
-use crate::support::{Chain, Line, config, in_both_engines, require, start};
+use crate::support::{Chain, Line, config, in_both_engines, require, start, wait_for_all_frames};
 
 in_both_engines!(
     a_full_egress_ring_counts_its_drops,
@@ -18,23 +18,6 @@ in_both_engines!(
 
 fn flood(from: &Port, router: &Port, source: IpAddr, destination: IpAddr) -> Result<Flood> {
     Flood::new(from, router.mac()?, source, vec![destination])
-}
-
-/// Waits until every worker has accounted for all its frames, and returns how many they own.
-fn wait_for_all_frames(ripwire: &Ripwire) -> Result<u64> {
-    lab::wait_for("no frame has leaked", || {
-        let status = ripwire.json("show status")?;
-        let workers = status["dataplane"]["workers"]
-            .as_array()
-            .cloned()
-            .unwrap_or_default();
-        let frames = workers.iter().map(|worker| {
-            worker["frames"]
-                .as_u64()
-                .filter(|_| worker["frames_leaked"] == 0)
-        });
-        Ok(frames.sum())
-    })
 }
 
 /// Sends in bursts that no ring overflows with, each time waiting for `accounted` to catch up.
@@ -206,11 +189,16 @@ fn frames_for_a_link_that_has_gone_down_are_counted_and_not_kept() -> Result<()>
                 .sum::<u64>(),
         )
     };
-    let control = ripwire.signal(Role::Control, Signal::STOP)?;
+    let stopped = [Role::Supervisor, Role::Control];
+    for role in stopped {
+        ripwire.signal(role, Signal::STOP)?;
+    }
     net.east.set_up(false)?;
 
     let refused = send_in_step(&mut flood, 600, || counted(|it| it.egress_full));
-    rustix::process::kill_process(control, Signal::CONT)?;
+    for role in stopped.into_iter().rev() {
+        ripwire.signal(role, Signal::CONT)?;
+    }
     refused?;
 
     assert_eq!(counted(|it| it.egress_full)?, 600);

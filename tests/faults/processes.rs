@@ -6,7 +6,9 @@ use forward::layout::{State, VERSION};
 use lab::{Daemon, Deletions, Family, Peer, PeerConfig, Result, Ripwire, Role, Signal, wait_until};
 
 use super::{A_STUCK_WORKERS_SHARE, A_WORKERS_SHARE, Traffic};
-use crate::support::{Chain, Line, RIPWIRE, config, in_both_engines, require, start};
+use crate::support::{
+    Chain, Line, RIPWIRE, config, in_both_engines, require, start, wait_for_engine,
+};
 
 in_both_engines!(
     kills_and_a_restart_go_unnoticed,
@@ -82,14 +84,6 @@ impl Watched {
             ripwire.wait_until_replaced(role, old)
         })
     }
-}
-
-/// Waits until the engine itself forwards more of the traffic that is running.
-fn wait_for_engine(ripwire: &Ripwire, engine: &str) -> Result<()> {
-    let before = ripwire.counted("forwarded")?.by(engine);
-    wait_until(&format!("{engine} forwards"), || {
-        Ok(ripwire.counted("forwarded")?.by(engine) > before + 20)
-    })
 }
 
 fn kills_and_a_restart_go_unnoticed(engine: &str) -> Result<()> {

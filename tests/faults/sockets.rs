@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use lab::{Family, Flood, Node, PATIENCE, Result, Ripwire, Role, Signal, Sink, Veth, wait_until};
 
 use super::Traffic;
-use crate::support::{Line, config, require, start};
+use crate::support::{Line, config, require, start, wait_for_all_frames, wait_for_engine};
 
 /// The inodes of the AF_XDP sockets that the dataplane process has open.
 fn sockets(ripwire: &Ripwire) -> Result<BTreeSet<String>> {
@@ -27,20 +27,8 @@ fn is_taken(router: &Node, port: &str) -> Result<bool> {
     router.run(|| Ok(dataplane::xsk::is_queue_busy(ifindex, 0)?))
 }
 
-fn wait_for_workers(ripwire: &Ripwire) -> Result<()> {
-    let before = ripwire.counted("forwarded")?.workers;
-    wait_until("the workers forward", || {
-        Ok(ripwire.counted("forwarded")?.workers > before + 20)
-    })
-}
-
 fn assert_no_leak(ripwire: &Ripwire) -> Result<()> {
-    let workers = &ripwire.json("show status")?["dataplane"]["workers"];
-    let mut each = workers.as_array().into_iter().flatten();
-    assert!(
-        workers[0].is_object() && each.all(|it| it["frames_leaked"] == 0),
-        "{workers}"
-    );
+    assert!(wait_for_all_frames(ripwire)? > 0, "there is no worker");
     Ok(())
 }
 
@@ -60,7 +48,7 @@ fn a_restart_a_kill_and_a_reload_keep_the_sockets() -> Result<()> {
     let first = sockets(&ripwire)?;
     assert_eq!(first.len(), 4);
     let after = |change: &str, ripwire: &Ripwire, count: usize| {
-        wait_for_workers(ripwire)?;
+        wait_for_engine(ripwire, "afxdp")?;
         let now = sockets(ripwire)?;
         assert!(
             now.is_superset(&first) && now.len() == count,
@@ -133,7 +121,7 @@ fn kills_under_load_lose_no_frame_of_the_umem() -> Result<()> {
     }
 
     let traffic = Traffic::start(&net.alice, &net.bob, Line::bob)?;
-    wait_for_workers(&ripwire)?;
+    wait_for_engine(&ripwire, "afxdp")?;
     assert_eq!(sockets(&ripwire)?, first);
     assert_no_leak(&ripwire)?;
     traffic.loses_nothing("after the kills")

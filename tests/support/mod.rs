@@ -1,5 +1,6 @@
 //! What the whole-system tests share.
 
+mod engines;
 mod machine;
 mod networks;
 
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use lab::{Lab, Node, Result, Ripwire};
 
+pub use engines::{wait_for_all_frames, wait_for_engine};
 pub use machine::run_alone;
 pub use networks::*;
 

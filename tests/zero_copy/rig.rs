@@ -139,12 +139,7 @@ impl Rig {
 
     /// Stops the router, which must have lost no frame of its UMEM, and must free the queues.
     pub fn finish(mut self) -> Result<()> {
-        wait_until("no frame has leaked", || {
-            let workers = &self.ripwire.json("show status")?["dataplane"]["workers"];
-            let mut each = workers.as_array().into_iter().flatten();
-            ensure!(each.all(|it| it["frames_leaked"] == 0), "{workers}");
-            Ok(true)
-        })?;
+        crate::support::wait_for_all_frames(&self.ripwire)?;
         assert_eq!(sockets::refusals(&self.net.router)?.invalid_descriptors, 0);
         assert!(self.ripwire.stop()?.success());
         assert_eq!(sockets::bound(&self.net.router)?, BTreeSet::new());
