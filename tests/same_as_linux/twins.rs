@@ -6,11 +6,10 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
-use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
-use lab::{Family, Lab, Mac, Node, PATIENCE, Port, Result, Ripwire, Tap, Veth, wait_until};
+use lab::{Family, Lab, Node, PATIENCE, Port, Result, Ripwire, Tap, Veth, wait_until};
 
 use super::addresses::{KNOWN_HOSTS, host_mac};
 pub use super::addresses::{PORTS, behind, host, mac_text, port_mac};
