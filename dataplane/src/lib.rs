@@ -5,6 +5,7 @@
 
 mod api;
 mod btf;
+mod detach;
 pub mod drivers;
 mod error;
 mod maps;
@@ -16,18 +17,22 @@ mod program;
 mod refusals;
 mod settings;
 mod status;
+mod status_cache;
 mod store;
 #[allow(unsafe_code)]
 mod sys;
+mod threads;
 mod trace;
+mod tracer;
 mod workers;
 #[allow(unsafe_code)]
 pub mod xsk;
 
 pub use api::{Client, Trace};
+pub use detach::detach;
 pub use error::Error;
 pub use maps::{MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
-pub use pins::{bpffs_to_mount, detach, mount_bpffs};
+pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, unfit};
 pub use preflight::{is_attached, preflight};
 pub use process::run;

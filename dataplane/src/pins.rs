@@ -9,12 +9,10 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use linux::ethtool::Feature;
-use linux::netlink::Socket;
 use rustix::fs::{FlockOperation, flock, statfs};
 use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
 
 use crate::error::{Doing, Error};
-use crate::ports::release;
 
 const BPF_FS_MAGIC: u32 = 0xCAFE_4A11;
 const SYSTEM_BPFFS: &str = "/sys/fs/bpf";
@@ -112,6 +110,19 @@ impl Pins {
         self.remove_all(MAP_PREFIX)
     }
 
+    /// The reverse of [`Pins::create_and_lock`], once no port is attached.
+    pub fn remove_folder(&self, lock: File) -> Result<(), Error> {
+        self.remove_maps()?;
+        remove(&self.links())?;
+        drop(lock);
+        if self.0.join(OWN_MOUNT).exists() {
+            unmount(&self.0, UnmountFlags::DETACH)
+                .doing(format_args!("unmount {}", self.0.display()))?;
+        }
+        let _others_may_use_it = fs::remove_dir(&self.0);
+        Ok(())
+    }
+
     /// Removes the pins whose names begin so.
     pub fn remove_all(&self, prefix: &str) -> Result<(), Error> {
         names_in(&self.0)
@@ -148,7 +159,7 @@ pub fn remove(path: &Path) -> Result<(), Error> {
     }
 }
 
-fn is_on_bpffs(path: &Path) -> bool {
+pub fn is_on_bpffs(path: &Path) -> bool {
     path.ancestors()
         .find_map(|folder| statfs(folder).ok())
         .is_some_and(|found| found.f_type as u32 == BPF_FS_MAGIC)
@@ -188,38 +199,4 @@ pub fn mount_bpffs(pin_dir: &Path) -> Result<(), Error> {
     } else {
         create_folder(&pin_dir.join(OWN_MOUNT))
     }
-}
-
-/// Takes the program off every port and removes the pins. Returns the ports' names.
-pub fn detach(pin_dir: &Path) -> Result<Vec<String>, Error> {
-    if !pin_dir
-        .try_exists()
-        .doing(format_args!("open {}", pin_dir.display()))?
-        || !is_on_bpffs(pin_dir)
-    {
-        return Ok(Vec::new());
-    }
-    let pins = Pins::new(pin_dir);
-    let lock = pins.lock()?;
-    let links = Socket::route()
-        .and_then(|mut socket| socket.links())
-        .doing("list the interfaces")?;
-    let mut names = Vec::new();
-    for ifindex in pins.ports() {
-        let link = links.iter().find(|link| link.index == ifindex);
-        if release(&pins, ifindex, link)? {
-            names.push(link.map_or_else(|| format!("#{ifindex}"), |link| link.name.clone()));
-        }
-        pins.set(ifindex, Mark::Off, false)?;
-    }
-    pins.remove_maps()?;
-    remove(&pins.links())?;
-    drop(lock);
-
-    if pin_dir.join(OWN_MOUNT).exists() {
-        unmount(pin_dir, UnmountFlags::DETACH)
-            .doing(format_args!("unmount {}", pin_dir.display()))?;
-    }
-    let _others_may_use_it = fs::remove_dir(pin_dir);
-    Ok(names)
 }

@@ -1,8 +1,7 @@
 //! The dataplane process's main thread. Small threads wait for signals, link changes and requests, and pass them here.
 
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select, tick};
@@ -17,7 +16,9 @@ use crate::error::{Doing, Error};
 use crate::pins::{Mark, Pins};
 use crate::ports::{Changes, Ports};
 use crate::program::{self, Loaded, Program};
-use crate::trace::Tracer;
+use crate::status_cache::StatusCache;
+use crate::threads::spawn;
+use crate::tracer::Tracer;
 use crate::workers::{self, Workers};
 use crate::xsk::Mode;
 use crate::{Engine, Maps, Settings, SocketStore, Status, refusals};
@@ -25,36 +26,10 @@ use crate::{Engine, Maps, Settings, SocketStore, Status, refusals};
 /// Some changes, such as a card's number of queues, come without a message.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long the ports and workers may take to change. Resetting many queues of a real card is slow.
-const LONGEST_CHANGE: Duration = Duration::from_secs(60);
 /// How long a request for the status waits for the main thread before it settles for the last one.
 const STATUS_PATIENCE: Duration = Duration::from_millis(500);
 
 type Call = (Command, Sender<Reply>);
-
-/// The status from before the change that the main thread is making, so that the process answers meanwhile.
-#[derive(Default)]
-struct Meanwhile(Mutex<Option<(Status, Instant)>>);
-
-impl Meanwhile {
-    fn set(&self, status: Option<Status>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
-            status.map(|status| (status, Instant::now()));
-    }
-
-    fn pause_workers(&self) {
-        if let Some((status, _)) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
-            (status.engine, status.zero_copy) = (Engine::Xdp, false);
-            status.engine_note = Some("the workers pause while their sockets change".to_owned());
-            status.workers.clear();
-        }
-    }
-
-    fn get(&self) -> Option<Status> {
-        let (status, since) = self.0.lock().ok()?.clone()?;
-        (since.elapsed() < LONGEST_CHANGE).then_some(status)
-    }
-}
 
 /// Runs until SIGTERM, SIGINT or SIGUSR1. The program stays attached and goes on forwarding: see [`crate::detach`].
 ///
@@ -85,7 +60,7 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
         program,
         maps,
         watches_refusals: false,
-        meanwhile: Arc::default(),
+        status_cache: Arc::default(),
     };
     dataplane.reconcile()?;
 
@@ -94,7 +69,7 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
     let calls = accept_calls(
         listener.doing(format_args!("listen on {}", socket.display()))?,
         tracer,
-        dataplane.meanwhile.clone(),
+        dataplane.status_cache.clone(),
     )?;
     let served = dataplane.serve(&stop, &changes, &calls);
     let _may_be_gone = std::fs::remove_file(&socket);
@@ -119,7 +94,7 @@ struct Dataplane {
     ports: Ports,
     workers: Workers,
     watches_refusals: bool,
-    meanwhile: Arc<Meanwhile>,
+    status_cache: Arc<StatusCache>,
 }
 
 impl Dataplane {
@@ -146,10 +121,10 @@ impl Dataplane {
     }
 
     fn reconcile(&mut self) -> Result<(), Error> {
-        self.meanwhile.set(Some(self.status()));
+        self.status_cache.begin_change(self.status());
         self.ports.reconcile(&self.settings, &mut self.program)?;
         (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program, || {
-            self.meanwhile.pause_workers()
+            self.status_cache.note_workers_paused()
         })?;
         if !self.watches_refusals && !self.ports.native.is_empty() {
             self.watches_refusals = true;
@@ -159,7 +134,7 @@ impl Dataplane {
                 );
             }
         }
-        self.meanwhile.set(None);
+        self.status_cache.end_change();
         Ok(())
     }
 
@@ -228,16 +203,6 @@ impl Dataplane {
     }
 }
 
-pub(crate) fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<JoinHandle<T>, Error> {
-    std::thread::Builder::new()
-        .name(name.to_owned())
-        .spawn(work)
-        .doing("start a thread")
-}
-
 fn stop_signals() -> Result<Receiver<()>, Error> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGUSR1]).doing("handle signals")?;
     let (sender, receiver) = bounded(1);
@@ -263,14 +228,15 @@ fn link_changes() -> Result<Receiver<()>, Error> {
 fn accept_calls(
     listener: UnixListener,
     tracer: Arc<Tracer>,
-    meanwhile: Arc<Meanwhile>,
+    status_cache: Arc<StatusCache>,
 ) -> Result<Receiver<Call>, Error> {
     let (calls, receiver) = bounded(0);
     spawn("rw-api", move || {
         for stream in listener.incoming().flatten() {
-            let (calls, tracer, meanwhile) = (calls.clone(), tracer.clone(), meanwhile.clone());
+            let (calls, tracer, status_cache) =
+                (calls.clone(), tracer.clone(), status_cache.clone());
             let _the_client_sees_a_closed_socket = spawn("rw-client", move || {
-                drop(serve_client(stream, &calls, &tracer, &meanwhile))
+                drop(serve_client(stream, &calls, &tracer, &status_cache))
             });
         }
     })?;
@@ -281,7 +247,7 @@ fn serve_client(
     stream: UnixStream,
     calls: &Sender<Call>,
     tracer: &Tracer,
-    meanwhile: &Meanwhile,
+    status_cache: &StatusCache,
 ) -> std::io::Result<()> {
     let mut client = Connection::new(stream, api::TIMEOUT)?;
     match client.receive()? {
@@ -291,7 +257,7 @@ fn serve_client(
             let (mut call, asked) = ((command, reply), Instant::now());
             while let Err(busy) = calls.send_timeout(call, STATUS_PATIENCE) {
                 call = busy.into_inner();
-                if let (Command::Status, Some(status)) = (&call.0, meanwhile.get()) {
+                if let (Command::Status, Some(status)) = (&call.0, status_cache.get()) {
                     return client.send(&Reply::Status(status));
                 }
                 if asked.elapsed() > api::TIMEOUT {

@@ -3,8 +3,9 @@
 use forward::Counters;
 use forward::layout::{Port, QUEUES_PER_PORT};
 
-use super::{Maps, name_text};
+use super::Maps;
 use crate::error::{Doing, Error};
+use crate::sys::name_text;
 
 /// What became of the packets that arrived on one port. Each is counted by one engine only.
 #[derive(Clone, Debug, PartialEq, Eq)]

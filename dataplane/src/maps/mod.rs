@@ -11,14 +11,13 @@ use bytemuck::Pod;
 use forward::Tables;
 use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
 use forward::trace::Filter;
-use rustix::time::{ClockId, clock_gettime};
 
 pub use self::counters::PortCounters;
 pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
 use crate::error::{Doing, Error};
 use crate::pins::{Pins, STATE};
-use crate::sys::Table;
 use crate::sys::bpf::Map;
+use crate::sys::{Table, monotonic_ns};
 
 const PORTS: &str = "rw_ports";
 const INTERFACES: &str = "rw_interfaces";
@@ -207,15 +206,4 @@ fn open_table<T: Pod, const SLOTS: usize>(
     name: &str,
 ) -> Result<Table<T, SLOTS>, Error> {
     Table::map(&open_map(pins, name)?).doing(format_args!("map {name}"))
-}
-
-/// The XDP program's clock.
-pub(crate) fn monotonic_ns() -> u64 {
-    let now = clock_gettime(ClockId::Monotonic);
-    now.tv_sec as u64 * 1_000_000_000 + now.tv_nsec as u64
-}
-
-pub(crate) fn name_text(name: &layout::Text<16>) -> String {
-    let name = name.map(i8::cast_unsigned);
-    String::from_utf8_lossy(name.split(|&byte| byte == 0).next().unwrap_or_default()).into_owned()
 }

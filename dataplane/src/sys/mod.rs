@@ -1,9 +1,13 @@
 //! The system calls that neither aya nor rustix wraps.
 
 pub mod bpf;
+mod clock;
 mod mapping;
+mod name;
 pub mod options;
 mod robust;
 
+pub use clock::monotonic_ns;
 pub use mapping::{HUGE_PAGE, Mapping, ReadOnly, Table};
+pub use name::name_text;
 pub use robust::Claim;

@@ -6,6 +6,8 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixDatagram;
 
+use super::name::name_text;
+
 /// Sets an option whose value is an `int`.
 pub fn set_socket_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
     // SAFETY: the kernel reads no more than the given size from `value`.
@@ -71,5 +73,5 @@ pub fn open_tap(pattern: &str) -> io::Result<(File, String)> {
     if unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    Ok((file, crate::maps::name_text(&request.name)))
+    Ok((file, name_text(&request.name)))
 }

@@ -11,10 +11,12 @@ use forward::layout::{Port, PortSettings};
 use super::cpus::pin_to;
 use super::lane::Lane;
 use super::plan::{Plan, served_queues};
+use super::shared::Commons;
+use super::stop::Stop;
 use super::worker::{Gauges, Worker};
-use super::{Commons, Stop};
 use crate::error::Error;
 use crate::status::WorkerStatus;
+use crate::threads;
 use crate::xsk::Form;
 
 /// Checks in a row, about a second apart, that may find a worker without a new beat.
@@ -88,7 +90,7 @@ impl Crew {
             }
         };
         self.members.push(Member {
-            thread: crate::process::spawn(&format!("rw-worker-{number}"), work)?,
+            thread: threads::spawn(&format!("rw-worker-{number}"), work)?,
             status,
             gauges,
             last_beat: 0,

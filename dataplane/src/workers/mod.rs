@@ -8,16 +8,15 @@ mod lane;
 mod lanes;
 mod plan;
 mod serving;
+mod shared;
 mod snapshots;
+mod stop;
 mod worker;
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
 use forward::layout::{MAX_WORKER_PORTS, Port, PortSettings};
-use rustix::event::{EventfdFlags, eventfd};
 use tracing::{info, warn};
 
 use self::cpus::DefaultCpus;
@@ -26,22 +25,15 @@ use self::crew::Crew;
 use self::hand_over::HandOver;
 use self::lanes::Lanes;
 use self::plan::Plan;
+use self::shared::Commons;
 use self::snapshots::{Follower, Snapshots};
-use crate::error::{Doing, Error};
+use crate::error::Error;
 use crate::ports::{NativePort, Ports};
 use crate::program::Program;
 use crate::status::WorkerStatus;
-use crate::trace::Tracer;
+use crate::tracer::Tracer;
 use crate::xsk::{Form, Mode};
 use crate::{Abilities, Engine, Maps, Settings, SocketStore};
-
-/// What all workers share, and only read.
-struct Commons {
-    maps: Arc<Maps>,
-    snapshots: Arc<ArcSwap<Snapshots>>,
-    tracer: Arc<Tracer>,
-    hand_over: HandOver,
-}
 
 pub struct Workers {
     maps: Arc<Maps>,
@@ -206,36 +198,6 @@ impl Workers {
 
     pub fn statuses(&self) -> Vec<WorkerStatus> {
         self.crew.as_ref().map(Crew::statuses).unwrap_or_default()
-    }
-}
-
-/// A flag that also wakes whoever polls it.
-struct Stop {
-    flag: AtomicBool,
-    wake: OwnedFd,
-}
-
-impl Stop {
-    fn new() -> Result<Self, Error> {
-        Ok(Self {
-            flag: AtomicBool::new(false),
-            wake: eventfd(0, EventfdFlags::CLOEXEC).doing("make an eventfd")?,
-        })
-    }
-
-    fn set(&self) {
-        self.flag.store(true, Ordering::Release);
-        let _workers_wake_anyway = rustix::io::write(&self.wake, &1u64.to_ne_bytes());
-    }
-
-    fn is_set(&self) -> bool {
-        self.flag.load(Ordering::Acquire)
-    }
-}
-
-impl AsFd for Stop {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.wake.as_fd()
     }
 }
 

@@ -6,10 +6,10 @@ use arrayvec::ArrayVec;
 use forward::layout::{Queue, Shared};
 use forward::{Buffer, Frame, MultiBuffer, Reason};
 
-use super::Commons;
 use super::batch::{BATCH, Outcome, Outlets, Router};
 use super::lane::Lane;
 use super::plan::Plan;
+use super::shared::Commons;
 use super::snapshots::Snapshots;
 use crate::Maps;
 use crate::error::{Doing, Error};

@@ -10,7 +10,7 @@ use rustix::fs::inotify;
 use tracing::warn;
 
 use crate::error::{Doing, Error};
-use crate::{MappedSnapshot, Maps};
+use crate::{MappedSnapshot, Maps, threads};
 
 #[derive(Debug, Default)]
 pub struct Snapshots {
@@ -42,7 +42,7 @@ impl Follower {
             live: live.clone(),
         };
         follower.adopt();
-        crate::process::spawn("rw-snapshots", move || {
+        threads::spawn("rw-snapshots", move || {
             loop {
                 let _which_does_not_matter = rustix::io::read(&follower.renames, &mut [0; 4096]);
                 follower.adopt();

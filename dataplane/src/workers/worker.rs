@@ -13,7 +13,8 @@ use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use super::lane::Lane;
 use super::plan::Plan;
 use super::serving::Serving;
-use super::{Commons, Stop};
+use super::shared::Commons;
+use super::stop::Stop;
 use crate::error::{Doing, Error};
 use crate::sys::Claim;
 
