@@ -59,16 +59,25 @@ impl<T, E: Into<io::Error>> Doing<T> for Result<T, E> {
 
 /// Flattens one of aya's errors, which keep the kernel's answer at the end of a chain.
 pub(crate) fn from_aya(error: impl std::error::Error + 'static) -> io::Error {
-    let chain =
-        || std::iter::successors(Some(&error as &dyn std::error::Error), |link| link.source());
-    let kind = chain()
-        .find_map(|link| link.downcast_ref::<io::Error>())
-        .map_or(io::ErrorKind::Other, io::Error::kind);
-    io::Error::new(
-        kind,
-        chain()
-            .map(ToString::to_string)
-            .collect::<Vec<_>>()
-            .join(": "),
-    )
+    let kind = io_cause(&error).map_or(io::ErrorKind::Other, io::Error::kind);
+    let messages: Vec<_> = causes(&error).map(ToString::to_string).collect();
+    io::Error::new(kind, messages.join(": "))
+}
+
+/// Only the kernel's answer, with its number, where the rest would just name the system call.
+pub(crate) fn errno_from_aya(error: impl std::error::Error + 'static) -> io::Error {
+    match io_cause(&error).and_then(io::Error::raw_os_error) {
+        Some(errno) => io::Error::from_raw_os_error(errno),
+        None => from_aya(error),
+    }
+}
+
+type AnyError = dyn std::error::Error + 'static;
+
+fn causes(error: &AnyError) -> impl Iterator<Item = &AnyError> {
+    std::iter::successors(Some(error), |&link| link.source())
+}
+
+fn io_cause(error: &AnyError) -> Option<&io::Error> {
+    causes(error).find_map(|link| link.downcast_ref())
 }

@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
+use aya::maps::{Map, MapData, MapError, XskMap};
 use bytemuck::Pod;
 use forward::Tables;
 use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
@@ -14,10 +15,9 @@ use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
 pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
-use crate::error::{Doing, Error};
+use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins::{Pins, STATE};
-use crate::sys::bpf::Map;
-use crate::sys::{Table, monotonic_ns};
+use crate::sys::{Table, first_word, monotonic_ns};
 
 const PORTS: &str = "rw_ports";
 const INTERFACES: &str = "rw_interfaces";
@@ -57,9 +57,9 @@ pub struct Maps {
     hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
     queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
     trace_filter: Table<Filter, 1>,
-    snapshots: Map,
-    counters: Map,
-    sockets: Map,
+    snapshots: MapData,
+    counters: MapData,
+    sockets: MapData,
 }
 
 impl Maps {
@@ -68,15 +68,10 @@ impl Maps {
         let pins = Pins::new(pin_dir);
         let state = open_map(&pins, STATE)?;
         // Only the first word is the same in every version.
-        let first_word = state
-            .get::<u64>(0)
-            .doing(format_args!("read {STATE}"))?
-            .first()
-            .copied();
-        match first_word {
-            Some(layout::VERSION) => Self::map_all(pins, &state),
-            Some(0) | None => Err(Error::MapsNotReady(pin_dir.to_owned())),
-            Some(found) => Err(Error::LayoutVersion { found }),
+        match first_word(&state).doing(format_args!("read {STATE}"))? {
+            layout::VERSION => Self::map_all(pins, &state),
+            0 => Err(Error::MapsNotReady(pin_dir.to_owned())),
+            found => Err(Error::LayoutVersion { found }),
         }
     }
 
@@ -87,9 +82,9 @@ impl Maps {
         Ok(maps)
     }
 
-    fn map_all(pins: Pins, state: &Map) -> Result<Self, Error> {
+    fn map_all(pins: Pins, state: &MapData) -> Result<Self, Error> {
         Ok(Self {
-            state_id: state.id(),
+            state_id: id_of(state).doing(format_args!("identify {STATE}"))?,
             state: Table::map(state).doing(format_args!("map {STATE}"))?,
             ports: open_table(&pins, PORTS)?,
             interfaces: open_table(&pins, INTERFACES)?,
@@ -106,7 +101,7 @@ impl Maps {
 
     /// False once the pins have been removed or replaced. Then open them again.
     pub fn is_current(&self) -> bool {
-        Map::open(&self.pins.map(STATE)).is_ok_and(|state| state.id() == self.state_id)
+        open_map(&self.pins, STATE).is_ok_and(|state| id_of(&state).ok() == Some(self.state_id))
     }
 
     /// Lets the fast path use the tables for another [`layout::LEASE_NS`].
@@ -164,8 +159,8 @@ impl Maps {
         queue: u32,
         socket: impl AsFd,
     ) -> io::Result<()> {
-        self.sockets
-            .set_descriptor(self.queue_slot(port_slot, queue), socket)
+        let slot = self.queue_slot(port_slot, queue);
+        (typed::<XskMap<_>>(&self.sockets)?.set(slot, socket.as_fd(), 0)).map_err(errno_from_aya)
     }
 }
 
@@ -191,14 +186,27 @@ impl Tables for Maps {
     }
 }
 
-fn open_map(pins: &Pins, name: &str) -> Result<Map, Error> {
+fn open_map(pins: &Pins, name: &str) -> Result<MapData, Error> {
     let path = pins.map(name);
-    match Map::open(&path) {
+    match MapData::from_pin(&path).map_err(errno_from_aya) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             Err(Error::MapsNotReady(pins.folder().to_owned()))
         }
         opened => opened.doing(format_args!("open {}", path.display())),
     }
+}
+
+fn id_of(map: &MapData) -> io::Result<u32> {
+    map.info().map(|info| info.id()).map_err(errno_from_aya)
+}
+
+/// The map as one of aya's types, on a descriptor of its own. aya writes only through `&mut`, and with a lock in
+/// [`Maps`] one thread would wait for another's RCU grace period.
+fn typed<T: TryFrom<Map, Error = MapError>>(map: &MapData) -> io::Result<T> {
+    MapData::from_fd(map.fd().as_fd().try_clone_to_owned()?)
+        .and_then(Map::from_map_data)
+        .and_then(T::try_from)
+        .map_err(errno_from_aya)
 }
 
 fn open_table<T: Pod, const SLOTS: usize>(

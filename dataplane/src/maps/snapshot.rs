@@ -6,15 +6,15 @@
 use std::io;
 use std::net::IpAddr;
 
+use aya::maps::{ArrayOfMaps, MapData, MapType};
 use bytemuck::Zeroable;
 use forward::Ip;
 use forward::layout::{Header, Hop, PAGE, SNAPSHOT_MAP_FLAGS, Snapshot};
 
-use super::Maps;
-use crate::error::{Doing, Error};
+use super::{Maps, id_of, typed};
+use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins;
-use crate::sys::ReadOnly;
-use crate::sys::bpf::{Map, wrong_shape};
+use crate::sys::{ReadOnly, wrong_shape};
 
 /// By [`Ip::SNAPSHOT_SLOT`].
 const NAMES: [&str; 2] = ["rw_snapshot_v4", "rw_snapshot_v6"];
@@ -34,7 +34,7 @@ pub struct SnapshotContents<'a> {
 /// A snapshot that is filled and frozen, but not in use yet.
 #[derive(Debug)]
 pub struct Staged {
-    map: Map,
+    map: MapData,
     slot: u32,
     bytes: usize,
 }
@@ -78,7 +78,7 @@ impl Staged {
     }
 }
 
-fn frozen_map(name: &str, parts: &[(usize, &[u8])]) -> io::Result<Map> {
+fn frozen_map(name: &str, parts: &[(usize, &[u8])]) -> io::Result<MapData> {
     let length = parts
         .iter()
         .map(|(offset, bytes)| offset + bytes.len())
@@ -87,12 +87,15 @@ fn frozen_map(name: &str, parts: &[(usize, &[u8])]) -> io::Result<Map> {
     // Readers address a snapshot with 32 bits.
     let length =
         u32::try_from(length).map_err(|_| io::Error::other("it would be larger than 4 GiB"))?;
-    let map = Map::create_array(
-        name,
+    let definition = aya_obj::Map::new_from_params(
+        MapType::Array as u32,
+        size_of::<u32>() as u32,
         PAGE as u32,
         length.div_ceil(PAGE as u32).max(1),
         SNAPSHOT_MAP_FLAGS,
-    )?;
+    );
+    // `Array::create` would not name it, and bpftool shows the name.
+    let map = MapData::create(definition, name, None).map_err(errno_from_aya)?;
     ReadOnly::fill(&map, parts)?;
     Ok(map)
 }
@@ -103,10 +106,17 @@ impl Maps {
         let name = NAMES[staged.slot as usize];
         let draft = self.pins.map(&format!("{name}_next"));
         pins::remove(&draft)?;
-        staged.map.pin(&draft).doing("pin a snapshot")?;
+        staged
+            .map
+            .pin(&draft)
+            .map_err(errno_from_aya)
+            .doing("pin a snapshot")?;
         std::fs::rename(&draft, self.pins.map(name)).doing("pin a snapshot")?;
-        self.snapshots
-            .set_descriptor(staged.slot, &staged.map)
+        typed::<ArrayOfMaps<_, MapData>>(&self.snapshots)
+            .and_then(|mut live| {
+                live.set(staged.slot, &staged.map, 0)
+                    .map_err(errno_from_aya)
+            })
             .doing("swap a snapshot in")
     }
 
@@ -121,10 +131,14 @@ impl Maps {
 
     /// Tells cheaply whether a [`MappedSnapshot`] is still the last.
     pub(crate) fn snapshot_id<V: Ip>(&self) -> Result<Option<u32>, Error> {
-        Ok(self.open_snapshot::<V>()?.map(|map| map.id()))
+        self.open_snapshot::<V>()?
+            .as_ref()
+            .map(id_of)
+            .transpose()
+            .doing("identify a snapshot")
     }
 
-    fn open_snapshot<V: Ip>(&self) -> Result<Option<Map>, Error> {
+    fn open_snapshot<V: Ip>(&self) -> Result<Option<MapData>, Error> {
         match super::open_map(&self.pins, NAMES[V::SNAPSHOT_SLOT as usize]) {
             Err(Error::MapsNotReady(_)) => Ok(None),
             opened => opened.map(Some),
@@ -140,12 +154,13 @@ pub struct MappedSnapshot {
 }
 
 impl MappedSnapshot {
-    fn new(map: &Map) -> io::Result<Self> {
-        if map.value_size() != PAGE {
+    fn new(map: &MapData) -> io::Result<Self> {
+        let info = map.info().map_err(errno_from_aya)?;
+        if info.value_size() as usize != PAGE {
             return Err(wrong_shape());
         }
         Ok(Self {
-            id: map.id(),
+            id: info.id(),
             bytes: ReadOnly::map(map)?,
         })
     }

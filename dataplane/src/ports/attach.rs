@@ -16,8 +16,17 @@ use crate::sys::bpf;
 
 /// Whether the port's program is held by a link in this folder. The index alone could be another namespace's.
 pub fn is_pinned_here(pins: &Pins, link: &Link) -> bool {
-    let pinned = bpf::Link::open(&pins.link(link.index)).and_then(|pinned| pinned.program_id());
-    link.xdp_program.is_some() && pinned.ok() == link.xdp_program
+    let info = open_link(pins, link.index).and_then(|pinned| pinned.info().map_err(from_aya));
+    info.is_ok_and(|info| link.xdp_program == Some(info.program_id()))
+}
+
+fn open_link(pins: &Pins, ifindex: u32) -> io::Result<FdLink> {
+    let path = pins.link(ifindex);
+    // aya would panic at a path with a zero byte in it.
+    path.metadata()?;
+    PinnedLink::from_pin(path)
+        .map(FdLink::from)
+        .map_err(from_aya)
 }
 
 /// Fails for a port that has somebody else's program.
@@ -45,8 +54,7 @@ pub fn keep(program: &mut Program, pins: &Pins, link: &Link) -> Result<Attachmen
 
 /// Attaching resets the link on many cards. On all but a few, updating the attachment does not, and misses no frame.
 fn replace_in_place(program: &mut Xdp, pins: &Pins, link: &Link) -> io::Result<()> {
-    let pinned = PinnedLink::from_pin(pins.link(link.index)).map_err(from_aya)?;
-    let pinned = XdpLink::try_from(FdLink::from(pinned)).map_err(from_aya)?;
+    let pinned = XdpLink::try_from(open_link(pins, link.index)?).map_err(from_aya)?;
     let id = program.attach_to_link(pinned).map_err(from_aya)?;
     program.take_link(id).map(drop).map_err(from_aya)
 }
@@ -81,11 +89,9 @@ pub fn release(pins: &Pins, ifindex: u32, link: Option<&Link>) -> Result<bool, E
 
 fn drop_link(pins: &Pins, ifindex: u32) -> Result<bool, Error> {
     let path = pins.link(ifindex);
-    match bpf::Link::open(&path) {
+    match bpf::detach_link(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
-        opened => opened
-            .and_then(|link| link.detach())
-            .doing("detach the XDP program")?,
+        detached => detached.doing("detach the XDP program")?,
     }
     pins::remove(&path).map(|()| true)
 }

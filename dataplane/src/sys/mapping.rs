@@ -1,16 +1,20 @@
-//! Mapped memory, and the two safe ways to see a BPF array through it.
+//! Mapped memory, and the two safe ways to see a BPF array through it. aya copies one element with each
+//! system call, which is too slow for the workers and for a snapshot.
 
 use std::io;
 use std::marker::PhantomData;
 use std::ops::Deref;
 use std::os::fd::AsFd;
 use std::ptr::{NonNull, null_mut};
+use std::sync::atomic::{AtomicU64, Ordering};
 
+use aya::maps::MapData;
 use bytemuck::Pod;
 use forward::layout::Shared;
 use rustix::mm::{self, MapFlags, ProtFlags};
 
-use super::bpf::{Map, wrong_shape};
+use super::bpf::freeze;
+use crate::error::errno_from_aya;
 
 pub const HUGE_PAGE: usize = 2 << 20;
 const MADV_COLLAPSE: i32 = 25;
@@ -101,18 +105,38 @@ impl Drop for Mapping {
     }
 }
 
+/// The size of an array's values, and their number.
+fn shape(map: &MapData) -> io::Result<(usize, usize)> {
+    let info = map.info().map_err(errno_from_aya)?;
+    Ok((info.value_size() as usize, info.max_entries() as usize))
+}
+
+pub fn wrong_shape() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::InvalidData,
+        "the map does not have the expected shape",
+    )
+}
+
+/// Of an array whose values may have any size. aya reads only those of a size that is known at compile time.
+pub fn first_word(map: &MapData) -> io::Result<u64> {
+    let mapping = Mapping::shared(map.fd(), 0, size_of::<u64>())?;
+    // SAFETY: the mapping holds a word, pages are aligned enough, and an atomic allows for other writers.
+    Ok(unsafe { AtomicU64::from_ptr(mapping.start().cast()) }.load(Ordering::Acquire))
+}
+
 /// A writable array whose entries others use at the same time.
 #[derive(Debug)]
 pub struct Table<T, const SLOTS: usize>(Mapping, PhantomData<T>);
 
 impl<T: Pod, const SLOTS: usize> Table<T, SLOTS> {
-    pub fn map(map: &Map) -> io::Result<Self> {
+    pub fn map(map: &MapData) -> io::Result<Self> {
         const { assert!(size_of::<T>().is_multiple_of(8)) };
-        if (map.value_size(), map.entries()) != (size_of::<T>(), SLOTS) {
+        if shape(map)? != (size_of::<T>(), SLOTS) {
             return Err(wrong_shape());
         }
         Ok(Self(
-            Mapping::shared(map, 0, size_of::<[T; SLOTS]>())?,
+            Mapping::shared(map.fd(), 0, size_of::<[T; SLOTS]>())?,
             PhantomData,
         ))
     }
@@ -134,8 +158,9 @@ pub struct ReadOnly(Mapping);
 
 impl ReadOnly {
     /// Copies each part to its offset in a new array, and freezes it.
-    pub fn fill(map: &Map, parts: &[(usize, &[u8])]) -> io::Result<()> {
-        let mapping = Mapping::shared(map, 0, map.value_size() * map.entries())?;
+    pub fn fill(map: &MapData, parts: &[(usize, &[u8])]) -> io::Result<()> {
+        let (value_size, entries) = shape(map)?;
+        let mapping = Mapping::shared(map.fd(), 0, value_size * entries)?;
         for &(offset, bytes) in parts {
             if offset + bytes.len() > mapping.length() {
                 return Err(wrong_shape());
@@ -149,19 +174,19 @@ impl ReadOnly {
             };
         }
         drop(mapping);
-        map.freeze()
+        freeze(map)
     }
 
     /// Refuses an array that can still change.
-    pub fn map(map: &Map) -> io::Result<Self> {
-        let length = map.value_size() * map.entries();
-        if Mapping::shared(map, 0, rustix::param::page_size()).is_ok() {
+    pub fn map(map: &MapData) -> io::Result<Self> {
+        let (value_size, entries) = shape(map)?;
+        if Mapping::shared(map.fd(), 0, rustix::param::page_size()).is_ok() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "the map is not frozen",
             ));
         }
-        Mapping::of_file(map, 0, length, ProtFlags::READ).map(Self)
+        Mapping::of_file(map.fd(), 0, value_size * entries, ProtFlags::READ).map(Self)
     }
 }
 
