@@ -36,7 +36,7 @@ pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, unfit};
 pub use preflight::{is_attached, preflight};
 pub use process::run;
-pub use program::sees_hidden_tags;
+pub use program::{PeerReader, TrialLoad};
 pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;

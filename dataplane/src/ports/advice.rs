@@ -4,7 +4,6 @@ use forward::layout::RedirectLimits;
 use tracing::{info, warn};
 
 use super::Abilities;
-use crate::program::sees_hidden_tags;
 use crate::status::{Attachment, PortStatus};
 use crate::{Engine, Settings};
 
@@ -52,6 +51,7 @@ pub fn advice(
     status: &PortStatus,
     abilities: &Abilities,
     limits: RedirectLimits,
+    sees_hidden_tags: bool,
 ) -> Option<String> {
     if status.attachment == Attachment::Generic {
         return Some(format!(
@@ -64,7 +64,7 @@ pub fn advice(
         Some(format!(
             "{cause}, so the XDP program leaves packets to Linux; {remedy}"
         ))
-    } else if abilities.peer_hides_tags() && !sees_hidden_tags() {
+    } else if abilities.peer_hides_tags() && !sees_hidden_tags {
         let remedy = peer_remedy(abilities);
         Some(format!(
             "on this kernel a frame that the veth's peer has tagged passes for untagged; {remedy}"

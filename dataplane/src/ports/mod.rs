@@ -6,29 +6,29 @@ mod abilities;
 mod advice;
 mod attach;
 mod changes;
+mod mode;
 mod offloads;
 mod peer;
 mod prober;
 mod slots;
 mod wanted;
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use aya::programs::XdpMode as AttachMode;
 use bytemuck::Zeroable;
 use forward::find_port;
 use forward::layout::{Port, PortSettings, RedirectLimits, Redirects, XdpMode, text};
 use linux::netlink::{Link, Socket};
-use tracing::warn;
 
 pub use self::abilities::{Abilities, ZeroCopy};
 pub use self::advice::PEER_OFFLOADS;
 use self::advice::{advice, against_attaching, against_generic, log_change};
 pub use self::attach::{check_is_ours, is_pinned_here, release};
 pub use self::changes::Changes;
+use self::mode::{Attacher, NativeRefusals};
 pub use self::prober::Prober;
-use self::slots::{claim_queue_block, claim_slot};
+use self::slots::{QueueBlocks, claim_slot};
 pub use self::wanted::{unfit, wanted_ports};
 use crate::error::{Doing, Error};
 use crate::pins::Mark;
@@ -47,12 +47,22 @@ pub struct NativePort {
     pub abilities: Abilities,
 }
 
+/// What all the ports of one pass share.
+struct Pass<'a> {
+    settings: &'a Settings,
+    program: &'a mut Program,
+    /// Of [`cpu_numbers`].
+    cpus: u32,
+    /// The indices of the devices that carry a VLAN.
+    vlan_parents: HashSet<u32>,
+    queue_blocks: QueueBlocks,
+}
+
 pub struct Ports {
     maps: Arc<Maps>,
     netlink: Socket,
     prober: Prober,
-    /// By index, how each port was set up when its driver last refused native mode.
-    refused_native: HashMap<u32, Abilities>,
+    refused_native: NativeRefusals,
     /// By slot, what each native port takes while no socket is in zero-copy.
     redirects: Vec<(u32, Redirects)>,
     zero_copy: bool,
@@ -66,7 +76,7 @@ impl Ports {
             maps,
             netlink: Socket::route().doing("open netlink")?,
             prober: Prober::open().doing("open netlink")?,
-            refused_native: HashMap::new(),
+            refused_native: NativeRefusals::default(),
             redirects: Vec::new(),
             zero_copy,
             statuses: Vec::new(),
@@ -111,7 +121,17 @@ impl Ports {
                 .any(|port| port.link.is_some_and(|link| link.index == ifindex))
         })?;
 
-        (self.refused_native).retain(|&index, _| links.iter().any(|link| link.index == index));
+        let mut pass = Pass {
+            settings,
+            program,
+            cpus: cpu_numbers(),
+            vlan_parents: links
+                .iter()
+                .filter_map(|link| Some(link.vlan?.parent))
+                .collect(),
+            queue_blocks: QueueBlocks::scan(maps),
+        };
+        self.refused_native.forget_missing(&links);
         self.native.clear();
         self.redirects.clear();
         let mut statuses = Vec::new();
@@ -127,7 +147,7 @@ impl Ports {
                 note: None,
             };
             if let Some(link) = port.link
-                && let Err(error) = self.serve(link, &links, settings, program, &mut status)
+                && let Err(error) = self.serve(link, &mut pass, &mut status)
             {
                 hand_to_linux(maps, link)?;
                 (status.attachment, status.note) =
@@ -142,63 +162,37 @@ impl Ports {
         Ok(())
     }
 
+    /// An error says why the port is left to Linux.
     fn serve(
         &mut self,
         link: &Link,
-        links: &[Link],
-        settings: &Settings,
-        program: &mut Program,
+        pass: &mut Pass<'_>,
         status: &mut PortStatus,
     ) -> Result<(), Error> {
-        let maps = &*self.maps.clone();
-        let mut abilities = self.prober.abilities(link);
+        let mut abilities = self.prober.abilities(link, pass.program);
         (status.driver, status.rx_queues) = (abilities.driver.clone(), abilities.rx_queues);
         if let Some(reason) = unfit(link) {
             return Err(Error::Refused(reason.to_owned()));
         }
-        let slot = claim_slot(maps, link)?;
-        if maps.pins().has(link.index, Mark::Off) {
+        let slot = claim_slot(&self.maps, link)?;
+        if self.maps.pins().has(link.index, Mark::Off) {
             status.attachment = Attachment::Off;
-            return hand_to_linux(maps, link);
+            return hand_to_linux(&self.maps, link);
         }
 
-        check_is_ours(maps.pins(), link)?;
-        let has_vlans = (links.iter()).any(|it| it.vlan.is_some_and(|it| it.parent == link.index));
-        if let Some(objection) = against_attaching(settings, &abilities) {
-            return Err(Error::Refused(objection));
-        }
-        if has_vlans || !settings.trust_untagged_links {
-            offloads::check_tags(link)?;
-        }
-        let objection = against_generic(settings, &link.name, &abilities);
-        let attached = self.attach(link, program, &abilities, objection);
-        if attached.is_err() {
-            offloads::restore(maps.pins(), link.index, Some(link))?;
-        }
-        if link.xdp_program.is_none() || link.xdp_generic {
-            // Offloads and the program both change what some drivers say of themselves.
-            abilities = self.prober.abilities(link);
-            match attached {
-                Ok(Attachment::Native) => self.refused_native.remove(&link.index),
-                _ => self.refused_native.insert(link.index, abilities.clone()),
-            };
-        }
-        status.attachment = attached?;
-
+        status.attachment = self.attach(link, &mut abilities, pass)?;
         let is_native = status.attachment == Attachment::Native;
-        status.takes_redirects = is_native
-            && abilities
-                .takes_redirects
-                .unwrap_or(settings.trust_veth_peers);
-        let limits = abilities.redirect_limits(cpu_numbers());
-        status.note = advice(status, &abilities, limits);
+        let is_trusted = pass.settings.trust_veth_peers;
+        status.takes_redirects = is_native && abilities.takes_redirects.unwrap_or(is_trusted);
+        let limits = abilities.redirect_limits(pass.cpus);
+        status.note = advice(status, &abilities, limits, pass.program.sees_hidden_tags());
         let redirects = match limits {
             _ if !status.takes_redirects => Redirects::None,
             RedirectLimits::NONE => Redirects::All,
             _ => Redirects::Limited,
         };
 
-        let (entry, engine) = (&maps.ports()[slot as usize], settings.engine);
+        let entry = &self.maps.ports()[slot as usize];
         let is_virtual =
             link.kind.is_some() || abilities.known().is_some_and(|it| it.unfinished_checksums);
         let settings = PortSettings {
@@ -218,8 +212,8 @@ impl Ports {
             ..entry.load()
         });
         if is_native {
-            if engine != Engine::Xdp {
-                claim_queue_block(maps, slot);
+            if pass.settings.engine != Engine::Xdp {
+                pass.queue_blocks.claim(&self.maps, slot);
             }
             self.redirects.push((slot, redirects));
             self.native.push(NativePort {
@@ -233,44 +227,30 @@ impl Ports {
         Ok(())
     }
 
-    /// Native mode is tried once for each way that the port is set up. With an `objection`, generic mode is not taken.
+    /// Refuses a port that has another program, that XDP would slow, or whose VLAN tags XDP could not see.
     fn attach(
         &mut self,
         link: &Link,
-        program: &mut Program,
-        abilities: &Abilities,
-        objection: Option<String>,
+        abilities: &mut Abilities,
+        pass: &mut Pass<'_>,
     ) -> Result<Attachment, Error> {
-        let pins = self.maps.pins();
-        let prepare = || offloads::prepare(pins, link, abilities.known());
-        let has_outgrown_native = abilities.is_old_kernel && !abilities.native;
-        if link.xdp_program.is_some() && !link.xdp_generic && !has_outgrown_native {
-            return prepare().and_then(|()| attach::keep(program, pins, link));
-        }
-        let mut has_generic = link.xdp_generic;
-        let offloads_may_hinder = abilities.known().is_some_and(|it| !it.needs_off.is_empty());
-        if (abilities.native || offloads_may_hinder)
-            && self.refused_native.get(&link.index) != Some(abilities)
-        {
-            prepare()?;
-            if self.prober.abilities(link).native {
-                has_generic = false;
-                match attach::attach_anew(program, pins, link, AttachMode::Driver) {
-                    Ok(()) => return Ok(Attachment::Native),
-                    Err(error) => {
-                        warn!(port = %link.name, "the driver refuses native XDP: {error}")
-                    }
-                }
-            }
-        }
-        if let Some(objection) = objection {
+        let (pins, settings) = (self.maps.pins(), pass.settings);
+        check_is_ours(pins, link)?;
+        if let Some(objection) = against_attaching(settings, abilities) {
             return Err(Error::Refused(objection));
         }
-        prepare()?;
-        if has_generic {
-            return attach::keep(program, pins, link);
+        if pass.vlan_parents.contains(&link.index) || !settings.trust_untagged_links {
+            offloads::check_tags(link)?;
         }
-        attach::attach_anew(program, pins, link, AttachMode::Skb).map(|()| Attachment::Generic)
+        let objection = against_generic(settings, &link.name, abilities);
+        let attacher = Attacher {
+            link,
+            abilities,
+            pins,
+            program: pass.program,
+            prober: &mut self.prober,
+        };
+        attacher.attach(&mut self.refused_native, objection)
     }
 }
 

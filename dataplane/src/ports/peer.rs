@@ -1,13 +1,10 @@
 //! The offloads of a veth's peer. No request tells them across namespaces, so a small BPF program reads them.
 
-use std::cell::LazyCell;
-
-use aya::Ebpf;
-use aya::programs::{SchedClassifier, TestRun, TestRunOptions};
+use aya::programs::{TestRun, TestRunOptions};
 use linux::ethtool::{Device, Feature};
 
 use crate::btf::FIELDS;
-use crate::program::load_peer_reader;
+use crate::program::PeerReader;
 
 /// `struct __sk_buff` in 32-bit words, and where its `ifindex` and its control block lie.
 const CONTEXT_WORDS: usize = 48;
@@ -22,17 +19,10 @@ pub struct Peer {
     pub hides_tags: bool,
 }
 
-pub struct PeerReader(LazyCell<Option<Ebpf>>);
-
-impl PeerReader {
-    pub fn new() -> Self {
-        Self(LazyCell::new(load_peer_reader))
-    }
-
+impl Peer {
     /// `veth` is the device of this index. `None` without the privileges, or the kernel's BTF.
-    pub fn read(&self, ifindex: u32, veth: &Device) -> Option<Peer> {
-        let program: &SchedClassifier =
-            self.0.as_ref()?.program("ripwire_peer")?.try_into().ok()?;
+    pub(super) fn read(reader: &impl PeerReader, ifindex: u32, veth: &Device) -> Option<Self> {
+        let program = reader.peer_reader()?;
         let (mut asked, mut answer) = ([0; CONTEXT_WORDS], [0u32; CONTEXT_WORDS]);
         asked[IFINDEX] = ifindex;
         asked[CONTROL_BLOCK..][..3].copy_from_slice(&FIELDS.veth_peer?);
@@ -46,7 +36,7 @@ impl PeerReader {
         let features =
             u64::from(answer[CONTROL_BLOCK]) | u64::from(answer[CONTROL_BLOCK + 1]) << 32;
         let has = |feature| Some(features & veth.feature_bits(feature).ok()? != 0);
-        Some(Peer {
+        Some(Self {
             offloads_checksums: has(Feature::TxChecksum)?,
             hides_tags: has(Feature::TxVlan)?,
         })

@@ -4,8 +4,9 @@ use linux::ethtool::{Channels, Device};
 use linux::netlink::{self, GENERIC, Link, Raw, Socket};
 
 use super::Abilities;
-use super::peer::PeerReader;
+use super::peer::Peer;
 use crate::drivers::RedirectSupport;
+use crate::program::PeerReader;
 
 /// From `linux/netdev.h` and `linux/genetlink.h`.
 const NETDEV_CMD_DEV_GET: u8 = 1;
@@ -24,7 +25,6 @@ const ASSUMED_RX_RING: u32 = 2048;
 pub struct Prober {
     socket: Socket,
     netdev_family: Option<u16>,
-    peers: PeerReader,
 }
 
 impl Prober {
@@ -34,11 +34,10 @@ impl Prober {
         Ok(Self {
             socket,
             netdev_family,
-            peers: PeerReader::new(),
         })
     }
 
-    pub fn abilities(&mut self, link: &Link) -> Abilities {
+    pub fn abilities(&mut self, link: &Link, reader: &impl PeerReader) -> Abilities {
         let device = Device::open(&link.name).ok();
         let device = device.as_ref();
         let Channels { current, maximum } = device
@@ -54,7 +53,7 @@ impl Prober {
             rx_ring: (device.and_then(|device| device.rx_ring().ok())).unwrap_or(ASSUMED_RX_RING),
             zero_copy_buffers: 1,
             peer: (device.filter(|_| link.kind.as_deref() == Some("veth")))
-                .and_then(|veth| self.peers.read(link.index, veth)),
+                .and_then(|veth| Peer::read(reader, link.index, veth)),
             ..Abilities::default()
         };
         if let Some((features, buffers)) = self.xdp_features(link.index) {

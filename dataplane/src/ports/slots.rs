@@ -34,17 +34,25 @@ pub fn claim_slot(maps: &Maps, link: &Link) -> Result<u32, Error> {
     Ok(slot)
 }
 
-/// Gives the port a block of `rw_queues`, if it has none and one is free.
-pub fn claim_queue_block(maps: &Maps, slot: u32) {
-    let port = &maps.ports()[slot as usize];
-    if port.get(Port::QUEUE_BLOCK) != 0 {
-        return;
+/// The blocks of `rw_queues` that ports have, a bit for each.
+pub struct QueueBlocks(u128);
+
+impl QueueBlocks {
+    /// Reads every slot of `rw_ports`. The result holds until a port's slot is freed.
+    pub fn scan(maps: &Maps) -> Self {
+        let blocks = maps.ports().iter().map(|it| it.get(Port::QUEUE_BLOCK));
+        Self(blocks.fold(0, |taken, block| taken | 1 << (block % 128)))
     }
-    let taken = (maps.ports().iter()).fold(0u128, |taken, it| {
-        taken | 1 << (it.get(Port::QUEUE_BLOCK) % 128)
-    });
-    if let Some(block) = (1..=MAX_WORKER_PORTS).find(|block| taken & 1 << block == 0) {
-        port.set(Port::QUEUE_BLOCK, block.into());
-        (0..QUEUES_PER_PORT).for_each(|queue| maps.queue(slot, queue).store(Queue::zeroed()));
+
+    /// Gives the port a block, if it has none and one is free.
+    pub fn claim(&mut self, maps: &Maps, slot: u32) {
+        let port = &maps.ports()[slot as usize];
+        if port.get(Port::QUEUE_BLOCK) == 0
+            && let Some(block) = (1..=MAX_WORKER_PORTS).find(|block| self.0 & 1 << block == 0)
+        {
+            self.0 |= 1 << block;
+            port.set(Port::QUEUE_BLOCK, block.into());
+            (0..QUEUES_PER_PORT).for_each(|queue| maps.queue(slot, queue).store(Queue::zeroed()));
+        }
     }
 }

@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use control::kernel::{self, Interface};
 use dataplane::drivers::STANDARD_MTU;
 use dataplane::xsk::Mode;
-use dataplane::{Abilities, Engine, PEER_OFFLOADS, Prober, ZeroCopy};
+use dataplane::{Abilities, Engine, PEER_OFFLOADS, Prober, TrialLoad, ZeroCopy};
 use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 use linux::ethtool::{Device, Feature};
 use linux::netlink::Link;
@@ -16,6 +16,7 @@ use crate::output::units::count;
 pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
     let present = kernel::read_interfaces().context("cannot list the interfaces")?;
     let mut prober = Prober::open().context("cannot ask about the cards")?;
+    let trial = TrialLoad::default();
     let (mut findings, mut seen, mut native) = (Vec::new(), Vec::new(), Vec::new());
     let mut add = |name: &str, found: Finding| {
         findings.push(Finding {
@@ -46,7 +47,8 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             let port = Port {
                 link,
                 peer: link.parent.and_then(by_index),
-                abilities: prober.abilities(link),
+                abilities: prober.abilities(link, &trial),
+                trial: &trial,
                 settings,
             };
             port.examine().for_each(|found| add(&link.name, found));
@@ -120,6 +122,7 @@ struct Port<'a> {
     /// A veth's other end, if it is in this namespace.
     peer: Option<&'a Link>,
     abilities: Abilities,
+    trial: &'a TrialLoad,
     settings: &'a Settings,
 }
 
@@ -140,10 +143,6 @@ impl Port<'_> {
 
     fn name(&self) -> String {
         quoted(&self.link.name)
-    }
-
-    fn is_veth(&self) -> bool {
-        self.link.kind.as_deref() == Some("veth")
     }
 
     fn other_program(&self) -> Option<Finding> {
@@ -188,7 +187,7 @@ impl Port<'_> {
         let needs_off = self.abilities.known().map_or(&[][..], |it| it.needs_off);
         let is_native = self.abilities.native || needs_off.iter().any(|&it| is_on(self.link, it));
         match (is_native, self.abilities.zero_copy(), self.settings.dataplane.engine) {
-            (false, ..) if self.is_veth() => CHECK.warning(
+            (false, ..) if self.abilities.is_veth() => CHECK.warning(
                 format!("a veth with fewer queues than its peer has no native XDP; {}", self.without_native()),
                 format!("give both ends the same number with `ethtool -L {}`", self.name()),
             ),
@@ -213,7 +212,7 @@ impl Port<'_> {
 
     fn tags(&self) -> Option<Finding> {
         const CHECK: Check = Check("tags");
-        if self.abilities.peer_hides_tags() && !dataplane::sees_hidden_tags() {
+        if self.abilities.peer_hides_tags() && !self.trial.sees_hidden_tags() {
             return Some(CHECK.warning(
                 "on this kernel a frame that the veth's peer has tagged passes for untagged",
                 self.on_peer(PEER_OFFLOADS),
@@ -262,7 +261,7 @@ impl Port<'_> {
         const CHECK: Check = Check("peer");
         let switch_on = self.on_peer(PEER_OFFLOADS);
         let trusted = self.settings.dataplane.trust_veth_peers;
-        self.is_veth().then(|| match self.abilities.takes_redirects {
+        self.abilities.is_veth().then(|| match self.abilities.takes_redirects {
             Some(true) => CHECK.ok("the veth's peer takes redirected frames"),
             None if trusted => CHECK.ok("the veth's peer is trusted to take redirected frames"),
             Some(false) => CHECK.warning("the veth's peer takes no redirected frames, so the XDP program leaves its packets to Linux", switch_on),
@@ -285,7 +284,7 @@ impl Port<'_> {
         }
         let (offloads_checksums, peer) = (|it: &Link| is_on(it, Feature::TxChecksum), self.peer);
         let read = self.abilities.peer.map(|peer| peer.offloads_checksums);
-        (read.or(peer.map(offloads_checksums))? && self.is_veth()).then(|| {
+        (read.or(peer.map(offloads_checksums))? && self.abilities.is_veth()).then(|| {
             CHECK.warning(
                 "the veth's peer leaves TCP and UDP checksums unfinished, so Linux forwards those packets",
                 self.on_peer(PEER_OFFLOADS),
@@ -322,7 +321,7 @@ impl Port<'_> {
         let queues = count(present as usize, "receive queue");
         let remedy = self.abilities.queues_command(&self.name(), best);
         // A veth has room for a queue on every CPU, and its work is done by whoever sends.
-        Some(if present < best && !self.is_veth() {
+        Some(if present < best && !self.abilities.is_veth() {
             CHECK.warning(format!("{queues} cannot keep {best} CPUs busy"), remedy)
         } else if present > QUEUES_PER_PORT && self.settings.dataplane.engine != Engine::Xdp {
             CHECK.warning(

@@ -1,0 +1,157 @@
+//! Loading the XDP program onto the pinned maps.
+
+mod logging;
+mod object;
+mod trial;
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::ErrorKind;
+
+use aya::Ebpf;
+use aya::maps::{MapData, RingBuf};
+use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
+use aya_obj::programs::XdpAttachType;
+use forward::layout::VethFields;
+use tracing::{debug, warn};
+
+use self::logging::ProgramLog;
+pub use self::object::PeerReader;
+use self::object::{OBJECT, PEER_READER, load_classifier, loader, part};
+pub use self::trial::TrialLoad;
+use crate::btf::FIELDS;
+use crate::error::{Doing, Error, from_aya};
+use crate::maps::{Maps, PINNED};
+use crate::pins::Pins;
+
+const PROGRAM_PREFIX: &str = "rw_program_";
+
+pub struct Program {
+    object: Ebpf,
+    forwarder: Xdp,
+    id: u32,
+    sees_hidden_tags: bool,
+}
+
+pub struct Loaded {
+    pub program: Program,
+    pub maps: Maps,
+    pub trace: RingBuf<MapData>,
+    pub log: ProgramLog,
+}
+
+/// Maps of another layout are replaced. That loses no packet: the attached program keeps the old maps until the new
+/// program takes its place, and that one leaves all to Linux until the control process has filled the new.
+pub fn load(pins: &Pins) -> Result<Loaded, Error> {
+    let kept = match Maps::open(pins.folder()) {
+        Ok(maps) => Some(maps),
+        Err(error) if error.is_permission_denied() => return Err(error),
+        Err(Error::MapsNotReady(_)) => None,
+        Err(error) => {
+            warn!("replacing the pinned maps: {error}");
+            None
+        }
+    };
+    if kept.is_none() {
+        pins.remove_maps()?;
+    }
+
+    let mut program = Program::load_best(pins)?;
+    let object = &mut program.object;
+    let log = ProgramLog::open(object)?;
+    let trace = part(object.take_map("rw_trace"))?;
+    load_classifier(object, "ripwire_return")?;
+    let _peers_then_stay_unknown = load_classifier(object, PEER_READER);
+
+    let maps = kept.map_or_else(|| Maps::initialize(pins), Ok)?;
+    Ok(Loaded {
+        program,
+        maps,
+        trace,
+        log,
+    })
+}
+
+/// Some drivers reset the card when one program takes another's place. So the program that an earlier process has
+/// loaded from the same object and constants, onto the same maps, is used again.
+fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result<Xdp, Error> {
+    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((OBJECT, constants));
+    let path = pins.map(&format!("{PROGRAM_PREFIX}{hash:016x}"));
+    if !path.exists() {
+        let xdp: &mut Xdp = part(object.program_mut("ripwire_forward"))?;
+        xdp.load().map_err(from_aya).doing("load the XDP program")?;
+        pins.remove_all(PROGRAM_PREFIX)?;
+        xdp.pin(&path)
+            .map_err(from_aya)
+            .doing("pin the XDP program")?;
+    }
+    Xdp::from_pin(&path, XdpAttachType::Interface)
+        .map_err(from_aya)
+        .doing("open the XDP program")
+}
+
+impl Program {
+    /// With [`VethFields`] the program reads the kernel's memory, which lockdown or a security module may forbid.
+    fn load_best(pins: &Pins) -> Result<Self, Error> {
+        match Self::load(pins, FIELDS.veth_tag) {
+            Err(Error::System { cause, .. })
+                if FIELDS.veth_tag.is_some()
+                    && matches!(
+                        cause.kind(),
+                        ErrorKind::InvalidInput | ErrorKind::PermissionDenied
+                    ) =>
+            {
+                debug!(
+                    "loading the XDP program again, without reads of the kernel's memory: {cause}"
+                );
+                Self::load(pins, None)
+            }
+            loaded => loaded,
+        }
+    }
+
+    fn load(pins: &Pins, veth_fields: Option<VethFields>) -> Result<Self, Error> {
+        let constants: [u64; 4] = bytemuck::must_cast(veth_fields.unwrap_or_default());
+        let mut loader = loader();
+        loader.override_global("VETH_FIELDS", &constants, true);
+        for name in PINNED {
+            loader.map_pin_path(name, pins.map(name));
+        }
+        loader.map_pin_path("AYA_LOGS", pins.map("rw_log"));
+        let mut object = (loader.load(OBJECT).map_err(from_aya)).doing("create the BPF maps")?;
+        let forwarder = pinned_forwarder(&mut object, &constants, pins)?;
+        let info = (forwarder.info().map_err(from_aya)).doing("identify the XDP program")?;
+        Ok(Self {
+            object,
+            forwarder,
+            id: info.id(),
+            sees_hidden_tags: veth_fields.is_some(),
+        })
+    }
+
+    /// Whether it sees the VLAN tags that a veth's peer puts beside its frames.
+    pub fn sees_hidden_tags(&self) -> bool {
+        self.sees_hidden_tags
+    }
+
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    pub fn forwarder(&mut self) -> &mut Xdp {
+        &mut self.forwarder
+    }
+
+    pub fn returner(&mut self) -> Result<&mut SchedClassifier, Error> {
+        part(self.object.program_mut("ripwire_return"))
+    }
+
+    pub fn watcher(&mut self, name: &str) -> Result<&mut RawTracePoint, Error> {
+        part(self.object.program_mut(name))
+    }
+}
+
+impl PeerReader for Program {
+    fn peer_reader(&self) -> Option<&SchedClassifier> {
+        self.object.peer_reader()
+    }
+}
