@@ -21,13 +21,13 @@ use crate::threads::spawn;
 use crate::tracer::Tracer;
 use crate::workers::{self, Workers};
 use crate::xsk::Mode;
-use crate::{Engine, Maps, Settings, SocketStore, Status, refusals};
+use crate::{Engine, Maps, Settings, SocketStore, Status, redirect_errors};
 
 /// Some changes, such as a card's number of queues, come without a message.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How long a request for the status waits for the main thread before it settles for the last one.
-const STATUS_PATIENCE: Duration = Duration::from_millis(500);
+const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Call = (Command, Sender<Reply>);
 
@@ -36,7 +36,7 @@ type Call = (Command, Sender<Reply>);
 /// With a `store`, which the parent holds too, the AF_XDP sockets stay bound for the next process.
 pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> {
     let stop = stop_signals()?;
-    let keeper = store.as_ref().map(|_| getppid());
+    let supervisor = store.as_ref().map(|_| getppid());
     allow_many_files();
     let pins = Pins::new(&settings.pin_dir);
     let _claim = pins.create_and_lock()?;
@@ -59,7 +59,7 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
         settings,
         program,
         maps,
-        watches_refusals: false,
+        counts_redirect_errors: false,
         status_cache: Arc::default(),
     };
     dataplane.reconcile()?;
@@ -74,7 +74,7 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
     let served = dataplane.serve(&stop, &changes, &calls);
     let _may_be_gone = std::fs::remove_file(&socket);
     served.and_then(|()| dataplane.workers.stop())?;
-    if keeper != Some(getppid()) {
+    if supervisor != Some(getppid()) {
         dataplane.workers.close_sockets(&mut dataplane.ports);
     }
     Ok(())
@@ -93,7 +93,7 @@ struct Dataplane {
     maps: Arc<Maps>,
     ports: Ports,
     workers: Workers,
-    watches_refusals: bool,
+    counts_redirect_errors: bool,
     status_cache: Arc<StatusCache>,
 }
 
@@ -111,7 +111,7 @@ impl Dataplane {
                 recv(changes) -> _ => self.reconcile()?,
                 recv(checks) -> _ => {
                     self.reconcile()?;
-                    self.workers.check_beats()?;
+                    self.workers.check_heartbeats()?;
                 }
                 recv(calls) -> call => if let Ok((command, reply)) = call {
                     let _client_has_gone = reply.send(self.answer(command)?);
@@ -126,9 +126,9 @@ impl Dataplane {
         (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program, || {
             self.status_cache.note_workers_paused()
         })?;
-        if !self.watches_refusals && !self.ports.native.is_empty() {
-            self.watches_refusals = true;
-            if let Err(error) = refusals::watch(&mut self.program, &self.maps) {
+        if !self.counts_redirect_errors && !self.ports.native.is_empty() {
+            self.counts_redirect_errors = true;
+            if let Err(error) = redirect_errors::watch(&mut self.program, &self.maps) {
                 warn!(
                     "redirects that a driver refuses will not be counted as egress_full: {error}"
                 );
@@ -255,7 +255,7 @@ fn serve_client(
         Request::Command(command) => {
             let (reply, answer) = bounded(1);
             let (mut call, asked) = ((command, reply), Instant::now());
-            while let Err(busy) = calls.send_timeout(call, STATUS_PATIENCE) {
+            while let Err(busy) = calls.send_timeout(call, STATUS_TIMEOUT) {
                 call = busy.into_inner();
                 if let (Command::Status, Some(status)) = (&call.0, status_cache.get()) {
                     return client.send(&Reply::Status(status));

@@ -64,7 +64,7 @@ fn each_printed_command_mends_its_fault() -> Result<()> {
 }
 
 #[test]
-fn it_finds_rivals_and_rules_but_does_not_mind_its_own_router() -> Result<()> {
+fn it_finds_conflicts_and_rules_but_does_not_mind_its_own_router() -> Result<()> {
     require!("nft");
     let net = Line::new()?;
     let second = Ripwire::new(&net.router, RIPWIRE, &config("auto", &["west"]))?;
@@ -185,7 +185,7 @@ fn it_finds_a_run_dir_that_takes_no_state() -> Result<()> {
 fn it_finds_a_metrics_address_that_cannot_be_served() -> Result<()> {
     require!();
     let net = Line::new()?;
-    let _rival = net.router.run(|| Ok(TcpListener::bind("0.0.0.0:9000")?))?;
+    let _conflict = net.router.run(|| Ok(TcpListener::bind("0.0.0.0:9000")?))?;
     for (metrics, expected) in [
         ("listen = '10.0.1.1:9000'", &["metrics"][..]),
         ("listen = '10.0.1.2:9520'", &["metrics"]),

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use arrayvec::ArrayVec;
-use dataplane::batch::{BATCH, Outcome, Outlets, Router};
+use dataplane::batch::{BATCH, BatchForwarder, EgressPorts, Outcome};
 use dataplane::{MappedSnapshot, Maps};
 use forward::{Buffer, Ipv4, Ipv6, Reason, find_port};
 use lab::{Datagram, Mac, wait_for};
@@ -77,7 +77,7 @@ struct Worker<'a> {
     headers: Box<dyn Fn(usize) -> Datagram + 'a>,
     maps: &'a Maps,
     snapshots: [Option<MappedSnapshot>; 2],
-    outlets: Outlets,
+    egress_ports: EgressPorts,
     ingress: u32,
     egress_mac: Mac,
     umem: MmapMut,
@@ -87,9 +87,9 @@ struct Worker<'a> {
 impl<'a> Worker<'a> {
     fn new(testbed: &'a Testbed, workload: &'a Workload) -> Result<Self> {
         let maps = &testbed.ripwire()?.1;
-        let mut outlets = Outlets::default();
+        let mut egress_ports = EgressPorts::default();
         if let Some((slot, port)) = find_port(maps, testbed.east.index()) {
-            outlets.add(slot, port.ifindex, 0);
+            egress_ports.add(slot, port.ifindex, 0);
         }
         let umem = MmapMut::map_anon(RING * CHUNK)?;
         let _only_a_hint = umem.advise(Advice::HugePage);
@@ -100,7 +100,7 @@ impl<'a> Worker<'a> {
             headers,
             maps,
             snapshots: [maps.snapshot::<Ipv4>()?, maps.snapshot::<Ipv6>()?],
-            outlets,
+            egress_ports,
             ingress: testbed.west.index(),
             egress_mac: testbed.east.mac()?,
             umem,
@@ -142,11 +142,11 @@ impl<'a> Worker<'a> {
     #[inline(never)]
     fn forward_ring(&mut self) -> Option<Reason> {
         let [ipv4, ipv6] = self.snapshots.each_ref().map(Option::as_ref);
-        let router = Router {
+        let router = BatchForwarder {
             tables: self.maps,
             ipv4,
             ipv6,
-            outlets: &self.outlets,
+            egress_ports: &self.egress_ports,
         };
         self.umem.chunks_mut(BATCH * CHUNK).find_map(|batch| {
             let frames = batch

@@ -11,7 +11,7 @@ use aya::maps::XskMap;
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use dataplane::batch::BATCH;
-use dataplane::xsk::{Binding, Form, Mode, Socket, Umem};
+use dataplane::xsk::{BindOptions, Binding, Mode, Socket, Umem};
 use forward::Frame;
 use lab::{Mac, Port};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -100,14 +100,14 @@ fn reflect(mut object: Ebpf, ingress: u32, exit: Exit, stop: &AtomicBool) -> Res
         backlog: 2048,
         tx_frames: 2048,
     };
-    let form = Form {
+    let options = BindOptions {
         mode: Mode::Copy,
         multi_buffer: false,
     };
     let mut umem = Umem::new(2 * binding(ingress).frames() + BATCH)?;
     let mut pool = umem.pool();
-    let mut inlet = Socket::bind(&mut pool, None, 0, binding(ingress), form)?;
-    let mut outlet = Socket::bind(&mut pool, Some(&inlet), 1, binding(exit.ifindex), form)?;
+    let mut inlet = Socket::bind(&mut pool, None, 0, binding(ingress), options)?;
+    let mut outlet = Socket::bind(&mut pool, Some(&inlet), 1, binding(exit.ifindex), options)?;
     let mut sockets = XskMap::try_from(object.map_mut("sockets").context("no map of sockets")?)?;
     sockets.set(0, inlet.as_fd().as_raw_fd(), 0)?;
 

@@ -1,4 +1,4 @@
-//! What a card can do with XDP as it is set up now: the kernel's word, weighed by the table of drivers.
+//! What a card can do with XDP as it is set up now: what the kernel reports, corrected by the table of drivers.
 
 use forward::layout::{QUEUES_PER_PORT, RedirectLimits};
 

@@ -29,7 +29,7 @@ pub use self::changes::Changes;
 use self::mode::{Attacher, NativeRefusals};
 pub use self::prober::Prober;
 use self::slots::{QueueBlocks, claim_slot};
-pub use self::wanted::{unfit, wanted_ports};
+pub use self::wanted::{wanted_ports, why_unsupported};
 use crate::error::{Doing, Error};
 use crate::pins::Mark;
 use crate::program::Program;
@@ -171,7 +171,7 @@ impl Ports {
     ) -> Result<(), Error> {
         let mut abilities = self.prober.abilities(link, pass.program);
         (status.driver, status.rx_queues) = (abilities.driver.clone(), abilities.rx_queues);
-        if let Some(reason) = unfit(link) {
+        if let Some(reason) = why_unsupported(link) {
             return Err(Error::Refused(reason.to_owned()));
         }
         let slot = claim_slot(&self.maps, link)?;

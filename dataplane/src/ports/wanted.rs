@@ -43,7 +43,7 @@ fn port_under<'a>(link: &Link, links: &'a [Link]) -> Option<&'a Link> {
 }
 
 /// Why the program cannot serve this device at all.
-pub fn unfit(link: &Link) -> Option<&'static str> {
+pub fn why_unsupported(link: &Link) -> Option<&'static str> {
     if !link.ethernet {
         Some("it is not an Ethernet device")
     } else if link.vlan.is_some() {

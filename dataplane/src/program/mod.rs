@@ -141,11 +141,11 @@ impl Program {
         &mut self.forwarder
     }
 
-    pub fn returner(&mut self) -> Result<&mut SchedClassifier, Error> {
+    pub fn return_program(&mut self) -> Result<&mut SchedClassifier, Error> {
         part(self.object.program_mut("ripwire_return"))
     }
 
-    pub fn watcher(&mut self, name: &str) -> Result<&mut RawTracePoint, Error> {
+    pub fn tracepoint_program(&mut self, name: &str) -> Result<&mut RawTracePoint, Error> {
         part(self.object.program_mut(name))
     }
 }

@@ -10,4 +10,4 @@ mod robust;
 pub use clock::monotonic_ns;
 pub use mapping::{HUGE_PAGE, Mapping, ReadOnly, Table, first_word, wrong_shape};
 pub use name::name_text;
-pub use robust::Claim;
+pub use robust::RobustList;

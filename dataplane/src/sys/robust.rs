@@ -15,14 +15,14 @@ struct Head {
 }
 
 /// The calling thread's claim to some queues, as a list of robust futexes. Dropping it marks them too.
-pub struct Claim<'a> {
+pub struct RobustList<'a> {
     queues: Vec<&'a Shared<Queue>>,
     _head: Box<Head>,
     /// The C library's own list. A raw pointer also keeps the claim on its thread.
     earlier: *const Head,
 }
 
-impl<'a> Claim<'a> {
+impl<'a> RobustList<'a> {
     /// Each queue comes with the longest frame that its socket takes in several buffers. Where the kernel refuses the
     /// list, a dead worker is noticed as a stuck one is.
     pub fn new(queues: &[(&'a Shared<Queue>, u32)]) -> Self {
@@ -61,7 +61,7 @@ impl<'a> Claim<'a> {
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for RobustList<'_> {
     fn drop(&mut self) {
         for queue in &self.queues {
             queue.set(Queue::WORKER, Worker::DEAD);

@@ -12,23 +12,23 @@ use crate::MappedSnapshot;
 
 pub const BATCH: usize = 64;
 
-/// The outlet that a frame leaves by, rewritten; or why it goes to Linux, untouched.
+/// The number of the port that a frame leaves by, rewritten; or why it goes to Linux, untouched.
 pub type Outcome = Result<u8, Reason>;
 
 /// The ports that a worker can send on, each with a number of the worker's choosing.
 #[derive(Clone, Debug)]
-pub struct Outlets([(u32, u8); PORT_SLOTS as usize]);
+pub struct EgressPorts([(u32, u8); PORT_SLOTS as usize]);
 
-impl Default for Outlets {
+impl Default for EgressPorts {
     fn default() -> Self {
         Self([(0, 0); PORT_SLOTS as usize])
     }
 }
 
-impl Outlets {
+impl EgressPorts {
     /// `slot` is the port's in `rw_ports`, so the same probing finds it here.
-    pub fn add(&mut self, slot: u32, ifindex: u32, outlet: u8) {
-        self.0[(slot % PORT_SLOTS) as usize] = (ifindex, outlet);
+    pub fn add(&mut self, slot: u32, ifindex: u32, egress: u8) {
+        self.0[(slot % PORT_SLOTS) as usize] = (ifindex, egress);
     }
 
     #[inline(always)]
@@ -36,16 +36,16 @@ impl Outlets {
         port_slots(ifindex)
             .map(|slot| self.0[slot as usize])
             .find(|&(found, _)| found == ifindex)
-            .map(|(_, outlet)| outlet)
+            .map(|(_, egress)| egress)
     }
 }
 
 /// All that a batch is forwarded by.
-pub struct Router<'a, T> {
+pub struct BatchForwarder<'a, T> {
     pub tables: &'a T,
     pub ipv4: Option<&'a MappedSnapshot>,
     pub ipv6: Option<&'a MappedSnapshot>,
-    pub outlets: &'a Outlets,
+    pub egress_ports: &'a EgressPorts,
 }
 
 /// The XDP program has already kept back the frames with unfinished checksums.
@@ -91,7 +91,7 @@ impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
     }
 }
 
-impl<T: Tables> Router<'_, T> {
+impl<T: Tables> BatchForwarder<'_, T> {
     /// Decides and rewrites up to [`BATCH`] frames from one port. `observe` sees each one before it changes.
     #[inline]
     pub fn forward(
@@ -128,7 +128,7 @@ impl<T: Tables> Router<'_, T> {
         self.finish(&ipv6, frames, outcomes, &mut observe);
     }
 
-    /// As [`Router::forward`], for one frame of any kind.
+    /// As [`BatchForwarder::forward`], for one frame of any kind.
     pub fn forward_one<B: Frame>(
         &self,
         ingress_ifindex: u32,
@@ -154,13 +154,13 @@ impl<T: Tables> Router<'_, T> {
         let transit = inspect::<V>(frame, arrival)?;
         let (snapshot, trie) = table::<F>(snapshot).ok_or(Reason::NoSnapshot)?;
         let leaf = trie.lookup(transit.fields.destination);
-        let (departure, outlet) = self.way_out(frame, &transit, leaf, &snapshot)?;
+        let (departure, egress) = self.resolve_egress(frame, &transit, leaf, &snapshot)?;
         observe(frame, Ok(&departure));
-        rewrite(frame, &transit, &departure).map(|()| outlet)
+        rewrite(frame, &transit, &departure).map(|()| egress)
     }
 
     #[inline(always)]
-    fn way_out<V: Ip>(
+    fn resolve_egress<V: Ip>(
         &self,
         frame: &impl Frame,
         transit: &Transit<V>,
@@ -168,11 +168,11 @@ impl<T: Tables> Router<'_, T> {
         snapshot: &Snapshot<'_, [u8]>,
     ) -> Result<(Departure<'_>, u8), Reason> {
         let departure = route(frame, transit, leaf, snapshot, self.tables)?;
-        let outlet = self
-            .outlets
+        let egress = self
+            .egress_ports
             .find(departure.interface.port_ifindex)
             .ok_or(Reason::EgressTakesNoRedirect)?;
-        Ok((departure, outlet))
+        Ok((departure, egress))
     }
 
     #[inline(always)]
@@ -198,15 +198,15 @@ impl<T: Tables> Router<'_, T> {
 
         for ((index, transit), &leaf) in pending.packets.iter().zip(&leaves) {
             let frame = &mut frames[usize::from(*index)];
-            let way_out = self.way_out(frame, transit, leaf, snapshot);
-            outcomes[usize::from(*index) % BATCH] = match way_out {
-                Ok((departure, outlet)) => {
+            let resolved = self.resolve_egress(frame, transit, leaf, snapshot);
+            outcomes[usize::from(*index) % BATCH] = match resolved {
+                Ok((departure, egress)) => {
                     observe(frame, Ok(&departure));
                     // Out of the slice, the frame's bounds stay in registers while its bytes change.
                     let mut taken = std::mem::take(frame);
                     let rewritten = rewrite(&mut taken, transit, &departure);
                     *frame = taken;
-                    rewritten.map(|()| outlet)
+                    rewritten.map(|()| egress)
                 }
                 Err(reason) => {
                     observe(frame, Err(reason));

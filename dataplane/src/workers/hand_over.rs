@@ -34,7 +34,7 @@ impl HandOver {
             .map_err(from_aya)
             .doing("add a qdisc to the TAP device")?;
         program
-            .returner()?
+            .return_program()?
             .attach(&name, TcAttachType::Ingress)
             .map_err(from_aya)
             .doing("attach the tc program")?;

@@ -12,19 +12,20 @@ use super::cpus::on_cpu;
 use super::plan::LanePlan;
 use crate::SocketStore;
 use crate::error::{Doing, Error};
-use crate::xsk::{Binding, Form, MAX_SOCKETS, Mode, Socket, Umem, is_queue_busy};
+use crate::xsk::{BindOptions, Binding, MAX_SOCKETS, Mode, Socket, Umem, is_queue_busy};
 
 /// A queue stays busy after its last socket has closed, while the driver resets it and the queues before it.
-const BUSY_PATIENCE: Duration = Duration::from_secs(5);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 const BUSY_RETRY: Duration = Duration::from_millis(10);
-/// Changes with [`Stored`], [`StoredSocket`], the rings' sizes or the UMEM's ledger. Other lanes are bound anew.
+/// Changes with [`Stored`], [`StoredSocket`], the rings' sizes or the UMEM's ownership table.
+/// Lanes in another format are bound anew.
 const STORED_FORMAT: u32 = 1;
 
 #[derive(Debug)]
 pub struct Lane {
     /// That of the queues which it sends on.
     pub number: u32,
-    pub form: Form,
+    pub options: BindOptions,
     pub sockets: Vec<Socket>,
     pub umem: Umem,
 }
@@ -48,26 +49,26 @@ struct StoredSocket {
 
 impl Lane {
     /// Without sockets as yet.
-    pub fn new(plan: &LanePlan, form: Form) -> Result<Self, Error> {
+    pub fn new(plan: &LanePlan, options: BindOptions) -> Result<Self, Error> {
         let allocate = || Umem::new(plan.frames + plan.spare_frames).doing("allocate a UMEM");
         Ok(Self {
             number: plan.number,
-            form,
+            options,
             sockets: Vec::new(),
             umem: on_cpu(plan.cpu, allocate)?,
         })
     }
 
     /// Closes the sockets that the plan has no use for. `None` when the lane has to be made anew.
-    pub fn trim_to(mut self, plan: &LanePlan, form: Form) -> Option<Self> {
+    pub fn trim_to(mut self, plan: &LanePlan, options: BindOptions) -> Option<Self> {
         let (kept, surplus): (Vec<_>, Vec<_>) = self.sockets.drain(..).partition(|socket| {
             let serves = |wanted| can_serve(socket.binding(), wanted);
-            plan.bindings().any(serves) && socket.drive()
+            plan.bindings().any(serves) && socket.kick_rx()
         });
         self.sockets = kept;
         let frames_of = |wanted| self.serving(wanted).unwrap_or(wanted).frames();
         let frames = plan.bindings().map(frames_of).sum::<usize>() + LanePlan::FRAMES_IN_HAND;
-        if self.form != form || self.sockets.is_empty() || frames > self.umem.capacity() {
+        if self.options != options || self.sockets.is_empty() || frames > self.umem.capacity() {
             return None;
         }
 
@@ -76,7 +77,7 @@ impl Lane {
             .collect();
         for (number, binding) in closed {
             // Until then the card may still write to the frames.
-            if form.mode == Mode::ZeroCopy {
+            if options.mode == Mode::ZeroCopy {
                 await_release(binding).ok()?;
             }
             self.umem.pool().reclaim(number);
@@ -101,7 +102,7 @@ impl Lane {
                 .doing(&action)?;
             let (mut pool, sibling) = (self.umem.pool(), self.sockets.first());
             let socket =
-                until_free(|| Socket::bind(&mut pool, sibling, number, *binding, self.form));
+                until_free(|| Socket::bind(&mut pool, sibling, number, *binding, self.options));
             self.sockets.push(socket.doing(&action)?);
         }
         Ok(())
@@ -111,8 +112,8 @@ impl Lane {
         let head = Stored {
             format: STORED_FORMAT,
             number: self.number,
-            zero_copy: (self.form.mode == Mode::ZeroCopy).into(),
-            multi_buffer: self.form.multi_buffer.into(),
+            zero_copy: (self.options.mode == Mode::ZeroCopy).into(),
+            multi_buffer: self.options.multi_buffer.into(),
         };
         let mut description = bytemuck::bytes_of(&head).to_vec();
         let mut files = vec![self.umem.as_fd()];
@@ -140,7 +141,7 @@ impl Lane {
         if head.format != STORED_FORMAT || files.len() != 1 + sockets.len() {
             return Err(unknown());
         }
-        let form = Form {
+        let options = BindOptions {
             mode: [Mode::Copy, Mode::ZeroCopy][usize::from(head.zero_copy != 0)],
             multi_buffer: head.multi_buffer != 0,
         };
@@ -149,14 +150,15 @@ impl Lane {
         let mut pool = umem.pool();
         let resume = |(stored, file)| {
             let StoredSocket { binding, number } = bytemuck::pod_read_unaligned(stored);
-            let (socket, dropped) = Socket::resume(file, &mut pool, number as u8, binding, form)?;
+            let (socket, dropped) =
+                Socket::resume(file, &mut pool, number as u8, binding, options)?;
             overtaken(binding, dropped);
             Ok(socket)
         };
         let sockets = sockets.zip(files).map(resume).collect::<io::Result<_>>()?;
         Ok(Self {
             number: head.number,
-            form,
+            options,
             sockets,
             umem,
         })
@@ -179,7 +181,7 @@ pub fn await_release(binding: Binding) -> io::Result<()> {
 }
 
 fn until_free<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    let deadline = Instant::now() + BUSY_PATIENCE;
+    let deadline = Instant::now() + BUSY_TIMEOUT;
     loop {
         match attempt() {
             Err(error)

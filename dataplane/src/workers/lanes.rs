@@ -10,7 +10,7 @@ use super::lane::{Lane, await_release};
 use super::plan::Plan;
 use crate::error::Error;
 use crate::ports::{NativePort, Ports};
-use crate::xsk::{Binding, Form, Mode};
+use crate::xsk::{BindOptions, Binding, Mode};
 use crate::{Maps, SocketStore};
 
 /// Trying disturbs a zero-copy card, so even a failure that may pass waits long.
@@ -18,7 +18,7 @@ const FAILURE_RETRY: Duration = Duration::from_secs(60);
 
 struct Failure {
     ports: Vec<NativePort>,
-    form: Form,
+    options: BindOptions,
     cause: String,
     /// `None` when the kernel has refused the request as such, and would again.
     retry_at: Option<Instant>,
@@ -58,7 +58,7 @@ impl Lanes {
     }
 
     pub fn has_zero_copy(&self) -> bool {
-        (self.idle.iter()).any(|lane| lane.form.mode == Mode::ZeroCopy)
+        (self.idle.iter()).any(|lane| lane.options.mode == Mode::ZeroCopy)
     }
 
     /// Lets [`Lanes::arrange`] try again what has failed.
@@ -66,22 +66,22 @@ impl Lanes {
         self.failures.clear();
     }
 
-    /// Takes the first of the plan's forms that works. Otherwise no socket is left, and the error says why.
-    pub fn arrange(&mut self, plan: &Plan, ports: &mut Ports) -> Result<Form, String> {
+    /// Takes the first of the plan's bind options that work. Otherwise no socket is left, and the error says why.
+    pub fn arrange(&mut self, plan: &Plan, ports: &mut Ports) -> Result<BindOptions, String> {
         self.failures.retain(|failure| {
             failure.ports == plan.ports && failure.retry_at.is_none_or(|at| Instant::now() < at)
         });
         let mut cause = String::new();
-        for &form in &plan.forms {
-            if let Some(failure) = self.failures.iter().find(|it| it.form == form) {
+        for &options in &plan.bind_options {
+            if let Some(failure) = self.failures.iter().find(|it| it.options == options) {
                 cause.clone_from(&failure.cause);
                 continue;
             }
-            match self.arrange_as(plan, form, ports) {
-                Ok(()) => return Ok(form),
+            match self.arrange_as(plan, options, ports) {
+                Ok(()) => return Ok(options),
                 Err(error) => {
                     cause = error.to_string();
-                    self.note_failure(plan, form, &error);
+                    self.note_failure(plan, options, &error);
                 }
             }
         }
@@ -89,47 +89,52 @@ impl Lanes {
         Err(cause)
     }
 
-    pub fn note_failure(&mut self, plan: &Plan, form: Form, error: &Error) {
+    pub fn note_failure(&mut self, plan: &Plan, options: BindOptions, error: &Error) {
         let is_final = matches!(error, Error::System { cause, .. }
             if matches!(cause.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)));
         self.failures.push(Failure {
             ports: plan.ports.clone(),
-            form,
+            options,
             cause: error.to_string(),
             retry_at: (!is_final).then(|| Instant::now() + FAILURE_RETRY),
         });
     }
 
-    fn arrange_as(&mut self, plan: &Plan, form: Form, ports: &mut Ports) -> Result<(), Error> {
-        let wanted = plan.lanes(form)?;
+    fn arrange_as(
+        &mut self,
+        plan: &Plan,
+        options: BindOptions,
+        ports: &mut Ports,
+    ) -> Result<(), Error> {
+        let wanted = plan.lanes(options)?;
         // A socket closes only once the store has let go of it too.
         self.store.iter().for_each(SocketStore::clear);
         self.idle = (self.idle.drain(..))
             .filter_map(|lane| {
                 let plan = wanted.get(lane.number as usize)?;
-                lane.trim_to(plan, form)
+                lane.trim_to(plan, options)
             })
             .collect();
-        if form.mode == Mode::ZeroCopy {
+        if options.mode == Mode::ZeroCopy {
             ports.set_zero_copy(true);
         }
         for plan in &wanted {
             let lane = match self.idle.iter().position(|it| it.number == plan.number) {
                 Some(index) => &mut self.idle[index],
-                None => self.idle.push_mut(Lane::new(plan, form)?),
+                None => self.idle.push_mut(Lane::new(plan, options)?),
             };
             lane.complete(plan)?;
             // One by one, so that a process which is killed for taking long has still got somewhere.
             save(lane, self.store.as_ref());
         }
-        ports.set_zero_copy(form.mode == Mode::ZeroCopy);
+        ports.set_zero_copy(options.mode == Mode::ZeroCopy);
         Ok(())
     }
 
     pub fn close(&mut self, ports: &mut Ports) {
         self.store.iter().for_each(SocketStore::clear);
         let zero_copy: Vec<_> = (self.idle.drain(..))
-            .filter(|lane| lane.form.mode == Mode::ZeroCopy)
+            .filter(|lane| lane.options.mode == Mode::ZeroCopy)
             .flat_map(|lane| lane.sockets)
             .map(|socket| socket.binding())
             .collect();

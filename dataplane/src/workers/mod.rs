@@ -1,13 +1,13 @@
 //! The `afxdp` engine. Whenever it has no workers, for whatever reason, the XDP program forwards alone.
 
+mod active_lane;
 pub mod batch;
 mod cpus;
-mod crew;
 mod hand_over;
 mod lane;
 mod lanes;
 mod plan;
-mod serving;
+mod pool;
 mod shared;
 mod snapshots;
 mod stop;
@@ -21,18 +21,18 @@ use tracing::{info, warn};
 
 use self::cpus::DefaultCpus;
 pub use self::cpus::check_cpus;
-use self::crew::Crew;
 use self::hand_over::HandOver;
 use self::lanes::Lanes;
 use self::plan::Plan;
-use self::shared::Commons;
-use self::snapshots::{Follower, Snapshots};
+use self::pool::WorkerPool;
+use self::shared::SharedState;
+use self::snapshots::{SnapshotWatcher, Snapshots};
 use crate::error::Error;
 use crate::ports::{NativePort, Ports};
 use crate::program::Program;
 use crate::status::WorkerStatus;
 use crate::tracer::Tracer;
-use crate::xsk::{Form, Mode};
+use crate::xsk::{BindOptions, Mode};
 use crate::{Abilities, Engine, Maps, Settings, SocketStore};
 
 pub struct Workers {
@@ -40,8 +40,8 @@ pub struct Workers {
     tracer: Arc<Tracer>,
     /// Made when the first workers start.
     snapshots: Option<Arc<ArcSwap<Snapshots>>>,
-    commons: Option<Arc<Commons>>,
-    crew: Option<Crew>,
+    shared: Option<Arc<SharedState>>,
+    pool: Option<WorkerPool>,
     lanes: Lanes,
     default_cpus: DefaultCpus,
     note: Option<String>,
@@ -64,8 +64,8 @@ impl Workers {
             maps,
             tracer,
             snapshots: None,
-            commons: None,
-            crew: None,
+            shared: None,
+            pool: None,
             note: None,
         }
     }
@@ -81,16 +81,16 @@ impl Workers {
         on_pause: impl FnOnce(),
     ) -> Result<(), Error> {
         let plan = self.plan(settings, &ports.native);
-        self.commons.take_if(|commons| !commons.hand_over.works());
-        if let Some(crew) = &self.crew
-            && plan.as_ref() == Ok(&crew.plan)
-            && crew.is_whole()
-            && self.commons.is_some()
+        self.shared.take_if(|shared| !shared.hand_over.works());
+        if let Some(pool) = &self.pool
+            && plan.as_ref() == Ok(&pool.plan)
+            && pool.is_healthy()
+            && self.shared.is_some()
         {
-            crew.steer(true);
+            pool.steer(true);
             return Ok(());
         }
-        if self.crew.is_some() {
+        if self.pool.is_some() {
             self.stop()?;
             on_pause();
         }
@@ -98,15 +98,15 @@ impl Workers {
         let planned = plan.and_then(|plan| Ok((self.lanes.arrange(&plan, ports)?, plan)));
         let note = match planned {
             Err(note) => note,
-            Ok((form, plan)) => match self.start(&plan, form, program) {
-                Ok(crew) => {
-                    info!(cpus = ?plan.cpus, zero_copy = form.mode == Mode::ZeroCopy, "the afxdp engine forwards");
-                    (self.crew, self.note) = (Some(crew), None);
+            Ok((options, plan)) => match self.start(&plan, options, program) {
+                Ok(pool) => {
+                    info!(cpus = ?plan.cpus, zero_copy = options.mode == Mode::ZeroCopy, "the afxdp engine forwards");
+                    (self.pool, self.note) = (Some(pool), None);
                     return Ok(());
                 }
                 Err(hung @ Error::WorkerHung(_)) => return Err(hung),
                 Err(error) => {
-                    self.lanes.note_failure(&plan, form, &error);
+                    self.lanes.note_failure(&plan, options, &error);
                     Some(error.to_string())
                 }
             },
@@ -145,34 +145,39 @@ impl Workers {
         self.note = note;
     }
 
-    fn start(&mut self, plan: &Plan, form: Form, program: &mut Program) -> Result<Crew, Error> {
-        Crew::start(&self.commons(program)?, plan, form, &mut self.lanes.idle)
+    fn start(
+        &mut self,
+        plan: &Plan,
+        options: BindOptions,
+        program: &mut Program,
+    ) -> Result<WorkerPool, Error> {
+        WorkerPool::start(&self.shared(program)?, plan, options, &mut self.lanes.idle)
     }
 
-    fn commons(&mut self, program: &mut Program) -> Result<Arc<Commons>, Error> {
-        if let Some(commons) = &self.commons {
-            return Ok(commons.clone());
+    fn shared(&mut self, program: &mut Program) -> Result<Arc<SharedState>, Error> {
+        if let Some(shared) = &self.shared {
+            return Ok(shared.clone());
         }
         let snapshots = match &self.snapshots {
             Some(snapshots) => snapshots.clone(),
             None => self
                 .snapshots
-                .insert(Follower::start(self.maps.clone())?)
+                .insert(SnapshotWatcher::start(self.maps.clone())?)
                 .clone(),
         };
-        let commons = Commons {
+        let shared = SharedState {
             maps: self.maps.clone(),
             snapshots,
             tracer: self.tracer.clone(),
             hand_over: HandOver::open(program)?,
         };
-        Ok(self.commons.insert(Arc::new(commons)).clone())
+        Ok(self.shared.insert(Arc::new(shared)).clone())
     }
 
     /// Leaves the sockets bound.
     pub fn stop(&mut self) -> Result<(), Error> {
-        if let Some(crew) = self.crew.take() {
-            self.lanes.idle = crew.stop()?;
+        if let Some(pool) = self.pool.take() {
+            self.lanes.idle = pool.stop()?;
         }
         Ok(())
     }
@@ -183,13 +188,15 @@ impl Workers {
     }
 
     /// To be called about once a second.
-    pub fn check_beats(&mut self) -> Result<(), Error> {
-        self.crew.as_mut().map_or(Ok(()), Crew::check_beats)
+    pub fn check_heartbeats(&mut self) -> Result<(), Error> {
+        self.pool
+            .as_mut()
+            .map_or(Ok(()), WorkerPool::check_heartbeats)
     }
 
     /// `None` while there are no workers.
     pub fn mode(&self) -> Option<Mode> {
-        self.crew.as_ref().map(|crew| crew.form.mode)
+        self.pool.as_ref().map(|pool| pool.options.mode)
     }
 
     pub fn note(&self) -> Option<String> {
@@ -197,12 +204,18 @@ impl Workers {
     }
 
     pub fn statuses(&self) -> Vec<WorkerStatus> {
-        self.crew.as_ref().map(Crew::statuses).unwrap_or_default()
+        self.pool
+            .as_ref()
+            .map(WorkerPool::statuses)
+            .unwrap_or_default()
     }
 }
 
 /// Whether workers would forward between cards of these names and abilities, and if so in which mode.
-pub fn foresee(settings: &Settings, cards: &[(String, Abilities)]) -> Result<Mode, Option<String>> {
+pub fn predict_mode(
+    settings: &Settings,
+    cards: &[(String, Abilities)],
+) -> Result<Mode, Option<String>> {
     let port = |(name, abilities): &(String, Abilities)| NativePort {
         name: name.clone(),
         ifindex: 0,
@@ -211,7 +224,7 @@ pub fn foresee(settings: &Settings, cards: &[(String, Abilities)]) -> Result<Mod
         abilities: abilities.clone(),
     };
     let plan = Plan::new(settings, &Vec::from_iter(cards.iter().map(port)), &[0])?;
-    let form = *plan.forms.first().ok_or(None)?;
-    plan.lanes(form).map_err(|error| error.to_string())?;
-    Ok(form.mode)
+    let options = *plan.bind_options.first().ok_or(None)?;
+    plan.lanes(options).map_err(|error| error.to_string())?;
+    Ok(options.mode)
 }

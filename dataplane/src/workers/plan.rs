@@ -1,4 +1,4 @@
-//! Whether workers run at all, in which form, and which queues and how much memory each lane has.
+//! Whether workers run at all, how their sockets are bound, and which queues and how much memory each lane has.
 
 use forward::layout::{MAX_WORKER_PORTS, ONE_BUFFER, QUEUES_PER_PORT, SMALLEST_BUFFER};
 
@@ -6,7 +6,7 @@ use super::batch::BATCH;
 use crate::drivers::{ONE_PAGE_MTU, STANDARD_MTU};
 use crate::error::Error;
 use crate::ports::{NativePort, ZeroCopy};
-use crate::xsk::{Binding, Form, MAX_BUFFERS, MAX_SOCKETS, Mode};
+use crate::xsk::{BindOptions, Binding, MAX_BUFFERS, MAX_SOCKETS, Mode};
 use crate::{Engine, Settings};
 
 /// What one socket may have waiting, at least and at most.
@@ -25,8 +25,8 @@ pub struct Plan {
     pub ports: Vec<NativePort>,
     /// One for each worker.
     pub cpus: Vec<usize>,
-    /// To try in turn. A UMEM has one form, so all ports share it.
-    pub forms: Vec<Form>,
+    /// To try in turn. They hold for a whole UMEM, and so for all ports.
+    pub bind_options: Vec<BindOptions>,
     pub busy_poll: bool,
     lane_count: u32,
 }
@@ -58,11 +58,11 @@ impl Plan {
         ports: &[NativePort],
         cpus: &[usize],
     ) -> Result<Self, Option<String>> {
-        let forms = match settings.engine {
+        let bind_options = match settings.engine {
             Engine::Xdp => return Err(None),
-            Engine::Auto => vec![zero_copy_form(ports, false)?],
-            Engine::Afxdp => (zero_copy_form(ports, true).into_iter())
-                .chain(copy_forms(ports))
+            Engine::Auto => vec![zero_copy_options(ports, false)?],
+            Engine::Afxdp => (zero_copy_options(ports, true).into_iter())
+                .chain(copy_options(ports))
                 .collect(),
         };
         if ports.iter().any(|port| !port.has_queue_block) {
@@ -78,7 +78,7 @@ impl Plan {
         Ok(Self {
             ports: ports.to_vec(),
             cpus: cpus.iter().copied().take(lane_count as usize).collect(),
-            forms,
+            bind_options,
             busy_poll: settings.busy_poll,
             lane_count,
         })
@@ -94,10 +94,10 @@ impl Plan {
     }
 
     /// The longest frame in several buffers that every port can send, or 0.
-    pub fn longest_multi_buffer(&self, form: Form) -> u32 {
+    pub fn longest_multi_buffer(&self, options: BindOptions) -> u32 {
         let buffers = self.ports.iter().map(|it| it.abilities.zero_copy_buffers);
-        let bytes = match form.mode {
-            _ if !form.multi_buffer => 0,
+        let bytes = match options.mode {
+            _ if !options.multi_buffer => 0,
             Mode::Copy => MAX_BUFFERS * ONE_BUFFER,
             Mode::ZeroCopy => buffers.fold(MAX_BUFFERS as u32, u32::min) as usize * SMALLEST_BUFFER,
         };
@@ -105,9 +105,9 @@ impl Plan {
     }
 
     /// Refuses sockets that would cost too much of the kernel's memory.
-    pub fn lanes(&self, form: Form) -> Result<Vec<LanePlan>, Error> {
+    pub fn lanes(&self, options: BindOptions) -> Result<Vec<LanePlan>, Error> {
         let lanes: Vec<_> = (0..self.lane_count)
-            .map(|number| self.lane(number, form))
+            .map(|number| self.lane(number, options))
             .collect();
         let cost = |lane: &LanePlan| {
             lane.sockets.len() * (lane.frames + lane.spare_frames) * KERNEL_BYTES_PER_FRAME
@@ -122,7 +122,7 @@ impl Plan {
         Ok(lanes)
     }
 
-    fn lane(&self, number: u32, form: Form) -> LanePlan {
+    fn lane(&self, number: u32, options: BindOptions) -> LanePlan {
         let queues: Vec<_> = (self.ports.iter())
             .flat_map(|port| {
                 let queues = (number..served_queues(port)).step_by(self.lane_count as usize);
@@ -136,7 +136,7 @@ impl Plan {
             let binding = Binding {
                 ifindex: port.ifindex,
                 queue,
-                card_frames: match form.mode {
+                card_frames: match options.mode {
                     Mode::ZeroCopy => port.abilities.rx_ring,
                     Mode::Copy => 0,
                 },
@@ -162,7 +162,7 @@ pub fn served_queues(port: &NativePort) -> u32 {
 }
 
 /// `Err` names a port that rules it out.
-fn zero_copy_form(ports: &[NativePort], dares: bool) -> Result<Form, String> {
+fn zero_copy_options(ports: &[NativePort], allows_doubtful: bool) -> Result<BindOptions, String> {
     let jumbo = (ports.iter()).find(|port| port.abilities.needs_multi_buffer());
     for NativePort {
         name, abilities, ..
@@ -175,7 +175,7 @@ fn zero_copy_form(ports: &[NativePort], dares: bool) -> Result<Form, String> {
                 ));
             }
             ZeroCopy::Unsafe(why) => return Err(format!("{name}: {why}")),
-            ZeroCopy::Doubtful(why) if !dares => return Err(format!("{name}: {why}")),
+            ZeroCopy::Doubtful(why) if !allows_doubtful => return Err(format!("{name}: {why}")),
             ZeroCopy::Doubtful(_) | ZeroCopy::Safe => {}
         }
         if let Some(jumbo) = jumbo.filter(|_| !abilities.has_multi_buffer_zero_copy()) {
@@ -185,21 +185,21 @@ fn zero_copy_form(ports: &[NativePort], dares: bool) -> Result<Form, String> {
             ));
         }
     }
-    Ok(Form {
+    Ok(BindOptions {
         mode: Mode::ZeroCopy,
         multi_buffer: jumbo.is_some(),
     })
 }
 
 /// Sockets that left the longer frames of a flow to the XDP program would put it out of order.
-fn copy_forms(ports: &[NativePort]) -> impl Iterator<Item = Form> {
+fn copy_options(ports: &[NativePort]) -> impl Iterator<Item = BindOptions> {
     let mtu = ports.iter().map(|port| port.abilities.mtu).max();
     let choices = [
         (true, mtu > Some(STANDARD_MTU)),
         (false, mtu <= Some(ONE_PAGE_MTU)),
     ];
     choices.into_iter().filter_map(|(multi_buffer, suits)| {
-        suits.then_some(Form {
+        suits.then_some(BindOptions {
             mode: Mode::Copy,
             multi_buffer,
         })

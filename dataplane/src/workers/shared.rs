@@ -9,7 +9,7 @@ use super::snapshots::Snapshots;
 use crate::Maps;
 use crate::tracer::Tracer;
 
-pub struct Commons {
+pub struct SharedState {
     pub maps: Arc<Maps>,
     pub snapshots: Arc<ArcSwap<Snapshots>>,
     pub tracer: Arc<Tracer>,

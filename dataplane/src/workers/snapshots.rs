@@ -19,13 +19,13 @@ pub struct Snapshots {
 }
 
 /// Follows the snapshots' pins. The control process renames each into place, so the two need no channel of their own.
-pub struct Follower {
+pub struct SnapshotWatcher {
     renames: OwnedFd,
     maps: Arc<Maps>,
     live: Arc<ArcSwap<Snapshots>>,
 }
 
-impl Follower {
+impl SnapshotWatcher {
     /// Returns the present snapshots, and keeps them current from a thread of its own.
     pub fn start(maps: Arc<Maps>) -> Result<Arc<ArcSwap<Snapshots>>, Error> {
         let renames = inotify::init(inotify::CreateFlags::CLOEXEC).doing("watch for snapshots")?;
@@ -36,22 +36,22 @@ impl Follower {
         )
         .doing("watch for snapshots")?;
         let live = Arc::<ArcSwap<Snapshots>>::default();
-        let follower = Self {
+        let watcher = Self {
             renames,
             maps,
             live: live.clone(),
         };
-        follower.adopt();
+        watcher.refresh();
         threads::spawn("rw-snapshots", move || {
             loop {
-                let _which_does_not_matter = rustix::io::read(&follower.renames, &mut [0; 4096]);
-                follower.adopt();
+                let _which_does_not_matter = rustix::io::read(&watcher.renames, &mut [0; 4096]);
+                watcher.refresh();
             }
         })?;
         Ok(live)
     }
 
-    fn adopt(&self) {
+    fn refresh(&self) {
         let old = self.live.load_full();
         let new = Snapshots {
             ipv4: self.latest::<Ipv4>(&old.ipv4),

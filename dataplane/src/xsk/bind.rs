@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use rustix::net::xdp::{SocketAddrXdp, SocketAddrXdpFlags as Flags, SocketAddrXdpWithSharedUmem};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, bind, socket_with, sockopt};
 
-use super::{Pool, Umem};
+use super::{FramePool, Umem};
 
 /// For frames that a driver has received and not yet shown in the ring.
 const SLACK: u32 = 256;
@@ -21,7 +21,7 @@ pub enum Mode {
 
 /// What all sockets of a UMEM have in common.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Form {
+pub struct BindOptions {
     pub mode: Mode,
     /// A frame may fill several buffers. Since Linux 6.6.
     pub multi_buffer: bool,
@@ -62,7 +62,7 @@ impl Binding {
 
 /// A socket with its four rings, not yet bound. The first one of a UMEM registers it.
 pub(super) fn create(
-    register: Option<&Pool<'_>>,
+    register: Option<&FramePool<'_>>,
     (rx_size, tx_size): (u32, u32),
 ) -> io::Result<OwnedFd> {
     let socket = socket_with(
@@ -81,12 +81,12 @@ pub(super) fn create(
     Ok(socket)
 }
 
-/// A socket that shares another's UMEM takes its form from that one.
+/// A socket that shares another's UMEM takes its options from that one.
 pub(super) fn to_queue(
     socket: impl AsFd,
     (ifindex, queue): (u32, u32),
     sibling: Option<BorrowedFd<'_>>,
-    form: Form,
+    options: BindOptions,
 ) -> Result<(), Errno> {
     if let Some(shared_umem_fd) = sibling {
         let addr = SocketAddrXdp::new(Flags::XDP_SHARED_UMEM, ifindex, queue);
@@ -97,9 +97,9 @@ pub(super) fn to_queue(
         return bind(socket, &address);
     }
     let mut flags = Flags::XDP_USE_NEED_WAKEUP;
-    flags.set(Flags::XDP_ZEROCOPY, form.mode == Mode::ZeroCopy);
-    flags.set(Flags::XDP_COPY, form.mode == Mode::Copy);
-    flags.set(Flags::XDP_USE_SG, form.multi_buffer);
+    flags.set(Flags::XDP_ZEROCOPY, options.mode == Mode::ZeroCopy);
+    flags.set(Flags::XDP_COPY, options.mode == Mode::Copy);
+    flags.set(Flags::XDP_USE_SG, options.multi_buffer);
     bind(socket, &SocketAddrXdp::new(flags, ifindex, queue))
 }
 
@@ -108,9 +108,9 @@ pub(super) fn to_queue(
 pub fn is_queue_busy(ifindex: u32, queue: u32) -> io::Result<bool> {
     let mut umem = Umem::new(1)?;
     let socket = create(Some(&umem.pool()), (1, 1))?;
-    let form = Form {
+    let options = BindOptions {
         mode: Mode::Copy,
         multi_buffer: false,
     };
-    Ok(to_queue(socket, (ifindex, queue), None, form) == Err(Errno::BUSY))
+    Ok(to_queue(socket, (ifindex, queue), None, options) == Err(Errno::BUSY))
 }

@@ -1,7 +1,7 @@
 //! AF_XDP sockets that share one UMEM.
 //!
-//! A frame is either in the [`Pool`], in the kernel's hands, or a [`forward::Buffer`] that moves by value from
-//! [`Socket::receive`] to [`Socket::transmit`] or [`Pool::recycle`]. So no frame can be in two rings.
+//! A frame is either in the [`FramePool`], in the kernel's hands, or a [`forward::Buffer`] that moves by value from
+//! [`Socket::receive`] to [`Socket::transmit`] or [`FramePool::recycle`]. So no frame can be in two rings.
 //!
 //! The UMEM's own memory says which ring holds each frame. Another process can therefore go on with the same sockets,
 //! at whatever instruction this one was killed.
@@ -11,6 +11,6 @@ mod ring;
 mod socket;
 mod umem;
 
-pub use bind::{Binding, Form, Mode, is_queue_busy};
+pub use bind::{BindOptions, Binding, Mode, is_queue_busy};
 pub use socket::{MAX_BUFFERS, Socket};
-pub use umem::{MAX_SOCKETS, Pool, Umem};
+pub use umem::{FramePool, MAX_SOCKETS, Umem};

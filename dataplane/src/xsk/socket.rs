@@ -12,8 +12,8 @@ use rustix::net::xdp::{self, XdpDescOptions};
 use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 
 use super::ring::{Consumer, Producer, Ring};
-use super::umem::Holder;
-use super::{Binding, Form, Mode, Pool, bind};
+use super::umem::Owner;
+use super::{BindOptions, Binding, FramePool, Mode, bind};
 use crate::sys::options::set_socket_option;
 
 /// The most buffers of one frame.
@@ -22,8 +22,8 @@ pub const MAX_BUFFERS: usize = 16;
 /// Since Linux 6.17. Without it one system call sends 32 frames.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const BUSY_POLL_MICROSECONDS: i32 = 20;
-/// Calls of [`Socket::check_sending`] in a row that may find the driver standing still.
-const STILL_CHECKS: u8 = 5;
+/// Calls of [`Socket::check_sending`] in a row that may find the driver stalled.
+const STALL_CHECKS: u8 = 5;
 const CONTINUES: u32 = XdpDescOptions::XDP_PKT_CONTD.bits();
 
 /// `struct xdp_desc`.
@@ -43,8 +43,8 @@ pub struct Socket {
     completion: Consumer<u64>,
     descriptor: OwnedFd,
     binding: Binding,
-    form: Form,
-    /// Its name in the UMEM's ledger.
+    options: BindOptions,
+    /// Its name in the UMEM's ownership table.
     number: u8,
     umem: usize,
     busy_poll: bool,
@@ -55,7 +55,7 @@ pub struct Socket {
     /// How far `sending` may go. Zero while the driver takes nothing, as when its link is down.
     send_limit: u32,
     /// How far the driver had read at the last check, and for how many checks it has stood there with work to do.
-    standstill: (u32, u8),
+    tx_stall: (u32, u8),
 }
 
 impl Socket {
@@ -63,18 +63,18 @@ impl Socket {
     ///
     /// A queue whose last socket has only just closed gives `EBUSY` for a moment.
     pub fn bind(
-        pool: &mut Pool<'_>,
+        pool: &mut FramePool<'_>,
         sibling: Option<&Self>,
         number: u8,
         binding: Binding,
-        form: Form,
+        options: BindOptions,
     ) -> io::Result<Self> {
         let descriptor = bind::create(sibling.is_none().then_some(pool), binding.ring_sizes())?;
-        let mut socket = Self::map(descriptor, pool, number, binding, form)?;
-        // A driver stocks its ring while it binds, and some do not look again by themselves.
-        socket.stock(pool);
+        let mut socket = Self::map(descriptor, pool, number, binding, options)?;
+        // A driver fills its ring while it binds, and some do not look again by themselves.
+        socket.fill_rx(pool);
         let queue = (binding.ifindex, binding.queue);
-        if let Err(error) = bind::to_queue(&socket, queue, sibling.map(AsFd::as_fd), form) {
+        if let Err(error) = bind::to_queue(&socket, queue, sibling.map(AsFd::as_fd), options) {
             pool.reclaim(number);
             return Err(error.into());
         }
@@ -89,13 +89,13 @@ impl Socket {
     /// Also returns how many received frames it threw away, since later ones have overtaken them.
     pub fn resume(
         descriptor: OwnedFd,
-        pool: &mut Pool<'_>,
+        pool: &mut FramePool<'_>,
         number: u8,
         binding: Binding,
-        form: Form,
+        options: BindOptions,
     ) -> io::Result<(Self, u64)> {
-        let mut socket = Self::map(descriptor, pool, number, binding, form)?;
-        let (receiving, sending) = (Holder::receiving(number), Holder::sending(number));
+        let mut socket = Self::map(descriptor, pool, number, binding, options)?;
+        let (receiving, sending) = (Owner::receiving(number), Owner::sending(number));
         for address in socket.fill.unpublished(pool.cursor(receiving)) {
             pool.release(address, receiving);
         }
@@ -113,10 +113,10 @@ impl Socket {
 
     fn map(
         descriptor: OwnedFd,
-        pool: &Pool<'_>,
+        pool: &FramePool<'_>,
         number: u8,
         binding: Binding,
-        form: Form,
+        options: BindOptions,
     ) -> io::Result<Self> {
         let (socket, (rx, tx)) = (descriptor.as_fd(), binding.ring_sizes());
         let layout = sockopt::xdp_mmap_offsets(socket)?;
@@ -130,14 +130,14 @@ impl Socket {
                 completion: Ring::map(socket, xdp::XDP_UMEM_PGOFF_COMPLETION_RING, layout.cr, tx)?,
                 descriptor,
                 binding,
-                form,
+                options,
                 number,
                 umem: pool.identity(),
                 busy_poll: false,
                 receiving: 0,
                 sending: 0,
                 send_limit: binding.tx_frames,
-                standstill: (0, 0),
+                tx_stall: (0, 0),
             }
         })
     }
@@ -150,7 +150,7 @@ impl Socket {
         self.number
     }
 
-    /// With a `budget`, [`Socket::drive`] runs the driver in this thread, in place of interrupts.
+    /// With a `budget`, [`Socket::kick_rx`] runs the driver in this thread, in place of interrupts.
     pub fn set_busy_poll(&mut self, budget: Option<usize>) -> io::Result<()> {
         self.busy_poll = budget.is_some();
         let on = i32::from(self.busy_poll);
@@ -164,7 +164,7 @@ impl Socket {
     }
 
     /// Gives the driver a turn at receiving. False once the card has been taken away from under the socket.
-    pub fn drive(&self) -> bool {
+    pub fn kick_rx(&self) -> bool {
         recv(self, &mut [0u8; 0], RecvFlags::DONTWAIT) != Err(Errno::NXIO)
     }
 
@@ -172,15 +172,15 @@ impl Socket {
     #[inline]
     pub fn receive<'umem, const N: usize>(
         &mut self,
-        pool: &mut Pool<'umem>,
+        pool: &mut FramePool<'umem>,
         frames: &mut ArrayVec<Buffer<'umem>, N>,
     ) {
         assert_eq!(self.umem, pool.identity());
-        let (holder, before) = (Holder::receiving(self.number), frames.len());
+        let (owner, before) = (Owner::receiving(self.number), frames.len());
         let taken = self.rx.consume((N - before) as u32, |descriptor| {
             let is_whole = descriptor.options & CONTINUES == 0;
             if is_whole {
-                frames.extend(pool.adopt(descriptor.address, descriptor.length, holder));
+                frames.extend(pool.adopt(descriptor.address, descriptor.length, owner));
             }
             is_whole
         });
@@ -193,10 +193,10 @@ impl Socket {
     /// The buffers of the next frame, if it fills several. The XDP program keeps longer ones away.
     pub fn receive_multi_buffer<'umem>(
         &mut self,
-        pool: &mut Pool<'umem>,
+        pool: &mut FramePool<'umem>,
     ) -> Option<ArrayVec<Buffer<'umem>, MAX_BUFFERS>> {
         assert_eq!(self.umem, pool.identity());
-        let holder = Holder::receiving(self.number);
+        let owner = Owner::receiving(self.number);
         let (mut buffers, mut has_begun, mut has_ended) = (ArrayVec::new(), false, false);
         let taken = self.rx.consume(u32::MAX, |descriptor| {
             let continues = descriptor.options & CONTINUES != 0;
@@ -205,7 +205,7 @@ impl Socket {
                 return false;
             }
             has_ended = !continues;
-            if let Some(buffer) = pool.adopt(descriptor.address, descriptor.length, holder) {
+            if let Some(buffer) = pool.adopt(descriptor.address, descriptor.length, owner) {
                 self.receiving -= 1;
                 if let Err(excess) = buffers.try_push(buffer) {
                     pool.recycle(excess.element());
@@ -226,16 +226,16 @@ impl Socket {
     }
 
     /// Throws the waiting frames away, and returns how many they were.
-    pub fn discard(&mut self, pool: &mut Pool<'_>) -> u64 {
+    pub fn discard(&mut self, pool: &mut FramePool<'_>) -> u64 {
         let frames = self.drop_waiting(pool);
         self.refill(pool);
         frames
     }
 
-    fn drop_waiting(&mut self, pool: &mut Pool<'_>) -> u64 {
-        let (holder, mut frames) = (Holder::receiving(self.number), 0);
+    fn drop_waiting(&mut self, pool: &mut FramePool<'_>) -> u64 {
+        let (owner, mut frames) = (Owner::receiving(self.number), 0);
         self.rx.consume(u32::MAX, |descriptor| {
-            self.receiving -= u32::from(pool.release(descriptor.address, holder));
+            self.receiving -= u32::from(pool.release(descriptor.address, owner));
             frames += u64::from(descriptor.options & CONTINUES == 0);
             true
         });
@@ -243,22 +243,22 @@ impl Socket {
     }
 
     #[inline]
-    fn refill(&mut self, pool: &mut Pool<'_>) {
-        self.stock(pool);
+    fn refill(&mut self, pool: &mut FramePool<'_>) {
+        self.fill_rx(pool);
         if self.fill.needs_wakeup() {
-            self.drive();
+            self.kick_rx();
         }
     }
 
     #[inline(always)]
-    fn stock(&mut self, pool: &mut Pool<'_>) {
-        let (holder, wanted) = (Holder::receiving(self.number), self.binding.rx_frames());
+    fn fill_rx(&mut self, pool: &mut FramePool<'_>) {
+        let (owner, wanted) = (Owner::receiving(self.number), self.binding.rx_frames());
         // The kernel shows lazily how far it has read, but a frame that has come back has left the ring.
         while self.receiving < wanted
             && let Some(address) = pool.take()
         {
             // SAFETY: fewer frames are out than the ring holds.
-            pool.lend(address, holder, unsafe { self.fill.produce(address) });
+            pool.lend(address, owner, unsafe { self.fill.produce(address) });
             self.receiving += 1;
         }
         self.fill.publish();
@@ -268,7 +268,7 @@ impl Socket {
     #[inline(always)]
     pub fn transmit<'umem>(
         &mut self,
-        pool: &Pool<'umem>,
+        pool: &FramePool<'umem>,
         frame: Buffer<'umem>,
     ) -> Result<(), Buffer<'umem>> {
         self.enqueue(pool, frame, 0)
@@ -277,7 +277,7 @@ impl Socket {
     /// Queues all the buffers of a frame and takes them, or none.
     pub fn transmit_multi_buffer<'umem>(
         &mut self,
-        pool: &Pool<'umem>,
+        pool: &FramePool<'umem>,
         buffers: &mut ArrayVec<Buffer<'umem>, MAX_BUFFERS>,
     ) -> bool {
         let count = buffers.len();
@@ -294,7 +294,7 @@ impl Socket {
     #[inline(always)]
     fn enqueue<'umem>(
         &mut self,
-        pool: &Pool<'umem>,
+        pool: &FramePool<'umem>,
         buffer: Buffer<'umem>,
         options: u32,
     ) -> Result<(), Buffer<'umem>> {
@@ -309,19 +309,19 @@ impl Socket {
         };
         // SAFETY: fewer frames are out than the ring holds.
         let position = unsafe { self.tx.produce(descriptor) };
-        pool.lend(address, Holder::sending(self.number), position);
+        pool.lend(address, Owner::sending(self.number), position);
         self.sending += 1;
         Ok(())
     }
 
     /// Has the kernel send what is queued, and frees what it has sent. Returns how many frames the driver refused.
     #[inline]
-    pub fn flush(&mut self, pool: &mut Pool<'_>) -> u64 {
+    pub fn flush(&mut self, pool: &mut FramePool<'_>) -> u64 {
         if self.sending == 0 {
             return 0;
         }
         self.tx.publish();
-        let refused = match self.form.mode {
+        let refused = match self.options.mode {
             Mode::Copy => self.copy_out(),
             Mode::ZeroCopy => {
                 self.wake_driver();
@@ -368,11 +368,11 @@ impl Socket {
     }
 
     #[inline]
-    fn collect(&mut self, pool: &mut Pool<'_>) {
+    fn collect(&mut self, pool: &mut FramePool<'_>) {
         assert_eq!(self.umem, pool.identity());
-        let holder = Holder::sending(self.number);
+        let owner = Owner::sending(self.number);
         self.completion.consume(u32::MAX, |address| {
-            self.sending -= u32::from(pool.release(address, holder));
+            self.sending -= u32::from(pool.release(address, owner));
             true
         });
     }
@@ -381,10 +381,10 @@ impl Socket {
     pub fn check_sending(&mut self) -> u64 {
         let backlog = self.tx.backlog();
         let read = self.tx.position().wrapping_sub(backlog);
-        let stands_still = backlog != 0 && read == self.standstill.0;
-        let checks = u8::from(stands_still) * self.standstill.1.saturating_add(1);
-        self.standstill = (read, checks);
-        if checks >= STILL_CHECKS {
+        let is_stalled = backlog != 0 && read == self.tx_stall.0;
+        let checks = u8::from(is_stalled) * self.tx_stall.1.saturating_add(1);
+        self.tx_stall = (read, checks);
+        if checks >= STALL_CHECKS {
             self.give_up()
         } else {
             0

@@ -1,4 +1,4 @@
-//! The memory that frames live in, and the ledger of who holds each one.
+//! The memory that frames live in, and the ownership table, which says what ring has each one.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -21,15 +21,15 @@ const CHUNK: usize = 4096;
 const HEADROOM: usize = 256;
 const _: () = assert!(HEADROOM + ONE_BUFFER == CHUNK);
 
-/// One for each value of [`Holder`]. They lie behind the chunks, and the ledger behind them.
+/// One for each value of [`Owner`]. They lie behind the chunks, and the ownership table behind them.
 const CURSORS: usize = 2 + 2 * 256;
 
 /// Which ring a chunk was last given to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Holder(u16);
+pub(super) struct Owner(u16);
 
-impl Holder {
-    const THIS_SIDE: Self = Self(0);
+impl Owner {
+    const USER_SPACE: Self = Self(0);
 
     #[inline(always)]
     pub fn receiving(socket: u8) -> Self {
@@ -85,21 +85,21 @@ impl Umem {
     }
 
     /// Every frame that no socket holds. The borrow rules out a second pool while this one or any of its frames lives.
-    pub fn pool(&mut self) -> Pool<'_> {
+    pub fn pool(&mut self) -> FramePool<'_> {
         let chunks = self.capacity();
         // SAFETY: `capacity` leaves room for both behind the chunks, pages are aligned enough, and any bits will do.
-        let (cursors, ledger) = unsafe {
+        let (cursors, owners) = unsafe {
             let cursors = self.memory.start().add(chunks * CHUNK).cast::<AtomicU32>();
-            let ledger = std::slice::from_raw_parts(cursors.add(CURSORS).cast(), chunks);
-            (&*cursors.cast(), ledger)
+            let owners = std::slice::from_raw_parts(cursors.add(CURSORS).cast(), chunks);
+            (&*cursors.cast(), owners)
         };
-        let mut pool = Pool {
+        let mut pool = FramePool {
             start: self.memory.start(),
-            ledger,
+            owners,
             cursors,
             free: Vec::with_capacity(chunks),
         };
-        pool.free.extend(held_by(ledger, Holder::THIS_SIDE).rev());
+        pool.free.extend(owned_by(owners, Owner::USER_SPACE).rev());
         pool
     }
 }
@@ -110,27 +110,27 @@ impl AsFd for Umem {
     }
 }
 
-fn held_by(ledger: &[AtomicU16], holder: Holder) -> impl DoubleEndedIterator<Item = u64> {
-    (ledger.iter().enumerate())
-        .filter(move |(_, entry)| entry.load(Ordering::Relaxed) == holder.0)
+fn owned_by(owners: &[AtomicU16], owner: Owner) -> impl DoubleEndedIterator<Item = u64> {
+    (owners.iter().enumerate())
+        .filter(move |(_, entry)| entry.load(Ordering::Relaxed) == owner.0)
         .map(|(chunk, _)| (chunk * CHUNK) as u64)
 }
 
 /// The free frames of a UMEM. All its sockets draw from here, so frames do not pile up where traffic flows to.
 #[derive(Debug)]
-pub struct Pool<'umem> {
+pub struct FramePool<'umem> {
     start: *mut u8,
-    /// The [`Holder`] of each chunk.
-    ledger: &'umem [AtomicU16],
-    /// For each holder, how far its ring has been written, whether or not that has been published.
+    /// The [`Owner`] of each chunk.
+    owners: &'umem [AtomicU16],
+    /// For each owner, how far its ring has been written, whether or not that has been published.
     cursors: &'umem [AtomicU32; CURSORS],
     /// Last in, first out, which keeps the frames in use in the cache.
     free: Vec<u64>,
 }
 
-impl<'umem> Pool<'umem> {
+impl<'umem> FramePool<'umem> {
     pub fn capacity(&self) -> usize {
-        self.ledger.len()
+        self.owners.len()
     }
 
     pub fn free_frames(&self) -> usize {
@@ -146,11 +146,11 @@ impl<'umem> Pool<'umem> {
 
     /// Frees the frames of a socket that is closed, once its driver has let go of them.
     pub fn reclaim(&mut self, socket: u8) {
-        for holder in [Holder::receiving(socket), Holder::sending(socket)] {
-            for address in held_by(self.ledger, holder) {
-                self.release(address, holder);
+        for owner in [Owner::receiving(socket), Owner::sending(socket)] {
+            for address in owned_by(self.owners, owner) {
+                self.release(address, owner);
             }
-            self.set_cursor(holder, 0);
+            self.set_cursor(owner, 0);
         }
     }
 
@@ -182,42 +182,42 @@ impl<'umem> Pool<'umem> {
     }
 
     /// Notes a frame that has just been written to a ring, which now ends at `position`. The cursor moves first, so
-    /// that a successor finds every frame that the ledger calls lent and the kernel was never shown.
+    /// that a successor finds every frame that the ownership table calls lent and the kernel was never shown.
     #[inline(always)]
-    pub(super) fn lend(&self, address: u64, holder: Holder, position: u32) {
-        self.set_cursor(holder, position);
-        if let Some(entry) = self.ledger.get(address as usize / CHUNK) {
-            entry.store(holder.0, Ordering::Release);
+    pub(super) fn lend(&self, address: u64, owner: Owner, position: u32) {
+        self.set_cursor(owner, position);
+        if let Some(entry) = self.owners.get(address as usize / CHUNK) {
+            entry.store(owner.0, Ordering::Release);
         }
     }
 
-    pub(super) fn cursor(&self, holder: Holder) -> u32 {
-        self.cursors[usize::from(holder.0)].load(Ordering::Acquire)
+    pub(super) fn cursor(&self, owner: Owner) -> u32 {
+        self.cursors[usize::from(owner.0)].load(Ordering::Acquire)
     }
 
     #[inline(always)]
-    pub(super) fn set_cursor(&self, holder: Holder, position: u32) {
-        self.cursors[usize::from(holder.0)].store(position, Ordering::Release);
+    pub(super) fn set_cursor(&self, owner: Owner, position: u32) {
+        self.cursors[usize::from(owner.0)].store(position, Ordering::Release);
     }
 
-    pub(super) fn count(&self, holder: Holder) -> u32 {
-        held_by(self.ledger, holder).count() as u32
+    pub(super) fn count(&self, owner: Owner) -> u32 {
+        owned_by(self.owners, owner).count() as u32
     }
 
-    /// False for a frame that `holder` did not have. ice has completed frames that were never sent.
+    /// False for a frame that `owner` did not have. ice has completed frames that were never sent.
     #[inline(always)]
-    fn take_back(&self, address: u64, holder: Holder) -> bool {
-        self.ledger
+    fn take_back(&self, address: u64, owner: Owner) -> bool {
+        self.owners
             .get(address as usize / CHUNK)
-            .filter(|entry| entry.load(Ordering::Relaxed) == holder.0)
-            .map(|entry| entry.store(Holder::THIS_SIDE.0, Ordering::Release))
+            .filter(|entry| entry.load(Ordering::Relaxed) == owner.0)
+            .map(|entry| entry.store(Owner::USER_SPACE.0, Ordering::Release))
             .is_some()
     }
 
-    /// Frees a frame, if `holder` had it.
+    /// Frees a frame, if `owner` had it.
     #[inline(always)]
-    pub(super) fn release(&mut self, address: u64, holder: Holder) -> bool {
-        let was_held = self.take_back(address, holder);
+    pub(super) fn release(&mut self, address: u64, owner: Owner) -> bool {
+        let was_held = self.take_back(address, owner);
         if was_held {
             self.put(address);
         }
@@ -231,13 +231,13 @@ impl<'umem> Pool<'umem> {
         (address < self.capacity() * CHUNK).then(|| (address as u64, frame.length() as u32))
     }
 
-    /// A frame that the kernel has delivered, if `holder` had it.
+    /// A frame that the kernel has delivered, if `owner` had it.
     #[inline(always)]
-    pub(super) fn adopt(&self, address: u64, length: u32, holder: Holder) -> Option<Buffer<'umem>> {
+    pub(super) fn adopt(&self, address: u64, length: u32, owner: Owner) -> Option<Buffer<'umem>> {
         let (chunk, start) = (address as usize & !(CHUNK - 1), address as usize % CHUNK);
         let end = (start + length as usize).min(CHUNK);
-        self.take_back(address, holder).then(|| {
-            // SAFETY: the ledger has this chunk, and called it lent until now, so no other reference to it exists.
+        self.take_back(address, owner).then(|| {
+            // SAFETY: this chunk exists, and a ring owned it until now, so there is no other reference to it.
             let bytes = unsafe { std::slice::from_raw_parts_mut(self.start.add(chunk), end) };
             Buffer::new(bytes, start)
         })
@@ -253,17 +253,17 @@ mod tests {
         let mut umem = Umem::new(10).unwrap();
         let mut pool = umem.pool();
         let (address, never_lent) = (pool.take().unwrap(), pool.take().unwrap());
-        pool.lend(address, Holder::sending(3), 1);
+        pool.lend(address, Owner::sending(3), 1);
 
         let completions = [
-            (never_lent, Holder::sending(3)),
-            (u64::MAX, Holder::sending(3)),
-            (address, Holder::sending(4)),
-            (address, Holder::receiving(3)),
-            (address + 256, Holder::sending(3)),
-            (address + 256, Holder::sending(3)),
+            (never_lent, Owner::sending(3)),
+            (u64::MAX, Owner::sending(3)),
+            (address, Owner::sending(4)),
+            (address, Owner::receiving(3)),
+            (address + 256, Owner::sending(3)),
+            (address + 256, Owner::sending(3)),
         ];
-        let accepted = completions.map(|(address, holder)| pool.release(address, holder));
+        let accepted = completions.map(|(address, owner)| pool.release(address, owner));
         assert_eq!(accepted, [false, false, false, false, true, false]);
         assert_eq!(pool.free_frames(), pool.capacity() - 1);
     }
@@ -273,7 +273,7 @@ mod tests {
         let mut umem = Umem::new(10).unwrap();
         let mut pool = umem.pool();
         let (lent, _in_hand) = (pool.take().unwrap(), pool.take().unwrap());
-        pool.lend(lent, Holder::receiving(255), 1);
+        pool.lend(lent, Owner::receiving(255), 1);
 
         let mut successor = Umem::open(umem.file.try_clone().unwrap()).unwrap();
         drop(umem);

@@ -1,11 +1,11 @@
 //! `ripwire doctor`: whether this machine can run this configuration. It changes nothing.
 
+mod conflicts;
 mod file;
 mod keys;
 mod machine;
 mod ports;
 mod program;
-mod rivals;
 
 use std::path::Path;
 
@@ -83,11 +83,15 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     let mut findings = machine::examine(&settings);
     findings.extend(file::examine(&settings, running.as_ref()));
     findings.extend(keys::examine(&settings));
-    findings.extend(rivals::examine(&settings));
-    findings.extend(rivals::metrics(&settings, running.as_ref()));
+    findings.extend(conflicts::examine(&settings));
+    findings.extend(conflicts::metrics(&settings, running.as_ref()));
     findings.extend(left_to_linux(&settings)?);
     let ports = ports::examine(&settings)?;
-    findings.extend(program::acquit(ports, &settings, running.as_ref())?);
+    findings.extend(program::without_own_program(
+        ports,
+        &settings,
+        running.as_ref(),
+    )?);
 
     let with = |outcome| findings.iter().filter(|it| it.outcome == outcome).count();
     let report = Report {

@@ -40,7 +40,7 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             (interface.link.vlan.and_then(|vlan| by_index(vlan.parent))).unwrap_or(&interface.link);
         if link.ethernet && !seen.contains(&link.index) {
             seen.push(link.index);
-            if let Some(why) = dataplane::unfit(link) {
+            if let Some(why) = dataplane::why_unsupported(link) {
                 add(&link.name, Check("xdp").ok(format!("left to Linux: {why}")));
                 continue;
             }
@@ -64,7 +64,7 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
 
 fn engine(settings: &Settings, native: &[(String, Abilities)]) -> Finding {
     const CHECK: Check = Check("engine");
-    match dataplane::foresee(&settings.dataplane, native) {
+    match dataplane::predict_mode(&settings.dataplane, native) {
         Ok(Mode::ZeroCopy) => CHECK.ok("afxdp, in zero-copy"),
         Ok(Mode::Copy) => CHECK.ok("afxdp, in copy mode"),
         Err(None) => CHECK.ok("xdp"),

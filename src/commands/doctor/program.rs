@@ -14,7 +14,7 @@ use crate::daemon::privileges;
 const CHECK: Check = Check("program");
 
 /// Takes back the findings that blame the running router's own program.
-pub fn acquit(
+pub fn without_own_program(
     findings: Vec<Finding>,
     settings: &Settings,
     running: Option<&Status>,
@@ -25,7 +25,7 @@ pub fn acquit(
             .ok()
     });
     let own = dataplane.map(|status| status.program_id);
-    let is_blind = own.is_none() && !privileges::missing(Role::Supervisor).is_empty();
+    let cannot_tell = own.is_none() && !privileges::missing(Role::Supervisor).is_empty();
     let present = kernel::read_interfaces().context("cannot list the interfaces")?;
     let judge = |found: Finding| {
         let mut links = present.iter().map(|it| &it.link);
@@ -35,7 +35,7 @@ pub fn acquit(
             .filter(|_| found.check == CHECK.0)
         {
             Some(program) if Some(program) == own => None,
-            Some(_) if is_blind => Some(Finding {
+            Some(_) if cannot_tell => Some(Finding {
                 interface: found.interface,
                 ..CHECK.warning(
                     "an XDP program is attached, and this user cannot tell whose",

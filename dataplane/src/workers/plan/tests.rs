@@ -31,14 +31,14 @@ fn plan(engine: Engine, cards: &[(&str, u32, u32)]) -> Result<Plan, Option<Strin
     Plan::new(&settings, &ports, &[4, 5, 6])
 }
 
-fn form(mode: Mode, multi_buffer: bool) -> Form {
-    Form { mode, multi_buffer }
+fn options(mode: Mode, multi_buffer: bool) -> BindOptions {
+    BindOptions { mode, multi_buffer }
 }
 
 #[test]
 fn every_queue_has_one_lane_and_every_lane_sends_on_each_port() {
     let plan = plan(Engine::Afxdp, &[("veth", 1500, 5), ("veth", 1500, 2)]).unwrap();
-    let lanes = plan.lanes(plan.forms[0]).unwrap();
+    let lanes = plan.lanes(plan.bind_options[0]).unwrap();
     let queues = |lane: &LanePlan| {
         let queue = |it: Binding| (it.ifindex, it.queue, it.tx_frames != 0);
         lane.bindings().map(queue).collect::<Vec<_>>()
@@ -65,7 +65,10 @@ fn auto_takes_zero_copy_up_to_each_drivers_limit() {
     ];
     for (driver, mtu) in limits {
         let at = |mtu| plan(Engine::Auto, &[("ice", 1500, 1), (driver, mtu, 1)]);
-        assert_eq!(at(mtu).unwrap().forms, [form(Mode::ZeroCopy, false)]);
+        assert_eq!(
+            at(mtu).unwrap().bind_options,
+            [options(Mode::ZeroCopy, false)]
+        );
         let note = at(mtu + 1).unwrap_err().unwrap();
         assert!(note.starts_with("eth2: "), "{note}");
         assert!(note.contains(&format!("MTU of {mtu}")), "{note}");
@@ -76,8 +79,8 @@ fn auto_takes_zero_copy_up_to_each_drivers_limit() {
 fn jumbo_frames_in_zero_copy_need_every_card_to_take_several_buffers() {
     let beside = |other| plan(Engine::Auto, &[("ice", 9000, 1), (other, 1500, 1)]);
     let both = beside("ice").unwrap();
-    assert_eq!(both.forms, [form(Mode::ZeroCopy, true)]);
-    assert_eq!(both.longest_multi_buffer(both.forms[0]), 8 * 3072);
+    assert_eq!(both.bind_options, [options(Mode::ZeroCopy, true)]);
+    assert_eq!(both.longest_multi_buffer(both.bind_options[0]), 8 * 3072);
     for other in ["i40e", "ixgbe"] {
         let note = beside(other).unwrap_err().unwrap();
         assert!(
@@ -92,10 +95,10 @@ fn only_a_stated_engine_dares_what_is_doubtful() {
     for card in [("gve", 1500, 1), ("newcomer", 1500, 1), ("ice", 1500, 129)] {
         let note = plan(Engine::Auto, &[card]).unwrap_err().unwrap();
         assert!(note.starts_with("eth1: "), "{note}");
-        let forms = plan(Engine::Afxdp, &[card]).unwrap().forms;
+        let bind_options = plan(Engine::Afxdp, &[card]).unwrap().bind_options;
         assert_eq!(
-            forms,
-            [Mode::ZeroCopy, Mode::Copy].map(|it| form(it, false))
+            bind_options,
+            [Mode::ZeroCopy, Mode::Copy].map(|it| options(it, false))
         );
     }
     let note = plan(Engine::Auto, &[("ice", 1500, 1), ("veth", 1500, 1)]).unwrap_err();
@@ -104,16 +107,16 @@ fn only_a_stated_engine_dares_what_is_doubtful() {
 
 #[test]
 fn a_stated_engine_copies_where_zero_copy_is_unsafe() {
-    let forms = |card| plan(Engine::Afxdp, &[card]).unwrap().forms;
-    let copy = |multi_buffer| form(Mode::Copy, multi_buffer);
-    assert_eq!(forms(("igb", 3000, 1)), [copy(true), copy(false)]);
-    assert_eq!(forms(("virtio_net", 9000, 1)), [copy(true)]);
+    let bind_options = |card| plan(Engine::Afxdp, &[card]).unwrap().bind_options;
+    let copy = |multi_buffer| options(Mode::Copy, multi_buffer);
+    assert_eq!(bind_options(("igb", 3000, 1)), [copy(true), copy(false)]);
+    assert_eq!(bind_options(("virtio_net", 9000, 1)), [copy(true)]);
 }
 
 #[test]
 fn a_card_with_a_deep_ring_still_leaves_frames_for_the_backlog() {
     let plan = plan(Engine::Auto, &[("ice", 1500, 1)]).unwrap();
-    let binding = plan.lanes(plan.forms[0]).unwrap()[0].sockets[0].1;
+    let binding = plan.lanes(plan.bind_options[0]).unwrap()[0].sockets[0].1;
     assert!(binding.rx_frames() > 4096 + 2048);
 }
 
@@ -121,7 +124,7 @@ fn a_card_with_a_deep_ring_still_leaves_frames_for_the_backlog() {
 fn the_kernels_memory_does_not_grow_with_the_square_of_the_queues() {
     let lanes = |other| {
         let plan = plan(Engine::Auto, &[("ice", 1500, 64), ("ice", 1500, other)]).unwrap();
-        plan.lanes(plan.forms[0])
+        plan.lanes(plan.bind_options[0])
     };
     assert!(lanes(64).unwrap().iter().all(|it| it.sockets.len() == 2));
     let refusal = lanes(1).err().unwrap().to_string();

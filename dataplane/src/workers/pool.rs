@@ -11,74 +11,74 @@ use forward::layout::{Port, PortSettings};
 use super::cpus::pin_to;
 use super::lane::Lane;
 use super::plan::{Plan, served_queues};
-use super::shared::Commons;
+use super::shared::SharedState;
 use super::stop::Stop;
-use super::worker::{Gauges, Worker};
+use super::worker::{Health, Worker};
 use crate::error::Error;
 use crate::status::WorkerStatus;
 use crate::threads;
-use crate::xsk::Form;
+use crate::xsk::BindOptions;
 
-/// Checks in a row, about a second apart, that may find a worker without a new beat.
-const MISSED_BEATS: u32 = 5;
+/// Checks in a row, about a second apart, that may find a worker without a new heartbeat.
+const MISSED_HEARTBEATS: u32 = 5;
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a frame that the program has decided to send to a socket to arrive there.
 const IN_FLIGHT: Duration = Duration::from_millis(2);
 
-struct Member {
+struct WorkerThread {
     /// Gives its lanes back when it ends.
     thread: JoinHandle<Vec<Lane>>,
     status: WorkerStatus,
-    gauges: Arc<CachePadded<Gauges>>,
-    last_beat: u64,
-    missed_beats: u32,
+    health: Arc<CachePadded<Health>>,
+    last_heartbeat: u64,
+    missed_heartbeats: u32,
 }
 
-pub struct Crew {
+pub struct WorkerPool {
     pub plan: Plan,
-    pub form: Form,
-    commons: Arc<Commons>,
+    pub options: BindOptions,
+    shared: Arc<SharedState>,
     stop: Arc<Stop>,
-    members: Vec<Member>,
+    workers: Vec<WorkerThread>,
 }
 
-impl Crew {
+impl WorkerPool {
     /// Takes the lanes, which must be the plan's.
     pub fn start(
-        commons: &Arc<Commons>,
+        shared: &Arc<SharedState>,
         plan: &Plan,
-        form: Form,
+        options: BindOptions,
         lanes: &mut Vec<Lane>,
     ) -> Result<Self, Error> {
-        let mut crew = Self {
+        let mut pool = Self {
             plan: plan.clone(),
-            form,
-            commons: commons.clone(),
+            options,
+            shared: shared.clone(),
             stop: Arc::new(Stop::new()?),
-            members: Vec::new(),
+            workers: Vec::new(),
         };
         for number in 0..plan.cpus.len() {
             let own = lanes.extract_if(.., |lane| plan.worker_of(lane.number) == number);
-            if let Err(error) = crew.add_worker(number, own.collect()) {
-                crew.stop()?;
+            if let Err(error) = pool.add_worker(number, own.collect()) {
+                pool.stop()?;
                 return Err(error);
             }
         }
-        crew.steer(true);
-        Ok(crew)
+        pool.steer(true);
+        Ok(pool)
     }
 
     fn add_worker(&mut self, number: usize, mut lanes: Vec<Lane>) -> Result<(), Error> {
-        let (commons, plan, stop) = (self.commons.clone(), self.plan.clone(), self.stop.clone());
+        let (shared, plan, stop) = (self.shared.clone(), self.plan.clone(), self.stop.clone());
         let cpu = plan.cpus[number];
         let status = describe(&plan, cpu, &lanes);
-        let gauges = Arc::<CachePadded<Gauges>>::default();
+        let health = Arc::<CachePadded<Health>>::default();
         let (report, outcome) = crossbeam_channel::bounded(1);
         let work = {
-            let gauges = gauges.clone();
+            let health = health.clone();
             move || {
                 match pin_to(cpu)
-                    .and_then(|()| Worker::new(&commons, &gauges, &stop, &plan, &mut lanes))
+                    .and_then(|()| Worker::new(&shared, &health, &stop, &plan, &mut lanes))
                 {
                     Ok(worker) => {
                         let _nobody_waits = report.send(Ok(()));
@@ -89,12 +89,12 @@ impl Crew {
                 lanes
             }
         };
-        self.members.push(Member {
+        self.workers.push(WorkerThread {
             thread: threads::spawn(&format!("rw-worker-{number}"), work)?,
             status,
-            gauges,
-            last_beat: 0,
-            missed_beats: 0,
+            health,
+            last_heartbeat: 0,
+            missed_heartbeats: 0,
         });
         outcome.recv().unwrap_or(Err(Error::WorkerHung(cpu)))
     }
@@ -102,7 +102,7 @@ impl Crew {
     /// Tells the program whether to send frames to the workers.
     pub fn steer(&self, to_workers: bool) {
         for port in &self.plan.ports {
-            let entry = &self.commons.maps.ports()[port.slot as usize];
+            let entry = &self.shared.maps.ports()[port.slot as usize];
             let settings = entry.get(Port::SETTINGS);
             if settings.ifindex == port.ifindex {
                 let worker_queues = if to_workers {
@@ -128,48 +128,48 @@ impl Crew {
         self.stop.set();
         let deadline = Instant::now() + STOP_TIMEOUT;
         let mut lanes = Vec::new();
-        for member in self.members {
-            while !member.thread.is_finished() {
+        for worker in self.workers {
+            while !worker.thread.is_finished() {
                 if Instant::now() > deadline {
-                    return Err(Error::WorkerHung(member.status.cpu));
+                    return Err(Error::WorkerHung(worker.status.cpu));
                 }
                 std::thread::sleep(Duration::from_millis(1));
             }
-            lanes.extend(member.thread.join().unwrap_or_default());
+            lanes.extend(worker.thread.join().unwrap_or_default());
         }
         Ok(lanes)
     }
 
     /// Counts checks and not seconds, so that a process that was stopped as a whole does not blame its workers.
-    pub fn check_beats(&mut self) -> Result<(), Error> {
-        for member in &mut self.members {
-            let beat = member.gauges.beats.load(Ordering::Relaxed);
-            member.missed_beats = if beat == member.last_beat {
-                member.missed_beats + 1
+    pub fn check_heartbeats(&mut self) -> Result<(), Error> {
+        for worker in &mut self.workers {
+            let heartbeat = worker.health.heartbeats.load(Ordering::Relaxed);
+            worker.missed_heartbeats = if heartbeat == worker.last_heartbeat {
+                worker.missed_heartbeats + 1
             } else {
                 0
             };
-            member.last_beat = beat;
-            if member.missed_beats >= MISSED_BEATS {
-                return Err(Error::WorkerHung(member.status.cpu));
+            worker.last_heartbeat = heartbeat;
+            if worker.missed_heartbeats >= MISSED_HEARTBEATS {
+                return Err(Error::WorkerHung(worker.status.cpu));
             }
         }
         Ok(())
     }
 
     /// False once a worker has ended or has lost a socket.
-    pub fn is_whole(&self) -> bool {
-        self.members.iter().all(|member| {
-            !member.thread.is_finished() && !member.gauges.lost_a_socket.load(Ordering::Relaxed)
+    pub fn is_healthy(&self) -> bool {
+        self.workers.iter().all(|worker| {
+            !worker.thread.is_finished() && !worker.health.lost_a_socket.load(Ordering::Relaxed)
         })
     }
 
     pub fn statuses(&self) -> Vec<WorkerStatus> {
-        let status = |member: &Member| WorkerStatus {
-            frames_leaked: member.gauges.frames_leaked.load(Ordering::Relaxed),
-            ..member.status.clone()
+        let status = |worker: &WorkerThread| WorkerStatus {
+            frames_leaked: worker.health.frames_leaked.load(Ordering::Relaxed),
+            ..worker.status.clone()
         };
-        self.members.iter().map(status).collect()
+        self.workers.iter().map(status).collect()
     }
 }
 

@@ -45,11 +45,11 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
     let taken = |(protocol, table, port, needed): (&str, &str, u16, bool)| {
         let owner = |socket: &PathBuf| neighbors.iter().find(|process| process.holds(socket));
         let sockets = sockets_on(table, port).into_iter().filter(|_| needed);
-        let rival = sockets
+        let conflict = sockets
             .map(|socket| owner(&socket))
             .find(|owner| own.is_none() || owner.map(|it| it.pid) != own)?;
         let message = |who: &str| format!("{who} has UDP port {port}, which {protocol} needs");
-        Some(match rival {
+        Some(match conflict {
             Some(Process { pid, name }) => CHECK.problem(
                 message(&format!("{name} (pid {pid})")),
                 format!("switch {protocol} off there, or stop it: kill {pid}"),

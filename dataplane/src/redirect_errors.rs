@@ -13,7 +13,7 @@ use crate::program::Program;
 use crate::sys::options::netns_cookie;
 
 /// Each program with its tracepoint, and the pin that keeps it there for as long as the maps stay.
-const WATCHERS: [(&str, &str, &str); 2] = [
+const TRACEPOINTS: [(&str, &str, &str); 2] = [
     ("ripwire_refused", "xdp_devmap_xmit", "rw_watch_refused"),
     ("ripwire_unsent", "xdp_redirect_err", "rw_watch_unsent"),
 ];
@@ -24,12 +24,12 @@ pub fn watch(program: &mut Program, maps: &Maps) -> Result<(), Error> {
     state.set(State::KERNEL_OFFSETS, offsets);
     let cookie = netns_cookie().doing("identify the network namespace")?;
     state.set(State::NETNS_COOKIE, cookie);
-    for (name, tracepoint, pin) in WATCHERS {
+    for (name, tracepoint, pin) in TRACEPOINTS {
         let action = format!("attach to the tracepoint {tracepoint}");
-        let watcher = program.watcher(name)?;
-        let link = (watcher.load())
-            .and_then(|()| watcher.attach(tracepoint))
-            .and_then(|id| watcher.take_link(id));
+        let counter = program.tracepoint_program(name)?;
+        let link = (counter.load())
+            .and_then(|()| counter.attach(tracepoint))
+            .and_then(|id| counter.take_link(id));
         let link = FdLink::from(link.map_err(from_aya).doing(&action)?);
         let path = maps.pins().map(pin);
         pins::remove(&path)?;
