@@ -12,6 +12,7 @@ mod jumbo;
 mod kernel_routes;
 mod laboratory;
 mod lifecycle;
+mod lockdown;
 mod neighbor_entries;
 mod peer_drivers;
 mod ports;
