@@ -5,6 +5,7 @@
 
 mod api;
 mod btf;
+mod detach;
 pub mod drivers;
 mod error;
 mod maps;
@@ -13,27 +14,31 @@ mod ports;
 mod preflight;
 mod process;
 mod program;
-mod refusals;
+mod redirect_errors;
 mod settings;
 mod status;
+mod status_cache;
 mod store;
 #[allow(unsafe_code)]
 mod sys;
+mod threads;
 mod trace;
+mod tracer;
 mod workers;
 #[allow(unsafe_code)]
 pub mod xsk;
 
 pub use api::{Client, Trace};
+pub use detach::detach;
 pub use error::Error;
 pub use maps::{MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
-pub use pins::{bpffs_to_mount, detach, mount_bpffs};
-pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, unfit};
+pub use pins::{bpffs_to_mount, mount_bpffs};
+pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};
 pub use preflight::{is_attached, preflight};
 pub use process::run;
-pub use program::sees_hidden_tags;
+pub use program::{PeerReader, TrialLoad};
 pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
 pub use trace::{TraceEvent, TraceFilter};
-pub use workers::{batch, foresee};
+pub use workers::{batch, predict_mode};

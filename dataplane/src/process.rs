@@ -1,8 +1,7 @@
 //! The dataplane process's main thread. Small threads wait for signals, link changes and requests, and pass them here.
 
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded, select, tick};
@@ -17,51 +16,27 @@ use crate::error::{Doing, Error};
 use crate::pins::{Mark, Pins};
 use crate::ports::{Changes, Ports};
 use crate::program::{self, Loaded, Program};
-use crate::trace::Tracer;
+use crate::status_cache::StatusCache;
+use crate::threads::spawn;
+use crate::tracer::Tracer;
 use crate::workers::{self, Workers};
 use crate::xsk::Mode;
-use crate::{Engine, Maps, Settings, SocketStore, Status, refusals};
+use crate::{Engine, Maps, Settings, SocketStore, Status, redirect_errors};
 
 /// Some changes, such as a card's number of queues, come without a message.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// How long the ports and workers may take to change. Resetting many queues of a real card is slow.
-const LONGEST_CHANGE: Duration = Duration::from_secs(60);
 /// How long a request for the status waits for the main thread before it settles for the last one.
-const STATUS_PATIENCE: Duration = Duration::from_millis(500);
+const STATUS_TIMEOUT: Duration = Duration::from_millis(500);
 
 type Call = (Command, Sender<Reply>);
-
-/// The status from before the change that the main thread is making, so that the process answers meanwhile.
-#[derive(Default)]
-struct Meanwhile(Mutex<Option<(Status, Instant)>>);
-
-impl Meanwhile {
-    fn set(&self, status: Option<Status>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) =
-            status.map(|status| (status, Instant::now()));
-    }
-
-    fn pause_workers(&self) {
-        if let Some((status, _)) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
-            (status.engine, status.zero_copy) = (Engine::Xdp, false);
-            status.engine_note = Some("the workers pause while their sockets change".to_owned());
-            status.workers.clear();
-        }
-    }
-
-    fn get(&self) -> Option<Status> {
-        let (status, since) = self.0.lock().ok()?.clone()?;
-        (since.elapsed() < LONGEST_CHANGE).then_some(status)
-    }
-}
 
 /// Runs until SIGTERM, SIGINT or SIGUSR1. The program stays attached and goes on forwarding: see [`crate::detach`].
 ///
 /// With a `store`, which the parent holds too, the AF_XDP sockets stay bound for the next process.
 pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> {
     let stop = stop_signals()?;
-    let keeper = store.as_ref().map(|_| getppid());
+    let supervisor = store.as_ref().map(|_| getppid());
     allow_many_files();
     let pins = Pins::new(&settings.pin_dir);
     let _claim = pins.create_and_lock()?;
@@ -84,8 +59,8 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
         settings,
         program,
         maps,
-        watches_refusals: false,
-        meanwhile: Arc::default(),
+        counts_redirect_errors: false,
+        status_cache: Arc::default(),
     };
     dataplane.reconcile()?;
 
@@ -94,12 +69,12 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
     let calls = accept_calls(
         listener.doing(format_args!("listen on {}", socket.display()))?,
         tracer,
-        dataplane.meanwhile.clone(),
+        dataplane.status_cache.clone(),
     )?;
     let served = dataplane.serve(&stop, &changes, &calls);
     let _may_be_gone = std::fs::remove_file(&socket);
     served.and_then(|()| dataplane.workers.stop())?;
-    if keeper != Some(getppid()) {
+    if supervisor != Some(getppid()) {
         dataplane.workers.close_sockets(&mut dataplane.ports);
     }
     Ok(())
@@ -118,8 +93,8 @@ struct Dataplane {
     maps: Arc<Maps>,
     ports: Ports,
     workers: Workers,
-    watches_refusals: bool,
-    meanwhile: Arc<Meanwhile>,
+    counts_redirect_errors: bool,
+    status_cache: Arc<StatusCache>,
 }
 
 impl Dataplane {
@@ -136,7 +111,7 @@ impl Dataplane {
                 recv(changes) -> _ => self.reconcile()?,
                 recv(checks) -> _ => {
                     self.reconcile()?;
-                    self.workers.check_beats()?;
+                    self.workers.check_heartbeats()?;
                 }
                 recv(calls) -> call => if let Ok((command, reply)) = call {
                     let _client_has_gone = reply.send(self.answer(command)?);
@@ -146,20 +121,20 @@ impl Dataplane {
     }
 
     fn reconcile(&mut self) -> Result<(), Error> {
-        self.meanwhile.set(Some(self.status()));
+        self.status_cache.begin_change(self.status());
         self.ports.reconcile(&self.settings, &mut self.program)?;
         (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program, || {
-            self.meanwhile.pause_workers()
+            self.status_cache.note_workers_paused()
         })?;
-        if !self.watches_refusals && !self.ports.native.is_empty() {
-            self.watches_refusals = true;
-            if let Err(error) = refusals::watch(&mut self.program, &self.maps) {
+        if !self.counts_redirect_errors && !self.ports.native.is_empty() {
+            self.counts_redirect_errors = true;
+            if let Err(error) = redirect_errors::watch(&mut self.program, &self.maps) {
                 warn!(
                     "redirects that a driver refuses will not be counted as egress_full: {error}"
                 );
             }
         }
-        self.meanwhile.set(None);
+        self.status_cache.end_change();
         Ok(())
     }
 
@@ -228,16 +203,6 @@ impl Dataplane {
     }
 }
 
-pub(crate) fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<JoinHandle<T>, Error> {
-    std::thread::Builder::new()
-        .name(name.to_owned())
-        .spawn(work)
-        .doing("start a thread")
-}
-
 fn stop_signals() -> Result<Receiver<()>, Error> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGUSR1]).doing("handle signals")?;
     let (sender, receiver) = bounded(1);
@@ -263,14 +228,15 @@ fn link_changes() -> Result<Receiver<()>, Error> {
 fn accept_calls(
     listener: UnixListener,
     tracer: Arc<Tracer>,
-    meanwhile: Arc<Meanwhile>,
+    status_cache: Arc<StatusCache>,
 ) -> Result<Receiver<Call>, Error> {
     let (calls, receiver) = bounded(0);
     spawn("rw-api", move || {
         for stream in listener.incoming().flatten() {
-            let (calls, tracer, meanwhile) = (calls.clone(), tracer.clone(), meanwhile.clone());
+            let (calls, tracer, status_cache) =
+                (calls.clone(), tracer.clone(), status_cache.clone());
             let _the_client_sees_a_closed_socket = spawn("rw-client", move || {
-                drop(serve_client(stream, &calls, &tracer, &meanwhile))
+                drop(serve_client(stream, &calls, &tracer, &status_cache))
             });
         }
     })?;
@@ -281,7 +247,7 @@ fn serve_client(
     stream: UnixStream,
     calls: &Sender<Call>,
     tracer: &Tracer,
-    meanwhile: &Meanwhile,
+    status_cache: &StatusCache,
 ) -> std::io::Result<()> {
     let mut client = Connection::new(stream, api::TIMEOUT)?;
     match client.receive()? {
@@ -289,9 +255,9 @@ fn serve_client(
         Request::Command(command) => {
             let (reply, answer) = bounded(1);
             let (mut call, asked) = ((command, reply), Instant::now());
-            while let Err(busy) = calls.send_timeout(call, STATUS_PATIENCE) {
+            while let Err(busy) = calls.send_timeout(call, STATUS_TIMEOUT) {
                 call = busy.into_inner();
-                if let (Command::Status, Some(status)) = (&call.0, meanwhile.get()) {
+                if let (Command::Status, Some(status)) = (&call.0, status_cache.get()) {
                     return client.send(&Reply::Status(status));
                 }
                 if asked.elapsed() > api::TIMEOUT {
