@@ -106,7 +106,7 @@ pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,
     /// Where the kernel sends the prefix's traffic. An unspecified address stands for whoever is
-    /// at the far end of a point-to-point link.
+    /// at the far end of a point-to-point link. A gateway's other addresses may follow.
     pub gateways: Vec<NextHop>,
     /// The kernel prefers RIP's route, so this one serves only while no neighbour offers any.
     pub floating: bool,

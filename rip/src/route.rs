@@ -52,6 +52,8 @@ pub struct Offer {
     pub in_use: bool,
     /// It may lead back through this router, so it is not taken until it has been repeated.
     pub suspect: bool,
+    /// Its sender may be summarising the prefix, as this router does.
+    pub is_summary: bool,
     /// It is this router's floating route or summary, which comes back with that metric.
     pub echo: Option<Metric>,
 }
@@ -143,6 +145,14 @@ impl Route {
         let rise = self.metric.get().saturating_sub(own.get());
         let follows = old.advertised > own && new.advertised == old.advertised.plus(rise);
         (old.in_use && recent && follows).then_some(old.advertised)
+    }
+
+    /// The gateways of a kernel route that beats RIP's own route to the prefix.
+    pub fn static_gateways(&self) -> &[NextHop] {
+        match &self.import {
+            Some(import) if !import.route.floating => &import.route.gateways,
+            _ => &[],
+        }
     }
 
     /// Whether a floating route is in use, for want of an offer.

@@ -68,6 +68,8 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         let found = warnings::of_interface(&interface.rip, interface.states_ripng);
         settings.warnings.extend(found);
         (settings.warnings).extend(warnings::of_split_horizon(&interface.rip));
+        let summaries = interface.rip.summaries.iter().map(|it| it.trunc());
+        settings.kernel.originated.extend(summaries);
         settings.speaker.rip.interfaces.push(interface.rip);
     }
     settings.warnings.extend(warnings::of_count(&names));

@@ -4,14 +4,18 @@ use std::net::IpAddr;
 
 use anyhow::ensure;
 use lab::Family::{self, V4, V6};
-use lab::{Daemon, IpNet, Node, Result, wait_until};
+use lab::{Daemon, IpNet, Node, Peer, PeerConfig, Result, Switch, join, wait_until};
 
-use super::star::{Star, net, stub, wait_for_gateways, wait_for_metric};
+use super::star::{
+    Star, config, net, next_hop, router_with_stub, stub, wait_for_gateways, wait_for_metric,
+};
 use super::with_both_peers;
-use crate::support::require;
+use crate::support::{new_lab, require, start};
 
 with_both_peers!(
     a_site_that_announces_a_whole_summary_stays_reachable,
+    a_site_stays_reachable_where_it_is_told_the_summary_too,
+    a_static_route_upstream_turns_a_summary_into_its_components,
     a_static_route_is_not_offered_to_its_gateway,
     a_floating_static_route_stands_in_for_rips,
 );
@@ -54,6 +58,99 @@ fn a_site_that_announces_a_whole_summary_stays_reachable(daemon: Daemon) -> Resu
         assert_eq!(star.hub.route(summary)?, Some(before?));
     }
     Ok(())
+}
+
+fn a_site_stays_reachable_where_it_is_told_the_summary_too(daemon: Daemon) -> Result<()> {
+    let star = Star::new(2)?;
+    let summaries = ["10.1.0.0/16", "fd17::/32"].map(net);
+    star.announce(0, ["10.1.255.1/32", "fd17::1/128"].map(net))?;
+    let _ripwire = star.start("", &["summaries = ['10.1.0.0/16', 'fd17::/32']"; 2])?;
+    let upstream = star.peer(daemon, 2)?;
+    for summary in summaries {
+        upstream.wait_for_route(summary)?;
+    }
+
+    star.announce(1, summaries)?;
+    let _site = star.peer(daemon, 1)?;
+
+    for (family, summary) in Family::BOTH.into_iter().zip(summaries) {
+        let site = next_hop(star.spoke(1), "eth0", V4.address(1, 2), family)?;
+        wait_for_gateways(&star.hub, summary, &[site])?;
+    }
+    Ok(())
+}
+
+fn a_static_route_upstream_turns_a_summary_into_its_components(daemon: Daemon) -> Result<()> {
+    let star = Star::new(1)?;
+    let port = "summaries = ['192.168.0.0/16', 'fd01::/16']";
+    let _ripwire = star.start("redistribute = ['connected']", &[port])?;
+    let upstream = star.peer(daemon, 1)?;
+    for (family, summary) in [(V4, "192.168.0.0/16"), (V6, "fd01::/16")] {
+        upstream.wait_for_route(summary)?;
+
+        let route = format!("{summary} via {}", family.address(1, 2));
+        star.hub.exec(&format!("ip route add {route}"))?;
+        upstream.wait_for_route(stub(family, 0))?;
+        upstream.wait_for_withdrawal(summary)?;
+
+        star.hub.exec(&format!("ip route delete {route}"))?;
+        upstream.wait_for_route(summary)?;
+        upstream.wait_for_withdrawal(stub(family, 0))?;
+    }
+    Ok(())
+}
+
+/// The gateway is BIRD, which takes the sender for the next hop of a route that names BIRD itself.
+/// Each static route names an address of it that it does not speak from.
+fn gateway_on_a_shared_link_never_gets_its_route(speaks: bool) -> Result<()> {
+    let lab = new_lab()?;
+    let switch = Switch::new(&lab, 1)?;
+    let (router, gateway) = (lab.router("router")?, lab.router("gateway")?);
+    // Its stub gives it something to say.
+    let other = router_with_stub(&lab, 2)?;
+    for (host, node) in [(1, &router), (2, &other), (4, &gateway)] {
+        switch.plug(host, (node, "eth0"))?;
+    }
+    let far = lab.router("far")?;
+    join(2, (&router, "eth1"), (&far, "eth0"))?;
+    gateway.exec(&format!("ip address add {}/24 dev eth0", V4.address(1, 3)))?;
+    // BIRD speaks from the first IPv4 address, and from the newest link-local one. Those sort
+    // last, so the withdrawal that is sent to the named address cannot hide a wrong offer.
+    let link_local = gateway.port("eth0")?.wait_for_link_local()?.into();
+    gateway.exec("ip address add fe80::ffff:ffff:ffff:4/64 dev eth0 nodad")?;
+    let mut listener = PeerConfig::on(&["eth0"]);
+    if !speaks {
+        (listener.rip_interface, listener.ripng_interface) = ("passive;".into(), "passive;".into());
+    }
+    let listener = Peer::start(Daemon::Bird, &gateway, &listener)?;
+    let peer = Peer::start(Daemon::Bird, &other, &PeerConfig::on(&["eth0"]))?;
+    let _ripwire = start(&router, &config("update_interval = '1s'", [("eth0", "")]))?;
+
+    for (family, address) in [(V4, V4.address(1, 3)), (V6, link_local)] {
+        let (prefix, beyond) = (family.network(50), family.address(2, 2));
+        router.add_route(prefix, beyond)?;
+        listener.wait_for_route(prefix)?;
+
+        router.exec(&format!("ip route replace {prefix} via {address} dev eth0"))?;
+
+        wait_until("the other router has the gateway as its next hop", || {
+            Ok(peer.wait_for_route(prefix)?.next_hop == address)
+        })?;
+        listener.wait_for_withdrawal(prefix)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_gateway_that_only_listens_never_gets_its_route() -> Result<()> {
+    require!("birdc", "ip");
+    gateway_on_a_shared_link_never_gets_its_route(false)
+}
+
+#[test]
+fn a_gateway_that_speaks_from_another_address_never_gets_its_route() -> Result<()> {
+    require!("birdc", "ip");
+    gateway_on_a_shared_link_never_gets_its_route(true)
 }
 
 #[test]

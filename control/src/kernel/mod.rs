@@ -4,6 +4,7 @@
 //! (`redistribute`), to the `installer` of RIP's routes, and to the fast path. RIP's routes reach
 //! the fast path like anyone's, by way of the kernel.
 
+mod aliases;
 mod handle;
 mod installer;
 mod listing;

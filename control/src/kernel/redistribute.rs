@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::aliases::Aliases;
 use super::installer::Installer;
 use super::preference::{Preference, beats, is_alive, is_unstated, is_usable};
 use super::{Changes, Gateway, Redistributed, Settings};
@@ -20,6 +21,7 @@ pub struct Redistributor {
     protocols: Vec<Protocol>,
     originated: BTreeSet<IpNet>,
     preference: Preference,
+    aliases: Aliases,
     listener: Option<UnboundedSender<Changes<Redistributed>>>,
     told: JointPrefixMap<IpNet, Redistributed>,
     /// Prefixes that RIP has gained or lost since the last look.
@@ -55,11 +57,13 @@ impl Redistributor {
 
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes, installer: &Installer) {
         self.review_all |= changes.interfaces || changes.objects || !state.is_complete();
+        self.review_all |= self.aliases.observe(state, &changes.neighbors);
         if self.listener.is_none() || !state.is_complete() {
             return;
         }
         let mut prefixes = Vec::from_iter(mem::take(&mut self.pending));
         if mem::take(&mut self.review_all) {
+            self.aliases.forget_gateways();
             prefixes.extend(self.told.keys());
             prefixes.extend(self.originated.iter().copied().chain(installer.contested()));
             for table in &state.tables.0 {
@@ -97,7 +101,12 @@ impl Redistributor {
         }
     }
 
-    fn best(&self, state: &State, prefix: IpNet, installer: &Installer) -> Option<Redistributed> {
+    fn best(
+        &mut self,
+        state: &State,
+        prefix: IpNet,
+        installer: &Installer,
+    ) -> Option<Redistributed> {
         let routes = state.table_of(&prefix).routes(&prefix).iter();
         let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
         let first = others.clone().next()?;
@@ -113,6 +122,9 @@ impl Redistributor {
             let hops = state.next_hops(route);
             let hops = hops.iter().filter(|_| route.kind == libc::RTN_UNICAST);
             gateways.extend(hops.filter_map(|hop| gateway(state, prefix, hop)));
+        }
+        for named in gateways.clone() {
+            gateways.extend(self.aliases.of(named));
         }
         let attracts = self.originated.contains(&prefix) || (installer.wants(&prefix) && !floating);
         (chosen.is_some() || (attracts && !gateways.is_empty())).then(|| Redistributed {

@@ -13,6 +13,6 @@ pub struct Settings {
     pub metric: Option<u32>,
     /// The protocols whose routes are offered to RIP.
     pub redistribute: Vec<Protocol>,
-    /// The prefixes that RIP announces whatever the kernel holds.
+    /// The prefixes that RIP may announce whatever the kernel holds: `routes` and `summaries`.
     pub originated: Vec<IpNet>,
 }

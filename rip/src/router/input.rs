@@ -173,7 +173,8 @@ impl Router {
             }
         }
         for entry in packet.entries(Some(site.network)) {
-            if let Err(reason) = entry.and_then(|it| self.learn_entry(id, site, from.address, it)) {
+            let learn = |entry| self.learn_entry(id, site, from.address, packet.format, entry);
+            if let Err(reason) = entry.and_then(learn) {
                 self.ignore(from, reason);
             }
         }
@@ -185,6 +186,7 @@ impl Router {
         segment: SegmentId,
         site: &Site,
         neighbor: IpAddr,
+        format: Format,
         entry: Entry,
     ) -> Result<(), Reason> {
         let next_hop = entry.next_hop.filter(|&it| is_host_of(site.network, it));
@@ -201,6 +203,8 @@ impl Router {
             standing: site.config.demand_circuit,
             in_use: false,
             suspect: false,
+            // Version 1 has no next hop, and so no way to mark a summary.
+            is_summary: format == Format::V1 || next_hop == Some(neighbor),
             echo: None,
         };
         let route = self.table.get(&entry.prefix);

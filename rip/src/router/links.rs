@@ -72,7 +72,9 @@ impl Router {
         let Some(config) = config.filter(|config| link.up && !config.passive) else {
             return Vec::new();
         };
-        let config = Arc::new(config.clone());
+        let mut config = config.clone();
+        (config.summaries).retain(|summary| !self.is_suspended(summary.trunc(), link.index));
+        let config = Arc::new(config);
         let mut sites: Vec<Site> = Vec::new();
         let places = link.addresses.iter().flat_map(|&address| {
             let networks = networks_of(&config, link, address);

@@ -51,6 +51,8 @@ pub struct Router {
     connected: BTreeMap<IpNet, (Local, u32)>,
     statics: BTreeMap<IpNet, Local>,
     summaries: BTreeMap<IpNet, Components>,
+    /// Summaries whose prefix has gained, lost or changed a static route since the last look.
+    rerouted_summaries: BTreeSet<IpNet>,
     /// The links that an imported route has led to.
     gateway_links: BTreeSet<u32>,
     /// How many routes are this router's own, and so not subject to the limit.
@@ -90,6 +92,7 @@ impl Router {
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),
             summaries: BTreeMap::new(),
+            rerouted_summaries: BTreeSet::new(),
             gateway_links: BTreeSet::new(),
             own_routes: 0,
             offers: 0,
@@ -173,6 +176,7 @@ impl Router {
             let expires = Tick::NEVER;
             let import = route.map(|route| Box::new(Import { route, expires }));
             self.update(prefix, |route, _| route.import = import);
+            self.follow_rerouted_summaries();
         }
     }
 
@@ -223,6 +227,7 @@ impl Router {
             self.set_drain(Drain::Drained);
         }
         self.run_sweep();
+        self.follow_rerouted_summaries();
         self.run_searches();
         self.ask_for_refused();
     }

@@ -106,11 +106,14 @@ impl Router {
         let bytes = put(put(MAGIC.to_vec(), &self.preamble(now)), &header);
         self.table.iter().fold(bytes, |bytes, (&prefix, route)| {
             let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
+            let is_summary = route.origin == Origin::Summary;
+            // Behind a discard route, a floating route changes nothing.
+            let import = (route.import.as_ref()).filter(|it| !(is_summary && it.route.floating));
             let saved = SavedRoute {
                 prefix,
                 tag: route.tag,
-                is_summary: route.origin == Origin::Summary,
-                import: route.import.as_ref().map(|import| SavedImport {
+                is_summary,
+                import: import.map(|import| SavedImport {
                     source: import.route.source.clone(),
                     gateway: import.route.gateways.first().copied(),
                 }),
@@ -195,6 +198,7 @@ impl Router {
         for route in routes(rest).flatten() {
             self.restore_route(route);
         }
+        self.follow_rerouted_summaries();
         Ok(())
     }
 
@@ -216,10 +220,10 @@ impl Router {
 
     fn restore_route(&mut self, saved: SavedRoute) {
         let (now, prefix) = (self.now, saved.prefix.trunc());
-        if !is_routable(prefix) || saved.is_summary {
+        if !is_routable(prefix) || (saved.is_summary && saved.import.is_none()) {
             return;
         }
-        let offers = saved.offers.iter();
+        let offers = saved.offers.iter().filter(|_| !saved.is_summary);
         let offers: Vec<_> = offers
             .filter_map(|it| self.restore_offer(prefix, it))
             .collect();
@@ -229,6 +233,7 @@ impl Router {
         self.table.entry(prefix).or_insert(lost);
         let expires = now + IMPORT_GRACE;
         let import = saved.import.map(|SavedImport { source, gateway }| {
+            self.gateway_links.extend(gateway.map(|it| it.interface));
             let was_learned = offers.iter().any(|offer| offer.in_use);
             let route = Imported {
                 floating: was_learned && redistributed(&self.config, &source).is_some(),
@@ -262,6 +267,8 @@ impl Router {
             standing: saved.standing,
             in_use: saved.in_use,
             suspect: saved.suspect,
+            // This is not saved, and the neighbour's next update tells.
+            is_summary: !saved.in_use,
             echo: None,
         })
     }

@@ -7,17 +7,16 @@ use ipnet::IpNet;
 
 use super::Router;
 use super::table::{Segments, differences};
+use crate::Metric;
 use crate::family::{inside, is_routable};
 use crate::route::{Choice, Local, Origin, Route};
-use crate::{Metric, NextHop};
+use crate::segment::Content;
 
 /// The reachable routes inside a summary.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Components {
     /// How many of them have each metric.
     metrics: BTreeMap<Metric, usize>,
-    /// How many of them lead to each next hop.
-    ways: BTreeMap<NextHop, usize>,
 }
 
 impl Components {
@@ -28,27 +27,18 @@ impl Components {
     fn add(&mut self, choice: &Choice) {
         if choice.is_component() {
             *self.metrics.entry(choice.metric).or_default() += 1;
-            for way in choice.next_hops() {
-                *self.ways.entry(way).or_default() += 1;
-            }
         }
     }
 
     /// Returns whether that bears on the summary's own route.
     fn replace(&mut self, before: &Choice, after: &Choice) -> bool {
-        let outline = |it: &Self| (it.best_metric(), it.ways.len());
-        let old = outline(self);
+        let old = self.best_metric();
         self.add(after);
-        let between = outline(self);
         if before.is_component() {
             (self.metrics.entry(before.metric)).and_modify(|routes| *routes -= 1);
             self.metrics.retain(|_, routes| *routes > 0);
-            for way in before.next_hops() {
-                self.ways.entry(way).and_modify(|routes| *routes -= 1);
-            }
-            self.ways.retain(|_, routes| *routes > 0);
         }
-        old != between || between != outline(self)
+        old != self.best_metric()
     }
 
     /// The discard route, if there is anything to summarise. It yields to an offer for the very
@@ -56,16 +46,17 @@ impl Components {
     pub fn discard(&self, summary: IpNet, route: &mut Route, segments: &Segments) -> Option<Local> {
         let best = self.best_metric()?;
         for offer in &mut route.offers {
-            // What comes back is worse than what went out, and that is never better than the best
-            // component or than the offer in use.
-            let is_near =
-                offer.advertised <= best || (offer.in_use && offer.metric <= route.metric);
-            let site = segments.get(&offer.segment).map(|it| &it.site);
-            let is_outside = site.is_some_and(|site| {
-                (site.config.summaries.iter()).any(|it| it.trunc() == summary)
-                    && !self.ways.contains_key(&site.neighbor(offer.next_hop))
-            });
-            offer.echo = (is_outside || !is_near).then_some(offer.advertised);
+            let config = segments.get(&offer.segment).map(|it| &it.site.config);
+            let mut announced_there = config.into_iter().flat_map(|it| &it.summaries);
+            let is_near = if offer.is_summary && announced_there.any(|it| it.trunc() == summary) {
+                // Two equal routers that summarise onto one link must not yield to each other.
+                offer.advertised < best
+            } else {
+                // What comes back is worse than what went out, and that is never better than the
+                // best component or than the offer in use.
+                offer.advertised <= best || (offer.in_use && offer.metric <= route.metric)
+            };
+            offer.echo = (!is_near).then_some(offer.advertised);
         }
         Some(Local {
             origin: Origin::Summary,
@@ -77,6 +68,31 @@ impl Components {
 }
 
 impl Router {
+    /// Whether a static route, in place of the discard route, sends the summary's unused addresses
+    /// out of that link. They would come straight back, so the link gets the components instead.
+    /// A default summary stays, since its link needs more than the components.
+    pub(super) fn is_suspended(&self, summary: IpNet, interface: u32) -> bool {
+        let gateways = self
+            .table
+            .get(&summary)
+            .map_or(&[][..], Route::static_gateways);
+        summary.prefix_len() > 0 && gateways.iter().any(|it| it.interface == interface)
+    }
+
+    pub(super) fn follow_rerouted_summaries(&mut self) {
+        let rerouted = mem::take(&mut self.rerouted_summaries);
+        if rerouted.is_empty() {
+            return;
+        }
+        self.renew_links();
+        for segment in self.segments.values_mut() {
+            let summaries = &segment.site.config.summaries;
+            if summaries.iter().any(|it| rerouted.contains(&it.trunc())) {
+                segment.announce(Content::Everything);
+            }
+        }
+    }
+
     pub(super) fn count_in_summaries(&mut self, prefix: IpNet, before: &Choice, after: &Choice) {
         let mut affected = Vec::new();
         for (&summary, components) in &mut self.summaries {

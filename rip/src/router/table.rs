@@ -12,7 +12,7 @@ use crate::family::{Family, is_routable};
 use crate::route::{Choice, Local, Offer, Origin, Route, Rules};
 use crate::segment::{Neighbor, Segment, SegmentId};
 use crate::time::Tick;
-use crate::{Config, Entry, Imported};
+use crate::{Config, Entry, Imported, NextHop};
 
 pub type Segments = BTreeMap<SegmentId, Segment>;
 
@@ -28,6 +28,8 @@ impl Router {
         };
         let before = route.choice();
         self.offers -= route.offers.len();
+        let is_summary = self.summaries.contains_key(&prefix) || prefix.prefix_len() == 0;
+        let summary_gateways = is_summary.then(|| route.static_gateways().to_vec());
         edit(route, &mut self.segments);
 
         let mut look_again = Tick::NEVER;
@@ -46,6 +48,9 @@ impl Router {
         });
         self.offers += route.offers.len();
         route.import.take_if(|import| import.expires <= now);
+        if summary_gateways.is_some_and(|old| old != route.static_gateways()) {
+            self.rerouted_summaries.insert(prefix);
+        }
         look_again.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
 
         let import = (route.import.as_ref()).and_then(|it| imported(&self.config, &it.route));
@@ -111,11 +116,17 @@ impl Router {
             let view = segment.site.view(id, &segment.neighbors, self.drain);
             let old = reachable(view.contribution(prefix, before));
             let new = view.contribution(prefix, after);
+            let here = |gateway: &&NextHop| gateway.interface == id.interface;
+            let [was, is] = [before, after].map(|it| it.gateways.iter().filter(here));
+            let has_new_gateways = old.is_some() && !was.eq(is);
             // What looks the same here need not be sent (RFC 2080 section 2.5.1).
-            if old == reachable(new) {
+            if old == reachable(new) && !has_new_gateways {
                 continue;
             }
             let summary = view.summary_of(prefix);
+            if let Some(summary) = summary.filter(|_| has_new_gateways) {
+                segment.output.repeat_summary(summary);
+            }
             // A demand circuit may stall for longer than a lost route stays in the table.
             let findable = new.is_some() && summary.is_none() && segment.circuit.is_none();
             (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::{Router, draw};
 use crate::family::is_host_of;
-use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source};
+use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source, divide};
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
 use crate::{Event, Now, Transmit};
@@ -118,13 +118,25 @@ impl Router {
             _ if body.is_empty() => return,
             _ => Command::Response,
         };
+        let may_reach_a_gateway = asker.is_none()
+            && segment.circuit.is_none()
+            && self.gateway_links.contains(&id.interface);
+        let packets = if may_reach_a_gateway {
+            let packets = divide(body, site, source.view, source.table).into_iter();
+            let addressed = packets.map(|(to, body)| (to.map(|it| site.unicast_to(it)), body));
+            addressed.collect()
+        } else {
+            vec![(asker, body)]
+        };
         if triggers {
             (segment.output).pause(now + draw(&mut self.random, &timers.trigger_delay));
             if let Some(counters) = self.counters_of(id.interface) {
                 counters.triggered_updates += 1;
             }
         }
-        self.send(id, command, &body, asker);
+        for (to, body) in packets {
+            self.send(id, command, &body, to);
+        }
     }
 
     /// Signs a packet and queues it for the asker or, without one, for the whole segment.

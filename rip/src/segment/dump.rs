@@ -98,6 +98,10 @@ impl SummariesSent {
         self.0.get(&entry.prefix) != Some(&entry.metric)
     }
 
+    pub fn forget(&mut self, summary: IpNet) {
+        self.0.remove(&summary);
+    }
+
     pub fn record(&mut self, entry: Entry, to_everyone: bool) {
         if to_everyone && entry.metric.is_finite() {
             self.0.insert(entry.prefix, entry.metric);

@@ -4,10 +4,11 @@ mod circuit;
 mod dump;
 mod neighbor;
 mod output;
+mod unicast;
 mod view;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -16,7 +17,8 @@ pub use self::circuit::{Circuit, Retry};
 pub use self::dump::{Asker, Content};
 pub use self::neighbor::Neighbor;
 pub use self::output::{Output, Piece, Source};
-pub use self::view::{Drain, View};
+pub use self::unicast::divide;
+pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
 use crate::time::{Pacer, Tick};
 use crate::wire::{Body, Format};
@@ -114,6 +116,16 @@ impl Site {
         destinations
     }
 
+    /// How to send an update to one router.
+    pub fn unicast_to(&self, router: IpAddr) -> Asker {
+        Asker {
+            address: SocketAddr::new(router, self.family().port()),
+            answer_from: self.source,
+            format: self.format(),
+            on_link: true,
+        }
+    }
+
     pub fn view<'a>(
         &'a self,
         segment: SegmentId,
@@ -125,6 +137,8 @@ impl Site {
             config: &self.config,
             segment,
             network: self.network,
+            source: self.source,
+            audience: Audience::Others,
             drain,
             only_reaches: self.only_reaches.as_deref(),
         }

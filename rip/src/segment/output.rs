@@ -7,7 +7,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::dump::{Asker, Content, Dump, SummariesSent};
-use super::view::View;
+use super::view::{Audience, View};
 use crate::route::Table;
 use crate::time::{Pacer, Rate, Tick};
 use crate::wire::Body;
@@ -88,6 +88,11 @@ impl Output {
         } else {
             self.changes.insert(prefix);
         }
+    }
+
+    /// Makes a summary's next triggered update go out even if its metric is the same.
+    pub fn repeat_summary(&mut self, summary: IpNet) {
+        self.summaries.forget(summary);
     }
 
     /// Has a change that has just been noted go out twice.
@@ -251,7 +256,9 @@ fn next_of(
 ) -> Piece {
     let asker = dumps.front().and_then(|dump| dump.asker);
     let mut body = (source.empty_body)(asker);
-    dumps.pop_front_if(|dump| dump.fill(&mut body, source.view, source.table, summaries));
+    let audience = asker.map_or(Audience::Others, |it| Audience::Router(it.address.ip()));
+    let view = source.view.to(audience);
+    dumps.pop_front_if(|dump| dump.fill(&mut body, view, source.table, summaries));
     Piece {
         body,
         asker,

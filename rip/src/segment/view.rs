@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Neighbor, SegmentId};
 use crate::family::{Family, inside, is_host_of};
-use crate::route::{Choice, Origin, Table};
+use crate::route::{Choice, Origin, Route, Table};
 use crate::time::Tick;
 use crate::{Entry, InterfaceConfig, Metric, NextHop, SendMode, SplitHorizon, classful};
 
@@ -39,11 +39,23 @@ impl Drain {
     }
 }
 
+/// Whom a view is for. It matters only to routes whose gateway is on the segment's link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// The routers that are no route's gateway. Updates are built for them, and then adjusted.
+    Others,
+    /// All who hear a multicast, which may include a gateway that never speaks.
+    Anyone,
+    Router(IpAddr),
+}
+
 #[derive(Clone, Copy)]
 pub struct View<'a> {
     pub config: &'a InterfaceConfig,
     pub segment: SegmentId,
     pub network: IpNet,
+    pub source: IpAddr,
+    pub audience: Audience,
     pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
     pub drain: Drain,
     pub only_reaches: Option<&'a [IpNet]>,
@@ -59,6 +71,10 @@ pub struct Step {
 }
 
 impl View<'_> {
+    pub fn to(self, audience: Audience) -> Self {
+        Self { audience, ..self }
+    }
+
     fn is_classful(self) -> bool {
         self.network.addr().is_ipv4()
             && matches!(self.config.send, SendMode::V1 | SendMode::V1Compatible)
@@ -86,20 +102,28 @@ impl View<'_> {
             .or_else(|| classful::summary(prefix, self.network).filter(|_| self.is_classful()))
     }
 
-    /// Whether a route through that gateway would be offered to the gateway itself, which would
-    /// send the traffic back. Naming it as the next hop does not prevent that: BIRD takes the
-    /// sender instead. So its link hears of the route only if the routers there are all others.
+    /// Whether the audience may include that gateway, which would send the traffic back.
+    /// Naming it as the next hop does not prevent that: BIRD takes the sender instead.
     fn may_be_heard_by(self, gateway: NextHop) -> bool {
         let address = gateway.address;
         if gateway.interface != self.segment.interface {
-            false
-        } else if is_host_of(self.network, address) {
-            self.neighbors.get(&address).is_some_and(|it| it.accepted)
-                || !self.neighbors.values().any(|it| it.accepted)
-        } else {
+            return false;
+        }
+        let on_subnet = is_host_of(self.network, address);
+        let both_ipv4 = address.is_ipv4() && self.network.addr().is_ipv4();
+        if address.is_unspecified() || !(on_subnet || both_ipv4) {
             // Any neighbour may own an address that RIP does not know routers by.
-            let in_another_subnet = address.is_ipv4() && self.network.addr().is_ipv4();
-            address.is_unspecified() || !in_another_subnet
+            return true;
+        }
+        match self.audience {
+            // A demand circuit has one stream of updates, and its peer cannot stay silent.
+            Audience::Others if self.config.demand_circuit && on_subnet => {
+                self.neighbors.get(&address).is_some_and(|it| it.accepted)
+                    || !self.neighbors.values().any(|it| it.accepted)
+            }
+            Audience::Others => false,
+            Audience::Anyone => true,
+            Audience::Router(router) => router == address,
         }
     }
 
@@ -121,8 +145,12 @@ impl View<'_> {
         let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
         let metric = self.config.export.apply(filtered_as, choice.tag, metric)?;
         if let Some(summary) = summary {
+            // To name the sender as the next hop changes nothing for the receiver. It marks the
+            // entry as a summary, for another ripwire that announces the same one here.
+            let has_discard_route = summary.prefix_len() > 0 && filtered_as == summary;
             return Some(Entry {
                 metric,
+                next_hop: (has_discard_route && metric.is_finite()).then_some(self.source),
                 ..Entry::unreachable(summary)
             });
         }
@@ -153,6 +181,10 @@ impl View<'_> {
     /// A summary takes its best component's metric, but none better than that of a learned route
     /// in place of its discard route. Otherwise a loop through that route would never count up.
     fn summarize(self, table: &Table, summary: IpNet) -> Option<Entry> {
+        let gateways = table.get(&summary).map_or(&[][..], Route::static_gateways);
+        if gateways.iter().any(|&it| self.may_be_heard_by(it)) {
+            return Some(Entry::unreachable(summary));
+        }
         let discards = summary.prefix_len() > 0 && self.configured_summary(summary).is_some();
         let learned = (table.get(&summary))
             .filter(|it| discards && it.origin == Origin::Learned && it.metric.is_finite());

@@ -216,6 +216,17 @@ impl Body {
         self.blocks.is_empty()
     }
 
+    /// Reads back what was pushed. A missing mask is inferred from `link`.
+    pub fn entries(&self, link: IpNet) -> Vec<Entry> {
+        let packet = Packet {
+            format: self.format,
+            command: Command::Response,
+            stamp: None,
+            blocks: &self.blocks,
+        };
+        packet.entries(Some(link)).flatten().collect()
+    }
+
     /// Makes this a request for the whole table.
     pub fn whole_table(mut self) -> Self {
         self.blocks = vec![match self.format {

@@ -173,8 +173,12 @@ fn each_redistributed_source_has_its_metric_and_tag() {
         assert_eq!(Vec::from_iter(rig.told(v, 2).into_values()), told);
         // RFC 1723 appendix A: the gateway's own link is spared a hop.
         assert_eq!(
-            Vec::from_iter(rig.told(v, 1).into_values()),
-            told.map(|it| it.via(gateway.address))
+            [1, 2, 3].map(|number| rig.heard_by(v.host(1, 2), v.far(number))),
+            [
+                Some(told[0].via(gateway.address)),
+                Some(told[1].via(gateway.address)),
+                None
+            ]
         );
     }
 }

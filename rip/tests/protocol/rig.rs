@@ -276,6 +276,16 @@ impl Rig {
             .collect()
     }
 
+    /// The last entry for a prefix that reached one router, by unicast or multicast.
+    pub fn heard_by(&self, router: NextHop, prefix: IpNet) -> Option<Rte> {
+        let updates = self.sent_on(Ip::of(router.address), router.interface, RESPONSE);
+        let arrived = updates.iter().filter(|it| {
+            let destination = it.transmit.destination.ip();
+            destination.is_multicast() || destination == router.address
+        });
+        (arrived.flat_map(Sent::entries)).rfind(|entry| entry.prefix == prefix)
+    }
+
     pub fn told_metric(&self, family: Ip, link: u32, prefix: IpNet) -> Option<u8> {
         self.told(family, link)
             .get(&prefix)
