@@ -15,6 +15,8 @@ pub const PORT: u16 = 3784;
 pub const SOURCE_PORTS: RangeInclusive<u16> = 49152..=65535;
 /// The TTL or hop limit that proves a packet to have crossed no router (RFC 5881 section 5).
 pub const HOP_LIMIT: u8 = 255;
+/// The silence that peers agree to before a restart.
+pub const RESTART_GRACE: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Peer {

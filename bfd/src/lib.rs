@@ -16,4 +16,4 @@ mod sessions;
 pub use io::*;
 pub use packet::{Diagnostic, Packet, State};
 pub use reason::Reason;
-pub use sessions::{MAX_SESSIONS, RESTART_GRACE, ResumeError, Sessions};
+pub use sessions::{MAX_SESSIONS, ResumeError, Sessions};

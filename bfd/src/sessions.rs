@@ -5,11 +5,9 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use crate::session::{Saved, Session};
-use crate::{Event, HOP_LIMIT, Packet, Peer, Reason, Report, Settings, Transmit};
+use crate::{Event, HOP_LIMIT, Packet, Peer, RESTART_GRACE, Reason, Report, Settings, Transmit};
 
 pub const MAX_SESSIONS: usize = 1024;
-/// The silence that peers agree to before a restart.
-pub const RESTART_GRACE: Duration = Duration::from_secs(15);
 
 /// Saved state is this line, then the time and the sessions in postcard's encoding.
 /// Any change to those needs a new number here.

@@ -17,6 +17,7 @@
 
 mod classful;
 mod config;
+mod error;
 mod family;
 mod io;
 mod metric;
@@ -26,10 +27,12 @@ mod report;
 mod route;
 mod router;
 mod segment;
+mod segment_id;
 mod time;
 mod wire;
 
 pub use config::*;
+pub use error::ConfigError;
 pub use io::*;
 pub use metric::Metric;
 pub use query::Query;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::segment::SegmentId;
+use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Forwarding, Imported, Metric, NextHop};
 

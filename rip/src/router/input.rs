@@ -7,7 +7,8 @@ use super::Router;
 use super::table::add_offer;
 use crate::family::{Family, is_host_of};
 use crate::route::Offer;
-use crate::segment::{Circuit, Content, SegmentId, Site};
+use crate::segment::{Circuit, Content, Site};
+use crate::segment_id::SegmentId;
 use crate::wire::{Command, Format, Packet, Stamp, Update};
 use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
 

@@ -11,7 +11,8 @@ use super::Router;
 use super::table::{differences, redistributed};
 use crate::family::{LINK_LOCAL, can_hold_routers, is_routable};
 use crate::route::{Local, Origin};
-use crate::segment::{Circuit, Content, Segment, SegmentId, Site};
+use crate::segment::{Circuit, Content, Segment, Site};
+use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Address, InterfaceConfig, Link, Redistribute};
 

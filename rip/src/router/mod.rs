@@ -28,7 +28,8 @@ use self::summaries::Components;
 use self::sweep::Sweep;
 use crate::family::is_routable;
 use crate::route::{Import, Local, Table};
-use crate::segment::{Content, Drain, Segment, SegmentId};
+use crate::segment::{Content, Drain, Segment};
+use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Rate, Tick};
 use crate::{Config, Counters, Event, Imported, Link, Now, Query, RouteChange, Transmit};
 

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use super::Router;
 use crate::family::is_host_of;
-use crate::segment::{Content, Neighbor, Segment, SegmentId};
+use crate::segment::{Content, Neighbor, Segment};
+use crate::segment_id::SegmentId;
 use crate::{BfdTimers, Event, NextHop, Now, Reason};
 
 /// On one segment.

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use super::Router;
 use crate::family::{Family, LINK_LOCAL, is_host_of, is_routable};
-use crate::segment::{Asker, SegmentId, Site};
+use crate::segment::{Asker, Site};
+use crate::segment_id::SegmentId;
 use crate::wire::{Command, Format, Packet};
 use crate::{Datagram, Metric, Reason, SendMode};
 

@@ -10,7 +10,8 @@ use super::Router;
 use super::search::HOLD;
 use crate::family::{Family, is_routable};
 use crate::route::{Choice, Local, Offer, Origin, Route, Rules};
-use crate::segment::{Neighbor, Segment, SegmentId};
+use crate::segment::{Neighbor, Segment};
+use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Config, Entry, Imported, NextHop};
 

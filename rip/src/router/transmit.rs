@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use super::{Router, draw};
 use crate::family::is_host_of;
-use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, SegmentId, Source, divide};
+use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, Source, divide};
+use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
 use crate::{Event, Now, Transmit};

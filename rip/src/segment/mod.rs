@@ -20,16 +20,10 @@ pub use self::output::{Output, Piece, Source};
 pub use self::unicast::divide;
 pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
+use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Tick};
 use crate::wire::{Body, Format};
 use crate::{InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode};
-
-/// Never used twice, so that offers from a segment that is gone cannot come back to life.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SegmentId {
-    pub interface: u32,
-    pub serial: u32,
-}
 
 /// A segment as the configuration and the kernel describe it.
 #[derive(Clone, Debug, PartialEq, Eq)]

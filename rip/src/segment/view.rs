@@ -7,9 +7,10 @@ use std::ops::Bound;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Neighbor, SegmentId};
+use super::Neighbor;
 use crate::family::{Family, inside, is_host_of};
 use crate::route::{Choice, Origin, Route, Table};
+use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Entry, InterfaceConfig, Metric, NextHop, SendMode, SplitHorizon, classful};
 
