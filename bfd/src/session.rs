@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use crate::{Diagnostic, Event, Packet, Peer, RESTART_GRACE, Report, Settings, State};
 
 /// The least interval while a session is not up (section 6.8.3).
-const SLOW: Duration = Duration::from_secs(1);
+const SLOW_INTERVAL: Duration = Duration::from_secs(1);
 /// A peer that cannot hear this router goes on sending. One that is silent for this long after
 /// a failure is dead or has given up BFD, as BIRD does, and only its routing protocol can tell which.
 const RELEASE_AFTER: Duration = Duration::from_secs(3);
 /// However slow the peer, a closed session gives up its place after this.
-const LONGEST_FAREWELL: Duration = Duration::from_secs(10);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// In microseconds, as on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,7 +71,7 @@ pub struct Session {
     /// The share of the interval after which the next packet goes, in percent (section 6.8.7).
     jitter: u32,
     /// A change of state goes out at once.
-    has_news: bool,
+    state_changed: bool,
     owes_final: bool,
 }
 
@@ -94,10 +94,10 @@ impl Session {
             failures: 0,
             sent: Duration::ZERO,
             jitter: 0,
-            has_news: true,
+            state_changed: true,
             owes_final: false,
         };
-        session.renew_intervals();
+        session.refresh_intervals();
         session
     }
 
@@ -119,11 +119,11 @@ impl Session {
             inherited: true,
             remote: Some(saved.remote),
             // The process is still starting, and may be slow to listen.
-            heard: now + SLOW,
+            heard: now + SLOW_INTERVAL,
             failures: saved.failures,
             ..Self::new(saved.peer, saved.settings, saved.discriminator)
         };
-        session.renew_intervals();
+        session.refresh_intervals();
         session
     }
 
@@ -133,17 +133,17 @@ impl Session {
         if self.ends.take().is_some() {
             self.enter(State::Down, Diagnostic::NONE);
         }
-        self.renew_intervals();
+        self.refresh_intervals();
     }
 
-    /// Says so for as long as the peer would wait for a packet (section 6.8.16).
+    /// Sends AdminDown for as long as the peer would wait for a packet (section 6.8.16).
     pub fn close(&mut self, now: Duration) -> Option<Event> {
         if self.is_closed() {
             return None;
         }
-        let patience = self.transmit_interval() * self.settings.multiplier.get().into();
-        let farewell = self.remote.map(|_| patience.min(LONGEST_FAREWELL));
-        self.ends = Some(now + farewell.unwrap_or_default());
+        let timeout = self.transmit_interval() * self.settings.multiplier.get().into();
+        let linger = self.remote.map(|_| timeout.min(SHUTDOWN_TIMEOUT));
+        self.ends = Some(now + linger.unwrap_or_default());
         self.enter(State::AdminDown, Diagnostic::ADMINISTRATIVELY_DOWN);
         mem::take(&mut self.failed).then_some(Event::Released(self.peer))
     }
@@ -156,14 +156,14 @@ impl Session {
         self.ends.is_some_and(|ends| ends <= now)
     }
 
-    /// Whether the peer, as far as is known, holds the session to be up or nearly so.
-    pub fn is_relied_on(&self) -> bool {
+    /// Whether the peer, as far as is known, is in the state Init or Up.
+    pub fn is_up_at_peer(&self) -> bool {
         (self.remote).is_some_and(|remote| matches!(remote.state, State::Init | State::Up))
     }
 
     pub fn set_restarting(&mut self, restarting: bool) {
         self.restarting = restarting;
-        self.renew_intervals();
+        self.refresh_intervals();
     }
 
     pub fn has_agreed_intervals(&self) -> bool {
@@ -190,8 +190,8 @@ impl Session {
                 if state != State::Down {
                     self.enter(State::Down, signaled);
                 }
-                let judged = mem::take(&mut self.failed) || state == State::Up;
-                judged.then_some(Event::Released(self.peer))
+                let was_reported = mem::take(&mut self.failed) || state == State::Up;
+                was_reported.then_some(Event::Released(self.peer))
             }
             (State::Down, State::Down) => {
                 self.enter(State::Init, self.diagnostic);
@@ -210,7 +210,7 @@ impl Session {
             (State::Up, State::Down) => Some(self.fail(signaled)),
             _ => None,
         };
-        self.renew_intervals();
+        self.refresh_intervals();
         event
     }
 
@@ -243,7 +243,7 @@ impl Session {
             } else {
                 100
             };
-            (self.sent, self.jitter, self.has_news) = (now, random.u32(75..=latest), false);
+            (self.sent, self.jitter, self.state_changed) = (now, random.u32(75..=latest), false);
         }
         Some(Packet {
             diagnostic: self.diagnostic,
@@ -274,8 +274,8 @@ impl Session {
     }
 
     fn enter(&mut self, state: State, diagnostic: Diagnostic) {
-        (self.state, self.diagnostic, self.has_news) = (state, diagnostic, true);
-        self.renew_intervals();
+        (self.state, self.diagnostic, self.state_changed) = (state, diagnostic, true);
+        self.refresh_intervals();
     }
 
     fn fail(&mut self, diagnostic: Diagnostic) -> Event {
@@ -289,7 +289,7 @@ impl Session {
         let least = match self.state {
             State::Up if self.restarting => RESTART_GRACE / self.settings.multiplier.get().into(),
             State::Up => Duration::ZERO,
-            _ => SLOW,
+            _ => SLOW_INTERVAL,
         };
         let micros = |span: Duration| span.as_micros().clamp(1, u32::MAX.into()) as u32;
         Intervals {
@@ -298,13 +298,13 @@ impl Session {
         }
     }
 
-    fn renew_intervals(&mut self) {
+    fn refresh_intervals(&mut self) {
         let (old, wanted) = (self.advertised, self.wanted());
         self.poll = match (self.state, self.poll) {
             (State::Up, Poll::Idle) if old != wanted => Poll::Running(old),
             (State::Up, _) => return,
-            // A peer that has missed the news still counts on the old pace.
-            (State::AdminDown, _) if self.is_relied_on() => return,
+            // A peer that has missed the change still expects the old interval.
+            (State::AdminDown, _) if self.is_up_at_peer() => return,
             _ => Poll::Idle,
         };
         self.advertised = wanted;
@@ -333,12 +333,12 @@ impl Session {
     }
 
     fn expiry(&self) -> Option<Duration> {
-        let patience = (self.detection_time()).or(self.failed.then_some(RELEASE_AFTER))?;
-        Some(self.heard + patience)
+        let timeout = (self.detection_time()).or(self.failed.then_some(RELEASE_AFTER))?;
+        Some(self.heard + timeout)
     }
 
     fn transmit_due(&self) -> Option<Duration> {
-        if self.owes_final || self.has_news {
+        if self.owes_final || self.state_changed {
             return Some(Duration::ZERO);
         }
         let unwanted = self.remote.is_some_and(|remote| {

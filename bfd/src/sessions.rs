@@ -132,7 +132,7 @@ impl Sessions {
     /// so that the process may exit.
     pub fn is_settled(&self) -> bool {
         self.sessions.values().all(|session| {
-            session.has_agreed_intervals() && !(session.is_closed() && session.is_relied_on())
+            session.has_agreed_intervals() && !(session.is_closed() && session.is_up_at_peer())
         })
     }
 

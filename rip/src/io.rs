@@ -112,7 +112,7 @@ pub struct Imported {
     pub floating: bool,
 }
 
-/// What the kernel's table should hold for a prefix from now on.
+/// What the kernel's FIB should hold for a prefix from now on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteChange {
     pub prefix: IpNet,
@@ -122,13 +122,13 @@ pub struct RouteChange {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Forwarding {
-    /// Sorted, distinct and never empty.
+    /// Sorted, distinct and never empty. Several next hops share the traffic (ECMP).
     Via(Vec<NextHop>),
     /// The route of a summary.
     Discard,
 }
 
-/// News for the log and for BFD.
+/// Events for the log and for BFD.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A router sent its first update or asked for BFD, or was restored from saved state.

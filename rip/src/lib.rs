@@ -1,17 +1,22 @@
 //! RIP and RIPng: wire formats and the state machine, with no I/O.
 //!
 //! A [`Router`] is given the time, packets, links and routes from elsewhere. It gives back packets,
-//! changes for the kernel's table, events and its next deadline. One algorithm serves both address
+//! changes for the kernel's FIB, events and its next deadline. One algorithm serves both address
 //! families, which differ only in `family` and `wire`.
 //!
-//! The table holds every neighbour's offer for each prefix, and `route` chooses among them. When a
-//! route gets worse, an offer from a router that is nearer than this one was takes over at once,
-//! since it cannot lead back here. Any other might, so it waits until the bad news has spread and
-//! its sender, asked by `router::search`, has repeated it.
+//! The RIB (routing information base) holds every neighbour's offer for each prefix. `route`
+//! selects the best, or several equal ones (ECMP), and their next hops go to the kernel's FIB
+//! (forwarding information base).
 //!
-//! Nothing is scheduled or queued for each route. One sweep, run in slices, finds what has expired.
-//! An update is a cursor into the sorted table, and each packet is made when its link's pace lets
-//! it go, so it never carries old news and a triggered update can overtake it.
+//! A route's feasible distance is the lowest metric that other routers may still have from us. When
+//! the route gets worse, an offer below that distance takes over at once, because it cannot loop
+//! (the feasibility condition). Any other offer is infeasible. It waits out a short hold-down, and
+//! is taken if its sender repeats it. `router::search` asks the neighbours to do so.
+//!
+//! RIP runs on segments: one IPv4 subnet of a link, or a link's IPv6 side. Nothing is scheduled or
+//! queued for each route. One sweep, run in slices, finds what has expired. An update is a cursor
+//! into the sorted RIB, and each packet is built just before it is sent. So it is never out of
+//! date, and a triggered update can overtake it.
 
 #![forbid(unsafe_code)]
 

@@ -104,7 +104,7 @@ impl Ignored {
 /// Figures for the whole router, cheap to take.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
-    /// Prefixes in the table, lost ones included.
+    /// Prefixes in the RIB, lost ones included.
     pub routes: usize,
     pub neighbors: usize,
     /// RFC 1724's `rip2GlobalRouteChanges`.

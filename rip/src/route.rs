@@ -1,4 +1,4 @@
-//! One prefix: the offers for it, and the choice among them.
+//! One prefix: the offers for it, and the selection among them.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -13,7 +13,8 @@ use crate::{Forwarding, Imported, Metric, NextHop};
 /// How long a change of this router's metric may take to come back by way of other routers.
 const ECHO_TIME: Duration = Duration::from_secs(30);
 
-pub type Table = BTreeMap<IpNet, Route>;
+/// The routing information base: every known prefix, with all the offers for it.
+pub type Rib = BTreeMap<IpNet, Route>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -47,11 +48,11 @@ pub struct Offer {
     pub metric: Metric,
     pub tag: u16,
     pub heard: Tick,
-    /// From a demand circuit: it stands until it is withdrawn.
-    pub standing: bool,
+    /// From a demand circuit: it does not time out (RFC 2091).
+    pub permanent: bool,
     pub in_use: bool,
-    /// It may lead back through this router, so it is not taken until it has been repeated.
-    pub suspect: bool,
+    /// It failed the feasibility condition and may loop, so it is not taken until it is repeated.
+    pub infeasible: bool,
     /// Its sender may be summarising the prefix, as this router does.
     pub is_summary: bool,
     /// It is this router's floating route or summary, which comes back with that metric.
@@ -64,8 +65,8 @@ impl Offer {
     }
 
     /// Halfway to its timeout, it yields to an equal offer (RFC 2080 section 2.4.2).
-    fn is_fading(&self, rules: Rules) -> bool {
-        !self.standing && rules.now.since(self.heard) >= rules.timeout / 2
+    fn is_half_expired(&self, rules: Rules) -> bool {
+        !self.permanent && rules.now.since(self.heard) >= rules.timeout / 2
     }
 }
 
@@ -87,17 +88,17 @@ pub struct Rules {
 pub struct Route {
     pub offers: Vec<Offer>,
     pub import: Option<Box<Import>>,
-    /// Of the current choice or, while the metric is infinite, of the last one.
+    /// Of the current selection or, while the metric is infinite, of the last one.
     pub origin: Origin,
     pub tag: u16,
     pub metric: Metric,
-    /// When the choice last changed, which for a lost route starts garbage collection.
+    /// When the selection last changed, which for a lost route starts garbage collection.
     pub changed: Tick,
-    /// Until then, other routers may still believe in a better metric than the present one.
-    pub hold_until: Tick,
-    /// The best metric that others may believe in. A router that is nearer than this
-    /// does not route through here: the feasibility condition of DUAL and Babel.
-    believed: Metric,
+    /// The end of the hold-down. Until then, other routers may still have our old, better metric.
+    pub hold_down_until: Tick,
+    /// The lowest metric that others may still have from us. A neighbour with a lower one
+    /// does not route through us: the feasibility condition of DUAL and Babel.
+    feasible_distance: Metric,
     /// The metric of this router's floating route, in use or not.
     floating: Option<Metric>,
 }
@@ -111,15 +112,16 @@ impl Route {
             tag: 0,
             metric: Metric::INFINITY,
             changed: now,
-            hold_until: Tick::ZERO,
-            believed: Metric::INFINITY,
+            hold_down_until: Tick::ZERO,
+            feasible_distance: Metric::INFINITY,
             floating: None,
         }
     }
 
     /// Stores the offer in place of its sender's last one. Returns whether it is the first.
     pub fn hear(&mut self, mut offer: Offer) -> bool {
-        offer.suspect |= offer.heard < self.hold_until && offer.advertised >= self.believed;
+        offer.infeasible |=
+            offer.heard < self.hold_down_until && offer.advertised >= self.feasible_distance;
         let mut offers = self.offers.iter();
         if let Some(place) = offers.position(|old| old.is_from(offer.segment, offer.neighbor)) {
             let old = &self.offers[place];
@@ -155,25 +157,25 @@ impl Route {
         }
     }
 
-    /// Whether a floating route is in use, for want of an offer.
+    /// Whether a floating route is in use, because there is no usable offer.
     pub fn is_floating(&self) -> bool {
         self.floating.is_some() && self.origin != Origin::Learned
     }
 
-    /// Chooses anew. When the route has got worse, the caller sets `hold_until`.
+    /// Selects the best route again. When the route has got worse, the caller sets `hold_down_until`.
     pub fn select(&mut self, local: Option<Local>, rules: Rules) {
-        if rules.now >= self.hold_until {
-            self.believed = self.metric;
+        if rules.now >= self.hold_down_until {
+            self.feasible_distance = self.metric;
             // Nobody repeats an offer on a demand circuit, but a withdrawal would have come by now.
-            for offer in self.offers.iter_mut().filter(|offer| offer.standing) {
-                offer.suspect = false;
+            for offer in self.offers.iter_mut().filter(|offer| offer.permanent) {
+                offer.infeasible = false;
             }
         }
         let was_floating = self.is_floating();
         self.floating = local.filter(|it| it.floating).map(|it| it.metric);
         if self.floating.is_none() {
             for offer in &mut self.offers {
-                offer.suspect |= offer.echo.take().is_some();
+                offer.infeasible |= offer.echo.take().is_some();
             }
         }
         let best = match local.filter(|it| !it.floating) {
@@ -183,7 +185,8 @@ impl Route {
         // To go from a floating route to an offer is no loss, whatever their metrics.
         if best > self.metric && !(was_floating && self.floating.is_some()) {
             for offer in &mut self.offers {
-                offer.suspect |= offer.advertised >= self.believed || offer.is_fading(rules);
+                offer.infeasible |=
+                    offer.advertised >= self.feasible_distance || offer.is_half_expired(rules);
             }
         }
         let offered = self.best_rank(rules);
@@ -191,7 +194,7 @@ impl Route {
         let wanted = offered.filter(|_| local.is_none());
         let metric = local.map(|it| it.metric).or(wanted.map(|rank| rank.0));
         self.metric = metric.unwrap_or(Metric::INFINITY);
-        self.believed = self.believed.min(self.metric);
+        self.feasible_distance = self.feasible_distance.min(self.metric);
 
         self.use_offers(wanted, rules);
         if let Some(local) = local {
@@ -222,17 +225,17 @@ impl Route {
         }
     }
 
-    /// Whether the neighbours may know a better way than the one in use.
-    pub fn is_wanting(&self) -> bool {
+    /// Whether the neighbours may know a better path than the one in use.
+    pub fn needs_search(&self) -> bool {
         let held_back =
-            |offer: &Offer| offer.suspect && offer.metric <= self.metric && !offer.in_use;
+            |offer: &Offer| offer.infeasible && offer.metric <= self.metric && !offer.in_use;
         !self.metric.is_finite()
             || (self.origin == Origin::Learned && self.offers.iter().any(held_back))
             || (self.is_floating()
-                && (self.offers.iter()).any(|it| it.suspect && it.echo.is_none()))
+                && (self.offers.iter()).any(|it| it.infeasible && it.echo.is_none()))
     }
 
-    pub fn choice(&self) -> Choice {
+    pub fn selection(&self) -> Selection {
         let in_use = self.offers.iter().filter(|offer| offer.in_use);
         let forwards = |import: &&Imported| match self.origin {
             _ if !self.metric.is_finite() => false,
@@ -241,7 +244,7 @@ impl Route {
             Origin::Connected | Origin::Summary => false,
         };
         let import = self.import.as_ref().map(|it| &it.route).filter(forwards);
-        Choice {
+        Selection {
             origin: self.origin,
             metric: self.metric,
             tag: self.tag,
@@ -253,18 +256,18 @@ impl Route {
     }
 }
 
-/// The metric, then whether the offer is fading. Less is better.
+/// The metric, then whether the offer is half expired. Less is better.
 type Rank = (Metric, bool);
 
 /// Staying with a next hop never closes a loop, whatever its metric becomes.
 fn rank(offer: &Offer, rules: Rules) -> Option<Rank> {
-    (offer.echo.is_none() && (offer.in_use || !offer.suspect))
-        .then(|| (offer.metric, offer.is_fading(rules)))
+    (offer.echo.is_none() && (offer.in_use || !offer.infeasible))
+        .then(|| (offer.metric, offer.is_half_expired(rules)))
 }
 
 /// All that the kernel and the neighbours can see of a route.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Choice {
+pub struct Selection {
     pub origin: Origin,
     pub metric: Metric,
     pub tag: u16,
@@ -274,7 +277,7 @@ pub struct Choice {
     pub gateways: Vec<NextHop>,
 }
 
-impl Choice {
+impl Selection {
     pub fn next_hops(&self) -> impl Iterator<Item = NextHop> {
         self.paths.iter().map(|&(segment, address)| NextHop {
             interface: segment.interface,
@@ -296,7 +299,7 @@ impl Choice {
         }
     }
 
-    /// Whether it keeps a summary round it alive.
+    /// Whether it counts as a component of a summary that covers it.
     pub fn is_component(&self) -> bool {
         self.metric.is_finite() && self.origin != Origin::Summary
     }

@@ -116,24 +116,26 @@ fn requests_from_off_the_link_are_answered_only_where_allowed_and_not_without_li
     let star = Star::new(1)?;
     star.hub.add_route(stub(V4, 1), V4.address(1, 2))?;
     let ripwire = star.start("", &[""])?;
-    let asker = Scripted::new(star.spoke(1), ([192, 168, 1, 1], 0), V4.address(1, 1))?;
+    let requester = Scripted::new(star.spoke(1), ([192, 168, 1, 1], 0), V4.address(1, 1))?;
     let silence = Duration::from_millis(200);
 
-    asker.send(&WHOLE_TABLE_REQUEST)?;
+    requester.send(&WHOLE_TABLE_REQUEST)?;
     wait_for_ignored(&ripwire, "p1", "query_refused")?;
-    assert_eq!(asker.count_received(silence)?, 0);
+    assert_eq!(requester.count_received(silence)?, 0);
 
     reload(
         &ripwire,
         &hub_config("allow_queries_from = ['192.168.1.0/24']", &[""]),
     )?;
-    asker.send(&WHOLE_TABLE_REQUEST)?;
-    wait_until("an answer comes", || Ok(asker.count_received(silence)? > 0))?;
+    requester.send(&WHOLE_TABLE_REQUEST)?;
+    wait_until("an answer comes", || {
+        Ok(requester.count_received(silence)? > 0)
+    })?;
 
     for _ in 0..500 {
-        asker.send(&WHOLE_TABLE_REQUEST)?;
+        requester.send(&WHOLE_TABLE_REQUEST)?;
     }
     wait_for_ignored(&ripwire, "p1", "rate_limited")?;
-    assert!(asker.count_received(silence)? < 50);
+    assert!(requester.count_received(silence)? < 50);
     Ok(())
 }

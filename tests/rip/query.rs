@@ -17,14 +17,17 @@ fn metric(answer: &Value, prefix: lab::IpNet) -> Result<Value> {
 
 /// Asks `router` for its whole table, and then for its stub and a prefix that it lacks.
 fn ask(
-    asker: &Ripwire,
+    requester: &Ripwire,
     router: impl std::fmt::Display,
     stub: lab::IpNet,
     family: Family,
 ) -> Result<()> {
-    assert_eq!(metric(&asker.json(&format!("query {router}"))?, stub)?, 1);
+    assert_eq!(
+        metric(&requester.json(&format!("query {router}"))?, stub)?,
+        1
+    );
     let unknown = family.network(99);
-    let answer = asker.json(&format!("query {router} {stub} {unknown}"))?;
+    let answer = requester.json(&format!("query {router} {stub} {unknown}"))?;
     assert_eq!(answer.as_array().map(Vec::len), Some(2), "{answer}");
     assert_eq!(
         (metric(&answer, stub)?, metric(&answer, unknown)?),

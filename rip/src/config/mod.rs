@@ -22,7 +22,7 @@ pub struct Config {
     pub timers: Timers,
     pub limits: Limits,
     pub redistribute: Vec<Redistribute>,
-    /// Announced whatever the kernel's table holds, and not installed.
+    /// Announced whatever the kernel's FIB holds, and not installed.
     /// A prefix of length 0 originates the default route.
     pub routes: Vec<StaticRoute>,
     /// Who may send requests from off the link.
@@ -55,9 +55,9 @@ pub struct Limits {
     /// Learned prefixes, both families together.
     pub max_routes: usize,
     pub max_routes_per_neighbor: usize,
-    /// Equal-cost next hops for one prefix.
+    /// ECMP next hops for one prefix.
     pub max_paths: NonZeroU8,
-    /// Routes sent per second on each link. Without it the pace follows the table's size.
+    /// Routes sent per second on each link. Without it the pace follows the RIB's size.
     pub send_rate: Option<NonZeroU32>,
 }
 

@@ -1,21 +1,21 @@
-//! From a datagram to offers in the table (RFC 2080 section 2.4.2).
+//! From a datagram to offers in the RIB (RFC 2080 section 2.4.2).
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Router;
-use super::table::add_offer;
+use super::rib::add_offer;
 use crate::family::{Family, is_host_of};
 use crate::route::Offer;
-use crate::segment::{Circuit, Content, Site};
+use crate::segment::{Circuit, Content, SegmentSpec};
 use crate::segment_id::SegmentId;
-use crate::wire::{Command, Format, Packet, Stamp, Update};
+use crate::wire::{Command, Format, KeySequence, Packet, Update};
 use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
 
 /// How long copies of old updates may keep coming. None of them must pass for an answer.
 const LATE_COPIES: Duration = Duration::from_secs(1);
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(1);
-const COMPLAINT_BURST: u32 = 10;
+const IGNORE_LOG_INTERVAL: Duration = Duration::from_secs(1);
+const IGNORE_LOG_BURST: u32 = 10;
 
 impl Router {
     /// Takes a datagram that arrived on the RIP or RIPng port.
@@ -26,8 +26,9 @@ impl Router {
             address: datagram.source.ip(),
         };
         let from_rip_port = datagram.source.port() == Family::of(from.address).port();
-        let is_echo = |site: &Site| site.interface == from.interface && site.source == from.address;
-        if from_rip_port && self.segments.values().any(|it| is_echo(&it.site)) {
+        let is_echo =
+            |spec: &SegmentSpec| spec.interface == from.interface && spec.source == from.address;
+        if from_rip_port && self.segments.values().any(|it| is_echo(&it.spec)) {
             return;
         }
         let Some(counters) = self.counters_of(from.interface) else {
@@ -50,20 +51,20 @@ impl Router {
         let family = Family::of(from.address);
         let on_link = self.segment_of(from);
         let any = (self.segments.iter())
-            .find(|(id, it)| id.interface == from.interface && it.site.family() == family);
+            .find(|(id, it)| id.interface == from.interface && it.spec.family() == family);
         let id = on_link.or(any.map(|(&id, _)| id));
         let id = id.ok_or(Reason::NotListening)?;
         let segment = &self.segments[&id];
-        let (site, leaving) = (segment.site.clone(), segment.leaving);
+        let (spec, leaving) = (segment.spec.clone(), segment.leaving);
 
         if self.is_own(from.interface, from.address) {
             return Err(Reason::OwnAddress);
         }
-        let packet = Packet::parse(family, datagram.payload, &site.config.keys, self.unix_time)?;
+        let packet = Packet::parse(family, datagram.payload, &spec.config.keys, self.unix_time)?;
         if leaving && !matches!(packet.command, Command::UpdateAck(_)) {
             return Err(Reason::NotListening);
         }
-        if !site.receives(packet.format) {
+        if !spec.receives(packet.format) {
             return Err(Reason::VersionRefused);
         }
         if packet.command == Command::Request && !(from_rip_port && on_link.is_some()) {
@@ -81,20 +82,20 @@ impl Router {
         if family == Family::V6 && multicast_update && datagram.hop_limit != 255 {
             return Err(Reason::HopLimit);
         }
-        if !site.accepts(from.address) {
+        if !spec.accepts(from.address) {
             return Err(Reason::NotAccepted);
         }
-        if let Some(stamp) = packet.stamp {
-            self.check_replay(id, from.address, stamp)?;
+        if let Some(key_sequence) = packet.key_sequence {
+            self.check_replay(id, from.address, key_sequence)?;
         }
         let now = self.now;
         let neighbor = self.admit(id, from.address)?;
-        if neighbor.failed && site.config.bfd.is_some() {
+        if neighbor.failed && spec.config.bfd.is_some() {
             return Err(Reason::BfdDown);
         }
         neighbor.last_heard = now;
 
-        match (packet.command, site.config.demand_circuit) {
+        match (packet.command, spec.config.demand_circuit) {
             (Command::Request, demand) => return self.answer(id, &packet, datagram, !demand),
             (Command::Response, false) => {}
             (Command::UpdateResponse(update), true) => {
@@ -109,18 +110,23 @@ impl Router {
             }
             _ => return Err(Reason::DemandMismatch),
         }
-        self.learn(id, &site, from, &packet);
+        self.learn(id, &spec, from, &packet);
         Ok(())
     }
 
-    fn check_replay(&mut self, id: SegmentId, from: IpAddr, stamp: Stamp) -> Result<(), Reason> {
+    fn check_replay(
+        &mut self,
+        id: SegmentId,
+        from: IpAddr,
+        key_sequence: KeySequence,
+    ) -> Result<(), Reason> {
         let (now, timers) = (self.now, self.config.timers.clone());
         let neighbor = self.admit(id, from)?;
-        let outcome = neighbor.check_replay(stamp, now, timers.timeout);
+        let outcome = neighbor.check_replay(key_sequence, now, timers.timeout);
         // Nothing times out on an idle demand circuit. Sent the table, a neighbour either
         // acknowledges it under its old count, or has restarted and is given up.
         if outcome.is_err()
-            && neighbor.last_stamped + timers.update_interval <= now
+            && neighbor.last_authenticated + timers.update_interval <= now
             && let Some(segment) = self.segments.get_mut(&id)
             && segment.circuit.as_ref().is_some_and(Circuit::may_send)
         {
@@ -145,7 +151,7 @@ impl Router {
         }
         self.acknowledge(id, update);
         match self.circuit_mut(id) {
-            Some(circuit) if circuit.is_down() => self.greet(id),
+            Some(circuit) if circuit.is_down() => self.exchange_tables(id),
             // The neighbour has restarted, or this is a late copy and the rest will not follow.
             Some(circuit) if overtaken => circuit.ask(now + LATE_COPIES),
             Some(circuit) if update.flush => circuit.answered(now),
@@ -154,7 +160,7 @@ impl Router {
         Ok(())
     }
 
-    fn learn(&mut self, id: SegmentId, site: &Site, from: NextHop, packet: &Packet<'_>) {
+    fn learn(&mut self, id: SegmentId, spec: &SegmentSpec, from: NextHop, packet: &Packet<'_>) {
         let update = (self.now, packet.format.version());
         let neighbor = self.neighbor_mut(id, from.address);
         if let Some(neighbor) = neighbor
@@ -164,7 +170,7 @@ impl Router {
                 self.events.push_back(Event::NeighborAdded(from));
             }
             // FRR does not sign the request that it starts with, so that went unanswered.
-            let signed = packet.format == Format::V2 && !site.config.keys.is_empty();
+            let signed = packet.format == Format::V2 && !spec.config.keys.is_empty();
             if let Some(segment) = self
                 .segments
                 .get_mut(&id)
@@ -173,8 +179,8 @@ impl Router {
                 segment.announce(Content::Everything);
             }
         }
-        for entry in packet.entries(Some(site.network)) {
-            let learn = |entry| self.learn_entry(id, site, from.address, packet.format, entry);
+        for entry in packet.entries(Some(spec.network)) {
+            let learn = |entry| self.learn_entry(id, spec, from.address, packet.format, entry);
             if let Err(reason) = entry.and_then(learn) {
                 self.ignore(from, reason);
             }
@@ -185,14 +191,14 @@ impl Router {
     fn learn_entry(
         &mut self,
         segment: SegmentId,
-        site: &Site,
+        spec: &SegmentSpec,
         neighbor: IpAddr,
         format: Format,
         entry: Entry,
     ) -> Result<(), Reason> {
-        let next_hop = entry.next_hop.filter(|&it| is_host_of(site.network, it));
-        let leads_here = next_hop.is_some_and(|it| self.is_own(site.interface, it));
-        let metric = site.import(entry.prefix, entry.tag, entry.metric);
+        let next_hop = entry.next_hop.filter(|&it| is_host_of(spec.network, it));
+        let leads_here = next_hop.is_some_and(|it| self.is_own(spec.interface, it));
+        let metric = spec.import(entry.prefix, entry.tag, entry.metric);
         let offer = Offer {
             segment,
             neighbor,
@@ -201,14 +207,14 @@ impl Router {
             metric: metric.filter(|_| !leads_here).unwrap_or(Metric::INFINITY),
             tag: entry.tag,
             heard: self.now,
-            standing: site.config.demand_circuit,
+            permanent: spec.config.demand_circuit,
             in_use: false,
-            suspect: false,
+            infeasible: false,
             // Version 1 has no next hop, and so no way to mark a summary.
             is_summary: format == Format::V1 || next_hop == Some(neighbor),
             echo: None,
         };
-        let route = self.table.get(&entry.prefix);
+        let route = self.rib.get(&entry.prefix);
         let replaces = route
             .is_some_and(|route| (route.offers.iter()).any(|old| old.is_from(segment, neighbor)));
         if !replaces && offer.metric.is_finite() {
@@ -240,18 +246,18 @@ impl Router {
         if let Some(sender) = segment.and_then(|id| self.entry_for(id, from.address)) {
             sender.ignored.count(reason);
         }
-        // These are what the configuration asks for, and no news.
+        // These are what the configuration asks for, so they are not logged.
         if matches!(reason, Reason::Filtered | Reason::NotListening) {
             return;
         }
-        if (self.complaints).admit(self.now, COMPLAINT_INTERVAL, COMPLAINT_BURST) {
+        if (self.ignore_log).admit(self.now, IGNORE_LOG_INTERVAL, IGNORE_LOG_BURST) {
             self.events.push_back(Event::Ignored {
                 from,
                 reason,
-                suppressed: std::mem::take(&mut self.complaints_suppressed),
+                suppressed: std::mem::take(&mut self.ignore_log_suppressed),
             });
         } else {
-            self.complaints_suppressed += 1;
+            self.ignore_log_suppressed += 1;
         }
     }
 }

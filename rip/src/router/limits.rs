@@ -7,10 +7,10 @@ use crate::Reason;
 use crate::route::Offer;
 use crate::segment::Neighbor;
 
-/// The offers in the table, as a multiple of the limit on routes.
+/// The offers in the RIB, as a multiple of the limit on routes.
 const OFFERS_PER_ROUTE: usize = 8;
 /// Routes go in runs, and one request is to serve for the whole run.
-const GATHER_ROOM: Duration = Duration::from_secs(1);
+const REQUEST_DELAY: Duration = Duration::from_secs(1);
 
 impl Router {
     /// For an offer that is its sender's first for the prefix.
@@ -18,7 +18,7 @@ impl Router {
         let sender = self.segments[&offer.segment].neighbors.get(&offer.neighbor);
         let outcome = sender.map_or(Ok(()), |sender| self.room_for(sender, new_prefix));
         if outcome.is_err()
-            && offer.standing
+            && offer.permanent
             && let Some(sender) = self.neighbor_mut(offer.segment, offer.neighbor)
         {
             sender.was_limited = true;
@@ -30,7 +30,7 @@ impl Router {
         let limits = &self.config.limits;
         if sender.routes >= limits.max_routes_per_neighbor {
             Err(Reason::NeighborRouteLimit)
-        } else if (new_prefix && self.table.len() - self.own_routes >= limits.max_routes)
+        } else if (new_prefix && self.rib.len() - self.own_routes >= limits.max_routes)
             || self.offers >= limits.max_routes.saturating_mul(OFFERS_PER_ROUTE)
         {
             Err(Reason::RouteLimit)
@@ -51,7 +51,7 @@ impl Router {
                 neighbor.was_limited = false;
             }
             if let Some(circuit) = &mut segment.circuit {
-                circuit.ask(self.now + GATHER_ROOM);
+                circuit.ask(self.now + REQUEST_DELAY);
             }
         }
     }

@@ -8,16 +8,16 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::Router;
-use super::table::{differences, redistributed};
+use super::rib::{differences, redistributed};
 use crate::family::{LINK_LOCAL, can_hold_routers, is_routable};
 use crate::route::{Local, Origin};
-use crate::segment::{Circuit, Content, Segment, Site};
+use crate::segment::{Circuit, Content, Segment, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Address, InterfaceConfig, Link, Redistribute};
 
 /// Earlier configurations whose withdrawals are still repeated.
-const RETRACTIONS: usize = 4;
+const OLD_CONFIGS: usize = 4;
 
 impl Router {
     pub(super) fn interface_config(&self, link: &Link) -> Option<&InterfaceConfig> {
@@ -38,37 +38,40 @@ impl Router {
             .any(|link| link.addresses.iter().any(|own| own.local == address))
     }
 
-    pub(super) fn renew_links(&mut self) {
-        let mut sites: Vec<Site> = self.links.iter().flat_map(|it| self.sites_of(it)).collect();
+    pub(super) fn refresh_links(&mut self) {
+        let mut specs: Vec<SegmentSpec> =
+            self.links.iter().flat_map(|it| self.specs_of(it)).collect();
         let mut lost_offers = false;
         for id in self.segment_ids(|_| true) {
             let segment = &self.segments[&id];
-            let same = sites.iter().position(|it| it.is_same_place(&segment.site));
+            let same = specs
+                .iter()
+                .position(|it| it.is_same_segment(&segment.spec));
             match same {
                 _ if segment.leaving => {
-                    let resumed = same.is_some_and(|position| sites[position].sends());
-                    if resumed || !self.can_send_from(&segment.site) {
+                    let resumed = same.is_some_and(|position| specs[position].sends());
+                    if resumed || !self.can_send_from(&segment.spec) {
                         self.segments.remove(&id);
                     }
                 }
-                Some(position) => self.adapt(id, sites.swap_remove(position)),
+                Some(position) => self.adapt(id, specs.swap_remove(position)),
                 None => {
                     self.close(id);
                     lost_offers = true;
                 }
             }
         }
-        for site in sites {
-            let id = self.add_segment(site);
-            self.greet(id);
+        for spec in specs {
+            let id = self.add_segment(spec);
+            self.exchange_tables(id);
         }
-        self.renew_connected();
+        self.refresh_connected();
         if lost_offers {
             self.sweep_at_once();
         }
     }
 
-    fn sites_of(&self, link: &Link) -> Vec<Site> {
+    fn specs_of(&self, link: &Link) -> Vec<SegmentSpec> {
         let config = self.interface_config(link);
         let Some(config) = config.filter(|config| link.up && !config.passive) else {
             return Vec::new();
@@ -76,13 +79,13 @@ impl Router {
         let mut config = config.clone();
         (config.summaries).retain(|summary| !self.is_suspended(summary.trunc(), link.index));
         let config = Arc::new(config);
-        let mut sites: Vec<Site> = Vec::new();
+        let mut specs: Vec<SegmentSpec> = Vec::new();
         let places = link.addresses.iter().flat_map(|&address| {
             let networks = networks_of(&config, link, address);
             networks.into_iter().map(move |network| (address, network))
         });
         for (address, network) in places {
-            let site = Site {
+            let spec = SegmentSpec {
                 config: config.clone(),
                 interface: link.index,
                 network,
@@ -90,23 +93,23 @@ impl Router {
                 mtu: link.mtu,
                 // Each neighbour of a bare address has a split horizon of its own.
                 multicast: link.multicast && !address.is_bare(),
-                only_reaches: self.only_reaches(link, address.local),
+                local_only: self.local_only(link, address.local),
             };
             // Neighbours know a router by its source address, so that stays (RFC 2080 section 2.5.2).
             let in_use = self.segments.values().any(|segment| {
-                segment.site.is_same_place(&site) && segment.site.source == site.source
+                segment.spec.is_same_segment(&spec) && segment.spec.source == spec.source
             });
-            match sites.iter_mut().find(|other| other.is_same_place(&site)) {
-                Some(other) if in_use => *other = site,
+            match specs.iter_mut().find(|other| other.is_same_segment(&spec)) {
+                Some(other) if in_use => *other = spec,
                 Some(_) => {}
-                None => sites.push(site),
+                None => specs.push(spec),
             }
         }
-        sites
+        specs
     }
 
     /// What is delivered locally, if nothing else can be reached from this link in this family.
-    fn only_reaches(&self, link: &Link, source: IpAddr) -> Option<Vec<IpNet>> {
+    fn local_only(&self, link: &Link, source: IpAddr) -> Option<Vec<IpNet>> {
         let dead_ends = match source {
             IpAddr::V4(_) => &self.dead_ends.ipv4,
             IpAddr::V6(_) => &self.dead_ends.ipv6,
@@ -117,24 +120,24 @@ impl Router {
             .then(|| own.map(|it| it.local.into()).chain(delivered).collect())
     }
 
-    fn can_send_from(&self, site: &Site) -> bool {
-        self.link(site.interface)
-            .is_some_and(|link| link.up && link.addresses.iter().any(|it| it.local == site.source))
+    fn can_send_from(&self, spec: &SegmentSpec) -> bool {
+        self.link(spec.interface)
+            .is_some_and(|link| link.up && link.addresses.iter().any(|it| it.local == spec.source))
     }
 
-    fn add_segment(&mut self, site: Site) -> SegmentId {
+    fn add_segment(&mut self, spec: SegmentSpec) -> SegmentId {
         self.segments_made = self.segments_made.wrapping_add(1);
         let id = SegmentId {
-            interface: site.interface,
+            interface: spec.interface,
             serial: self.segments_made,
         };
         let next_periodic = self.now + self.periodic_delay();
-        self.segments.insert(id, Segment::new(site, next_periodic));
+        self.segments.insert(id, Segment::new(spec, next_periodic));
         id
     }
 
     /// Asks for the neighbours' tables and sends this router's.
-    pub(super) fn greet(&mut self, id: SegmentId) {
+    pub(super) fn exchange_tables(&mut self, id: SegmentId) {
         self.ask(id);
         if let Some(segment) = self.segments.get_mut(&id) {
             segment.start_over(self.now);
@@ -143,7 +146,7 @@ impl Router {
 
     fn close(&mut self, id: SegmentId) {
         self.forget_neighbors(id, |_| true);
-        if !self.can_send_from(&self.segments[&id].site) {
+        if !self.can_send_from(&self.segments[&id].spec) {
             self.segments.remove(&id);
         } else if let Some(segment) = self.segments.get_mut(&id) {
             segment.leave();
@@ -151,47 +154,47 @@ impl Router {
     }
 
     /// Carries a segment and its neighbours over to new settings.
-    fn adapt(&mut self, id: SegmentId, site: Site) {
+    fn adapt(&mut self, id: SegmentId, spec: SegmentSpec) {
         let now = self.now;
-        let Some(segment) = self.segments.get_mut(&id).filter(|it| it.site != site) else {
+        let Some(segment) = self.segments.get_mut(&id).filter(|it| it.spec != spec) else {
             return;
         };
-        let old = mem::replace(&mut segment.site, site.clone());
-        let (was, is) = (&old.config, &site.config);
+        let old = mem::replace(&mut segment.spec, spec.clone());
+        let (was, is) = (&old.config, &spec.config);
         for (&address, neighbor) in &mut segment.neighbors {
-            neighbor.in_session &= is.bfd.is_some() && site.accepts(address);
+            neighbor.in_session &= is.bfd.is_some() && spec.accepts(address);
         }
-        if was.demand_circuit != is.demand_circuit || old.send_mode() != site.send_mode() {
+        if was.demand_circuit != is.demand_circuit || old.send_mode() != spec.send_mode() {
             segment.circuit = is.demand_circuit.then(Circuit::default);
             segment.output = Default::default();
-            segment.retracting.clear();
+            segment.old_configs.clear();
             for neighbor in segment.neighbors.values_mut() {
                 neighbor.flushed_at = now;
             }
-            if old.sends() && !site.sends() {
-                let farewell = self.add_segment(old);
-                self.segments.entry(farewell).and_modify(Segment::leave);
+            if old.sends() && !spec.sends() {
+                let withdrawing = self.add_segment(old);
+                self.segments.entry(withdrawing).and_modify(Segment::leave);
             }
-            return self.greet(id);
+            return self.exchange_tables(id);
         }
         if (&was.export, &was.summaries, was.split_horizon)
             != (&is.export, &is.summaries, is.split_horizon)
         {
             let until = now + self.config.timers.garbage_collection;
-            retract(segment, was, until);
+            withdraw_old(segment, was, until);
         }
-        if old.source != site.source {
-            self.greet(id);
+        if old.source != spec.source {
+            self.exchange_tables(id);
         } else if was != is {
             segment.announce(Content::Everything);
             // What was refused has not been kept.
             self.ask(id);
-        } else if old.only_reaches != site.only_reaches {
+        } else if old.local_only != spec.local_only {
             segment.announce(Content::Everything);
         }
     }
 
-    fn renew_connected(&mut self) {
+    fn refresh_connected(&mut self) {
         let mut connected: BTreeMap<IpNet, (Local, u32)> = BTreeMap::new();
         for link in self.links.iter().filter(|link| link.up) {
             let listed = self.interface_config(link).map(|config| (config.cost, 0));
@@ -237,12 +240,12 @@ fn networks_of(config: &InterfaceConfig, link: &Link, address: Address) -> Vec<I
 }
 
 /// Withdraws what only `earlier` announced, now and with each periodic update until `until`.
-fn retract(segment: &mut Segment, earlier: &Arc<InterfaceConfig>, until: Tick) {
+fn withdraw_old(segment: &mut Segment, earlier: &Arc<InterfaceConfig>, until: Tick) {
     // Routes and the summary that replaces them, or the reverse, must overlap.
-    if earlier.summaries != segment.site.config.summaries {
+    if earlier.summaries != segment.spec.config.summaries {
         segment.announce(Content::Everything);
     }
-    segment.announce(Content::Retraction(earlier.clone()));
-    segment.retracting.insert(0, (earlier.clone(), until));
-    segment.retracting.truncate(RETRACTIONS);
+    segment.announce(Content::WithdrawOld(earlier.clone()));
+    segment.old_configs.insert(0, (earlier.clone(), until));
+    segment.old_configs.truncate(OLD_CONFIGS);
 }

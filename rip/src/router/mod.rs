@@ -6,12 +6,12 @@ mod links;
 mod neighbors;
 mod reports;
 mod requests;
+mod rib;
 mod saved;
 mod search;
 mod sequence;
 mod summaries;
 mod sweep;
-mod table;
 mod transmit;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -27,7 +27,7 @@ use self::sequence::Sequence;
 use self::summaries::Components;
 use self::sweep::Sweep;
 use crate::family::is_routable;
-use crate::route::{Import, Local, Table};
+use crate::route::{Import, Local, Rib};
 use crate::segment::{Content, Drain, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Rate, Tick};
@@ -47,7 +47,7 @@ pub struct Router {
     segments: BTreeMap<SegmentId, Segment>,
     segments_made: u32,
 
-    table: Table,
+    rib: Rib,
     /// With the index of the interface.
     connected: BTreeMap<IpNet, (Local, u32)>,
     statics: BTreeMap<IpNet, Local>,
@@ -72,13 +72,13 @@ pub struct Router {
     random: fastrand::Rng,
 
     transmits: VecDeque<Transmit>,
-    forwarding_changes: BTreeSet<IpNet>,
+    fib_changes: BTreeSet<IpNet>,
     events: VecDeque<Event>,
     counters: BTreeMap<String, Counters>,
     route_changes: u64,
     off_link_requests: Pacer,
-    complaints: Pacer,
-    complaints_suppressed: u64,
+    ignore_log: Pacer,
+    ignore_log_suppressed: u64,
 }
 
 impl Router {
@@ -89,7 +89,7 @@ impl Router {
             links: Vec::new(),
             segments: BTreeMap::new(),
             segments_made: 0,
-            table: Table::new(),
+            rib: Rib::new(),
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),
             summaries: BTreeMap::new(),
@@ -107,13 +107,13 @@ impl Router {
             sequence: Sequence::new(now),
             random: fastrand::Rng::with_seed(seed),
             transmits: VecDeque::new(),
-            forwarding_changes: BTreeSet::new(),
+            fib_changes: BTreeSet::new(),
             events: VecDeque::new(),
             counters: BTreeMap::new(),
             route_changes: 0,
             off_link_requests: Pacer::default(),
-            complaints: Pacer::default(),
-            complaints_suppressed: 0,
+            ignore_log: Pacer::default(),
+            ignore_log_suppressed: 0,
         };
         router.reconfigure(now, config);
         router
@@ -139,9 +139,9 @@ impl Router {
                 )
             })
             .collect();
-        self.renew_summaries();
-        self.renew_statics();
-        self.renew_links();
+        self.refresh_summaries();
+        self.refresh_statics();
+        self.refresh_links();
         if self.config.timers != old.timers {
             let next = self.now + self.periodic_delay();
             for segment in self.segments.values_mut() {
@@ -162,7 +162,7 @@ impl Router {
         if !self.stopping && links != self.links {
             (self.gateway_links).retain(|&index| links.iter().any(|link| link.index == index));
             self.links = links;
-            self.renew_links();
+            self.refresh_links();
         }
     }
 
@@ -197,7 +197,7 @@ impl Router {
         self.advance(now);
         if !self.stopping && dead_ends != self.dead_ends {
             self.dead_ends = dead_ends;
-            self.renew_links();
+            self.refresh_links();
         }
     }
 
@@ -237,16 +237,16 @@ impl Router {
     pub fn poll_timeout(&self) -> Option<Duration> {
         let segments = self.segments.values().map(Segment::deadline);
         let [v4, v6] = self.searches.each_ref().map(Search::deadline);
-        let table = [self.sweep.deadline(), v4, v6, self.drain_deadline()];
-        let table = table.into_iter().filter(|_| !self.stopping);
-        segments.chain(table).min()?.uptime()
+        let rib = [self.sweep.deadline(), v4, v6, self.drain_deadline()];
+        let rib = rib.into_iter().filter(|_| !self.stopping);
+        segments.chain(rib).min()?.uptime()
     }
 
     /// Changes to one prefix that wait here are merged.
     pub fn poll_route_change(&mut self) -> Option<RouteChange> {
-        let prefix = self.forwarding_changes.pop_first()?;
-        let route = self.table.get(&prefix);
-        let forwarding = route.and_then(|route| route.choice().forwarding());
+        let prefix = self.fib_changes.pop_first()?;
+        let route = self.rib.get(&prefix);
+        let forwarding = route.and_then(|route| route.selection().forwarding());
         Some(RouteChange { prefix, forwarding })
     }
 
@@ -256,12 +256,12 @@ impl Router {
 
     /// A query with the keys of the link that `target` is on, and this router's sequence number.
     pub fn query(&self, now: Now, target: IpAddr, prefixes: &[IpNet]) -> Query {
-        let mut sites = self.segments.values().map(|segment| &segment.site);
-        let site = sites.find(|site| site.network.contains(&target));
-        let keys = site.map_or(Vec::new(), |site| site.config.keys.clone());
+        let mut specs = self.segments.values().map(|segment| &segment.spec);
+        let spec = specs.find(|spec| spec.network.contains(&target));
+        let keys = spec.map_or(Vec::new(), |spec| spec.config.keys.clone());
         let mut query = Query::new(now, target, prefixes, keys);
         query.sequence = self.sequence.at(Tick::at(now.uptime));
-        query.link = site.map(|site| site.network);
+        query.link = spec.map(|spec| spec.network);
         query
     }
 
@@ -291,7 +291,7 @@ impl Router {
 
     fn rate(&self) -> Rate {
         let configured = self.config.limits.send_rate;
-        configured.map_or(Rate::for_table(self.table.len()), |rate| Rate(rate.get()))
+        configured.map_or(Rate::for_table(self.rib.len()), |rate| Rate(rate.get()))
     }
 
     /// Jittered, so that routers do not fall into step (RFC 2453 section 3.8).

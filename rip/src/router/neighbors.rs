@@ -17,10 +17,10 @@ impl Router {
     /// The neighbours that BFD is to watch, each with the address that it knows this router by.
     pub fn bfd_neighbors(&self) -> impl Iterator<Item = (NextHop, IpAddr, BfdTimers)> {
         self.segments.values().flat_map(|segment| {
-            let site = &segment.site;
+            let spec = &segment.spec;
             let routers = (segment.neighbors.iter()).filter(|(_, it)| it.is_router());
             routers.filter_map(|(&address, _)| {
-                Some((site.neighbor(address), site.source, site.config.bfd?))
+                Some((spec.neighbor(address), spec.source, spec.config.bfd?))
             })
         })
     }
@@ -28,21 +28,21 @@ impl Router {
     /// The links on which BFD is to listen, each with an address of every family that is spoken.
     pub fn bfd_links(&self) -> impl Iterator<Item = NextHop> {
         let segments = self.segments.values().filter(|it| !it.leaving);
-        let sites = segments
-            .map(|it| &it.site)
+        let specs = segments
+            .map(|it| &it.spec)
             .filter(|it| it.config.bfd.is_some());
-        sites.map(|site| site.neighbor(site.source))
+        specs.map(|spec| spec.neighbor(spec.source))
     }
 
     /// Has BFD watch a router that asks for a session, if RIP would listen to it.
     pub fn neighbor_calls(&mut self, now: Now, caller: NextHop) {
         self.advance(now);
         let address = caller.address;
-        let welcome = |id: &SegmentId| {
-            let Segment { site, leaving, .. } = &self.segments[id];
-            !leaving && site.config.bfd.is_some() && site.accepts(address)
+        let is_accepted = |id: &SegmentId| {
+            let Segment { spec, leaving, .. } = &self.segments[id];
+            !leaving && spec.config.bfd.is_some() && spec.accepts(address)
         };
-        let Some(id) = self.segment_of(caller).filter(welcome) else {
+        let Some(id) = self.segment_of(caller).filter(is_accepted) else {
             return;
         };
         let known = self.segments.values().flat_map(|it| it.neighbors.values());
@@ -90,15 +90,15 @@ impl Router {
             if let Some(known) = self.neighbor_mut(id, neighbor.address) {
                 known.failed = false;
             }
-            self.greet(id);
+            self.exchange_tables(id);
         }
     }
 
     /// The segment that the address is on.
     pub(super) fn segment_of(&self, NextHop { interface, address }: NextHop) -> Option<SegmentId> {
         (self.segments.iter())
-            .filter(|(id, it)| id.interface == interface && is_host_of(it.site.network, address))
-            .max_by_key(|(_, segment)| (!segment.leaving, segment.site.network.prefix_len()))
+            .filter(|(id, it)| id.interface == interface && is_host_of(it.spec.network, address))
+            .max_by_key(|(_, segment)| (!segment.leaving, segment.spec.network.prefix_len()))
             .map(|(&id, _)| id)
     }
 
@@ -158,7 +158,7 @@ impl Router {
         let forgotten = (segment.neighbors).extract_if(.., |&address, it| gone((address, it)));
         for (address, neighbor) in forgotten {
             if neighbor.is_router() {
-                let neighbor = segment.site.neighbor(address);
+                let neighbor = segment.spec.neighbor(address);
                 self.events.push_back(Event::NeighborRemoved(neighbor));
             }
         }

@@ -14,7 +14,7 @@ impl Router {
     /// The routes that follow `after`, in order, each made when it is taken.
     pub fn routes(&self, now: Now, after: Option<IpNet>) -> impl Iterator<Item = RouteReport> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let routes = self.table.range((start, Bound::Unbounded));
+        let routes = self.rib.range((start, Bound::Unbounded));
         routes.map(move |(&prefix, route)| self.route_report(Tick::at(now.uptime), prefix, route))
     }
 
@@ -28,8 +28,8 @@ impl Router {
                     .iter()
                     .map(|(&address, neighbor)| NeighborReport {
                         address,
-                        interface: segment.site.config.name.clone(),
-                        interface_index: segment.site.interface,
+                        interface: segment.spec.config.name.clone(),
+                        interface_index: segment.spec.interface,
                         version: neighbor.last_update.map(|(_, version)| version),
                         last_update_ms: neighbor.last_update.map(|(at, _)| milliseconds(at, now)),
                         routes: neighbor.routes,
@@ -44,10 +44,10 @@ impl Router {
     pub fn interfaces(&self) -> Vec<InterfaceReport> {
         let reports = self.counters.iter().map(|(name, counters)| {
             let segments = (self.segments.values())
-                .filter(|segment| !segment.leaving && segment.site.config.name == *name);
+                .filter(|segment| !segment.leaving && segment.spec.config.name == *name);
             InterfaceReport {
                 name: name.clone(),
-                addresses: segments.clone().map(|it| it.site.source).collect(),
+                addresses: segments.clone().map(|it| it.spec.source).collect(),
                 neighbors: segments.map(|it| it.neighbors.len()).sum(),
                 counters: counters.clone(),
             }
@@ -57,7 +57,7 @@ impl Router {
 
     pub fn totals(&self) -> Totals {
         Totals {
-            routes: self.table.len(),
+            routes: self.rib.len(),
             neighbors: self.segments.values().map(|it| it.neighbors.len()).sum(),
             route_changes: self.route_changes,
             drained: self.drain != Drain::Off,
@@ -101,7 +101,7 @@ impl Router {
         let expiry = sender.expiry_of(offer, self.config.timers.timeout);
         Some(OfferReport {
             neighbor: offer.neighbor,
-            interface: segment.site.config.name.clone(),
+            interface: segment.spec.config.name.clone(),
             next_hop: offer.next_hop,
             metric: offer.metric,
             tag: offer.tag,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Router;
 use crate::family::{Family, LINK_LOCAL, is_host_of, is_routable};
-use crate::segment::{Asker, Site};
+use crate::segment::{Recipient, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::wire::{Command, Format, Packet};
 use crate::{Datagram, Metric, Reason, SendMode};
@@ -26,9 +26,9 @@ impl Router {
         if request.is_empty() {
             return Err(Reason::EmptyRequest);
         }
-        let asker = self.asker(&self.segments[&id].site, request.format, datagram)?;
+        let recipient = self.requester(&self.segments[&id].spec, request.format, datagram)?;
         let segment = self.segments.get_mut(&id).ok_or(Reason::NotListening)?;
-        let (pacer, (interval, burst)) = if asker.on_link {
+        let (pacer, (interval, burst)) = if recipient.on_link {
             (&mut segment.requests, ON_LINK)
         } else {
             (&mut self.off_link_requests, OFF_LINK)
@@ -38,20 +38,20 @@ impl Router {
         }
 
         if !request.asks_for_whole_table() {
-            let site = &segment.site;
-            let mut body = site.empty_body(Some(asker));
+            let spec = &segment.spec;
+            let mut body = spec.empty_body(Some(recipient));
             // No split horizon, but what the filter hides stays hidden.
-            request.fill_in(site.network, &mut body, |prefix| {
-                let route = self.table.get(&prefix);
-                let export = &site.config.export;
+            request.fill_in(spec.network, &mut body, |prefix| {
+                let route = self.rib.get(&prefix);
+                let export = &spec.config.export;
                 let shown = route.filter(|it| export.apply(prefix, it.tag, it.metric).is_some());
                 shown.map_or(Metric::INFINITY, |route| route.metric)
             });
-            self.send(id, Command::Response, &body, Some(asker));
+            self.send(id, Command::Response, &body, Some(recipient));
         } else if from_router {
-            segment.output.answer_router(asker);
+            segment.output.answer_router(recipient);
         } else {
-            segment.output.answer_query(asker)?;
+            segment.output.answer_query(recipient)?;
         }
         self.count_answer(id);
         Ok(())
@@ -67,7 +67,7 @@ impl Router {
         if segment.announces() {
             segment.start_over(self.now);
         } else {
-            self.greet(id);
+            self.exchange_tables(id);
         }
         self.count_answer(id);
         Ok(())
@@ -79,24 +79,24 @@ impl Router {
         }
     }
 
-    fn asker(
+    fn requester(
         &self,
-        site: &Site,
+        spec: &SegmentSpec,
         asked_in: Format,
         datagram: &Datagram<'_>,
-    ) -> Result<Asker, Reason> {
+    ) -> Result<Recipient, Reason> {
         // RFC 1723 section 3.6.
-        let format = match (site.send_mode(), asked_in) {
+        let format = match (spec.send_mode(), asked_in) {
             (SendMode::None, _) | (SendMode::V2, Format::V1) => return Err(Reason::NotSending),
             (_, Format::V1) => Format::V1,
-            _ => site.format(),
+            _ => spec.format(),
         };
         let address = datagram.source.ip();
         let own = self
-            .link(site.interface)
+            .link(spec.interface)
             .map_or(&[][..], |it| &it.addresses);
-        let neighborly = is_host_of(site.network, address);
-        let on_link = neighborly || own.iter().any(|own| is_host_of(own.network, address));
+        let on_subnet = is_host_of(spec.network, address);
+        let on_link = on_subnet || own.iter().any(|own| is_host_of(own.network, address));
         let allowed = &self.config.allow_queries_from;
         let allowed = is_routable(address.into()) && allowed.iter().any(|it| it.contains(&address));
         if !(on_link || allowed) || datagram.source.port() == 0 {
@@ -105,18 +105,18 @@ impl Router {
 
         // A router must hear the address that it knows this one by. Others expect the one that
         // they asked, or in RIPng a global one (RFC 2080 section 2.5.2).
-        let is_router = neighborly && datagram.source.port() == site.family().port();
-        let asked = Some(datagram.destination).filter(|&it| self.is_own(site.interface, it));
+        let is_router = on_subnet && datagram.source.port() == spec.family().port();
+        let asked = Some(datagram.destination).filter(|&it| self.is_own(spec.interface, it));
         let is_global = |it: &IpAddr| Family::of(*it) == Family::V6 && !LINK_LOCAL.contains(it);
         let global = own.iter().map(|own| own.local).find(is_global);
-        let answer_from = match site.family() {
+        let source = match spec.family() {
             _ if is_router => None,
             Family::V4 => asked,
             Family::V6 => asked.filter(is_global).or(global),
         };
-        Ok(Asker {
+        Ok(Recipient {
             address: datagram.source,
-            answer_from: answer_from.unwrap_or(site.source),
+            source: source.unwrap_or(spec.source),
             format,
             on_link,
         })

@@ -12,13 +12,13 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Router;
+use super::rib::{add_offer, redistributed};
 use super::sequence::Sequence;
-use super::table::{add_offer, redistributed};
 use crate::family::{Family, is_host_of, is_routable};
 use crate::route::{Import, Offer, Origin, Route};
 use crate::segment::Drain;
 use crate::time::Tick;
-use crate::wire::Stamp;
+use crate::wire::KeySequence;
 use crate::{Algorithm, Event, Imported, Metric, NextHop, Now};
 
 const MAGIC: &[u8] = b"ripwire rip\n";
@@ -53,7 +53,7 @@ struct Header {
 struct SavedNeighbor {
     at: NextHop,
     last_update: Option<(Tick, u8)>,
-    stamps: Vec<Stamp>,
+    key_sequences: Vec<KeySequence>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -79,9 +79,9 @@ struct SavedOffer {
     advertised: Metric,
     tag: u16,
     heard: Tick,
-    standing: bool,
+    permanent: bool,
     in_use: bool,
-    suspect: bool,
+    infeasible: bool,
 }
 
 impl Router {
@@ -93,18 +93,18 @@ impl Router {
         let neighbors = self.segments.values().flat_map(|segment| {
             let accepted = segment.neighbors.iter().filter(|(_, it)| it.accepted);
             accepted.map(|(&address, neighbor)| SavedNeighbor {
-                at: segment.site.neighbor(address),
+                at: segment.spec.neighbor(address),
                 last_update: neighbor.last_update,
-                stamps: neighbor.stamps.clone(),
+                key_sequences: neighbor.key_sequences.clone(),
             })
         });
         let header = Header {
             drain: self.drain,
             neighbors: neighbors.collect(),
-            routes: self.table.len(),
+            routes: self.rib.len(),
         };
         let bytes = put(put(MAGIC.to_vec(), &self.preamble(now)), &header);
-        self.table.iter().fold(bytes, |bytes, (&prefix, route)| {
+        self.rib.iter().fold(bytes, |bytes, (&prefix, route)| {
             let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
             let is_summary = route.origin == Origin::Summary;
             // Behind a discard route, a floating route changes nothing.
@@ -127,14 +127,14 @@ impl Router {
         let segment = self.segments.get(&offer.segment)?;
         let sender = segment.neighbors.get(&offer.neighbor)?;
         (offer.heard >= sender.down_at).then(|| SavedOffer {
-            from: segment.site.neighbor(offer.neighbor),
+            from: segment.spec.neighbor(offer.neighbor),
             next_hop: offer.next_hop,
             advertised: offer.advertised,
             tag: offer.tag,
             heard: offer.heard,
-            standing: offer.standing,
+            permanent: offer.permanent,
             in_use: offer.in_use,
-            suspect: offer.suspect,
+            infeasible: offer.infeasible,
         })
     }
 
@@ -162,7 +162,7 @@ impl Router {
     fn take_preamble(&mut self, saved: &mut &[u8]) -> Result<Preamble, ResumeError> {
         *saved = saved.strip_prefix(MAGIC).ok_or(ResumeError::Damaged)?;
         let preamble: Preamble = take(saved)?;
-        (self.sequence).keep_up_with(preamble.sequence, preamble.saved_at, self.now);
+        (self.sequence).continue_from(preamble.sequence, preamble.saved_at, self.now);
         Ok(preamble)
     }
 
@@ -209,8 +209,8 @@ impl Router {
             return;
         };
         neighbor.last_update = saved.last_update;
-        neighbor.stamps.clone_from(&saved.stamps);
-        neighbor.last_stamped = saved.last_update.map_or(now, |(at, _)| at);
+        neighbor.key_sequences.clone_from(&saved.key_sequences);
+        neighbor.last_authenticated = saved.last_update.map_or(now, |(at, _)| at);
         // Changes on a demand circuit may have been acknowledged since the save.
         neighbor.flushed_at = now;
         if saved.last_update.is_some() {
@@ -230,7 +230,7 @@ impl Router {
         // If nothing revives it, it is announced as unreachable until it is collected.
         let mut lost = Route::lost(now);
         lost.tag = saved.tag;
-        self.table.entry(prefix).or_insert(lost);
+        self.rib.entry(prefix).or_insert(lost);
         let expires = now + IMPORT_GRACE;
         let import = saved.import.map(|SavedImport { source, gateway }| {
             self.gateway_links.extend(gateway.map(|it| it.interface));
@@ -252,21 +252,21 @@ impl Router {
 
     fn restore_offer(&self, prefix: IpNet, saved: &SavedOffer) -> Option<Offer> {
         let segment = self.segment_of(saved.from)?;
-        let site = &self.segments[&segment].site;
-        let valid = site.family() == Family::of(prefix.addr())
-            && site.accepts(saved.from.address)
-            && is_host_of(site.network, saved.next_hop);
+        let spec = &self.segments[&segment].spec;
+        let valid = spec.family() == Family::of(prefix.addr())
+            && spec.accepts(saved.from.address)
+            && is_host_of(spec.network, saved.next_hop);
         Some(Offer {
             segment,
             neighbor: saved.from.address,
             next_hop: saved.next_hop,
             advertised: saved.advertised,
-            metric: (site.import(prefix, saved.tag, saved.advertised)).filter(|_| valid)?,
+            metric: (spec.import(prefix, saved.tag, saved.advertised)).filter(|_| valid)?,
             tag: saved.tag,
             heard: saved.heard.min(self.now),
-            standing: saved.standing,
+            permanent: saved.permanent,
             in_use: saved.in_use,
-            suspect: saved.suspect,
+            infeasible: saved.infeasible,
             // This is not saved, and the neighbour's next update tells.
             is_summary: !saved.in_use,
             echo: None,

@@ -27,7 +27,7 @@ impl Sequence {
     }
 
     /// Continues a predecessor's count, unless this one is ahead of it.
-    pub fn keep_up_with(&mut self, saved: Self, saved_at: Tick, now: Tick) {
+    pub fn continue_from(&mut self, saved: Self, saved_at: Tick, now: Tick) {
         let rebooted = saved_at > now;
         let continued = Self {
             first: u64::from(saved.at(saved_at)) + 1,

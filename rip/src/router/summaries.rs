@@ -6,10 +6,10 @@ use std::mem;
 use ipnet::IpNet;
 
 use super::Router;
-use super::table::{Segments, differences};
+use super::rib::{Segments, differences};
 use crate::Metric;
 use crate::family::{inside, is_routable};
-use crate::route::{Choice, Local, Origin, Route};
+use crate::route::{Local, Origin, Route, Selection};
 use crate::segment::Content;
 
 /// The reachable routes inside a summary.
@@ -24,14 +24,14 @@ impl Components {
         self.metrics.keys().next().copied()
     }
 
-    fn add(&mut self, choice: &Choice) {
-        if choice.is_component() {
-            *self.metrics.entry(choice.metric).or_default() += 1;
+    fn add(&mut self, selection: &Selection) {
+        if selection.is_component() {
+            *self.metrics.entry(selection.metric).or_default() += 1;
         }
     }
 
     /// Returns whether that bears on the summary's own route.
-    fn replace(&mut self, before: &Choice, after: &Choice) -> bool {
+    fn replace(&mut self, before: &Selection, after: &Selection) -> bool {
         let old = self.best_metric();
         self.add(after);
         if before.is_component() {
@@ -46,9 +46,10 @@ impl Components {
     pub fn discard(&self, summary: IpNet, route: &mut Route, segments: &Segments) -> Option<Local> {
         let best = self.best_metric()?;
         for offer in &mut route.offers {
-            let config = segments.get(&offer.segment).map(|it| &it.site.config);
+            let config = segments.get(&offer.segment).map(|it| &it.spec.config);
             let mut announced_there = config.into_iter().flat_map(|it| &it.summaries);
-            let is_near = if offer.is_summary && announced_there.any(|it| it.trunc() == summary) {
+            let is_feasible = if offer.is_summary && announced_there.any(|it| it.trunc() == summary)
+            {
                 // Two equal routers that summarise onto one link must not yield to each other.
                 offer.advertised < best
             } else {
@@ -56,7 +57,7 @@ impl Components {
                 // best component or than the offer in use.
                 offer.advertised <= best || (offer.in_use && offer.metric <= route.metric)
             };
-            offer.echo = (!is_near).then_some(offer.advertised);
+            offer.echo = (!is_feasible).then_some(offer.advertised);
         }
         Some(Local {
             origin: Origin::Summary,
@@ -73,7 +74,7 @@ impl Router {
     /// A default summary stays, since its link needs more than the components.
     pub(super) fn is_suspended(&self, summary: IpNet, interface: u32) -> bool {
         let gateways = self
-            .table
+            .rib
             .get(&summary)
             .map_or(&[][..], Route::static_gateways);
         summary.prefix_len() > 0 && gateways.iter().any(|it| it.interface == interface)
@@ -84,16 +85,21 @@ impl Router {
         if rerouted.is_empty() {
             return;
         }
-        self.renew_links();
+        self.refresh_links();
         for segment in self.segments.values_mut() {
-            let summaries = &segment.site.config.summaries;
+            let summaries = &segment.spec.config.summaries;
             if summaries.iter().any(|it| rerouted.contains(&it.trunc())) {
                 segment.announce(Content::Everything);
             }
         }
     }
 
-    pub(super) fn count_in_summaries(&mut self, prefix: IpNet, before: &Choice, after: &Choice) {
+    pub(super) fn count_in_summaries(
+        &mut self,
+        prefix: IpNet,
+        before: &Selection,
+        after: &Selection,
+    ) {
         let mut affected = Vec::new();
         for (&summary, components) in &mut self.summaries {
             if summary != prefix && summary.contains(&prefix) && components.replace(before, after) {
@@ -105,12 +111,12 @@ impl Router {
         }
     }
 
-    pub(super) fn renew_summaries(&mut self) {
+    pub(super) fn refresh_summaries(&mut self) {
         let components = |summary: IpNet| {
             let mut components = Components::default();
-            let routes = self.table.range(inside(summary));
+            let routes = self.rib.range(inside(summary));
             for (_, route) in routes.filter(|(prefix, _)| **prefix != summary) {
-                components.add(&route.choice());
+                components.add(&route.selection());
             }
             components
         };

@@ -1,4 +1,4 @@
-//! One walk through the table, in slices, stands in for every route's timers.
+//! One walk through the RIB, in slices, stands in for every route's timers.
 
 use std::ops::Bound;
 use std::time::Duration;
@@ -52,22 +52,22 @@ impl Router {
             self.sweep.due = Tick::NEVER;
             Bound::Unbounded
         });
-        let routes = self.table.range((start, Bound::Unbounded));
+        let routes = self.rib.range((start, Bound::Unbounded));
         let slice: Vec<IpNet> = routes.take(SLICE).map(|(&prefix, _)| prefix).collect();
         for &prefix in &slice {
             self.update(prefix, |route, segments| {
                 for offer in &mut route.offers {
                     let segment = segments.get(&offer.segment);
                     let metric = segment.and_then(|segment| {
-                        let site = &segment.site;
-                        let metric = site.import(prefix, offer.tag, offer.advertised);
-                        metric.filter(|_| site.accepts(offer.neighbor))
+                        let spec = &segment.spec;
+                        let metric = spec.import(prefix, offer.tag, offer.advertised);
+                        metric.filter(|_| spec.accepts(offer.neighbor))
                     });
                     offer.metric = metric.unwrap_or(Metric::INFINITY);
                 }
             });
         }
         self.sweep.resume = slice.get(SLICE - 1).copied().map(Bound::Excluded);
-        self.sweep.rest_until = self.now + REST * self.table.len() as u32;
+        self.sweep.rest_until = self.now + REST * self.rib.len() as u32;
     }
 }

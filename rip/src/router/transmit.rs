@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use super::{Router, draw};
 use crate::family::is_host_of;
-use crate::segment::{Asker, Circuit, Content, Output, Piece, Retry, Source, divide};
+use crate::segment::{Batch, Circuit, Content, Output, Recipient, Retry, Source, divide};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
@@ -32,11 +32,11 @@ impl Router {
             return;
         };
         segment.next_periodic = next;
-        segment.retracting.retain(|&(_, until)| now < until);
+        segment.old_configs.retain(|&(_, until)| now < until);
         if segment.circuit.is_none() {
             segment.announce(Content::Everything);
-            for (earlier, _) in segment.retracting.clone() {
-                segment.announce(Content::Retraction(earlier));
+            for (earlier, _) in segment.old_configs.clone() {
+                segment.announce(Content::WithdrawOld(earlier));
             }
         }
         let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
@@ -52,14 +52,14 @@ impl Router {
         };
         if let Some(circuit) = &mut segment.circuit {
             circuit.ask(self.now);
-        } else if segment.site.sends() {
-            let body = segment.site.empty_body(None).whole_table();
+        } else if segment.spec.sends() {
+            let body = segment.spec.empty_body(None).whole_table();
             self.send(id, Command::Request, &body, None);
         }
     }
 
     pub(super) fn acknowledge(&mut self, id: SegmentId, update: Update) {
-        let body = self.segments[&id].site.empty_body(None);
+        let body = self.segments[&id].spec.empty_body(None);
         self.send(id, Command::UpdateAck(update), &body, None);
     }
 
@@ -74,7 +74,7 @@ impl Router {
         let circuit = segment.circuit.as_mut();
         match circuit.and_then(|circuit| circuit.retry(self.now, &self.config.timers)) {
             Some(Retry::Request) => {
-                let body = segment.site.empty_body(None).whole_table();
+                let body = segment.spec.empty_body(None).whole_table();
                 self.send(id, Command::UpdateRequest, &body, None);
             }
             Some(Retry::Update(command, body)) => self.send(id, command, &body, None),
@@ -94,16 +94,16 @@ impl Router {
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
-        let site = &segment.site;
+        let spec = &segment.spec;
         let source = Source {
-            view: site.view(id, &segment.neighbors, self.drain),
-            table: &self.table,
+            view: spec.view(id, &segment.neighbors, self.drain),
+            rib: &self.rib,
             rate,
-            empty_body: &|asker| site.empty_body(asker),
+            empty_body: &|recipient| spec.empty_body(recipient),
         };
-        let Piece {
+        let Batch {
             body,
-            asker,
+            recipient,
             triggers,
         } = if segment.update_due() <= now {
             segment.output.next_update(now, &source)
@@ -112,22 +112,22 @@ impl Router {
         } else {
             return;
         };
-        let command = match segment.circuit.as_mut().filter(|_| asker.is_none()) {
+        let command = match segment.circuit.as_mut().filter(|_| recipient.is_none()) {
             Some(circuit) if circuit.must_send() || !body.is_empty() => {
                 circuit.send(now, timers, &body)
             }
             _ if body.is_empty() => return,
             _ => Command::Response,
         };
-        let may_reach_a_gateway = asker.is_none()
+        let may_reach_a_gateway = recipient.is_none()
             && segment.circuit.is_none()
             && self.gateway_links.contains(&id.interface);
         let packets = if may_reach_a_gateway {
-            let packets = divide(body, site, source.view, source.table).into_iter();
-            let addressed = packets.map(|(to, body)| (to.map(|it| site.unicast_to(it)), body));
+            let packets = divide(body, spec, source.view, source.rib).into_iter();
+            let addressed = packets.map(|(to, body)| (to.map(|it| spec.unicast_to(it)), body));
             addressed.collect()
         } else {
-            vec![(asker, body)]
+            vec![(recipient, body)]
         };
         if triggers {
             (segment.output).pause(now + draw(&mut self.random, &timers.trigger_delay));
@@ -140,14 +140,20 @@ impl Router {
         }
     }
 
-    /// Signs a packet and queues it for the asker or, without one, for the whole segment.
-    pub(super) fn send(&mut self, id: SegmentId, command: Command, body: &Body, to: Option<Asker>) {
+    /// Signs a packet and queues it for the requester or, without one, for the whole segment.
+    pub(super) fn send(
+        &mut self,
+        id: SegmentId,
+        command: Command,
+        body: &Body,
+        to: Option<Recipient>,
+    ) {
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
-        let (site, interface) = (&segment.site, id.interface);
+        let (spec, interface) = (&segment.spec, id.interface);
         let signer = Signer {
-            keys: &site.config.keys,
+            keys: &spec.config.keys,
             unix_time: self.unix_time,
             sequence: self.sequence.at(self.now),
         };
@@ -159,17 +165,18 @@ impl Router {
             }
             return;
         };
-        let on_rip_port = |address| SocketAddr::new(address, site.family().port());
+        let on_rip_port = |address| SocketAddr::new(address, spec.family().port());
         let destinations: Vec<_> = match to {
-            Some(asker) => vec![asker.address],
-            None => site.destinations().into_iter().map(on_rip_port).collect(),
+            Some(recipient) => vec![recipient.address],
+            None => spec.destinations().into_iter().map(on_rip_port).collect(),
         };
         self.transmits
             .extend(destinations.iter().map(|&destination| Transmit {
                 interface,
-                source: to.map_or(site.source, |asker| asker.answer_from),
+                source: to.map_or(spec.source, |recipient| recipient.source),
                 destination,
-                on_link: to.is_none_or(|asker| is_host_of(site.network, asker.address.ip())),
+                on_link:
+                    to.is_none_or(|recipient| is_host_of(spec.network, recipient.address.ip())),
                 payload: payload.clone(),
             }));
         if let Some(counters) = self.counters_of(interface) {

@@ -1,4 +1,4 @@
-//! A long update: a cursor into the table, from which packets are made one at a time.
+//! A long update: a cursor into the RIB, from which packets are made one at a time.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::view::View;
-use crate::route::Table;
+use crate::route::Rib;
 use crate::time::Tick;
 use crate::wire::{Body, Format};
 use crate::{Entry, InterfaceConfig, Metric};
@@ -20,16 +20,16 @@ pub enum Content {
     Everything,
     ChangedSince(Tick),
     /// Withdraws what that earlier configuration announced and the present one does not.
-    Retraction(Arc<InterfaceConfig>),
+    WithdrawOld(Arc<InterfaceConfig>),
     /// Withdraws everything.
-    Farewell,
+    WithdrawAll,
 }
 
-/// The sender of a request, and how to answer it.
+/// Where a unicast packet goes: to the sender of a request, or to one router.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Asker {
+pub struct Recipient {
     pub address: SocketAddr,
-    pub answer_from: IpAddr,
+    pub source: IpAddr,
     pub format: Format,
     pub on_link: bool,
 }
@@ -38,40 +38,40 @@ pub struct Asker {
 pub struct Dump {
     pub content: Content,
     /// None: for the whole segment.
-    pub asker: Option<Asker>,
+    pub recipient: Option<Recipient>,
     after: Option<IpNet>,
 }
 
 impl Dump {
-    pub fn new(content: Content, asker: Option<Asker>) -> Self {
+    pub fn new(content: Content, recipient: Option<Recipient>) -> Self {
         Self {
             content,
-            asker,
+            recipient,
             after: None,
         }
     }
 
-    /// Goes on into `body`. Returns whether the end of the table was reached.
+    /// Goes on into `body`. Returns whether the end of the RIB was reached.
     pub fn fill(
         &mut self,
         body: &mut Body,
         view: View<'_>,
-        table: &Table,
+        rib: &Rib,
         summaries: &mut SummariesSent,
     ) -> bool {
         let walked = match &self.content {
-            Content::Retraction(config) => View { config, ..view },
+            Content::WithdrawOld(config) => View { config, ..view },
             _ => view,
         };
         for _ in 0..STEPS {
-            let Some(step) = walked.step(table, self.after) else {
+            let Some(step) = walked.step(rib, self.after) else {
                 return true;
             };
             let entry = step.entry.and_then(|entry| match self.content {
                 Content::Everything => Some(entry),
                 Content::ChangedSince(since) => (step.changed >= Some(since)).then_some(entry),
-                Content::Retraction(_) if view.announcement(table, entry.prefix).is_some() => None,
-                Content::Retraction(_) | Content::Farewell => {
+                Content::WithdrawOld(_) if view.announcement(rib, entry.prefix).is_some() => None,
+                Content::WithdrawOld(_) | Content::WithdrawAll => {
                     Some(Entry::unreachable(entry.prefix))
                 }
             });
@@ -80,7 +80,7 @@ impl Dump {
                     break;
                 }
                 if step.changed.is_none() {
-                    summaries.record(entry, self.asker.is_none());
+                    summaries.record(entry, self.recipient.is_none());
                 }
             }
             self.after = Some(step.end);
@@ -94,7 +94,7 @@ impl Dump {
 pub struct SummariesSent(BTreeMap<IpNet, Metric>);
 
 impl SummariesSent {
-    pub fn is_news(&self, entry: Entry) -> bool {
+    pub fn has_changed(&self, entry: Entry) -> bool {
         self.0.get(&entry.prefix) != Some(&entry.metric)
     }
 
@@ -105,7 +105,7 @@ impl SummariesSent {
     pub fn record(&mut self, entry: Entry, to_everyone: bool) {
         if to_everyone && entry.metric.is_finite() {
             self.0.insert(entry.prefix, entry.metric);
-        } else if self.is_news(entry) {
+        } else if self.has_changed(entry) {
             self.0.remove(&entry.prefix);
         }
     }

@@ -14,9 +14,9 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 pub use self::circuit::{Circuit, Retry};
-pub use self::dump::{Asker, Content};
+pub use self::dump::{Content, Recipient};
 pub use self::neighbor::Neighbor;
-pub use self::output::{Output, Piece, Source};
+pub use self::output::{Batch, Output, Source};
 pub use self::unicast::divide;
 pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
@@ -27,7 +27,7 @@ use crate::{InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode};
 
 /// A segment as the configuration and the kernel describe it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Site {
+pub struct SegmentSpec {
     pub config: Arc<InterfaceConfig>,
     pub interface: u32,
     /// Where the neighbours' addresses lie.
@@ -36,15 +36,15 @@ pub struct Site {
     pub mtu: u32,
     pub multicast: bool,
     /// All that the neighbours can reach here, while the kernel forwards none of their packets.
-    pub only_reaches: Option<Vec<IpNet>>,
+    pub local_only: Option<Vec<IpNet>>,
 }
 
-impl Site {
+impl SegmentSpec {
     pub fn family(&self) -> Family {
         Family::of(self.source)
     }
 
-    pub fn is_same_place(&self, other: &Self) -> bool {
+    pub fn is_same_segment(&self, other: &Self) -> bool {
         (self.interface, self.network) == (other.interface, other.network)
     }
 
@@ -87,9 +87,9 @@ impl Site {
         }
     }
 
-    pub fn empty_body(&self, asker: Option<Asker>) -> Body {
-        let format = asker.map_or(self.format(), |asker| asker.format);
-        let demand = self.config.demand_circuit && asker.is_none();
+    pub fn empty_body(&self, recipient: Option<Recipient>) -> Body {
+        let format = recipient.map_or(self.format(), |recipient| recipient.format);
+        let demand = self.config.demand_circuit && recipient.is_none();
         let mtu = self.mtu.min(self.config.ripng_mtu.into());
         Body::new(format, mtu, demand, &self.config.keys)
     }
@@ -111,10 +111,10 @@ impl Site {
     }
 
     /// How to send an update to one router.
-    pub fn unicast_to(&self, router: IpAddr) -> Asker {
-        Asker {
+    pub fn unicast_to(&self, router: IpAddr) -> Recipient {
+        Recipient {
             address: SocketAddr::new(router, self.family().port()),
-            answer_from: self.source,
+            source: self.source,
             format: self.format(),
             on_link: true,
         }
@@ -134,7 +134,7 @@ impl Site {
             source: self.source,
             audience: Audience::Others,
             drain,
-            only_reaches: self.only_reaches.as_deref(),
+            local_only: self.local_only.as_deref(),
         }
     }
 
@@ -148,13 +148,13 @@ impl Site {
 
 #[derive(Debug)]
 pub struct Segment {
-    pub site: Site,
+    pub spec: SegmentSpec,
     pub neighbors: BTreeMap<IpAddr, Neighbor>,
     pub output: Output,
     pub circuit: Option<Circuit>,
     pub next_periodic: Tick,
     /// Earlier configurations, and until when their withdrawals are repeated.
-    pub retracting: Vec<(Arc<InterfaceConfig>, Tick)>,
+    pub old_configs: Vec<(Arc<InterfaceConfig>, Tick)>,
     /// It only withdraws what it announced, and is then dropped.
     pub leaving: bool,
     pub lacks_key: bool,
@@ -162,14 +162,14 @@ pub struct Segment {
 }
 
 impl Segment {
-    pub fn new(site: Site, next_periodic: Tick) -> Self {
+    pub fn new(spec: SegmentSpec, next_periodic: Tick) -> Self {
         Self {
-            circuit: site.config.demand_circuit.then(Circuit::default),
-            site,
+            circuit: spec.config.demand_circuit.then(Circuit::default),
+            spec,
             neighbors: BTreeMap::new(),
             output: Output::default(),
             next_periodic,
-            retracting: Vec::new(),
+            old_configs: Vec::new(),
             leaving: false,
             lacks_key: false,
             requests: Pacer::default(),
@@ -177,7 +177,7 @@ impl Segment {
     }
 
     pub fn announces(&self) -> bool {
-        self.site.sends() && !self.leaving && !self.circuit.as_ref().is_some_and(Circuit::is_down)
+        self.spec.sends() && !self.leaving && !self.circuit.as_ref().is_some_and(Circuit::is_down)
     }
 
     pub fn has_routers(&self) -> bool {
@@ -203,7 +203,7 @@ impl Segment {
 
     pub fn leave(&mut self) {
         self.output = Output::default();
-        self.announce(Content::Farewell);
+        self.announce(Content::WithdrawAll);
         self.leaving = true;
         if let Some(circuit) = &mut self.circuit {
             circuit.answered(Tick::NEVER);

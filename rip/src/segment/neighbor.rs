@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::route::Offer;
 use crate::time::Tick;
-use crate::wire::Stamp;
+use crate::wire::KeySequence;
 use crate::{Ignored, Reason};
 
 #[derive(Debug, Default)]
@@ -15,7 +15,7 @@ pub struct Neighbor {
     pub last_heard: Tick,
     /// The time and version of its last update.
     pub last_update: Option<(Tick, u8)>,
-    /// How many offers in the table are its.
+    /// How many offers in the RIB come from it.
     pub routes: usize,
     /// Its offers from before then are void, though the sweep may not have reached them yet.
     pub down_at: Tick,
@@ -23,9 +23,9 @@ pub struct Neighbor {
     pub called: bool,
     /// BFD hears it, so it is remembered however long its RIP is silent.
     pub in_session: bool,
-    /// BFD holds the path to it to be broken.
+    /// Its BFD session has failed.
     pub failed: bool,
-    /// Its standing offers from before then time out (RFC 2091 section 6.1).
+    /// Its permanent offers from before then time out (RFC 2091 section 6.1).
     pub flushed_at: Tick,
     /// Of its last update on a demand circuit.
     pub update_sequence: Option<u16>,
@@ -34,9 +34,9 @@ pub struct Neighbor {
     /// A limit has refused some of its routes, which it will not repeat unasked.
     pub was_limited: bool,
     /// The last seen under each key.
-    pub stamps: Vec<Stamp>,
+    pub key_sequences: Vec<KeySequence>,
     /// When the last of those came.
-    pub last_stamped: Tick,
+    pub last_authenticated: Tick,
     pub ignored: Ignored,
 }
 
@@ -49,7 +49,7 @@ impl Neighbor {
     pub fn expiry_of(&self, offer: &Offer, timeout: Duration) -> Tick {
         if offer.heard < self.down_at {
             Tick::ZERO
-        } else if !offer.standing {
+        } else if !offer.permanent {
             offer.heard + timeout
         } else if offer.heard < self.flushed_at {
             self.flushed_at + timeout
@@ -63,23 +63,23 @@ impl Neighbor {
     /// first packets are long gone by the time that the routes have timed out.
     pub fn check_replay(
         &mut self,
-        stamp: Stamp,
+        key_sequence: KeySequence,
         now: Tick,
         timeout: Duration,
     ) -> Result<(), Reason> {
-        if self.routes == 0 && self.last_stamped + timeout <= now {
-            self.stamps.clear();
+        if self.routes == 0 && self.last_authenticated + timeout <= now {
+            self.key_sequences.clear();
         }
-        let restarted = stamp.sequence == 0 && self.routes == 0;
-        let mut stamps = self.stamps.iter_mut();
-        match stamps.find(|last| last.key_id == stamp.key_id) {
-            Some(last) if stamp.sequence < last.sequence && !restarted => {
+        let restarted = key_sequence.sequence == 0 && self.routes == 0;
+        let mut key_sequences = self.key_sequences.iter_mut();
+        match key_sequences.find(|last| last.key_id == key_sequence.key_id) {
+            Some(last) if key_sequence.sequence < last.sequence && !restarted => {
                 return Err(Reason::Replayed);
             }
-            Some(last) => *last = stamp,
-            None => self.stamps.push(stamp),
+            Some(last) => *last = key_sequence,
+            None => self.key_sequences.push(key_sequence),
         }
-        self.last_stamped = now;
+        self.last_authenticated = now;
         Ok(())
     }
 }

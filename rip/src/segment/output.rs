@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::dump::{Asker, Content, Dump, SummariesSent};
+use super::dump::{Content, Dump, Recipient, SummariesSent};
 use super::view::{Audience, View};
-use crate::route::Table;
+use crate::route::Rib;
 use crate::time::{Pacer, Rate, Tick};
 use crate::wire::Body;
 use crate::{Entry, Reason};
 
 /// One event often changes a route several times. Its triggered update waits for the outcome.
-const GATHER: Duration = Duration::from_millis(5);
-/// Bad news is said again after this long. A router that missed it would hand the dead route to
-/// those who are searching, and so start a loop.
-const ECHO: Duration = Duration::from_millis(20);
-/// Changes past this many are found again by walking the table.
+const COALESCE_DELAY: Duration = Duration::from_millis(5);
+/// A worse metric is sent again after this long. A router that missed it would offer the dead route
+/// to those who are searching, and so start a loop.
+const REPEAT_DELAY: Duration = Duration::from_millis(20);
+/// Changes past this many are found again by walking the RIB.
 const LISTED_CHANGES: usize = 1024;
-/// Whole-table answers that may wait, to routers and again to other askers.
+/// Whole-table answers that may wait, to routers and again to other requesters.
 const WAITING_ANSWERS: usize = 8;
 /// While changes keep coming, one packet in this many still goes to whole-table updates.
 const DUMP_SHARE: u8 = 8;
@@ -30,7 +30,7 @@ const BURST: usize = 75;
 const LEAST_COST: usize = 10;
 /// What a late timer may catch up on.
 const TIMER_SLACK: Duration = Duration::from_millis(4);
-/// For answers that leave the link, whose asker's address may be forged.
+/// For answers that leave the link, whose requester's address may be forged.
 const OFF_LINK_RATE: Rate = Rate(1000);
 
 #[derive(Debug, Default)]
@@ -40,8 +40,8 @@ pub struct Output {
     first_change: Option<Tick>,
     unlisted_since: Option<Tick>,
     /// Those of the changes that are for the worse.
-    bad_news: BTreeSet<IpNet>,
-    echo: Option<(Tick, BTreeSet<IpNet>)>,
+    worsened: BTreeSet<IpNet>,
+    repeat: Option<(Tick, BTreeSet<IpNet>)>,
     pause_until: Tick,
     /// The triggered update that is going out: its listed changes, then the others.
     triggered: BTreeSet<IpNet>,
@@ -55,15 +55,15 @@ pub struct Output {
     started: bool,
     summaries: SummariesSent,
     pacer: Pacer,
-    /// For other askers. They have a pace of their own, and so cannot hold up routing.
+    /// For other requesters. They have a pace of their own, and so cannot hold up routing.
     queries: VecDeque<Dump>,
     query_pacer: Pacer,
 }
 
 /// A packet's worth of routes.
-pub struct Piece {
+pub struct Batch {
     pub body: Body,
-    pub asker: Option<Asker>,
+    pub recipient: Option<Recipient>,
     /// It opens a triggered update, and the caller is to [`Output::pause`].
     pub triggers: bool,
 }
@@ -71,13 +71,13 @@ pub struct Piece {
 /// What making a packet takes.
 pub struct Source<'a> {
     pub view: View<'a>,
-    pub table: &'a Table,
+    pub rib: &'a Rib,
     pub rate: Rate,
-    pub empty_body: &'a dyn Fn(Option<Asker>) -> Body,
+    pub empty_body: &'a dyn Fn(Option<Recipient>) -> Body,
 }
 
 impl Output {
-    /// `findable`: whether a walk of the table would come upon the change.
+    /// `findable`: whether a walk of the RIB would come upon the change.
     pub fn note_change(&mut self, now: Tick, prefix: IpNet, findable: bool) {
         if !self.started {
             return;
@@ -95,20 +95,20 @@ impl Output {
         self.summaries.forget(summary);
     }
 
-    /// Has a change that has just been noted go out twice.
-    pub fn stress(&mut self, prefix: IpNet) {
-        if self.started && self.bad_news.len() < LISTED_CHANGES {
-            self.bad_news.insert(prefix);
+    /// Sends a change that has just been noted a second time.
+    pub fn send_twice(&mut self, prefix: IpNet) {
+        if self.started && self.worsened.len() < LISTED_CHANGES {
+            self.worsened.insert(prefix);
         }
     }
 
     /// About when the changes noted so far will have gone out.
-    pub fn news_out_by(&self, now: Tick, rate: Rate, table_size: usize) -> Tick {
+    pub fn changes_sent_by(&self, now: Tick, rate: Rate, rib_size: usize) -> Tick {
         let backlog = match self.unlisted_since {
-            Some(_) => table_size,
+            Some(_) => rib_size,
             None => self.changes.len() + self.triggered.len(),
         };
-        (now + GATHER).max(self.pause_until) + rate.time_for(backlog)
+        (now + COALESCE_DELAY).max(self.pause_until) + rate.time_for(backlog)
     }
 
     pub fn pause(&mut self, until: Tick) {
@@ -120,13 +120,13 @@ impl Output {
         let dump = Dump::new(content, None);
         if !self.dumps.contains(&dump) {
             let waiting = self.dumps.iter().skip(1);
-            let ahead = 1 + waiting.take_while(|dump| dump.asker.is_none()).count();
+            let ahead = 1 + waiting.take_while(|dump| dump.recipient.is_none()).count();
             self.dumps.insert(ahead.min(self.dumps.len()), dump);
         }
     }
 
-    pub fn answer_router(&mut self, asker: Asker) {
-        let dump = Dump::new(Content::Everything, Some(asker));
+    pub fn answer_router(&mut self, recipient: Recipient) {
+        let dump = Dump::new(Content::Everything, Some(recipient));
         if self.dumps.len() >= WAITING_ANSWERS {
             self.announce(Content::Everything);
         } else if !self.dumps.contains(&dump) {
@@ -134,13 +134,20 @@ impl Output {
         }
     }
 
-    pub fn answer_query(&mut self, asker: Asker) -> Result<(), Reason> {
-        let same_kind = |dump: &&Dump| dump.asker.is_some_and(|it| it.on_link == asker.on_link);
-        let allowed = if asker.on_link { WAITING_ANSWERS } else { 1 };
+    pub fn answer_query(&mut self, recipient: Recipient) -> Result<(), Reason> {
+        let same_kind = |dump: &&Dump| {
+            dump.recipient
+                .is_some_and(|it| it.on_link == recipient.on_link)
+        };
+        let allowed = if recipient.on_link {
+            WAITING_ANSWERS
+        } else {
+            1
+        };
         if self.queries.iter().filter(same_kind).count() >= allowed {
             return Err(Reason::RateLimited);
         }
-        (self.queries).push_back(Dump::new(Content::Everything, Some(asker)));
+        (self.queries).push_back(Dump::new(Content::Everything, Some(recipient)));
         Ok(())
     }
 
@@ -148,7 +155,7 @@ impl Output {
         match self.first_change {
             // Unlisted changes wait for the walk that is under way.
             Some(_) if self.changes.is_empty() && self.unlisted.is_some() => Tick::NEVER,
-            Some(first) => (first + GATHER).max(self.pause_until),
+            Some(first) => (first + COALESCE_DELAY).max(self.pause_until),
             None => Tick::NEVER,
         }
     }
@@ -162,8 +169,8 @@ impl Output {
         if self.is_sending_changes() || !self.dumps.is_empty() {
             self.pacer.ready_at()
         } else {
-            let echo_at = self.echo.as_ref().map_or(Tick::NEVER, |echo| echo.0);
-            self.trigger_at().min(echo_at).max(self.pacer.ready_at())
+            let repeat_at = self.repeat.as_ref().map_or(Tick::NEVER, |repeat| repeat.0);
+            self.trigger_at().min(repeat_at).max(self.pacer.ready_at())
         }
     }
 
@@ -177,40 +184,42 @@ impl Output {
     }
 
     /// The next routes for routers. The body is empty where there was nothing to say.
-    pub fn next_update(&mut self, now: Tick, source: &Source<'_>) -> Piece {
+    pub fn next_update(&mut self, now: Tick, source: &Source<'_>) -> Batch {
         self.started = true;
         if self.triggered.is_empty() && self.trigger_at() <= now {
             self.begin_triggered_update(now);
         } else if self.triggered.is_empty()
-            && let Some((_, prefixes)) = self.echo.take_if(|echo| echo.0 <= now)
+            && let Some((_, prefixes)) = self.repeat.take_if(|repeat| repeat.0 <= now)
         {
             (self.triggered, self.paused) = (prefixes, true);
         }
         self.turn = (self.turn + 1) % DUMP_SHARE;
-        let piece = if self.is_sending_changes() && (self.turn != 0 || self.dumps.is_empty()) {
+        let batch = if self.is_sending_changes() && (self.turn != 0 || self.dumps.is_empty()) {
             self.next_changes(source)
         } else {
             next_of(&mut self.dumps, source, &mut self.summaries)
         };
-        pay(&mut self.pacer, now, source.rate, &piece.body);
-        piece
+        pay(&mut self.pacer, now, source.rate, &batch.body);
+        batch
     }
 
-    /// The next routes for other askers.
-    pub fn next_answer(&mut self, now: Tick, source: &Source<'_>) -> Piece {
-        let piece = next_of(&mut self.queries, source, &mut self.summaries);
-        let rate = match piece.asker {
-            Some(Asker { on_link: true, .. }) => source.rate,
+    /// The next routes for other requesters.
+    pub fn next_answer(&mut self, now: Tick, source: &Source<'_>) -> Batch {
+        let batch = next_of(&mut self.queries, source, &mut self.summaries);
+        let rate = match batch.recipient {
+            Some(Recipient { on_link: true, .. }) => source.rate,
             _ => OFF_LINK_RATE,
         };
-        pay(&mut self.query_pacer, now, rate, &piece.body);
-        piece
+        pay(&mut self.query_pacer, now, rate, &batch.body);
+        batch
     }
 
     fn begin_triggered_update(&mut self, now: Tick) {
-        if !self.bad_news.is_empty() {
-            let (_, prefixes) = self.echo.get_or_insert((now + ECHO, BTreeSet::new()));
-            prefixes.append(&mut self.bad_news);
+        if !self.worsened.is_empty() {
+            let (_, prefixes) = self
+                .repeat
+                .get_or_insert((now + REPEAT_DELAY, BTreeSet::new()));
+            prefixes.append(&mut self.worsened);
         }
         self.triggered = mem::take(&mut self.changes);
         if self.unlisted.is_none() {
@@ -221,14 +230,14 @@ impl Output {
         self.paused = false;
     }
 
-    fn next_changes(&mut self, source: &Source<'_>) -> Piece {
-        let Source { view, table, .. } = *source;
+    fn next_changes(&mut self, source: &Source<'_>) -> Batch {
+        let Source { view, rib, .. } = *source;
         let mut body = (source.empty_body)(None);
         while let Some(&prefix) = self.triggered.first() {
             // What was announced and is now hidden has to be withdrawn.
-            let entry = view.announcement(table, prefix);
+            let entry = view.announcement(rib, prefix);
             let entry = entry.unwrap_or(Entry::unreachable(prefix));
-            if self.summaries.is_news(entry) {
+            if self.summaries.has_changed(entry) {
                 if !body.push(entry) {
                     break;
                 }
@@ -239,11 +248,11 @@ impl Output {
             self.triggered.pop_first();
         }
         if self.triggered.is_empty() {
-            (self.unlisted).take_if(|dump| dump.fill(&mut body, view, table, &mut self.summaries));
+            (self.unlisted).take_if(|dump| dump.fill(&mut body, view, rib, &mut self.summaries));
         }
-        Piece {
+        Batch {
             triggers: !body.is_empty() && !mem::replace(&mut self.paused, true),
-            asker: None,
+            recipient: None,
             body,
         }
     }
@@ -253,15 +262,15 @@ fn next_of(
     dumps: &mut VecDeque<Dump>,
     source: &Source<'_>,
     summaries: &mut SummariesSent,
-) -> Piece {
-    let asker = dumps.front().and_then(|dump| dump.asker);
-    let mut body = (source.empty_body)(asker);
-    let audience = asker.map_or(Audience::Others, |it| Audience::Router(it.address.ip()));
+) -> Batch {
+    let recipient = dumps.front().and_then(|dump| dump.recipient);
+    let mut body = (source.empty_body)(recipient);
+    let audience = recipient.map_or(Audience::Others, |it| Audience::Router(it.address.ip()));
     let view = source.view.to(audience);
-    dumps.pop_front_if(|dump| dump.fill(&mut body, view, source.table, summaries));
-    Piece {
+    dumps.pop_front_if(|dump| dump.fill(&mut body, view, source.rib, summaries));
+    Batch {
         body,
-        asker,
+        recipient,
         triggers: false,
     }
 }

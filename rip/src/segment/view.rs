@@ -1,4 +1,4 @@
-//! The table as one segment is told it: split horizon, summaries, filters and draining.
+//! The RIB as one segment sees it: split horizon, summaries, filters and draining.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Neighbor;
 use crate::family::{Family, inside, is_host_of};
-use crate::route::{Choice, Origin, Route, Table};
+use crate::route::{Origin, Rib, Route, Selection};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{Entry, InterfaceConfig, Metric, NextHop, SendMode, SplitHorizon, classful};
@@ -19,7 +19,7 @@ const DRAIN_PENALTY: u8 = 4;
 /// The highest metric that a neighbour can still use.
 const LAST_USABLE: u8 = 14;
 
-/// Neighbours that are told of a longer way first move to another before they lose this one.
+/// Neighbours that are told of a longer path first move to another before they lose this one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Drain {
     #[default]
@@ -59,10 +59,10 @@ pub struct View<'a> {
     pub audience: Audience,
     pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
     pub drain: Drain,
-    pub only_reaches: Option<&'a [IpNet]>,
+    pub local_only: Option<&'a [IpNet]>,
 }
 
-/// One step of a walk through the table.
+/// One step of a walk through the RIB.
 pub struct Step {
     pub entry: Option<Entry>,
     /// When the route last changed. None for a summary.
@@ -86,7 +86,7 @@ impl View<'_> {
     }
 
     fn reaches(self, prefix: IpNet, origin: Origin) -> bool {
-        self.only_reaches.is_none_or(|own| {
+        self.local_only.is_none_or(|own| {
             origin != Origin::Learned && own.iter().any(|it| it.contains(&prefix))
         })
     }
@@ -129,22 +129,27 @@ impl View<'_> {
     }
 
     /// What one route has to say here, under its own prefix or its summary's.
-    pub fn contribution(self, prefix: IpNet, choice: &Choice) -> Option<Entry> {
+    pub fn contribution(self, prefix: IpNet, selection: &Selection) -> Option<Entry> {
         let summary = self.summary_of(prefix);
-        if choice.origin == Origin::Summary || !self.is_understood(summary.unwrap_or(prefix)) {
+        if selection.origin == Origin::Summary || !self.is_understood(summary.unwrap_or(prefix)) {
             return None;
         }
-        let learned_here = choice.paths.iter().any(|path| path.0 == self.segment);
+        let learned_here = selection.paths.iter().any(|path| path.0 == self.segment);
         let metric = match self.config.split_horizon_mode() {
-            _ if (choice.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => Metric::INFINITY,
+            _ if (selection.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => {
+                Metric::INFINITY
+            }
             SplitHorizon::Simple if learned_here => return None,
             SplitHorizon::Poison if learned_here => Metric::INFINITY,
-            _ if !self.reaches(prefix, choice.origin) => Metric::INFINITY,
-            _ => self.drain.apply(choice.origin, choice.metric),
+            _ if !self.reaches(prefix, selection.origin) => Metric::INFINITY,
+            _ => self.drain.apply(selection.origin, selection.metric),
         };
         // A filter is written with the configured summaries in mind, but not the classful ones.
         let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
-        let metric = self.config.export.apply(filtered_as, choice.tag, metric)?;
+        let metric = self
+            .config
+            .export
+            .apply(filtered_as, selection.tag, metric)?;
         if let Some(summary) = summary {
             // To name the sender as the next hop changes nothing for the receiver. It marks the
             // entry as a summary, for another ripwire that announces the same one here.
@@ -155,7 +160,11 @@ impl View<'_> {
                 ..Entry::unreachable(summary)
             });
         }
-        let mut next_hops = choice.gateways.iter().copied().chain(choice.next_hops());
+        let mut next_hops = selection
+            .gateways
+            .iter()
+            .copied()
+            .chain(selection.next_hops());
         let on_this_link = next_hops.find(|next_hop| {
             next_hop.interface == self.segment.interface
                 && is_host_of(self.network, next_hop.address)
@@ -163,7 +172,7 @@ impl View<'_> {
         Some(Entry {
             prefix,
             metric,
-            tag: choice.tag,
+            tag: selection.tag,
             next_hop: on_this_link
                 .filter(|_| metric.is_finite())
                 .map(|next_hop| next_hop.address),
@@ -171,48 +180,48 @@ impl View<'_> {
     }
 
     /// What is said about exactly this prefix.
-    pub fn announcement(self, table: &Table, prefix: IpNet) -> Option<Entry> {
+    pub fn announcement(self, rib: &Rib, prefix: IpNet) -> Option<Entry> {
         match self.summary_of(prefix) {
-            None => self.contribution(prefix, &table.get(&prefix)?.choice()),
-            Some(summary) if summary == prefix => self.summarize(table, summary),
+            None => self.contribution(prefix, &rib.get(&prefix)?.selection()),
+            Some(summary) if summary == prefix => self.summarize(rib, summary),
             Some(_) => None,
         }
     }
 
     /// A summary takes its best component's metric, but none better than that of a learned route
     /// in place of its discard route. Otherwise a loop through that route would never count up.
-    fn summarize(self, table: &Table, summary: IpNet) -> Option<Entry> {
-        let gateways = table.get(&summary).map_or(&[][..], Route::static_gateways);
+    fn summarize(self, rib: &Rib, summary: IpNet) -> Option<Entry> {
+        let gateways = rib.get(&summary).map_or(&[][..], Route::static_gateways);
         if gateways.iter().any(|&it| self.may_be_heard_by(it)) {
             return Some(Entry::unreachable(summary));
         }
         let discards = summary.prefix_len() > 0 && self.configured_summary(summary).is_some();
-        let learned = (table.get(&summary))
+        let learned = (rib.get(&summary))
             .filter(|it| discards && it.origin == Origin::Learned && it.metric.is_finite());
         let floor = learned.map_or(Metric::ONE, |route| route.metric);
-        let entries = table.range(inside(summary)).filter_map(|(&prefix, route)| {
-            let mut choice = route.choice();
-            choice.metric = choice.metric.max(floor);
-            self.contribution(prefix, &choice)
+        let entries = rib.range(inside(summary)).filter_map(|(&prefix, route)| {
+            let mut selection = route.selection();
+            selection.metric = selection.metric.max(floor);
+            self.contribution(prefix, &selection)
         });
         entries.min_by_key(|entry| entry.metric)
     }
 
     /// The step of this segment's family that follows `after`.
-    pub fn step(self, table: &Table, after: Option<IpNet>) -> Option<Step> {
+    pub fn step(self, rib: &Rib, after: Option<IpNet>) -> Option<Step> {
         let everything = Family::of(self.network.addr()).default_route();
         let start = after.map_or(Bound::Included(everything), Bound::Excluded);
-        let (&prefix, route) = table.range((start, Bound::Unbounded)).next()?;
+        let (&prefix, route) = rib.range((start, Bound::Unbounded)).next()?;
         everything
             .contains(&prefix)
             .then(|| match self.summary_of(prefix) {
                 Some(summary) => Step {
-                    entry: self.announcement(table, summary),
+                    entry: self.announcement(rib, summary),
                     changed: None,
                     end: *inside(summary).end(),
                 },
                 None => Step {
-                    entry: self.contribution(prefix, &route.choice()),
+                    entry: self.contribution(prefix, &route.selection()),
                     changed: Some(route.changed),
                     end: prefix,
                 },

@@ -25,7 +25,7 @@ const APAD: [u8; 4] = [0x87, 0x8f, 0xe1, 0xf3];
 
 /// What protects a packet against replay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct KeySequence {
     pub key_id: u8,
     pub sequence: u32,
 }
@@ -73,7 +73,7 @@ pub fn verify<'a>(
     body: &'a [u8],
     keys: &[Key],
     unix_time: u64,
-) -> Result<(&'a [u8], Option<Stamp>), Reason> {
+) -> Result<(&'a [u8], Option<KeySequence>), Reason> {
     let first = body.split_first_chunk::<BLOCK>();
     let first = first.filter(|(block, _)| block.starts_with(&FAMILY));
     let (block, rest) = match (first, keys) {
@@ -97,11 +97,11 @@ pub fn verify<'a>(
             let mut keyed = valid.filter(|key| !is_password(key));
             let key = keyed.find(|key| key.id == block[6]);
             let key = key.ok_or(Reason::UnknownKey)?;
-            let stamp = Stamp {
+            let key_sequence = KeySequence {
                 key_id: key.id,
                 sequence: u32::from_be_bytes(field::<8, 4>(block)),
             };
-            Ok((verify_digest(key, packet, block, rest)?, Some(stamp)))
+            Ok((verify_digest(key, packet, block, rest)?, Some(key_sequence)))
         }
         _ => Err(Reason::BadAuthentication),
     }

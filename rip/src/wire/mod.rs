@@ -10,7 +10,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-pub use self::auth::{Signer, Stamp};
+pub use self::auth::{KeySequence, Signer};
 pub use self::demand::Update;
 use crate::family::{Family, is_routable};
 use crate::{Key, Metric, Reason};
@@ -91,7 +91,7 @@ pub struct Packet<'a> {
     pub format: Format,
     pub command: Command,
     /// Present when a digest vouches for the packet.
-    pub stamp: Option<Stamp>,
+    pub key_sequence: Option<KeySequence>,
     blocks: &'a [Block],
 }
 
@@ -119,7 +119,7 @@ impl<'a> Packet<'a> {
             11 => Command::UpdateAck(Update::take(&mut body)?),
             _ => return Err(Reason::BadCommand),
         };
-        let (body, stamp) = match format {
+        let (body, key_sequence) = match format {
             Format::V2 => auth::verify(bytes, body, keys, unix_time)?,
             Format::V1 | Format::Ng => (body, None),
         };
@@ -132,7 +132,7 @@ impl<'a> Packet<'a> {
         Ok(Self {
             format,
             command,
-            stamp,
+            key_sequence,
             blocks,
         })
     }
@@ -221,7 +221,7 @@ impl Body {
         let packet = Packet {
             format: self.format,
             command: Command::Response,
-            stamp: None,
+            key_sequence: None,
             blocks: &self.blocks,
         };
         packet.entries(Some(link)).flatten().collect()

@@ -25,7 +25,7 @@ fn a_route_costs_its_metric_plus_the_links() {
 }
 
 #[test]
-fn the_next_hop_is_believed_when_worse_and_another_only_when_better() {
+fn the_next_hop_is_followed_when_worse_and_another_only_when_better() {
     for v in Ip::BOTH {
         let (mut rig, far) = (Rig::new(), v.far(1));
         rig.hear(v.host(1, 2), &[rte(far, 3)]);

@@ -2,8 +2,8 @@
 
 mod captures;
 mod classful;
+mod convergence;
 mod demand;
-mod healing;
 mod input;
 mod keys;
 mod output;

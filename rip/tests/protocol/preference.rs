@@ -25,13 +25,13 @@ fn add_static(rig: &mut Rig, prefix: IpNet, gateways: &[NextHop], floating: bool
     rig.act(|router, now| router.set_imported(now, prefix, Some(route)));
 }
 
-/// The metrics that some hosts of link 1 have for a prefix, once the news is out.
+/// The metrics that some hosts of link 1 have for a prefix, once the updates are out.
 fn metrics<const N: usize>(rig: &mut Rig, v: Ip, prefix: IpNet, hosts: [u8; N]) -> [u8; N] {
     rig.wait(6.0);
     hosts.map(|host| (rig.heard_by(v.host(1, host), prefix)).map_or(16, |it| it.metric))
 }
 
-/// What each link has been told of that network, once the news is out.
+/// What each link has been told of that network, once the updates are out.
 fn told(rig: &mut Rig, v: Ip) -> [u8; 3] {
     rig.wait(6.0);
     [1, 2, 3].map(|link| rig.told_metric(v, link, v.far(1)).unwrap_or(16))

@@ -8,7 +8,7 @@ use crate::packets::{REQUEST, RESPONSE, encode, rte, whole_table_request};
 use crate::rig::{Ip, Rig, datagram, ip, net};
 
 #[test]
-fn the_whole_table_goes_to_the_asker_with_split_horizon() {
+fn the_whole_table_goes_to_the_requester_with_split_horizon() {
     for v in Ip::BOTH {
         let mut rig = Rig::new();
         rig.hear(v.host(1, 2), &[rte(v.far(1), 1)]);

@@ -92,7 +92,7 @@ fn demand_circuits_settle_through_30_percent_loss_with_each_key_and_then_fall_si
 }
 
 #[test]
-fn fast_healing_loops_no_more_than_the_rfcs_algorithm() {
+fn fast_convergence_loops_no_more_than_the_rfcs_algorithm() {
     fn looping<S: Speaker>(loss: f64) -> (u64, f64) {
         let runs = seeds(200).map(|seed| {
             let mut network = Network::<S>::new(

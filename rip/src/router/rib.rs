@@ -1,4 +1,5 @@
-//! Every change to the table goes through [`Router::update`], which draws its consequences.
+//! Every change to the RIB goes through [`Router::update`], which passes it to the FIB and the
+//! neighbours.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as Slot;
@@ -7,9 +8,9 @@ use std::mem;
 use ipnet::IpNet;
 
 use super::Router;
-use super::search::HOLD;
+use super::search::HOLD_DOWN;
 use crate::family::{Family, is_routable};
-use crate::route::{Choice, Local, Offer, Origin, Route, Rules};
+use crate::route::{Local, Offer, Origin, Route, Rules, Selection};
 use crate::segment::{Neighbor, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
@@ -18,22 +19,22 @@ use crate::{Config, Entry, Imported, NextHop};
 pub type Segments = BTreeMap<SegmentId, Segment>;
 
 impl Router {
-    /// Edits a route, drops what has expired in it, and chooses anew.
+    /// Edits a route, drops what has expired in it, and selects again.
     /// An edit removes an offer by making its metric infinite.
     pub(super) fn update(&mut self, prefix: IpNet, edit: impl FnOnce(&mut Route, &mut Segments)) {
         let now = self.now;
         let timers = &self.config.timers;
-        let (route, is_new) = match self.table.entry(prefix) {
+        let (route, is_new) = match self.rib.entry(prefix) {
             Slot::Occupied(slot) => (slot.into_mut(), false),
             Slot::Vacant(slot) => (slot.insert(Route::lost(now)), true),
         };
-        let before = route.choice();
+        let before = route.selection();
         self.offers -= route.offers.len();
         let is_summary = self.summaries.contains_key(&prefix) || prefix.prefix_len() == 0;
         let summary_gateways = is_summary.then(|| route.static_gateways().to_vec());
         edit(route, &mut self.segments);
 
-        let mut look_again = Tick::NEVER;
+        let mut next_expiry = Tick::NEVER;
         route.offers.retain(|offer| {
             let Some(sender) = sender_of(&mut self.segments, offer) else {
                 return false;
@@ -41,7 +42,7 @@ impl Router {
             let expiry = sender.expiry_of(offer, timers.timeout);
             let alive = offer.metric.is_finite() && now < expiry;
             if alive {
-                look_again.no_later_than(expiry);
+                next_expiry.no_later_than(expiry);
             } else {
                 sender.routes -= 1;
             }
@@ -52,7 +53,7 @@ impl Router {
         if summary_gateways.is_some_and(|old| old != route.static_gateways()) {
             self.rerouted_summaries.insert(prefix);
         }
-        look_again.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
+        next_expiry.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
 
         let import = (route.import.as_ref()).and_then(|it| imported(&self.config, &it.route));
         let local = (self.connected.get(&prefix).map(|&(local, _)| local))
@@ -67,7 +68,7 @@ impl Router {
         };
         route.select(local, rules);
 
-        let after = route.choice();
+        let after = route.selection();
         let fell_back =
             before.origin == Origin::Learned && before.metric.is_finite() && route.is_floating();
         if after != before {
@@ -76,17 +77,17 @@ impl Router {
         if !after.metric.is_finite() && route.offers.is_empty() && route.import.is_none() {
             let collect_at = route.changed + timers.garbage_collection;
             if is_new || collect_at <= now {
-                self.table.remove(&prefix);
+                self.rib.remove(&prefix);
                 self.searches[Family::of(prefix.addr()) as usize].forget(prefix);
                 return;
             }
-            look_again.no_later_than(collect_at);
+            next_expiry.no_later_than(collect_at);
         }
-        self.sweep.schedule(look_again);
+        self.sweep.schedule(next_expiry);
 
-        let news_out_by = (after != before).then(|| self.publish(prefix, &before, &after));
+        let changes_sent_by = (after != before).then(|| self.publish(prefix, &before, &after));
         let worse = after.metric > before.metric || fell_back;
-        self.mind_hold(prefix, news_out_by.filter(|_| worse));
+        self.update_hold_down(prefix, changes_sent_by.filter(|_| worse));
         if after != before {
             self.count_in_summaries(prefix, &before, &after);
         }
@@ -96,25 +97,26 @@ impl Router {
         self.update(prefix, |_, _| {});
     }
 
-    /// Tells the kernel and the segments. Returns about when all who used the route will know.
-    fn publish(&mut self, prefix: IpNet, before: &Choice, after: &Choice) -> Tick {
-        let is_own =
-            |choice: &Choice| choice.metric.is_finite() && choice.origin != Origin::Learned;
+    /// Passes a change to the FIB and the segments. Returns about when it will have been sent.
+    fn publish(&mut self, prefix: IpNet, before: &Selection, after: &Selection) -> Tick {
+        let is_own = |selection: &Selection| {
+            selection.metric.is_finite() && selection.origin != Origin::Learned
+        };
         self.own_routes =
             self.own_routes + usize::from(is_own(after)) - usize::from(is_own(before));
         self.route_changes += 1;
         if after.forwarding() != before.forwarding() {
-            self.forwarding_changes.insert(prefix);
+            self.fib_changes.insert(prefix);
         }
 
         let (family, rate) = (Family::of(prefix.addr()), self.rate());
         let reachable = |entry: Option<Entry>| entry.filter(|entry| entry.metric.is_finite());
-        let mut news_out_by = self.now;
+        let mut changes_sent_by = self.now;
         for (&id, segment) in &mut self.segments {
-            if segment.site.family() != family || !segment.announces() {
+            if segment.spec.family() != family || !segment.announces() {
                 continue;
             }
-            let view = segment.site.view(id, &segment.neighbors, self.drain);
+            let view = segment.spec.view(id, &segment.neighbors, self.drain);
             let old = reachable(view.contribution(prefix, before));
             let new = view.contribution(prefix, after);
             let here = |gateway: &&NextHop| gateway.interface == id.interface;
@@ -128,40 +130,42 @@ impl Router {
             if let Some(summary) = summary.filter(|_| has_new_gateways) {
                 segment.output.repeat_summary(summary);
             }
-            // A demand circuit may stall for longer than a lost route stays in the table.
+            // A demand circuit may stall for longer than a lost route stays in the RIB.
             let findable = new.is_some() && summary.is_none() && segment.circuit.is_none();
             (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);
             if old.is_some() && after.metric > before.metric && segment.has_routers() {
                 if segment.circuit.is_none() {
-                    segment.output.stress(summary.unwrap_or(prefix));
+                    segment.output.send_twice(summary.unwrap_or(prefix));
                 }
-                let out_by = segment.output.news_out_by(self.now, rate, self.table.len());
-                news_out_by = news_out_by.max(out_by);
+                let sent_by = segment
+                    .output
+                    .changes_sent_by(self.now, rate, self.rib.len());
+                changes_sent_by = changes_sent_by.max(sent_by);
             }
         }
-        news_out_by
+        changes_sent_by
     }
 
-    /// Starts the hold of a route that got worse, and arranges for what follows one.
-    fn mind_hold(&mut self, prefix: IpNet, bad_news_out_by: Option<Tick>) {
-        let Some(route) = self.table.get_mut(&prefix) else {
+    /// Starts the hold-down of a route that got worse, and schedules the search that follows it.
+    fn update_hold_down(&mut self, prefix: IpNet, worsening_sent_by: Option<Tick>) {
+        let Some(route) = self.rib.get_mut(&prefix) else {
             return;
         };
-        if let Some(out_by) = bad_news_out_by {
-            route.hold_until = route.hold_until.max(out_by + HOLD);
+        if let Some(sent_by) = worsening_sent_by {
+            route.hold_down_until = route.hold_down_until.max(sent_by + HOLD_DOWN);
         }
         let search = &mut self.searches[Family::of(prefix.addr()) as usize];
-        if !route.is_wanting() {
+        if !route.needs_search() {
             search.forget(prefix);
-        } else if self.now < route.hold_until {
-            search.want(prefix, route.hold_until);
-            if route.offers.iter().any(|offer| offer.standing) {
-                self.sweep.schedule(route.hold_until);
+        } else if self.now < route.hold_down_until {
+            search.want(prefix, route.hold_down_until);
+            if route.offers.iter().any(|offer| offer.permanent) {
+                self.sweep.schedule(route.hold_down_until);
             }
         }
     }
 
-    pub(super) fn renew_statics(&mut self) {
+    pub(super) fn refresh_statics(&mut self) {
         let routes = self.config.routes.iter().map(|route| {
             let local = Local {
                 origin: Origin::Static,

@@ -40,7 +40,7 @@ fn an_offer_that_might_loop_is_taken_once_its_sender_has_been_asked() {
         assert_eq!(
             rig.via(v.far(1)),
             [],
-            "that crossed the bad news on the wire"
+            "that crossed the withdrawal on the wire"
         );
         assert_eq!(rig.told_metric(v, 2, v.far(1)), Some(16));
 
@@ -52,7 +52,7 @@ fn an_offer_that_might_loop_is_taken_once_its_sender_has_been_asked() {
 }
 
 #[test]
-fn bad_news_is_said_twice_before_anyone_is_asked() {
+fn a_worse_metric_is_sent_twice_before_anyone_is_asked() {
     for v in Ip::BOTH {
         let mut rig = with_second_offer(v, 16);
         rig.hear(v.host(1, 2), &[rte(v.far(1), 16)]);
