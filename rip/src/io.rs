@@ -106,13 +106,13 @@ pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,
     /// Where the kernel sends the prefix's traffic. An unspecified address stands for whoever is
-    /// at the far end of a point-to-point link.
+    /// at the far end of a point-to-point link. A gateway's other addresses may follow.
     pub gateways: Vec<NextHop>,
     /// The kernel prefers RIP's route, so this one serves only while no neighbour offers any.
     pub floating: bool,
 }
 
-/// What the kernel's table should hold for a prefix from now on.
+/// What the kernel's FIB should hold for a prefix from now on.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RouteChange {
     pub prefix: IpNet,
@@ -122,13 +122,13 @@ pub struct RouteChange {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Forwarding {
-    /// Sorted, distinct and never empty.
+    /// Sorted, distinct and never empty. Several next hops share the traffic (ECMP).
     Via(Vec<NextHop>),
     /// The route of a summary.
     Discard,
 }
 
-/// News for the log and for BFD.
+/// Events for the log and for BFD.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     /// A router sent its first update or asked for BFD, or was restored from saved state.
