@@ -7,7 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use fib::{Family, V4, V6};
+use fib::{Addressing, V4, V6};
 use ipnet::IpNet;
 
 /// A prefix of either family, with its address at the top of 128 bits.

@@ -10,6 +10,8 @@ mod kernel;
 mod maps;
 #[allow(unsafe_code)]
 mod next_hop;
+#[allow(unsafe_code)]
+mod packet;
 mod refusals;
 mod router;
 mod veth;
@@ -21,7 +23,7 @@ use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 #[xdp(frags)]
 #[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
-    router::receive(kernel::Packet(context)).unwrap_or(xdp_action::XDP_PASS)
+    router::receive(packet::Packet(context)).unwrap_or(xdp_action::XDP_PASS)
 }
 
 /// Runs on the workers' TAP device. A frame comes with its port's index behind it, and enters Linux from that port.

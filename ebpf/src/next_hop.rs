@@ -1,14 +1,12 @@
 //! Asks Linux which of a route's paths it takes for a flow.
 
 use aya_ebpf::bindings::{
-    BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_DIRECT, xdp_md,
+    BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_DIRECT,
 };
 use aya_ebpf::helpers::bpf_fib_lookup;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::Owner;
-use forward::{Choice, Flow, Ip, Ipv4, Ipv6, Question, WideAddress};
-
-use crate::kernel::Packet;
+use forward::{Addressing, Flow, Ipv4, Question, WideAddress};
 
 const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
@@ -29,35 +27,8 @@ struct Lookup {
 
 const _: () = assert!(size_of::<Lookup>() == size_of::<aya_ebpf::bindings::bpf_fib_lookup>());
 
-/// From the parts of a [`Question`] to a [`Choice`]. It is global, so that the verifier checks it once, and such a
-/// function takes only the context and numbers.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn ask_linux(
-    context: *mut xdp_md,
-    is_ipv4: u32,
-    offset: usize,
-    ingress_ifindex: u32,
-    hashing: u32,
-) -> u64 {
-    let packet = Packet(XdpContext::new(context));
-    let question = Question {
-        is_ipv4: is_ipv4 != 0,
-        offset,
-        ingress_ifindex,
-        hashing: hashing as u8,
-    };
-    let flow = if question.is_ipv4 {
-        question.flow::<Ipv4>(&packet)
-    } else {
-        question.flow::<Ipv6>(&packet)
-    };
-    let next_hop = flow.and_then(|flow| look_up(&packet.0, question, &flow));
-    next_hop.map_or(Choice::UNKNOWN, Choice::of).0
-}
-
 #[inline(always)]
-fn look_up(context: &XdpContext, question: Question, flow: &Flow) -> Option<Owner> {
+pub fn look_up(context: &XdpContext, question: Question, flow: &Flow) -> Option<Owner> {
     // An IPv4 address stands in the first four bytes.
     let wire = |WideAddress([high, low])| {
         if question.is_ipv4 {

@@ -11,9 +11,9 @@ use forward::{
     find_port, inspect, rewrite, route,
 };
 
-use crate::kernel::{self, Packet};
 use crate::maps::{Maps, rw_sockets};
-use crate::veth;
+use crate::packet::Packet;
+use crate::{kernel, veth};
 
 /// `None` on a port that is not in the table yet.
 #[inline(always)]

@@ -4,8 +4,9 @@ use core::cell::Cell;
 
 use aya_ebpf::programs::TcContext;
 
-use crate::kernel::{self, Packet, read_kernel};
+use crate::kernel::{self, read_kernel};
 use crate::maps::Maps;
+use crate::packet::Packet;
 
 /// Whether the frame has a VLAN tag beside it, or cannot be told from one that has.
 ///

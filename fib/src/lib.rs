@@ -23,6 +23,8 @@ pub use v4::lookup_v4;
 pub use v6::lookup_v6;
 
 #[cfg(feature = "std")]
+mod address;
+#[cfg(feature = "std")]
 mod batch;
 #[cfg(feature = "std")]
 mod compiler;
@@ -33,8 +35,9 @@ mod trie;
 
 #[cfg(feature = "std")]
 pub use {
+    address::{Addressing, V4, V6},
     batch::InstructionSet,
     compiler::{Compiler, TooLarge},
-    family::{Family, V4, V6},
+    family::Family,
     trie::{NotATrie, Trie},
 };

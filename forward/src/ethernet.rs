@@ -4,10 +4,14 @@ use crate::layout::{Interface, InterfaceKey, Policy, PortSettings};
 use crate::tables::find_interface;
 use crate::{Frame, Ip, Ipv4, Ipv6, Reason, Tables};
 
+pub(crate) const DESTINATION_OFFSET: usize = 0;
+pub(crate) const SOURCE_OFFSET: usize = 6;
 pub(crate) const ETHERTYPE_OFFSET: usize = 12;
 pub(crate) const HEADER_LENGTH: usize = 14;
 pub(crate) const TAG_LENGTH: usize = 4;
 pub(crate) const ETHERTYPE_VLAN: u16 = 0x8100;
+/// The bits of a tag that hold the VLAN's identifier.
+const VLAN_ID: u16 = 0x0FFF;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Network {
@@ -47,7 +51,7 @@ impl Framing {
             });
         }
         let [tag, inner]: [u16; 2] = frame.read(HEADER_LENGTH)?;
-        let vlan = Some(u16::from_be(tag) & 0x0FFF);
+        let vlan = Some(u16::from_be(tag) & VLAN_ID);
         Some(Self {
             ethertype: u16::from_be(inner),
             vlan,
@@ -79,7 +83,7 @@ pub fn admit(
     let interface = find_interface(tables, key).ok_or(Reason::UnknownInterface)?;
 
     // Both words hold a MAC address and then two bytes that do not count.
-    let destination: u64 = frame.read(0).ok_or(Reason::Truncated)?;
+    let destination: u64 = frame.read(DESTINATION_OFFSET).ok_or(Reason::Truncated)?;
     let own: u64 = bytemuck::must_cast(interface.get(Interface::STATION));
     if u64::from_le(destination ^ own) << 16 != 0 {
         return Err(Reason::NotOurMac);
@@ -138,5 +142,5 @@ impl Admitted {
 #[inline(always)]
 fn head_of(frame: &impl Frame) -> Option<u64> {
     let ethertype: u16 = frame.read(ETHERTYPE_OFFSET)?;
-    Some(u64::from_le(frame.read(0)?) << 16 | u64::from(ethertype))
+    Some(u64::from_le(frame.read(DESTINATION_OFFSET)?) << 16 | u64::from(ethertype))
 }

@@ -2,22 +2,53 @@
 
 use fib::Memory;
 
-use crate::ip::{Fields, fold_sum};
+use crate::checksum::fold_sum;
+use crate::field::Field;
+use crate::ip::Fields;
 use crate::layout::{Interface, Policy, Word};
-use crate::{Frame, Ip, Reason, WideAddress};
+use crate::{Addressing, Frame, Ip, Reason, WideAddress};
 
-const TTL_OFFSET: usize = 8;
-const PROTOCOL_OFFSET: usize = 9;
-const SOURCE_OFFSET: usize = 12;
-/// The More Fragments flag and the fragment offset.
-const FRAGMENT_BITS: u32 = 0x3FFF;
+// RFC 791 section 3.1.
+/// The version, and then the header's length in words. One comparison checks both.
+pub(crate) const VERSION_AND_IHL: Field = Field::new(0, 8);
+pub(crate) const TOTAL_LENGTH: Field = Field::new(16, 16);
+/// The More Fragments flag and the fragment offset, which are zero in a whole packet.
+pub(crate) const FRAGMENTATION: Field = Field::new(50, 14);
+const TTL: Field = Field::new(64, 8);
+pub(crate) const PROTOCOL: Field = Field::new(72, 8);
+const CHECKSUM: Field = Field::new(80, 16);
+pub(crate) const SOURCE: Field = Field::new(96, 32);
+pub(crate) const DESTINATION: Field = Field::new(128, 32);
+
+/// Values of [`VERSION_AND_IHL`].
+pub(crate) const WITHOUT_OPTIONS: u32 = 0x45;
+pub(crate) const WITH_FEWEST_OPTIONS: u32 = 0x46;
+pub(crate) const WITH_MOST_OPTIONS: u32 = 0x4F;
+
+/// A header up to its options, in network byte order.
+pub(crate) struct Header([u32; 5]);
+
+impl Header {
+    #[inline(always)]
+    pub fn read(frame: &impl Frame, offset: usize) -> Option<Self> {
+        frame.read(offset).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn get(&self, field: Field) -> u32 {
+        field.of(u32::from_be(self.0[field.word()]))
+    }
+
+    #[inline(always)]
+    fn has_right_checksum(&self) -> bool {
+        fold_sum(self.0.iter().copied().map(u64::from).sum()) == 0xFFFF
+    }
+}
 
 #[derive(Debug)]
 pub struct Ipv4;
 
 impl Ip for Ipv4 {
-    type Address = u32;
-
     const ETHERTYPE: u16 = 0x0800;
     const HEADER_LENGTH: usize = 20;
     const POLICY: Word<Interface, Policy> = Interface::IPV4;
@@ -26,19 +57,16 @@ impl Ip for Ipv4 {
 
     #[inline(always)]
     fn check(frame: &impl Frame, offset: usize) -> Result<Fields<u32>, Reason> {
-        let [a, b, c, d, e]: [u32; 5] = frame.read(offset).ok_or(Reason::Truncated)?;
-        let (first, fragment, lifetime) = (u32::from_be(a), u32::from_be(b), u32::from_be(c));
-        let (source, destination) = (u32::from_be(d), u32::from_be(e));
-        let length = first & 0xFFFF;
+        let header = Header::read(frame, offset).ok_or(Reason::Truncated)?;
+        let (source, destination) = (header.get(SOURCE), header.get(DESTINATION));
+        let length = header.get(TOTAL_LENGTH);
 
-        match first >> 24 {
-            0x45 => {}
-            0x46..=0x4F => return Err(Reason::Options),
+        match header.get(VERSION_AND_IHL) {
+            WITHOUT_OPTIONS => {}
+            WITH_FEWEST_OPTIONS..=WITH_MOST_OPTIONS => return Err(Reason::Options),
             _ => return Err(Reason::BadHeader),
         }
-        if fold_sum(u64::from(a) + u64::from(b) + u64::from(c) + u64::from(d) + u64::from(e))
-            != 0xFFFF
-        {
+        if !header.has_right_checksum() {
             return Err(Reason::BadChecksum);
         }
         if (length as usize) < Self::HEADER_LENGTH {
@@ -47,10 +75,10 @@ impl Ip for Ipv4 {
         if Self::is_special(source) || Self::is_special(destination) {
             return Err(Reason::SpecialAddress);
         }
-        if lifetime >> 24 <= 1 {
+        if header.get(TTL) <= 1 {
             return Err(Reason::TtlExpired);
         }
-        let protocol = (fragment & FRAGMENT_BITS == 0).then_some((lifetime >> 16) as u8);
+        let protocol = (header.get(FRAGMENTATION) == 0).then_some(header.get(PROTOCOL) as u8);
         Ok(Fields {
             source,
             destination,
@@ -62,18 +90,19 @@ impl Ip for Ipv4 {
     /// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
     #[inline(always)]
     fn is_special(address: u32) -> bool {
-        matches!(address >> 24, 0 | 127 | 224..)
+        let first_octet = address >> 24;
+        matches!(first_octet, 0 | 127 | 224..)
     }
 
     #[inline(always)]
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[u32; 2]> {
-        let [source, destination]: [u32; 2] = frame.read(offset + SOURCE_OFFSET)?;
+        let [source, destination]: [u32; 2] = frame.read(offset + SOURCE.offset())?;
         Some([u32::from_be(source), u32::from_be(destination)])
     }
 
     #[inline(always)]
     fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)> {
-        Some((frame.read(offset + PROTOCOL_OFFSET)?, 0))
+        Some((frame.read(offset + PROTOCOL.offset())?, 0))
     }
 
     #[inline(always)]
@@ -84,16 +113,22 @@ impl Ip for Ipv4 {
     /// RFC 1624's update, which like Linux never writes a checksum of 0xFFFF.
     #[inline(always)]
     fn lower_ttl(frame: &mut impl Frame, offset: usize) {
-        let Some(word) = frame.read::<u32>(offset + TTL_OFFSET).map(u32::from_be) else {
+        let Some(word) = frame.read::<u32>(offset + TTL.offset()).map(u32::from_be) else {
             return;
         };
-        let checksum = (word & 0xFFFF) + 0x0100;
-        let checksum = (checksum + u32::from(checksum >= 0xFFFF)) & 0xFFFF;
+        // The TTL is the high byte of one of the 16-bit numbers that the checksum covers.
+        let checksum = CHECKSUM.of(word) + 0x0100;
+        let checksum = checksum + u32::from(checksum >= 0xFFFF);
+        let lowered = word.wrapping_sub(TTL.holding(1)) & !CHECKSUM.mask();
         frame.write(
-            offset + TTL_OFFSET,
-            (word.wrapping_sub(1 << 24) & 0xFFFF_0000 | checksum).to_be(),
+            offset + TTL.offset(),
+            (lowered | CHECKSUM.holding(checksum)).to_be(),
         );
     }
+}
+
+impl Addressing for Ipv4 {
+    type Address = u32;
 
     #[inline(always)]
     fn lookup(trie: &impl Memory, address: u32) -> u16 {

@@ -2,20 +2,39 @@
 
 use fib::Memory;
 
+use crate::field::Field;
 use crate::ip::Fields;
 use crate::layout::{Interface, Policy, Word};
 use crate::protocol::HOP_BY_HOP;
-use crate::{Frame, Ip, Reason, WideAddress};
+use crate::{Addressing, Frame, Ip, Reason, WideAddress};
 
-const HOP_LIMIT_OFFSET: usize = 7;
+// RFC 8200 section 3.
+pub(crate) const VERSION: Field = Field::new(0, 4);
+const FLOW_LABEL: Field = Field::new(12, 20);
+pub(crate) const PAYLOAD_LENGTH: Field = Field::new(32, 16);
+pub(crate) const NEXT_HEADER: Field = Field::new(48, 8);
+const HOP_LIMIT: Field = Field::new(56, 8);
 const SOURCE_OFFSET: usize = 8;
+
+/// A header up to its addresses, in the host's byte order.
+pub(crate) struct Header(u64);
+
+impl Header {
+    #[inline(always)]
+    pub fn read(frame: &impl Frame, offset: usize) -> Option<Self> {
+        frame.read(offset).map(u64::from_be).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn get(&self, field: Field) -> u32 {
+        field.of_wide(self.0)
+    }
+}
 
 #[derive(Debug)]
 pub struct Ipv6;
 
 impl Ip for Ipv6 {
-    type Address = [u64; 2];
-
     const ETHERTYPE: u16 = 0x86DD;
     const HEADER_LENGTH: usize = 40;
     const POLICY: Word<Interface, Policy> = Interface::IPV6;
@@ -25,11 +44,10 @@ impl Ip for Ipv6 {
     #[inline(always)]
     fn check(frame: &impl Frame, offset: usize) -> Result<Fields<[u64; 2]>, Reason> {
         let [source, destination] = Self::addresses(frame, offset).ok_or(Reason::Truncated)?;
-        let first = u64::from_be(frame.read(offset).ok_or(Reason::Truncated)?);
-        let (payload_length, next_header, hop_limit) =
-            ((first >> 16) as u16, (first >> 8) as u8, first as u8);
+        let header = Header::read(frame, offset).ok_or(Reason::Truncated)?;
+        let next_header = header.get(NEXT_HEADER) as u8;
 
-        if first >> 60 != 6 {
+        if header.get(VERSION) != 6 {
             return Err(Reason::BadHeader);
         }
         if next_header == HOP_BY_HOP {
@@ -38,10 +56,10 @@ impl Ip for Ipv6 {
         if Self::is_special(source) || Self::is_special(destination) {
             return Err(Reason::SpecialAddress);
         }
-        if hop_limit <= 1 {
+        if header.get(HOP_LIMIT) <= 1 {
             return Err(Reason::TtlExpired);
         }
-        let length = u32::from(payload_length) + Self::HEADER_LENGTH as u32;
+        let length = header.get(PAYLOAD_LENGTH) + Self::HEADER_LENGTH as u32;
         Ok(Fields {
             source,
             destination,
@@ -53,7 +71,8 @@ impl Ip for Ipv6 {
     /// ::/8 (unspecified, loopback, and IPv4 in its guises), multicast and link-local.
     #[inline(always)]
     fn is_special([high, _]: [u64; 2]) -> bool {
-        matches!(high >> 56, 0 | 0xFF) || high >> 54 == 0xFE80 >> 6
+        let first_bits = |count: u32| high >> (64 - count);
+        matches!(first_bits(8), 0 | 0xFF) || first_bits(10) == 0xFE80 >> 6
     }
 
     #[inline(always)]
@@ -67,8 +86,8 @@ impl Ip for Ipv6 {
 
     #[inline(always)]
     fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)> {
-        let first = u64::from_be(frame.read(offset)?);
-        Some(((first >> 8) as u8, (first >> 32) as u32 & 0xF_FFFF))
+        let header = Header::read(frame, offset)?;
+        Some((header.get(NEXT_HEADER) as u8, header.get(FLOW_LABEL)))
     }
 
     #[inline(always)]
@@ -78,10 +97,14 @@ impl Ip for Ipv6 {
 
     #[inline(always)]
     fn lower_ttl(frame: &mut impl Frame, offset: usize) {
-        if let Some(hop_limit) = frame.read::<u8>(offset + HOP_LIMIT_OFFSET) {
-            frame.write(offset + HOP_LIMIT_OFFSET, hop_limit.wrapping_sub(1));
+        if let Some(hop_limit) = frame.read::<u8>(offset + HOP_LIMIT.offset()) {
+            frame.write(offset + HOP_LIMIT.offset(), hop_limit.wrapping_sub(1));
         }
     }
+}
+
+impl Addressing for Ipv6 {
+    type Address = [u64; 2];
 
     #[inline(always)]
     fn lookup(trie: &impl Memory, address: [u64; 2]) -> u16 {

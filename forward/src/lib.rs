@@ -13,7 +13,12 @@
 
 #![cfg_attr(not(test), no_std)]
 
+mod address;
+mod buffer;
+mod checksum;
+mod choice;
 mod ethernet;
+mod field;
 mod frame;
 mod ip;
 mod ipv4;
@@ -27,14 +32,20 @@ mod rewrite;
 mod route;
 mod tables;
 pub mod trace;
+mod transit;
 
+pub use address::{Addressing, WideAddress};
+pub use buffer::{Buffer, MultiBuffer};
+pub use checksum::Checksum;
+pub use choice::{Choice, Question};
 pub use ethernet::{Admitted, Arrival, Network, admit};
-pub use frame::{Buffer, Frame, MultiBuffer};
-pub use ip::{Ip, Transit, WideAddress, inspect};
+pub use frame::Frame;
+pub use ip::Ip;
 pub use ipv4::Ipv4;
 pub use ipv6::Ipv6;
-pub use multipath::{Choice, Flow, Question};
+pub use multipath::Flow;
 pub use reason::{Counters, Fate, Reason};
 pub use rewrite::rewrite;
 pub use route::{Departure, route};
 pub use tables::{Tables, find_port};
+pub use transit::{Transit, inspect};

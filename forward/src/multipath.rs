@@ -5,12 +5,11 @@
 //! flow label. Where Linux would go by anything else, Linux gets the packet. A worker cannot ask, so
 //! the program writes the answer behind the frame that it gives to one.
 
-use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
 use crate::layout::{Adjacency, Hashing, Hop, HopKind, MAX_MULTIPATH, Owner, Shared, Snapshot};
 use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use crate::{Frame, Ip, Ipv4, Reason, Tables, Transit, WideAddress};
+use crate::{Choice, Frame, Ip, Ipv4, Question, Reason, Tables, Transit, WideAddress};
 
 const ECHO_REPLY: u8 = 0;
 const ECHO_REQUEST: u8 = 8;
@@ -20,41 +19,11 @@ const ECHO_REQUEST: u8 = 8;
 pub struct Flow {
     pub source: WideAddress,
     pub destination: WideAddress,
-
     pub protocol: u8,
     pub ports: [u16; 2],
     pub label: u32,
     /// Of the IP packet.
     pub length: u16,
-}
-
-/// A digest of the next hop that Linux has chosen. At 64 bits, nothing else passes for one of a route's few.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
-#[repr(transparent)]
-pub struct Choice(pub u64);
-
-impl Choice {
-    /// Only Linux can tell, or can take the path.
-    pub const UNKNOWN: Self = Self(0);
-
-    #[inline(always)]
-    pub fn of(next_hop: Owner) -> Self {
-        Self(
-            next_hop.address.fold()
-                ^ u64::from(next_hop.ifindex).wrapping_mul(0x9E37_79B9_7F4A_7C15),
-        )
-    }
-}
-
-/// What it takes, beside the frame, to ask Linux.
-#[derive(Clone, Copy, Debug)]
-pub struct Question {
-    pub is_ipv4: bool,
-    /// Where the IP header begins.
-    pub offset: usize,
-    pub ingress_ifindex: u32,
-    /// A [`Hashing`] value.
-    pub hashing: u8,
 }
 
 impl Question {

@@ -4,11 +4,12 @@
 //! and SCTP, at any depth of tunnels, and such a checksum runs to the packet's end. So the IP header in front of it
 //! states a length that reaches exactly there, and is found by that, whatever kind of tunnel lies between.
 
-use crate::ip::{Fields, fold_sum};
+use crate::checksum::{Checksum, fold_sum};
+use crate::ip::Fields;
 use crate::protocol::{
     DESTINATION_OPTIONS, ESP, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, ROUTING, SCTP, TCP, UDP,
 };
-use crate::{Frame, Ip, Ipv4, Ipv6};
+use crate::{Frame, Ip, Ipv4, Ipv6, ipv4, ipv6};
 
 /// How far behind one IP header the next is sought. The longest that Linux puts between is Geneve with all its
 /// options and two VLAN tags, at 290 bytes.
@@ -19,24 +20,15 @@ const DOUBLE_REACH: usize = 2 * REACH + 48;
 const STRIDE: usize = 24;
 /// An IPv4 header and a UDP header.
 const SHORTEST_PACKET: usize = 28;
-const UDP_HEADER_LENGTH: usize = 8;
+/// Where each protocol has its checksum.
+const UDP_CHECKSUM_OFFSET: usize = 6;
+const TCP_CHECKSUM_OFFSET: usize = 16;
+const SCTP_CHECKSUM_OFFSET: usize = 8;
 /// Where each family's header states its length.
-const IPV4_LENGTH_OFFSET: usize = 2;
-const IPV6_LENGTH_OFFSET: usize = 4;
+const IPV4_LENGTH_OFFSET: usize = ipv4::TOTAL_LENGTH.offset();
+const IPV6_LENGTH_OFFSET: usize = ipv6::PAYLOAD_LENGTH.offset();
 /// A one in each of a word's four 16-bit lanes.
 const LANES: u64 = 0x0001_0001_0001_0001;
-
-/// How much doubt there is about a checksum. Doubts add up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Checksum(pub u32);
-
-impl Checksum {
-    const FINISHED: Self = Self(0);
-    /// Finished, unless the payload is another packet.
-    const DEPENDS: Self = Self(1);
-    /// Or it happens to look so, which only costs the packet the fast path.
-    const UNFINISHED: Self = Self(2);
-}
 
 /// Of the packet whose header has these fields, and whose payload begins at `payload`.
 #[inline(always)]
@@ -58,11 +50,15 @@ pub(crate) fn may_be_unfinished<V: Ip>(
 #[inline(always)]
 fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize) -> Checksum {
     let (protocol, field, otherwise) = match fields.protocol {
-        Some(UDP) => (UDP, UDP_HEADER_LENGTH - 2, Checksum::DEPENDS),
-        Some(TCP) => (TCP, 16, Checksum::FINISHED),
+        Some(UDP) => (UDP, UDP_CHECKSUM_OFFSET, Checksum::DEPENDS),
+        Some(TCP) => (TCP, TCP_CHECKSUM_OFFSET, Checksum::FINISHED),
         // Linux finishes a checksum before it fragments or encrypts.
         None | Some(FRAGMENT | ESP | ICMP | ICMPV6) => return Checksum::FINISHED,
-        Some(SCTP) if frame.read::<u32>(payload + 8).is_some_and(|crc| crc != 0) => {
+        Some(SCTP)
+            if frame
+                .read::<u32>(payload + SCTP_CHECKSUM_OFFSET)
+                .is_some_and(|crc| crc != 0) =>
+        {
             return Checksum::FINISHED;
         }
         // A routing header changes even the pseudo-header.
@@ -152,32 +148,31 @@ fn judge_inner(frame: &impl Frame, field: usize, end: usize) -> Checksum {
 
 #[inline(always)]
 fn judge_ipv4(frame: &impl Frame, offset: usize, length: usize) -> Option<Checksum> {
-    let [version, _, _, _, _, _, flags, low, _, protocol]: [u8; 10] = frame.read(offset)?;
-    let [source, destination] = Ipv4::addresses(frame, offset)?;
-    let is_whole = flags & 0x3F == 0 && low == 0;
+    let header = ipv4::Header::read(frame, offset)?;
     let fields = Fields {
-        source,
-        destination,
+        source: header.get(ipv4::SOURCE),
+        destination: header.get(ipv4::DESTINATION),
         length: length as u32,
-        protocol: is_whole.then_some(protocol),
+        protocol: Some(header.get(ipv4::PROTOCOL) as u8),
     };
-    match version {
-        _ if length < SHORTEST_PACKET || !is_whole => None,
-        0x45 => Some(judge::<Ipv4>(frame, &fields, offset + Ipv4::HEADER_LENGTH)),
-        0x46..=0x4F => Some(Checksum::UNFINISHED),
+    match header.get(ipv4::VERSION_AND_IHL) {
+        _ if length < SHORTEST_PACKET || header.get(ipv4::FRAGMENTATION) != 0 => None,
+        ipv4::WITHOUT_OPTIONS => Some(judge::<Ipv4>(frame, &fields, offset + Ipv4::HEADER_LENGTH)),
+        ipv4::WITH_FEWEST_OPTIONS..=ipv4::WITH_MOST_OPTIONS => Some(Checksum::UNFINISHED),
         _ => None,
     }
 }
 
 #[inline(always)]
 fn judge_ipv6(frame: &impl Frame, offset: usize, payload_length: usize) -> Option<Checksum> {
-    let [version, _, _, _, _, _, next_header]: [u8; 7] = frame.read(offset)?;
+    let header = ipv6::Header::read(frame, offset)?;
     let [source, destination] = Ipv6::addresses(frame, offset)?;
     let fields = Fields {
         source,
         destination,
         length: (payload_length + Ipv6::HEADER_LENGTH) as u32,
-        protocol: Some(next_header),
+        protocol: Some(header.get(ipv6::NEXT_HEADER) as u8),
     };
-    (version >> 4 == 6).then(|| judge::<Ipv6>(frame, &fields, offset + Ipv6::HEADER_LENGTH))
+    (header.get(ipv6::VERSION) == 6)
+        .then(|| judge::<Ipv6>(frame, &fields, offset + Ipv6::HEADER_LENGTH))
 }

@@ -1,6 +1,8 @@
 //! The last step: the frame as Linux would have sent it.
 
-use crate::ethernet::{ETHERTYPE_OFFSET, ETHERTYPE_VLAN, HEADER_LENGTH, TAG_LENGTH};
+use crate::ethernet::{
+    DESTINATION_OFFSET, ETHERTYPE_OFFSET, ETHERTYPE_VLAN, HEADER_LENGTH, SOURCE_OFFSET, TAG_LENGTH,
+};
 use crate::{Departure, Frame, Ip, Reason, Transit};
 
 /// Leaves the frame untouched when it fails.
@@ -44,8 +46,8 @@ fn rewrite_from<V: Ip>(
     }
 
     // Each word is a MAC address and two more bytes, which the next write covers.
-    frame.write::<u64>(0, bytemuck::must_cast(departure.to));
-    frame.write::<u64>(6, bytemuck::must_cast(departure.from));
+    frame.write::<u64>(DESTINATION_OFFSET, bytemuck::must_cast(departure.to));
+    frame.write::<u64>(SOURCE_OFFSET, bytemuck::must_cast(departure.from));
     if vlan == 0 {
         frame.write(ETHERTYPE_OFFSET, V::ETHERTYPE.to_be());
     } else {

@@ -8,7 +8,7 @@ mod v6;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use crate::{V4, V6, lookup_v4, lookup_v6};
+use crate::{Addressing, V4, V6, lookup_v4, lookup_v6};
 
 /// The addresses that go down the trie together.
 const LANES: usize = 64;
@@ -58,14 +58,14 @@ impl Checked<'_> {
     }
 }
 
-pub trait Batch<A> {
-    fn first_bits(address: A) -> u32;
-    fn lookup(trie: &[u8], address: A) -> u16;
+pub trait Batch: Addressing {
+    fn first_bits(address: Self::Address) -> u32;
+    fn lookup(trie: &[u8], address: Self::Address) -> u16;
     /// `hops` is as long as `addresses`.
-    fn lookup_batch(trie: &Checked, addresses: &[A], hops: &mut [u16]);
+    fn lookup_batch(trie: &Checked, addresses: &[Self::Address], hops: &mut [u16]);
 }
 
-impl Batch<u32> for V4 {
+impl Batch for V4 {
     #[inline(always)]
     fn first_bits(address: u32) -> u32 {
         address
@@ -86,7 +86,7 @@ impl Batch<u32> for V4 {
     }
 }
 
-impl Batch<[u64; 2]> for V6 {
+impl Batch for V6 {
     #[inline(always)]
     fn first_bits(address: [u64; 2]) -> u32 {
         crate::v6::first_bits(address)

@@ -11,7 +11,7 @@ pub mod v6;
 
 use std::collections::BTreeMap;
 
-use crate::Family;
+use crate::Addressing;
 use crate::layout::{ROOT_AT, is_node, root_entry_at};
 use image::Image;
 use runs::{Region, Run};
@@ -28,7 +28,7 @@ const WIDEST_PART: u32 = 8;
 pub struct TooLarge;
 
 /// How a family's routes are kept and its nodes are written.
-pub trait Encoding {
+pub trait Encoding: Addressing {
     const MAGIC: u32;
     /// The bits that index the root of a small table and of a large one.
     const ROOT_BITS: [u32; 2];
@@ -57,20 +57,20 @@ pub struct Site {
 }
 
 /// A table of routes that compiles to a trie.
-pub struct Compiler<F: Family> {
+pub struct Compiler<F: Encoding> {
     routes: BTreeMap<F::Key, u16>,
     /// `None` when everything has to be compiled afresh.
     image: Option<Image>,
     changes: Vec<F::Key>,
 }
 
-impl<F: Family> Default for Compiler<F> {
+impl<F: Encoding> Default for Compiler<F> {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl<F: Family> Compiler<F> {
+impl<F: Encoding> Compiler<F> {
     pub fn new() -> Self {
         Self {
             routes: BTreeMap::new(),

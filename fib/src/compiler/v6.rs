@@ -8,7 +8,7 @@ use crate::v6::{
     BUCKET_BITS_SHIFT, ENTRIES_AT, GROUP_SHIFT, LINE_MASK, MAX_LEVELS, RANGES, SKIP_SHIFT, STRIDE,
     bucket_bits_of, group_of, next_entry_at,
 };
-use crate::{Family, V6};
+use crate::{Addressing, V6};
 
 /// With this many, a bucket has 8 keys and cannot overflow.
 const MAX_BUCKET_BITS: u32 = 13;

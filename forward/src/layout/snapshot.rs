@@ -4,7 +4,7 @@ use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
 use super::AdjacencyId;
-use crate::{Ip, Reason, WideAddress};
+use crate::{Addressing, Reason, WideAddress};
 
 /// The kernel does not inline look-ups in inner maps, and each costs as much as a cache miss. So the
 /// elements of a snapshot's array are large enough that the first holds the Internet's IPv4 table.
@@ -145,7 +145,7 @@ pub struct Snapshot<'a, M: ?Sized> {
 
 impl<M: Memory + ?Sized> Snapshot<'_, M> {
     #[inline(always)]
-    pub fn lookup<V: Ip>(&self, address: V::Address) -> u16 {
+    pub fn lookup<V: Addressing>(&self, address: V::Address) -> u16 {
         V::lookup(
             &TrieBytes {
                 memory: self.memory,
@@ -157,7 +157,7 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
 
     /// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
     #[inline(always)]
-    pub fn is_multipath<V: Ip>(&self, address: V::Address) -> bool {
+    pub fn is_multipath<V: Addressing>(&self, address: V::Address) -> bool {
         self.header.has_multipath != 0
             && (self.hop(self.lookup::<V>(address).into()))
                 .is_ok_and(|hop| hop.kind == HopKind::MULTIPATH)
