@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use dataplane::{SnapshotContents, Staged};
 use fastrand::Rng;
-use fib::{Compiler, Family, InstructionSet, Trie, V4, V6};
+use fib::{Addressing, Compiler, Family, InstructionSet, Trie, V4, V6};
 use poptrie::Poptrie;
 use prefix_trie::PrefixMap;
 
