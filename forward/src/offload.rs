@@ -1,10 +1,12 @@
 //! Checksums that a sender on this machine has left for the last device to finish.
 //!
-//! XDP loses the note that says so, and only the packet's bytes can tell. Linux offloads the checksums of TCP, UDP
-//! and SCTP, at any depth of tunnels, and such a checksum runs to the packet's end. So the IP header in front of it
-//! states a length that reaches exactly there, and is found by that, whatever kind of tunnel lies between.
+//! XDP loses the note that says so, and only the packet's bytes can tell. Linux offloads the checksums of TCP, UDP,
+//! SCTP, GRE and the ICMPv6 that IPVS rewrites, at any depth of tunnels, and such a checksum runs to the packet's end.
+//! So the IP header in front of it states a length that reaches exactly there, and is found by that, whatever kind of
+//! tunnel lies between.
 
 use crate::checksum::{Checksum, fold_sum};
+use crate::field::Field;
 use crate::ip::Fields;
 use crate::protocol::{
     DESTINATION_OPTIONS, ESP, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, ROUTING, SCTP, TCP, UDP,
@@ -24,6 +26,15 @@ const SHORTEST_PACKET: usize = 28;
 const UDP_CHECKSUM_OFFSET: usize = 6;
 const TCP_CHECKSUM_OFFSET: usize = 16;
 const SCTP_CHECKSUM_OFFSET: usize = 8;
+const ICMPV6_CHECKSUM_OFFSET: usize = 2;
+/// Where GRE can begin in an IP packet's payload: at once, behind UDP, and behind UDP and GUE.
+const GRE_OFFSETS: [usize; 3] = [0, 8, 12];
+// RFC 2784 section 2.1, with the two flags of RFC 2890.
+const GRE_HAS_CHECKSUM: Field = Field::new(0, 1);
+const GRE_HAS_KEY_AND_SEQUENCE: Field = Field::new(2, 2);
+const GRE_PROTOCOL: Field = Field::new(16, 16);
+/// Asking for one keeps a little-endian counter in a UDP payload from passing for GRE.
+const SMALLEST_ETHERTYPE: u32 = 0x0600;
 /// Where each family's header states its length.
 const IPV4_LENGTH_OFFSET: usize = ipv4::TOTAL_LENGTH.offset();
 const IPV6_LENGTH_OFFSET: usize = ipv6::PAYLOAD_LENGTH.offset();
@@ -52,8 +63,9 @@ fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize)
     let (protocol, field, otherwise) = match fields.protocol {
         Some(UDP) => (UDP, UDP_CHECKSUM_OFFSET, Checksum::DEPENDS),
         Some(TCP) => (TCP, TCP_CHECKSUM_OFFSET, Checksum::FINISHED),
+        Some(ICMPV6) => (ICMPV6, ICMPV6_CHECKSUM_OFFSET, Checksum::FINISHED),
         // Linux finishes a checksum before it fragments or encrypts.
-        None | Some(FRAGMENT | ESP | ICMP | ICMPV6) => return Checksum::FINISHED,
+        None | Some(FRAGMENT | ESP | ICMP) => return Checksum::FINISHED,
         Some(SCTP)
             if frame
                 .read::<u32>(payload + SCTP_CHECKSUM_OFFSET)
@@ -81,6 +93,9 @@ fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize)
 /// a finished one does not end the search. Not inlined: the small packets that set the packet rate never come here.
 #[inline(never)]
 fn carries_unfinished(frame: &impl Frame, start: usize, end: usize) -> bool {
+    if has_unfinished_gre(frame, start) {
+        return true;
+    }
     let mut nested = false;
     for step in 0..DOUBLE_REACH / STRIDE {
         let from = start + step * STRIDE;
@@ -94,6 +109,19 @@ fn carries_unfinished(frame: &impl Frame, start: usize, end: usize) -> bool {
         }
     }
     false
+}
+
+/// GRE leaves its own checksum at zero when the packet inside has none to finish.
+#[inline(always)]
+fn has_unfinished_gre(frame: &impl Frame, payload: usize) -> bool {
+    const ANY: u32 = GRE_HAS_KEY_AND_SEQUENCE.mask() | GRE_PROTOCOL.mask();
+    let is_unfinished = |[first, checksum_and_reserved]: [u32; 2]| {
+        let first = u32::from_be(first);
+        checksum_and_reserved == 0
+            && first & !ANY == GRE_HAS_CHECKSUM.mask()
+            && GRE_PROTOCOL.of(first) >= SMALLEST_ETHERTYPE
+    };
+    (GRE_OFFSETS.iter()).any(|offset| frame.read(payload + offset).is_some_and(is_unfinished))
 }
 
 /// One step of the search, for the packets that begin near `from` and end at `end`.
@@ -157,7 +185,7 @@ fn judge_ipv4(frame: &impl Frame, offset: usize, length: usize) -> Option<Checks
     };
     match header.get(ipv4::VERSION_AND_IHL) {
         _ if length < SHORTEST_PACKET || header.get(ipv4::FRAGMENTATION) != 0 => None,
-        ipv4::WITHOUT_OPTIONS => Some(judge::<Ipv4>(frame, &fields, offset + Ipv4::HEADER_LENGTH)),
+        ipv4::WITHOUT_OPTIONS => Some(judge_tunnelled::<Ipv4>(frame, &fields, offset)),
         ipv4::WITH_FEWEST_OPTIONS..=ipv4::WITH_MOST_OPTIONS => Some(Checksum::UNFINISHED),
         _ => None,
     }
@@ -173,6 +201,19 @@ fn judge_ipv6(frame: &impl Frame, offset: usize, payload_length: usize) -> Optio
         length: (payload_length + Ipv6::HEADER_LENGTH) as u32,
         protocol: Some(header.get(ipv6::NEXT_HEADER) as u8),
     };
-    (header.get(ipv6::VERSION) == 6)
-        .then(|| judge::<Ipv6>(frame, &fields, offset + Ipv6::HEADER_LENGTH))
+    (header.get(ipv6::VERSION) == 6).then(|| judge_tunnelled::<Ipv6>(frame, &fields, offset))
+}
+
+/// Of the packet whose header begins at `offset`.
+#[inline(always)]
+fn judge_tunnelled<V: Ip>(
+    frame: &impl Frame,
+    fields: &Fields<V::Address>,
+    offset: usize,
+) -> Checksum {
+    let payload = offset + V::HEADER_LENGTH;
+    match judge::<V>(frame, fields, payload) {
+        Checksum::DEPENDS if has_unfinished_gre(frame, payload) => Checksum::UNFINISHED,
+        verdict => verdict,
+    }
 }

@@ -2,12 +2,14 @@
 
 use anyhow::Context;
 use lab::{Family, Result};
+use linux::ethtool::Feature;
 
 use super::frames::{Frame, Generator};
 use super::random;
 use super::story::Fast::{All, OuterOnly};
 use super::story::Story;
 use super::twins::{PORTS, Twins, Wiring};
+use crate::support::Line;
 
 #[test]
 #[ignore = "needs 802.1Q"]
@@ -73,4 +75,27 @@ fn devices_that_leave_a_port_to_linux() -> Result<()> {
         &["enslaved"],
         All,
     )
+}
+
+/// A ping has no checksum to offload, so GRE offloads its own.
+#[test]
+#[ignore = "needs GRE"]
+fn gre_with_checksums() -> Result<()> {
+    let net = Line::new()?;
+    let ripwire = net.start("xdp")?;
+    let ends = [Line::alice(Family::V4), Line::bob(Family::V4)];
+    for (side, node) in [&net.alice, &net.bob].into_iter().enumerate() {
+        let (local, remote) = (ends[side], ends[1 - side]);
+        node.exec(&format!(
+            "ip link add tunnel up type gre local {local} remote {remote} csum"
+        ))?;
+        let address = Family::V4.on_link(10, side as u8 + 1);
+        node.port("tunnel")?.add_address(address)?;
+        let device = node.port("eth0")?.ethtool()?;
+        device.set_feature(Feature::TxChecksum, true)?;
+    }
+    let bob = Family::V4.address(10, 2);
+    net.alice.exec(&format!("ping -c 1 -w 20 {bob}"))?;
+    assert!(ripwire.counted("checksum_offload")?.total() >= 2);
+    Ok(())
 }

@@ -261,7 +261,7 @@ fn a_checksum_that_a_local_sender_left_unfinished_is_left_to_linux() {
 
 /// A packet of each family and protocol whose checksum the sender has left unfinished, and finished.
 fn offloadable(size: usize) -> Vec<[Packet; 2]> {
-    let kinds = [(6, 16), (17, 6), (132, 8)];
+    let kinds = [(6, 16), (17, 6), (132, 8), (58, 2)];
     let pair = |packet: &Packet, (protocol, field): (u8, usize)| {
         let [high, low] = (size as u16).to_be_bytes();
         let (from, to) = (octets(packet.source), octets(packet.destination));
@@ -313,6 +313,38 @@ fn an_unfinished_checksum_is_found_in_any_tunnel() {
                     assert_eq!(refusal(&router, &packet), Some(Reason::ChecksumOffload));
                 }
                 assert_eq!(refusal(&router, &wrap(&finished, gap)), None, "{gap}");
+            }
+        }
+    }
+}
+
+/// GRE leaves its own checksum unfinished when the packet inside has none to finish.
+#[test]
+fn an_unfinished_checksum_of_gre_is_found_behind_udp_and_in_tunnels() {
+    let mut router = Router::new();
+    router.offloaded_checksums = true;
+    let around = |outer: &Packet, protocol, header: &[u8], inner: &Packet| Packet {
+        protocol,
+        payload: [header, &inner.arriving(WEST)[14..]].concat(),
+        ..outer.clone()
+    };
+    let udp = [1, 2, 3, 4, 0, 99, 0, 0];
+    let gue = [&udp[..], &[0, 47, 0, 0]].concat();
+    for packet in between(1, 2) {
+        for (protocol, before) in [(47, &[][..]), (17, &udp), (17, &gue)] {
+            for (gre, expected) in [
+                ([0x80, 0, 8, 0, 0, 0, 0, 0], Some(Reason::ChecksumOffload)),
+                // With a key and a sequence number.
+                ([0xB0, 0, 8, 0, 0, 0, 0, 0], Some(Reason::ChecksumOffload)),
+                ([0x80, 0, 8, 0, 0, 1, 0, 0], None),
+                (128u64.to_le_bytes(), None),
+                // No checksum, and a key of zero.
+                ([0x20, 0, 8, 0, 0, 0, 0, 0], None),
+            ] {
+                let bare = around(&packet, protocol, &[before, &gre].concat(), &packet);
+                assert_eq!(refusal(&router, &bare), expected, "{bare:?}");
+                let nested = around(&packet, 17, &udp, &bare);
+                assert!(expected.is_none() || refusal(&router, &nested) == expected);
             }
         }
     }
