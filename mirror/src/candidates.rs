@@ -110,6 +110,13 @@ pub fn have_ties(routes: &[Route]) -> bool {
         .any(|pair| pair[0].metric == pair[1].metric)
 }
 
+/// Whether a route with several next hops ties with another.
+pub fn tie_with_siblings(routes: &[Route]) -> bool {
+    routes.windows(2).any(|pair| {
+        pair[0].ties_with(&pair[1]) && pair.iter().any(|route| route.next_hops.len() > 1)
+    })
+}
+
 fn same_v4(a: &Route, b: &Route) -> bool {
     let alive = |hop: &NextHop| NextHop {
         dead: false,

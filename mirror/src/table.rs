@@ -75,6 +75,8 @@ pub struct Table {
     comparison: Comparison,
     differing: HashSet<Bucket>,
     corrections: u64,
+    /// The prefixes that may have a route which dumps leave out.
+    hiding: HashSet<IpNet>,
 }
 
 impl Table {
@@ -92,6 +94,7 @@ impl Table {
             comparison: Comparison::new(family),
             differing: HashSet::new(),
             corrections: 0,
+            hiding: HashSet::new(),
         }
     }
 
@@ -140,8 +143,20 @@ impl Table {
             self.doubted |= matches!(event, Event::Removed)
                 && self.family == Family::V6
                 && candidates::leaves_siblings(self.routes(&entry.prefix), &entry.route);
+            let prefix = entry.prefix;
             let routes = self.live.apply(&mut self.pool, entry, event);
+            self.watch_for_hidden_routes(prefix, routes.as_deref());
             self.doubted |= routes.is_none_or(|routes| routes.iter().any(|route| route.unsure));
+        }
+    }
+
+    /// An IPv6 dump goes from a route's first sibling to its last, and skips any other route that was
+    /// added between them. That does no harm while the siblings last, since Linux is asked for the
+    /// path of each packet. But any change to the prefix may uncover it.
+    fn watch_for_hidden_routes(&mut self, prefix: IpNet, routes: Option<&[Route]>) {
+        self.doubted |= self.hiding.contains(&prefix);
+        if self.family == Family::V6 && routes.is_some_and(candidates::tie_with_siblings) {
+            self.hiding.insert(prefix);
         }
     }
 
@@ -255,12 +270,19 @@ impl Table {
     fn finish(&mut self, mut dump: Dump) {
         for (entry, event) in dump.backlog {
             // Among routes that tie, a replay cannot tell what the dump had seen already.
+            let prefix = entry.prefix;
             let routes = dump.tables.apply(&mut self.pool, entry, event);
+            self.watch_for_hidden_routes(prefix, routes.as_deref());
             self.doubted |= routes.is_some_and(|routes| {
                 candidates::have_ties(&routes) || routes.iter().any(|route| route.unsure)
             });
         }
         let mut old = mem::replace(&mut self.live, dump.tables);
+        let mut hiding = mem::take(&mut self.hiding);
+        hiding.retain(|prefix| {
+            self.doubted || self.routes(prefix).iter().any(|it| it.next_hops.len() > 1)
+        });
+        self.hiding = hiding;
         let mut corrected = Vec::new();
         if mem::replace(&mut self.loaded, true) {
             for name in [TableName::Main, TableName::Local] {

@@ -200,6 +200,32 @@ fn tied_routes(engine: &str) -> Result<()> {
     Ok(())
 }
 
+/// The kernel does not list an IPv6 route that was added between the paths of another.
+#[test]
+fn a_route_that_dumps_leave_out() -> Result<()> {
+    require!("ip");
+    let mut story = Story::new("xdp", Wiring::Plain)?;
+    story.run("6:ip nexthop add id 61 via $G3 dev p3; ip nexthop add id 62 via $H3 dev p3")?;
+    let mut mtus = [1504, 1500].into_iter().cycle();
+    for changes in [
+        &["del $INNER"][..],
+        &["replace $INNER nhid 62", "del $INNER"],
+    ] {
+        story.run(
+            "6:for way in 'via $G2' 'nhid 61' 'via $H2'; do $IP route append $INNER $way; done",
+        )?;
+        for (change, mtu) in changes.iter().zip(&mut mtus) {
+            // Upon this ripwire reads the routes again.
+            story.run(&format!("ip link set p1 mtu {mtu}"))?;
+            let corrections = story.twins.corrections()?;
+            story.step(&format!("6:$IP route {change}"), OuterOnly)?;
+            ensure!(story.twins.corrections()? == corrections, "after {change}");
+        }
+        story.step("6:while $IP route del $INNER; do :; done", All)?;
+    }
+    Ok(())
+}
+
 fn sysctls(engine: &str) -> Result<()> {
     require!("ip", "sysctl");
     let mut story = Story::new(engine, Wiring::Plain)?;
