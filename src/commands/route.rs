@@ -3,20 +3,54 @@
 use std::net::IpAddr;
 
 use control::api::Client;
-use control::kernel::report::Lookup;
+use control::kernel::report::{Handoff, Lookup};
 use control::run_dir::RunDir;
 use forward::Reason;
+use linux::Family;
 
+use super::show::print_handoff;
 use crate::exit::Failure;
 use crate::output::{Cell, GOOD, Output, Table, WARNING};
 
 pub fn get(address: IpAddr, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
-    let lookup = Client::new(run_dir).route_get(address)?;
+    let client = Client::new(run_dir);
+    let lookup = client.route_get(address)?;
     let lookup = lookup.ok_or_else(|| {
         Failure::NotRunning("no snapshot is live yet: Linux forwards everything".into())
     })?;
-    out.report(&lookup, print);
+    out.report(&lookup, |out, lookup| {
+        print(out, lookup);
+        // The answer stands without the causes.
+        let kernel = client.status().ok().and_then(|status| status.kernel);
+        let handoffs = kernel.iter().flat_map(|kernel| &kernel.handoffs);
+        for handoff in handoffs.filter(|handoff| explains(handoff, lookup)) {
+            print_handoff(out, handoff);
+        }
+    });
     Ok(())
+}
+
+/// Whether this is a state of an interface that sends the destination's packets to Linux.
+fn explains(handoff: &Handoff, lookup: &Lookup) -> bool {
+    let Some(interface) = &handoff.interface else {
+        return false;
+    };
+    let is_way_out = lookup
+        .next_hops
+        .iter()
+        .any(|hop| hop.interface == *interface);
+    let can_apply = match Reason::from_name(&handoff.reason) {
+        Some(Reason::EgressNotServed | Reason::EgressTakesNoRedirect) => is_way_out,
+        _ => true,
+    };
+    let reasons = [
+        lookup.to_linux.as_ref().filter(|_| can_apply),
+        lookup.except_from.get(interface),
+        lookup.except_towards.get(interface),
+    ];
+    let family = Family::of(lookup.destination).name();
+    reasons.contains(&Some(&handoff.reason))
+        && handoff.family.as_ref().is_none_or(|it| it == family)
 }
 
 fn to_linux(reason: &str) -> String {

@@ -68,11 +68,11 @@ fn a_port_that_is_off_or_takes_no_redirects(engine: &str) -> Result<()> {
         ripwire.text(&format!("fastpath off {port}"))?;
         let places = [towards_off, "unknown_interface"].map(|it| format!("{port} {it}"));
         all_say(&net, &ripwire, reason, &[&places[0], &places[1]])?;
-        assert!(
-            ripwire
-                .text("show status")?
-                .contains(&format!("ripwire fastpath on {port}"))
-        );
+        for command in ["show status", "route get 10.0.2.2"] {
+            let printed = ripwire.text(command)?;
+            let remedy = format!("ripwire fastpath on {port}");
+            assert!(printed.contains(&remedy), "{printed}");
+        }
         ripwire.text(&format!("fastpath on {port}"))?;
         all_say(&net, &ripwire, "forwarded", &[])?;
     }

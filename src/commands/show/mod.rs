@@ -44,7 +44,7 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
     Ok(())
 }
 
-fn print_handoff(out: &mut Output, handoff: &Handoff) {
+pub(super) fn print_handoff(out: &mut Output, handoff: &Handoff) {
     let what = super::headline(handoff);
     out.line(format_args!("\n{WARNING}{}{WARNING:#}", printable(&what)));
     out.line(format_args!("  cause:  {}", printable(&handoff.cause)));
