@@ -16,12 +16,29 @@ const POLICY: &str = "fib_multipath_hash_policy";
 
 /// A [`Hashing`] value.
 pub fn of(family: Family) -> u8 {
+    if misleads(family) {
+        return Hashing::UNKNOWN;
+    }
     match sysctl::read(&format!("{}/{POLICY}", family.name())) {
         None | Some(0) => Hashing::ADDRESSES,
         Some(1) => Hashing::PORTS,
         Some(2) => Hashing::INNER_ADDRESSES,
         Some(_) => Hashing::UNKNOWN,
     }
+}
+
+/// Whether this kernel tells the XDP program another path than it takes itself.
+fn misleads(family: Family) -> bool {
+    let uname = rustix::system::uname();
+    family == Family::V4 && ignores_hash_when_asked(&uname.release().to_string_lossy())
+}
+
+/// These prefer the path whose own address is the source that they are asked about. If none is, as
+/// for all transit, they name the last. "net: fib: restore ECMP balance from loopback" mended that.
+fn ignores_hash_when_asked(release: &str) -> bool {
+    let mut numbers = release.split(|it: char| !it.is_ascii_digit());
+    let version = [(); 3].map(|()| numbers.next().and_then(|it| it.parse().ok()).unwrap_or(0));
+    ([6, 16, 0]..[6, 18, 4]).contains(&version)
 }
 
 /// The interfaces whose packets are left to Linux when their route has several paths.
@@ -31,6 +48,10 @@ pub fn findings(candidates: &[Candidate<'_>]) -> Vec<Finding> {
         let (hashing, setting) = (of(family), format!("net.{}.{POLICY}", family.name()));
         for Candidate { interface, port } in candidates {
             let (cause, remedy) = match hashing {
+                Hashing::UNKNOWN if misleads(family) => (
+                    "6.16 to 6.18.3 tells XDP programs the wrong one",
+                    "upgrade to Linux 6.18.4 or later".to_owned(),
+                ),
                 Hashing::UNKNOWN => (
                     "hashes fields that it cannot be asked about",
                     format!("sysctl -w {setting}=0, or 1 to hash ports too"),
@@ -103,6 +124,33 @@ fn steering(link: &Link) -> Option<Obstacle> {
         Err(_) => {
             let remedy = "mount a sysfs of this namespace at /sys".to_owned();
             Some(("may take the hash of its packet steering", Some(remedy)))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernels_that_name_the_wrong_path_are_known() {
+        for release in [
+            "6.16.0",
+            "6.16-rc1",
+            "6.17.0-8-generic",
+            "6.18.3+deb14-amd64",
+        ] {
+            assert!(ignores_hash_when_asked(release), "{release}");
+        }
+        for release in [
+            "6.1.0-18-amd64",
+            "6.15.11",
+            "6.18.4",
+            "6.18.44-fc",
+            "7.0.0",
+            "",
+        ] {
+            assert!(!ignores_hash_when_asked(release), "{release}");
         }
     }
 }
