@@ -87,6 +87,37 @@ fn a_stale_entry_is_checked_and_a_permanent_one_left_alone() -> Result<()> {
     Ok(())
 }
 
+/// A request to resolve one could undo a permanent entry that is being added. And Linux gets the
+/// packet, and may want another neighbour: here the destination, since the gateway is the router.
+#[test]
+fn an_unknown_neighbor_is_left_for_linux_to_resolve() -> Result<()> {
+    require!("ip");
+    let net = Line::new()?;
+    let (own, far) = (Family::V4.address(2, 1), Family::V4.address(9, 1));
+    net.bob.own(Family::V4.network(9))?;
+    net.router.exec(&format!("ip route add {far} via {own}"))?;
+    let ripwire = net.start("xdp")?;
+    let stream = Stream::start(&net.alice, &net.bob, far)?;
+    wait_until("the fast path has wanted the gateway", || {
+        Ok(ripwire.counted("unresolved")?.total() > 10)
+    })?;
+    stream.wait_for(10)?;
+
+    // The sweep that reaches this entry has seen the gateway's mark too.
+    let bob = Line::bob(Family::V6);
+    net.router
+        .exec(&format!("ip neighbor change {bob} dev east nud stale"))?;
+    let _other_stream = Stream::start(&net.alice, &net.bob, bob)?;
+    wait_until("Linux knows the entry to be in use", || {
+        Ok(!entry(&net, Family::V6)?.contains("STALE"))
+    })?;
+    let made = net
+        .router
+        .exec(&format!("ip neighbor show {own} nud all"))?;
+    ensure!(made.is_empty(), "{made}");
+    Ok(())
+}
+
 #[test]
 fn every_member_of_a_multipath_route_gets_resolved() -> Result<()> {
     require!("ip");

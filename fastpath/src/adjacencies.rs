@@ -5,7 +5,6 @@ use std::net::IpAddr;
 
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
 use linux::netlink::Raw;
-use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
 
 use crate::interfaces::ServedMap;
 use linux::Family;
@@ -129,8 +128,9 @@ impl Adjacencies {
         }
     }
 
-    /// Clears the marks of use, and returns the requests that make Linux treat those neighbours
-    /// as if the packets had passed through it: check the stale ones and resolve the unknown.
+    /// Clears the marks of use, and returns the requests that make Linux check the stale ones among
+    /// those neighbours, as it would if the packets had passed through it. The packets for an
+    /// unresolved one do pass through it, and need no request.
     pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(Raw, u16)> {
         let gateways = self
             .gateways
@@ -140,19 +140,14 @@ impl Adjacencies {
             .hosts
             .iter()
             .map(|(key, &i)| (key, &slots.hosts[i as usize]));
-        let mut requests = Vec::new();
-        for (key, _) in gateways.chain(hosts).filter(|(_, slot)| slot.take_used()) {
-            let flags = match state.neighbors.get(key) {
-                // The mark would undo a permanent entry that somebody is adding just now.
-                None => NLM_F_CREATE | NLM_F_EXCL,
-                Some(entry) if !entry.hands_off && (entry.stale || entry.mac.is_none()) => {
-                    NLM_F_CREATE
-                }
-                Some(_) => continue,
-            };
-            requests.push((mark_as_used(*key), flags));
-        }
-        requests
+        let is_stale = |key: &NeighborKey| {
+            (state.neighbors.get(key)).is_some_and(|entry| entry.stale && !entry.hands_off)
+        };
+        gateways
+            .chain(hosts)
+            .filter(|(key, slot)| slot.take_used() && is_stale(key))
+            .map(|(key, _)| (mark_as_used(*key), 0))
+            .collect()
     }
 }
 

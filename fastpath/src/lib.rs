@@ -148,7 +148,7 @@ impl FastPath {
     /// an entry that has just been made permanent would undo that.
     pub fn tend_neighbors(&mut self, state: &State) -> io::Result<()> {
         if let Some(writer) = &self.writer {
-            // A refusal means that the link has gone or the table is full, as it would for Linux.
+            // A refusal means that the entry has gone.
             self.socket.batch(writer.collect_used(state))?;
         }
         Ok(())

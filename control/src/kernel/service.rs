@@ -92,6 +92,9 @@ impl Service {
     /// Returns whether there is more to do at once.
     fn work(&mut self) -> io::Result<bool> {
         let (caught_up, now) = (self.mirror.step()?, Instant::now());
+        if caught_up && now >= self.next_sweep {
+            self.fast_path.tend_neighbors(self.mirror.state())?;
+        }
         if caught_up && now >= self.next_comparison {
             self.mirror.compare()?;
             self.next_comparison = now + SWEEP;
@@ -99,9 +102,6 @@ impl Service {
         let changes = self.mirror.take_changes();
         let state = self.mirror.state();
         if now >= self.next_sweep {
-            if caught_up {
-                self.fast_path.tend_neighbors(state)?;
-            }
             self.fast_path.attach();
             self.next_sweep = now
                 + if self.fast_path.has_maps() {
