@@ -4,11 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
-use linux::netlink::Raw;
+use linux::netlink::request;
+use linux::netlink::route::RouteNetlinkMessage;
+use linux::netlink::route::neighbour::NeighbourFlags;
 
 use crate::interfaces::ServedMap;
-use linux::Family;
-use mirror::{NEIGHBOR_HEADER_LEN, NeighborKey, State};
+use mirror::{NeighborKey, State};
 
 type Slot = Shared<Adjacency>;
 
@@ -131,7 +132,7 @@ impl Adjacencies {
     /// Clears the marks of use, and returns the requests that make Linux check the stale ones among
     /// those neighbours, as it would if the packets had passed through it. The packets for an
     /// unresolved one do pass through it, and need no request.
-    pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(Raw, u16)> {
+    pub fn collect_used(&self, slots: Slots<'_>, state: &State) -> Vec<(RouteNetlinkMessage, u16)> {
         let gateways = self
             .gateways
             .iter()
@@ -170,11 +171,10 @@ fn owner(key: NeighborKey) -> Owner {
     }
 }
 
-fn mark_as_used(key: NeighborKey) -> Raw {
-    let mut header = [0; NEIGHBOR_HEADER_LEN];
-    (header[0], header[10]) = (Family::of(key.address).number(), libc::NTF_USE);
-    header[4..8].copy_from_slice(&key.ifindex.to_ne_bytes());
-    Raw::new(libc::RTM_NEWNEIGH, &header).address(libc::NDA_DST, key.address)
+fn mark_as_used(key: NeighborKey) -> RouteNetlinkMessage {
+    let mut neighbor = request::neighbor(key.ifindex, key.address);
+    neighbor.header.flags = NeighbourFlags::Use;
+    RouteNetlinkMessage::NewNeighbour(neighbor)
 }
 
 #[cfg(test)]
