@@ -1,14 +1,17 @@
 //! Checksums that a sender on this machine has left for the last device to finish.
 //!
-//! XDP loses the note that says so, and only the packet's bytes can tell. Linux offloads the checksums of TCP, UDP
-//! and SCTP, at any depth of tunnels, and such a checksum runs to the packet's end. So the IP header in front of it
-//! states a length that reaches exactly there, and is found by that, whatever kind of tunnel lies between.
+//! XDP loses the note that says so, and only the packet's bytes can tell. Linux offloads the checksums of TCP, UDP,
+//! SCTP, GRE and the ICMPv6 that IPVS rewrites, at any depth of tunnels, and such a checksum runs to the packet's end.
+//! So the IP header in front of it states a length that reaches exactly there, and is found by that, whatever kind of
+//! tunnel lies between.
 
-use crate::ip::{Fields, fold_sum};
+use crate::checksum::{Checksum, fold_sum};
+use crate::field::Field;
+use crate::ip::Fields;
 use crate::protocol::{
     DESTINATION_OPTIONS, ESP, FRAGMENT, HOP_BY_HOP, ICMP, ICMPV6, ROUTING, SCTP, TCP, UDP,
 };
-use crate::{Frame, Ip, Ipv4, Ipv6};
+use crate::{Frame, Ip, Ipv4, Ipv6, ipv4, ipv6};
 
 /// How far behind one IP header the next is sought. The longest that Linux puts between is Geneve with all its
 /// options and two VLAN tags, at 290 bytes.
@@ -19,24 +22,24 @@ const DOUBLE_REACH: usize = 2 * REACH + 48;
 const STRIDE: usize = 24;
 /// An IPv4 header and a UDP header.
 const SHORTEST_PACKET: usize = 28;
-const UDP_HEADER_LENGTH: usize = 8;
+/// Where each protocol has its checksum.
+const UDP_CHECKSUM_OFFSET: usize = 6;
+const TCP_CHECKSUM_OFFSET: usize = 16;
+const SCTP_CHECKSUM_OFFSET: usize = 8;
+const ICMPV6_CHECKSUM_OFFSET: usize = 2;
+/// Where GRE can begin in an IP packet's payload: at once, behind UDP, and behind UDP and GUE.
+const GRE_OFFSETS: [usize; 3] = [0, 8, 12];
+// RFC 2784 section 2.1, with the two flags of RFC 2890.
+const GRE_HAS_CHECKSUM: Field = Field::new(0, 1);
+const GRE_HAS_KEY_AND_SEQUENCE: Field = Field::new(2, 2);
+const GRE_PROTOCOL: Field = Field::new(16, 16);
+/// Asking for one keeps a little-endian counter in a UDP payload from passing for GRE.
+const SMALLEST_ETHERTYPE: u32 = 0x0600;
 /// Where each family's header states its length.
-const IPV4_LENGTH_OFFSET: usize = 2;
-const IPV6_LENGTH_OFFSET: usize = 4;
+const IPV4_LENGTH_OFFSET: usize = ipv4::TOTAL_LENGTH.offset();
+const IPV6_LENGTH_OFFSET: usize = ipv6::PAYLOAD_LENGTH.offset();
 /// A one in each of a word's four 16-bit lanes.
 const LANES: u64 = 0x0001_0001_0001_0001;
-
-/// How much doubt there is about a checksum. Doubts add up.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Checksum(pub u32);
-
-impl Checksum {
-    const FINISHED: Self = Self(0);
-    /// Finished, unless the payload is another packet.
-    const DEPENDS: Self = Self(1);
-    /// Or it happens to look so, which only costs the packet the fast path.
-    const UNFINISHED: Self = Self(2);
-}
 
 /// Of the packet whose header has these fields, and whose payload begins at `payload`.
 #[inline(always)]
@@ -58,11 +61,16 @@ pub(crate) fn may_be_unfinished<V: Ip>(
 #[inline(always)]
 fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize) -> Checksum {
     let (protocol, field, otherwise) = match fields.protocol {
-        Some(UDP) => (UDP, UDP_HEADER_LENGTH - 2, Checksum::DEPENDS),
-        Some(TCP) => (TCP, 16, Checksum::FINISHED),
+        Some(UDP) => (UDP, UDP_CHECKSUM_OFFSET, Checksum::DEPENDS),
+        Some(TCP) => (TCP, TCP_CHECKSUM_OFFSET, Checksum::FINISHED),
+        Some(ICMPV6) => (ICMPV6, ICMPV6_CHECKSUM_OFFSET, Checksum::FINISHED),
         // Linux finishes a checksum before it fragments or encrypts.
-        None | Some(FRAGMENT | ESP | ICMP | ICMPV6) => return Checksum::FINISHED,
-        Some(SCTP) if frame.read::<u32>(payload + 8).is_some_and(|crc| crc != 0) => {
+        None | Some(FRAGMENT | ESP | ICMP) => return Checksum::FINISHED,
+        Some(SCTP)
+            if frame
+                .read::<u32>(payload + SCTP_CHECKSUM_OFFSET)
+                .is_some_and(|crc| crc != 0) =>
+        {
             return Checksum::FINISHED;
         }
         // A routing header changes even the pseudo-header.
@@ -85,6 +93,9 @@ fn judge<V: Ip>(frame: &impl Frame, fields: &Fields<V::Address>, payload: usize)
 /// a finished one does not end the search. Not inlined: the small packets that set the packet rate never come here.
 #[inline(never)]
 fn carries_unfinished(frame: &impl Frame, start: usize, end: usize) -> bool {
+    if has_unfinished_gre(frame, start) {
+        return true;
+    }
     let mut nested = false;
     for step in 0..DOUBLE_REACH / STRIDE {
         let from = start + step * STRIDE;
@@ -98,6 +109,19 @@ fn carries_unfinished(frame: &impl Frame, start: usize, end: usize) -> bool {
         }
     }
     false
+}
+
+/// GRE leaves its own checksum at zero when the packet inside has none to finish.
+#[inline(always)]
+fn has_unfinished_gre(frame: &impl Frame, payload: usize) -> bool {
+    const ANY: u32 = GRE_HAS_KEY_AND_SEQUENCE.mask() | GRE_PROTOCOL.mask();
+    let is_unfinished = |[first, checksum_and_reserved]: [u32; 2]| {
+        let first = u32::from_be(first);
+        checksum_and_reserved == 0
+            && first & !ANY == GRE_HAS_CHECKSUM.mask()
+            && GRE_PROTOCOL.of(first) >= SMALLEST_ETHERTYPE
+    };
+    (GRE_OFFSETS.iter()).any(|offset| frame.read(payload + offset).is_some_and(is_unfinished))
 }
 
 /// One step of the search, for the packets that begin near `from` and end at `end`.
@@ -152,32 +176,44 @@ fn judge_inner(frame: &impl Frame, field: usize, end: usize) -> Checksum {
 
 #[inline(always)]
 fn judge_ipv4(frame: &impl Frame, offset: usize, length: usize) -> Option<Checksum> {
-    let [version, _, _, _, _, _, flags, low, _, protocol]: [u8; 10] = frame.read(offset)?;
-    let [source, destination] = Ipv4::addresses(frame, offset)?;
-    let is_whole = flags & 0x3F == 0 && low == 0;
+    let header = ipv4::Header::read(frame, offset)?;
     let fields = Fields {
-        source,
-        destination,
+        source: header.get(ipv4::SOURCE),
+        destination: header.get(ipv4::DESTINATION),
         length: length as u32,
-        protocol: is_whole.then_some(protocol),
+        protocol: Some(header.get(ipv4::PROTOCOL) as u8),
     };
-    match version {
-        _ if length < SHORTEST_PACKET || !is_whole => None,
-        0x45 => Some(judge::<Ipv4>(frame, &fields, offset + Ipv4::HEADER_LENGTH)),
-        0x46..=0x4F => Some(Checksum::UNFINISHED),
+    match header.get(ipv4::VERSION_AND_IHL) {
+        _ if length < SHORTEST_PACKET || header.get(ipv4::FRAGMENTATION) != 0 => None,
+        ipv4::WITHOUT_OPTIONS => Some(judge_tunnelled::<Ipv4>(frame, &fields, offset)),
+        ipv4::WITH_FEWEST_OPTIONS..=ipv4::WITH_MOST_OPTIONS => Some(Checksum::UNFINISHED),
         _ => None,
     }
 }
 
 #[inline(always)]
 fn judge_ipv6(frame: &impl Frame, offset: usize, payload_length: usize) -> Option<Checksum> {
-    let [version, _, _, _, _, _, next_header]: [u8; 7] = frame.read(offset)?;
+    let header = ipv6::Header::read(frame, offset)?;
     let [source, destination] = Ipv6::addresses(frame, offset)?;
     let fields = Fields {
         source,
         destination,
         length: (payload_length + Ipv6::HEADER_LENGTH) as u32,
-        protocol: Some(next_header),
+        protocol: Some(header.get(ipv6::NEXT_HEADER) as u8),
     };
-    (version >> 4 == 6).then(|| judge::<Ipv6>(frame, &fields, offset + Ipv6::HEADER_LENGTH))
+    (header.get(ipv6::VERSION) == 6).then(|| judge_tunnelled::<Ipv6>(frame, &fields, offset))
+}
+
+/// Of the packet whose header begins at `offset`.
+#[inline(always)]
+fn judge_tunnelled<V: Ip>(
+    frame: &impl Frame,
+    fields: &Fields<V::Address>,
+    offset: usize,
+) -> Checksum {
+    let payload = offset + V::HEADER_LENGTH;
+    match judge::<V>(frame, fields, payload) {
+        Checksum::DEPENDS if has_unfinished_gre(frame, payload) => Checksum::UNFINISHED,
+        verdict => verdict,
+    }
 }
