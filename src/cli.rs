@@ -93,6 +93,9 @@ pub enum Command {
     /// Write the manual pages and shell completions into a folder
     #[command(hide = true)]
     Generate { folder: PathBuf },
+    /// Read the configuration file for the control process that started this
+    #[command(hide = true)]
+    Reader,
 }
 
 #[derive(Subcommand)]

@@ -50,6 +50,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Run(log) => daemon::run(Role::Supervisor, file, log),
         Command::Dataplane(log) => daemon::run(Role::Dataplane, file, log),
         Command::Control(log) => daemon::run(Role::Control, file, log),
+        Command::Reader => daemon::reader::serve(file),
         Command::Demo => demo::run(out),
         Command::Check => check::run(file, out),
         Command::Doctor => doctor::run(file, out),

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
 
-pub use crate::configuration::{Accepted, Language, Settings, Source, Warning};
+pub use crate::configuration::{Accepted, Language, Settings, Source, Unloaded, Warning};
 use crate::router::Router;
 pub use crate::router::{Error, link_state, log_refused_reload, missing_interfaces};
 use crate::{kernel, metrics, server, speaker};

@@ -3,17 +3,18 @@
 use std::fmt;
 use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use rustix::fs::{FlockOperation, StatVfsMountFlags, fcntl_lock, statvfs};
+use rustix::fs::{FlockOperation, Mode, OFlags, StatVfsMountFlags, fcntl_lock, open, statvfs};
 use rustix::io::Errno;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 use serde::{Deserialize, Serialize};
 
 /// The stems of the state files.
 const STATE: [&str; 3] = ["configuration", "rip", "bfd"];
+const SETUP_LOCK: &str = "setup.lock";
 
 /// One of a router's processes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,7 +66,7 @@ impl RunDir {
         self.0.join(format!("{role}.sock"))
     }
 
-    fn lock(&self, role: Role) -> PathBuf {
+    pub fn lock(&self, role: Role) -> PathBuf {
         self.0.join(format!("{role}.lock"))
     }
 
@@ -113,14 +114,25 @@ impl RunDir {
         self.refuse_public()
     }
 
+    /// Waits until no other process is setting the folders up, and keeps the next one waiting.
+    pub fn take_turn(&self) -> io::Result<Claim> {
+        let lock = open_lock(&self.0.join(SETUP_LOCK), OFlags::WRONLY | OFlags::CREATE)?;
+        fcntl_lock(&lock, FlockOperation::LockExclusive)?;
+        Ok(Claim { _lock: lock })
+    }
+
+    /// Whether the control or the dataplane process replaces the file of this name.
+    pub fn is_replaced_unprivileged(name: &str) -> bool {
+        match name.split_once('.') {
+            Some((stem, "state" | "state.new")) => STATE.contains(&stem),
+            Some(("rip", "sequence" | "sequence.new") | ("dataplane", "sock")) => true,
+            _ => false,
+        }
+    }
+
     /// Returns `None` when another process has the role.
     pub fn claim(&self, role: Role) -> io::Result<Option<Claim>> {
-        let mut options = File::options();
-        let lock = options
-            .write(true)
-            .create(true)
-            .mode(0o600)
-            .open(self.lock(role))?;
+        let lock = open_lock(&self.lock(role), OFlags::WRONLY | OFlags::CREATE)?;
         match fcntl_lock(&lock, FlockOperation::NonBlockingLockExclusive) {
             Err(Errno::AGAIN | Errno::ACCESS) => return Ok(None),
             outcome => outcome?,
@@ -131,7 +143,7 @@ impl RunDir {
 
     /// Who has the role. A process must not ask about its own: POSIX would release its lock.
     pub fn holder(&self, role: Role) -> Option<Holder> {
-        let lock = File::open(self.lock(role)).ok()?;
+        let lock = open_lock(&self.lock(role), OFlags::RDONLY).ok()?;
         let held = fcntl_getlk(&lock, &Flock::from(FlockType::WriteLock)).ok()??;
         let since = lock.metadata().and_then(|lock| lock.modified()).ok()?;
         Some(Holder {
@@ -151,10 +163,17 @@ impl RunDir {
     }
 }
 
+/// Follows no link, and waits for no pipe.
+fn open_lock(path: &Path, access: OFlags) -> io::Result<File> {
+    let flags = access | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    Ok(open(linux::held::reach(path), flags, Mode::RUSR | Mode::WUSR)?.into())
+}
+
 fn is_ours(path: &Path) -> bool {
     let name = path.file_name().and_then(|name| name.to_str());
     match name.and_then(|name| name.split_once('.')) {
         Some((stem, "state" | "state.new")) => STATE.contains(&stem),
+        _ if name == Some(SETUP_LOCK) => true,
         Some((stem, "sock" | "lock")) => Role::ALL.map(Role::name).contains(&stem),
         _ => false,
     }

@@ -3,13 +3,16 @@
 
 use std::fmt::Display;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
+use rustix::fs::{Mode, OFlags, open};
 use tracing::warn;
 
 const TITLE: &[u8] = b"ripwire state of boot ";
+/// Far more than the largest table takes.
+const LARGEST: u64 = 1 << 30;
 
 #[derive(Debug, Clone)]
 pub struct StateFile {
@@ -21,12 +24,13 @@ impl StateFile {
     pub fn new(path: PathBuf) -> Self {
         let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let header = [TITLE, boot.trim_ascii(), b"\n"].concat();
+        let path = linux::held::reach(&path);
         Self { path, header }
     }
 
     /// Gives the state to `resume`, if there is any. A file that is of no use is logged.
     pub fn load<T, E: Display>(&self, resume: impl FnOnce(&[u8]) -> Result<T, E>) -> Option<T> {
-        let cause = match fs::read(&self.path) {
+        let cause = match self.read() {
             Err(error) if error.kind() == ErrorKind::NotFound => return None,
             Err(error) => error.to_string(),
             Ok(bytes) => match bytes.strip_prefix(self.header.as_slice()).map(resume) {
@@ -41,11 +45,27 @@ impl StateFile {
         None
     }
 
+    /// Root reads here too, and the control process may have put anything in the file's place.
+    fn read(&self) -> io::Result<Vec<u8>> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let handle = File::from(open(&self.path, flags, Mode::empty())?);
+        let found = handle.metadata()?;
+        if !found.is_file() || found.nlink() > 1 || found.len() > LARGEST {
+            return Err(io::Error::other("it is no file that ripwire wrote"));
+        }
+        let mut bytes = Vec::new();
+        let file = File::open(linux::held::path_of(&handle))?;
+        file.take(found.len()).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    }
+
     /// Replaces the file. There is no need to sync it, since a power cut ends the boot.
     pub fn write(&self, state: &[u8]) -> io::Result<()> {
         let mut options = File::options();
-        options.write(true).create(true).truncate(true).mode(0o600);
+        options.write(true).create_new(true).mode(0o600);
         let write = || {
+            // What is there may be a link, and is never written through.
+            let _ = fs::remove_file(self.draft());
             let mut draft = options.open(self.draft())?;
             draft.write_all(&self.header)?;
             draft.write_all(state)?;

@@ -38,7 +38,7 @@ pub struct Pins(PathBuf);
 
 impl Pins {
     pub fn new(pin_dir: &Path) -> Self {
-        Self(pin_dir.to_owned())
+        Self(linux::held::reach(pin_dir))
     }
 
     pub fn folder(&self) -> &Path {

@@ -76,7 +76,7 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
     let maps = Arc::new(maps);
     let tracer = Arc::new(Tracer::new(maps.clone(), trace));
     let changes = link_changes()?;
-    let socket = api::socket_path(&settings.run_dir);
+    let socket = linux::held::reach(&api::socket_path(&settings.run_dir));
     let workers = Workers::new(maps.clone(), tracer.clone(), store);
     let mut dataplane = Dataplane {
         ports: Ports::new(maps.clone(), workers.has_resumed_zero_copy())?,
@@ -89,8 +89,8 @@ pub fn run(settings: Settings, store: Option<SocketStore>) -> Result<(), Error> 
     };
     dataplane.reconcile()?;
 
-    let listener =
-        std::fs::create_dir_all(&dataplane.settings.run_dir).and_then(|()| api::listen(&socket));
+    let listener = std::fs::create_dir_all(linux::held::reach(&dataplane.settings.run_dir))
+        .and_then(|()| api::listen(&socket));
     let calls = accept_calls(
         listener.doing(format_args!("listen on {}", socket.display()))?,
         tracer,

@@ -40,6 +40,7 @@ pub struct RouteMap {
 
 impl RouteMap {
     pub fn open(pin_dir: &Path, family: Family, enabled: bool) -> Result<Self, MapError> {
+        let pin_dir = linux::held::reach(pin_dir);
         let open = |name| MapData::from_pin(pin_dir.join(name)).map(Map::LpmTrie);
         let trie = match family {
             Family::V4 => Trie::V4(open("rw_routes_v4")?.try_into()?),

@@ -2,8 +2,11 @@
 
 #![allow(unsafe_code)]
 
+use std::fs::{self, File};
+use std::io::{self, Seek};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::{fs, io};
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
@@ -24,12 +27,25 @@ const ENTRIES: usize = 40;
 /// Where the verdict lies in `struct xt_standard_target`, and its value for ACCEPT.
 const VERDICT: usize = 32;
 const ACCEPT: i32 = -2;
+const TABLES: [&str; 5] = ["filter", "mangle", "nat", "raw", "security"];
+
+/// The lists of tables that were opened as root, by their paths.
+static LISTS: Mutex<Vec<(&str, File)>> = Mutex::new(Vec::new());
+
+/// Only root may open the lists of tables, so a process calls this before it becomes another user.
+pub fn hold_lists() {
+    let open = |flavor: Flavor| Some((flavor.names, File::open(flavor.names).ok()?));
+    *LISTS.lock().unwrap_or_else(PoisonError::into_inner) =
+        [IPV4, IPV6].into_iter().filter_map(open).collect();
+}
 
 /// What differs between iptables and ip6tables.
 pub struct Flavor {
     family: AddressFamily,
     level: libc::c_int,
     names: &'static str,
+    /// How the names of the tables' modules begin.
+    modules: &'static str,
     /// Where `target_offset` lies in a rule.
     target_offset: usize,
 }
@@ -38,6 +54,7 @@ pub const IPV4: Flavor = Flavor {
     family: AddressFamily::INET,
     level: libc::SOL_IP,
     names: "/proc/thread-self/net/ip_tables_names",
+    modules: "iptable",
     target_offset: 88,
 };
 
@@ -45,16 +62,41 @@ pub const IPV6: Flavor = Flavor {
     family: AddressFamily::INET6,
     level: libc::SOL_IPV6,
     names: "/proc/thread-self/net/ip6_tables_names",
+    modules: "ip6table",
     target_offset: 140,
 };
 
 impl Flavor {
     /// The tables in use in this namespace.
     pub fn tables(&self) -> io::Result<Vec<String>> {
-        match fs::read_to_string(self.names) {
+        let names = (self.held_list()).map_or_else(|| fs::read_to_string(self.names), Ok);
+        match names {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                self.loaded_tables().ok_or(error)
+            }
             names => Ok(names?.lines().map(str::to_owned).collect()),
         }
+    }
+
+    fn held_list(&self) -> Option<String> {
+        let mut lists = LISTS.lock().unwrap_or_else(PoisonError::into_inner);
+        let (_, list) = lists.iter_mut().find(|(path, _)| *path == self.names)?;
+        list.rewind().and_then(|()| io::read_to_string(list)).ok()
+    }
+
+    /// For a list that came with its module, after [`hold_lists`]. Every table is then a module
+    /// too, which is loaded at its first use in any namespace.
+    fn loaded_tables(&self) -> Option<Vec<String>> {
+        let is_loaded = |module: &str| Path::new("/sys/module").join(module).exists();
+        let tables = (TABLES.into_iter().map(str::to_owned))
+            .filter(|table| is_loaded(&format!("{}_{table}", self.modules)));
+        // Built in, it has no such file, and its tables leave no trace there.
+        is_loaded(&format!(
+            "{}/initstate",
+            self.modules.replace("table", "_tables")
+        ))
+        .then(|| tables.collect())
     }
 
     /// The first of these `NF_INET_*` hooks at which a table has a rule or a policy other than

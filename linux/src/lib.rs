@@ -3,6 +3,7 @@
 pub mod clock;
 pub mod ethtool;
 mod family;
+pub mod held;
 pub mod iptables;
 pub mod netlink;
 pub mod rpc;

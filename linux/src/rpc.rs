@@ -1,15 +1,31 @@
 //! JSON values, one a line, over a Unix socket.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags, open};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::held;
+
 const MAX_LINE: u64 = 64 << 20;
+
+/// For connecting by [`held::path_of`]. A link is not followed, and so refuses the connection:
+/// whoever may write to the folder must not send root to another program's socket.
+pub fn find_socket(path: &Path) -> io::Result<OwnedFd> {
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    Ok(open(held::reach(path), flags, Mode::empty())?)
+}
+
+/// The user and the pid of the process that connected. The pid is 0 if it has none here.
+pub fn peer(stream: &UnixStream) -> io::Result<(u32, i32)> {
+    let peer = nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?;
+    Ok((peer.uid(), peer.pid()))
+}
 
 /// A blocking connection.
 #[derive(Debug)]
@@ -17,7 +33,8 @@ pub struct Connection(BufReader<UnixStream>);
 
 impl Connection {
     pub fn connect(path: &Path, timeout: Duration) -> io::Result<Self> {
-        Self::new(UnixStream::connect(path)?, timeout)
+        let socket = find_socket(path)?;
+        Self::new(UnixStream::connect(held::path_of(&socket))?, timeout)
     }
 
     /// A read or write that takes longer than `timeout` fails.

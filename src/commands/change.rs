@@ -14,7 +14,7 @@ use serde_json::json;
 use super::reach;
 use crate::cli::Switch;
 use crate::config;
-use crate::daemon::{cleanup, preflight, privileges, restart};
+use crate::daemon::{cleanup, preflight, privileges, restart, terms};
 use crate::exit::Failure;
 use crate::output::{Output, WARNING, printable, units};
 
@@ -171,7 +171,7 @@ pub fn detach(file: &Path, out: &mut Output) -> Result<()> {
     privileges::require(Role::Control)?;
     let run_dir = config::locate(file)?;
     preflight::refuse_rivals(Role::Supervisor, &run_dir)?;
-    let settings = match config::accepted(&run_dir) {
+    let settings = match terms::left_behind(&run_dir) {
         Some(settings) => settings,
         None => config::load(file)?.1,
     };

@@ -31,6 +31,12 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
     root.set("pin_dir", &mut pin_dir, |value| value.path(surroundings));
 
     let mut settings = defaults(run_dir, pin_dir);
+    root.set("user", &mut settings.user, |value| {
+        match value.is_integer() {
+            true => value.integer(0..=u32::MAX - 1).map(|uid| uid.to_string()),
+            false => value.parsed::<String>("a user's name or number"),
+        }
+    });
     root.section("dataplane", |table| read_dataplane(table, &mut settings));
     root.section("rip", |table| super::rip::read(table, &mut settings));
     root.section("control", |table| {
@@ -79,6 +85,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
 fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
     Settings {
         run_dir: RunDir(run_dir.clone()),
+        user: None,
         group: None,
         metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
         required_interfaces: Vec::new(),

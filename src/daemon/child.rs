@@ -13,8 +13,9 @@ use dataplane::SocketStore;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tracing::error;
 
+use super::ADOPT;
 use super::supervisor::Event;
-use super::{ADOPT, SUPERVISED};
+use super::terms::Terms;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const STARTING_PROBE_INTERVAL: Duration = Duration::from_millis(25);
@@ -37,7 +38,7 @@ pub enum Health {
 
 /// How to start a child.
 pub struct Launcher {
-    pub run_dir: RunDir,
+    pub terms: Terms,
     pub arguments: Vec<OsString>,
     pub events: Sender<Event>,
     /// The dataplane process's standard input.
@@ -98,12 +99,10 @@ impl Child {
             Role::Dataplane => launcher.store.share().inspect_err(|_| self.back_off())?,
             _ => Stdio::null(),
         };
-        // This very binary, even after an upgrade has replaced its file.
-        let child = Command::new("/proc/self/exe")
-            .arg0(env::args_os().next().unwrap_or_else(|| "ripwire".into()))
+        let child = this_binary()
             .arg(self.role.name())
             .args(&launcher.arguments)
-            .env(SUPERVISED, launcher.run_dir.path())
+            .envs(launcher.terms.environment())
             .env_remove(ADOPT)
             .env_remove("NOTIFY_SOCKET")
             .stdin(input)
@@ -117,8 +116,11 @@ impl Child {
 
     pub fn watch(&mut self, pid: Pid, adopted: bool, launcher: &Launcher) {
         let (watcher, ended) = mpsc::channel();
-        let (role, run_dir, events) =
-            (self.role, launcher.run_dir.clone(), launcher.events.clone());
+        let (role, run_dir, events) = (
+            self.role,
+            launcher.terms.run_dir.clone(),
+            launcher.events.clone(),
+        );
         thread::spawn(move || watch(role, pid, &run_dir, &events, &ended));
         self.process = Some(Process {
             pid,
@@ -187,6 +189,13 @@ impl Child {
         self.due = Instant::now() + self.pause;
         self.pause = (self.pause * 2).clamp(Duration::from_millis(50), LONGEST_PAUSE);
     }
+}
+
+/// This very binary, even after an upgrade has replaced its file.
+pub fn this_binary() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0(env::args_os().next().unwrap_or_else(|| "ripwire".into()));
+    command
 }
 
 /// Asks the process for a sign of life until it has ended, and reports each change.

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use super::folders;
 use crate::config::Settings;
 
 #[derive(Default, Serialize)]
@@ -16,8 +17,10 @@ pub struct Removed {
 /// but a killed one does.
 pub fn remove_all(settings: &Settings) -> Result<Removed> {
     // The pins go first: Linux then forwards, by a table that is still whole.
-    let ports =
-        dataplane::detach(&settings.dataplane.pin_dir).context("cannot detach the fast path");
+    let pin_dir = &settings.dataplane.pin_dir;
+    let ports = (folders::remove_planted(pin_dir).map_err(anyhow::Error::from))
+        .and_then(|()| Ok(dataplane::detach(pin_dir)?))
+        .context("cannot detach the fast path");
     let routes = control::kernel::remove_routes(settings.kernel.protocol)
         .context("cannot remove the routes");
     let removed = Removed {

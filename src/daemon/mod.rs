@@ -2,10 +2,15 @@
 
 mod child;
 pub mod cleanup;
+mod folders;
 pub mod preflight;
 pub mod privileges;
+pub mod reader;
 pub mod restart;
+mod sandbox;
 mod supervisor;
+pub mod terms;
+pub mod user;
 
 use std::env;
 use std::path::Path;
@@ -16,24 +21,20 @@ use control::run_dir::{Claim, Role, RunDir};
 use dataplane::SocketStore;
 use rustix::fs::Mode;
 use rustix::process::{Signal, set_parent_process_death_signal, umask};
-use tracing::info;
+use tracing::{info, warn};
 
+use self::reader::Reader;
 use self::supervisor::Supervisor;
+use self::terms::Terms;
 use crate::config::{self, Settings};
 use crate::exit::Failure;
 use crate::logging;
 
-/// Names the run directory whose accepted configuration a process is to use in place of the file.
-const SUPERVISED: &str = "RIPWIRE_SUPERVISED";
 /// The pids of the children that a supervisor hands to its successor.
 const ADOPT: &str = "RIPWIRE_ADOPT";
 
 const LANGUAGE: Language = Language {
-    load: |file| {
-        config::load(file)
-            .map(|(source, _)| source)
-            .map_err(|failure| failure.to_string())
-    },
+    load: reader::load,
     interpret: config::interpret,
     difference: config::difference,
 };
@@ -42,18 +43,24 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
     log.start(role.name());
     // Started as /proc/self/exe, a child would be called "exe".
     rustix::thread::set_name(c"ripwire")?;
-    let supervised = env::var_os(SUPERVISED).map(|path| RunDir(path.into()));
-    let (_claim, accepted, settings) = match &supervised {
+    let supervised = Terms::supervised();
+    let is_child = supervised.is_some() && role != Role::Supervisor;
+    let (_claim, accepted, settings, terms) = match supervised {
         Some(run_dir) => resume(role, run_dir)?,
         None => begin(role, file)?,
     };
     umask(Mode::RWXG | Mode::RWXO);
-    let run_dir = settings.run_dir.clone();
+    let file = &std::path::absolute(file)?;
+    if !is_child && terms.leave_root(&settings) {
+        warn!(
+            "the control and dataplane processes stay root: {}",
+            why_root()
+        );
+    }
 
     match role {
         Role::Supervisor => {
-            privileges::confine(role, &settings)?;
-            let file = &accepted.source.path;
+            privileges::confine(role, &terms)?;
             info!(
                 "ripwire {} with {}",
                 env!("CARGO_PKG_VERSION"),
@@ -61,39 +68,51 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
             );
             let mut arguments = vec!["-c".into(), file.into()];
             arguments.extend(log.arguments().map(Into::into));
-            let mut supervisor = Supervisor::new(settings, file, arguments)?;
+            let mut supervisor = Supervisor::new(settings, terms, file, arguments)?;
             if let Ok(pids) = env::var(ADOPT) {
                 supervisor.adopt(&pids);
             }
             supervisor.run()
         }
         Role::Dataplane => {
-            privileges::confine(role, &settings)?;
+            privileges::confine(role, &terms)?;
             Ok(dataplane::run(
                 settings.dataplane,
                 SocketStore::inherited(),
             )?)
         }
         Role::Control => {
-            let path = run_dir.socket(role);
+            let path = terms.run_dir.socket(role);
             let socket = control::server::listen(&path, preflight::group_id(&settings)?)
                 .with_context(|| format!("cannot listen on {}", path.display()))?;
-            privileges::confine(role, &settings)?;
+            let _reader = Reader::start(file).context("cannot start the file's reader")?;
+            privileges::confine(role, &terms)?;
             Ok(control::process::run(accepted, LANGUAGE, socket)?)
         }
     }
 }
 
+fn why_root() -> String {
+    match (env::var_os(ADOPT), privileges::missing_to_change_user()) {
+        (None, Some(missing)) => format!("changing their user takes {missing}"),
+        _ => "the router was started so, and that lasts until it is stopped".into(),
+    }
+}
+
 /// Starts from the operator's file. Nothing changes until every check has passed.
-fn begin(role: Role, file: &Path) -> Result<(Claim, Accepted, Settings)> {
+fn begin(role: Role, file: &Path) -> Result<(Claim, Accepted, Settings, Terms)> {
     let (source, settings) = config::load(file)?;
     preflight::check(role, &settings)?;
     let run_dir = &settings.run_dir;
     let unusable = || format!("cannot use {} as run_dir", run_dir.path().display());
     run_dir.create().with_context(unusable)?;
+    let _turn = run_dir.take_turn().with_context(unusable)?;
     let claim = claim(role, run_dir)?;
-    if role != Role::Control {
-        dataplane::mount_bpffs(&settings.dataplane.pin_dir)?;
+    let terms = Terms::settle(role, &settings)?;
+    match prepare_pin_dir(&terms) {
+        // RIP goes on without a fast path.
+        Err(cause) if role == Role::Control => warn!("{cause:#}"),
+        prepared => prepared?,
     }
     let accepted = match Accepted::load(run_dir) {
         // A trial that a crash interrupted must still be rolled back.
@@ -106,26 +125,38 @@ fn begin(role: Role, file: &Path) -> Result<(Claim, Accepted, Settings)> {
     if role != Role::Dataplane || run_dir.holder(Role::Control).is_none() {
         accepted.save(run_dir).with_context(unusable)?;
     }
-    Ok((claim, accepted, settings))
+    if let Some(user) = terms.user {
+        folders::share_run_dir(run_dir, user).with_context(unusable)?;
+    }
+    Ok((claim, accepted, settings, terms))
+}
+
+fn prepare_pin_dir(terms: &Terms) -> Result<()> {
+    let pin_dir = &terms.pin_dir;
+    // Once confined, neither process could get at a folder that was made after it.
+    dataplane::mount_bpffs(pin_dir)?;
+    folders::share_pin_dir(pin_dir, terms.user)
+        .with_context(|| format!("cannot use {} as pin_dir", pin_dir.display()))
 }
 
 /// Starts from the last accepted configuration.
-fn resume(role: Role, run_dir: &RunDir) -> Result<(Claim, Accepted, Settings)> {
+fn resume(role: Role, run_dir: RunDir) -> Result<(Claim, Accepted, Settings, Terms)> {
     // A child leaves with its supervisor, and leaves all in place for the next `ripwire run`.
     set_parent_process_death_signal(match role {
         Role::Supervisor => None,
         Role::Dataplane => Some(Signal::TERM),
         Role::Control => Some(Signal::USR1),
     })?;
-    let claim = claim(role, run_dir)?;
-    let accepted = Accepted::load(run_dir).with_context(|| {
+    let claim = claim(role, &run_dir)?;
+    let accepted = Accepted::load(&run_dir).with_context(|| {
         format!(
             "{} has lost the accepted configuration",
             run_dir.path().display()
         )
     })?;
     let settings = config::interpret(&accepted.source).map_err(Failure::InvalidConfiguration)?;
-    Ok((claim, accepted, settings))
+    let terms = Terms::inherit(run_dir, &settings)?;
+    Ok((claim, accepted, settings, terms))
 }
 
 fn claim(role: Role, run_dir: &RunDir) -> Result<Claim> {

@@ -8,7 +8,7 @@ use control::process::missing_interfaces;
 use control::run_dir::{Role, RunDir};
 use linux::netlink::Socket;
 
-use super::privileges;
+use super::{privileges, terms};
 use crate::config::Settings;
 
 /// How long the children of a killed supervisor get to follow it.
@@ -25,6 +25,7 @@ pub fn check(role: Role, settings: &Settings) -> Result<()> {
         bail!(message);
     }
     group_id(settings)?;
+    terms::user(settings)?;
     if role != Role::Control {
         dataplane::preflight(&settings.dataplane)?;
     }

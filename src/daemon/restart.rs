@@ -13,6 +13,8 @@ use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use control::run_dir::{Role, RunDir};
+use rustix::io::Errno;
+use rustix::process::{Pid, geteuid, test_kill_process};
 
 use super::supervisor::Event;
 
@@ -41,6 +43,26 @@ pub fn serve(listener: &UnixListener, events: &Sender<Event>) {
     }
 }
 
+/// The socket's mode keeps out other users, but not children that had to stay root. Those cannot
+/// fork, so one that asks is among `children`, or else has ended and been collected.
+pub fn is_from_operator(stream: &UnixStream, children: &[Option<Pid>]) -> bool {
+    linux::rpc::peer(stream).is_ok_and(|(uid, pid)| {
+        // A process outside this pid namespace has no number here, and is no child.
+        let is_child =
+            |pid| children.contains(&Some(pid)) || test_kill_process(pid) == Err(Errno::SRCH);
+        [0, geteuid().as_raw()].contains(&uid) && !Pid::from_raw(pid).is_some_and(is_child)
+    })
+}
+
 pub fn refuse(mut stream: UnixStream, reason: &str) {
     let _ = stream.write_all(reason.as_bytes());
+}
+
+#[cfg(test)]
+#[test]
+fn a_child_is_refused_although_it_is_the_same_user() {
+    let (stream, _theirs) = UnixStream::pair().unwrap();
+    let asker = Some(rustix::process::getpid());
+    assert!(is_from_operator(&stream, &[None, Some(Pid::INIT)]));
+    assert!(!is_from_operator(&stream, &[None, asker]));
 }

@@ -20,6 +20,7 @@ use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
 use super::child::{Child, Health, Launcher};
+use super::terms::Terms;
 use super::{ADOPT, cleanup, restart};
 use crate::config::{self, Settings};
 
@@ -48,7 +49,12 @@ pub struct Supervisor {
 }
 
 impl Supervisor {
-    pub fn new(settings: Settings, file: &Path, arguments: Vec<OsString>) -> anyhow::Result<Self> {
+    pub fn new(
+        settings: Settings,
+        terms: Terms,
+        file: &Path,
+        arguments: Vec<OsString>,
+    ) -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel();
         let mut signals = Signals::new([SIGCHLD, SIGHUP, SIGINT, SIGTERM])?;
         let signalled = sender.clone();
@@ -67,7 +73,7 @@ impl Supervisor {
 
         Ok(Self {
             launcher: Launcher {
-                run_dir: settings.run_dir.clone(),
+                terms,
                 arguments,
                 events: sender,
                 store: (SocketStore::inherited().map_or_else(SocketStore::new, Ok))
@@ -103,7 +109,9 @@ impl Supervisor {
         self.stop_children();
         self.launcher.store.clear();
         // A reload may have changed the protocol number since the start.
-        let settings = config::accepted(&self.settings.run_dir).unwrap_or(self.settings);
+        let settings = config::accepted(&self.settings.run_dir)
+            .filter(|accepted| self.launcher.terms.admit(accepted))
+            .unwrap_or(self.settings);
         outcome.and(cleanup::remove_all(&settings).map(|_| info!("stopped")))
     }
 
@@ -127,7 +135,13 @@ impl Supervisor {
                     self.control.observe(pid, health);
                 }
                 Some(Event::Restart(binary, stream)) => {
-                    restart::refuse(stream, &self.turn_into(&binary))
+                    let children = [&self.dataplane, &self.control]
+                        .map(|child| child.process.as_ref().map(|process| process.pid));
+                    let refusal = match restart::is_from_operator(&stream, &children) {
+                        true => self.turn_into(&binary),
+                        false => "only the user that started ripwire may restart it".into(),
+                    };
+                    restart::refuse(stream, &refusal);
                 }
                 Some(Event::Signal(_)) | None => {}
             }
@@ -221,7 +235,7 @@ impl Supervisor {
                     ADOPT,
                     format!("{},{}", pid(&self.dataplane), pid(&self.control)),
                 )
-                .env(super::SUPERVISED, self.settings.run_dir.path())
+                .envs(self.launcher.terms.environment())
                 .stdin(store)
                 .exec()
         };

@@ -3,6 +3,7 @@
 mod alerts;
 mod authentication;
 mod bypass;
+mod confinement;
 mod doctor;
 mod forwarding_off;
 mod handoffs;

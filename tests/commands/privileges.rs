@@ -1,47 +1,14 @@
-//! What the processes may do, and what other users may do to them.
+//! What other users may do to a router.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use lab::{Daemon, Node, Result, Role, wait_until};
-use rustix::thread::CapabilitySet as Caps;
+use lab::{Daemon, Node, Result, wait_until};
 
 use super::outcome;
 use crate::rip::star::Star;
 use crate::support::{Line, RIPWIRE, config, require, start};
-
-#[test]
-fn every_thread_keeps_only_the_capabilities_that_its_process_needs() -> Result<()> {
-    require!();
-    let net = Line::new()?;
-    let ripwire = net.start("afxdp")?;
-    let shared = Caps::BPF | Caps::NET_ADMIN | Caps::NET_RAW;
-    let (control, dataplane) = (
-        shared | Caps::NET_BIND_SERVICE,
-        shared | Caps::PERFMON | Caps::IPC_LOCK,
-    );
-    for (role, kept) in [
-        (Role::Control, control),
-        (Role::Dataplane, dataplane),
-        (
-            Role::Supervisor,
-            control | dataplane | Caps::CHOWN | Caps::DAC_READ_SEARCH,
-        ),
-    ] {
-        for thread in fs::read_dir(format!("/proc/{}/task", ripwire.pid(role)?))? {
-            let status = fs::read_to_string(thread?.path().join("status"))?;
-            for line in [
-                format!("CapEff:\t{:016x}", kept.bits()),
-                format!("CapPrm:\t{:016x}", kept.bits()),
-                "NoNewPrivs:\t1".into(),
-            ] {
-                assert!(status.contains(&line), "{role:?} lacks {line}\n{status}");
-            }
-        }
-    }
-    Ok(())
-}
 
 #[test]
 fn only_the_group_reads_the_status_and_nobody_changes_anything() -> Result<()> {

@@ -18,7 +18,8 @@ impl Machine {
         // Nothing but the journal starts, whatever the machine outside has enabled.
         let script = "
             mount -t tmpfs tmpfs /run && mount -t tmpfs tmpfs /etc/systemd/system
-            mount -t bpf bpf /sys/fs/bpf
+            mount -t bpf -o mode=700 bpf /sys/fs/bpf
+            chmod 666 /dev/net/tun # As udev does.
             for wants in /lib/systemd/system/*.target.wants; do mount -t tmpfs tmpfs $wants; done
             mkdir /run/no-generators
             export container=lab SYSTEMD_GENERATOR_PATH=/run/no-generators
@@ -116,6 +117,14 @@ fn the_deb_runs_under_systemd_and_upgrades_without_loss() -> Result<()> {
         "/usr/bin/ripwire",
         "the old binary still runs"
     );
+    machine.shell(
+        "for role in control dataplane; do
+            status=/proc/$(ripwire show status --json | jq .processes.$role.pid)/status
+            grep -P \"^Uid:(\\t$(id -u ripwire)){4}$\" $status
+        done
+        ripwire drain; ripwire undrain
+        ! journalctl --unit ripwire | grep -E 'without its seccomp|stay root|keeping CAP|denied'",
+    )?;
     machine.shell("test $(systemctl show -P WatchdogTimestampMonotonic ripwire) -gt 0")?;
     traffic.loses_at_most(crate::faults::A_WORKERS_SHARE, "a reload and an upgrade")?;
 

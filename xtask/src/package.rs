@@ -77,6 +77,7 @@ fn lay_out(prefix: &Path, binary: &Path, generated: &Path) -> Result<()> {
             "packaging/ripwire.service",
             "lib/systemd/system/ripwire.service",
         ),
+        ("packaging/ripwire.sysusers", "lib/sysusers.d/ripwire.conf"),
         ("packaging/ripwire.toml", "share/doc/ripwire/ripwire.toml"),
         ("README.md", "share/doc/ripwire/README.md"),
         ("LICENSE-APACHE", "share/doc/ripwire/LICENSE-APACHE"),

@@ -132,7 +132,8 @@ impl Client {
         // Set first, since connecting blocks too once a stopped process's backlog is full.
         socket.set_write_timeout(Some(patience))?;
         socket.set_read_timeout(Some(patience))?;
-        socket.connect(&SockAddr::unix(&self.socket)?)?;
+        let found = linux::rpc::find_socket(&self.socket)?;
+        socket.connect(&SockAddr::unix(linux::held::path_of(&found))?)?;
         let mut line = serde_json::to_vec(request)?;
         line.push(b'\n');
         socket.write_all(&line)?;

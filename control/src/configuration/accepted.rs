@@ -40,6 +40,10 @@ enum Versioned<T> {
 }
 
 impl Accepted {
+    pub fn path(run_dir: &RunDir) -> PathBuf {
+        run_dir.path().join("configuration.state")
+    }
+
     pub fn load(run_dir: &RunDir) -> Option<Self> {
         // serde's own message may quote a secret.
         let parse = |bytes: &[u8]| {
@@ -61,5 +65,5 @@ impl Rollback {
 }
 
 fn file(run_dir: &RunDir) -> StateFile {
-    StateFile::new(run_dir.path().join("configuration.state"))
+    StateFile::new(Accepted::path(run_dir))
 }

@@ -18,6 +18,8 @@ use crate::{kernel, speaker};
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub run_dir: RunDir,
+    /// The name or number of the user that the two processes become.
+    pub user: Option<String>,
     /// The name or number of the group that may read the status.
     pub group: Option<String>,
     /// Where Prometheus is served.
@@ -57,9 +59,20 @@ impl fmt::Display for Warning {
 /// The configuration file's language, which the binary knows and this crate does not.
 #[derive(Clone, Copy)]
 pub struct Language {
-    pub load: fn(&Path) -> Result<Source, String>,
+    pub load: fn(&Path) -> Result<Source, Unloaded>,
     pub interpret: fn(&Source) -> Result<Settings, String>,
     pub difference: fn(&Source, &Source) -> Vec<Change>,
+}
+
+/// Why a file gave no configuration.
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+pub enum Unloaded {
+    /// Nothing is known of what it says.
+    #[error("{0}")]
+    Closed(String),
+    /// It is broken, or gone.
+    #[error("{0}")]
+    Invalid(String),
 }
 
 /// A key that differs between two configurations. `None` stands for its absence from the file.

@@ -1,7 +1,6 @@
 //! Whether the operator's file still says what the router runs on.
 
-use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use super::Router;
-use crate::configuration::{Language, Source};
+use crate::configuration::{Language, Source, Unloaded};
 
 /// The file may be on a server that has gone.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -36,15 +35,15 @@ impl Router {
 
 /// Comments and spacing do not count, and secret files do. A file that is broken or gone differs.
 fn differs(language: Language, running: &Source) -> Option<bool> {
-    for path in running.files.keys().chain([&running.path]) {
-        // A pipe can be read only once.
-        if fs::metadata(path).is_ok_and(|found| !found.is_file())
-            || File::open(path).is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied)
-        {
-            return None;
-        }
+    // A pipe can be read only once.
+    if (running.files.keys()).any(|path| fs::metadata(path).is_ok_and(|found| !found.is_file())) {
+        return None;
     }
-    Some((language.load)(&running.path).map_or(true, |written| {
-        written != *running && !(language.difference)(running, &written).is_empty()
-    }))
+    match (language.load)(&running.path) {
+        Ok(written) => {
+            Some(written != *running && !(language.difference)(running, &written).is_empty())
+        }
+        Err(Unloaded::Invalid(_)) => Some(true),
+        Err(Unloaded::Closed(_)) => None,
+    }
 }

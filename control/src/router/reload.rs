@@ -70,7 +70,7 @@ impl Router {
         let path = self.in_force.borrow().accepted.source.path.clone();
         let outcome = match (self.language.load)(&path) {
             Ok(source) => self.reload(source, None).await,
-            Err(mistakes) => Err(Refusal::InvalidConfiguration(mistakes)),
+            Err(cause) => Err(Refusal::InvalidConfiguration(cause.to_string())),
         };
         if let Err(cause) = outcome {
             log_refused_reload(&cause.to_string());
@@ -135,6 +135,11 @@ impl Router {
         {
             return Err(Refusal::failed(
                 "`run_dir` and `pin_dir` can change only while ripwire is stopped",
+            ));
+        }
+        if new.user != old.user {
+            return Err(Refusal::failed(
+                "`user` can change only while ripwire is stopped",
             ));
         }
         // One that the router already has may come and go.

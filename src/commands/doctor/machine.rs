@@ -12,6 +12,7 @@ use rustix::thread::{CapabilitySet, capabilities, sched_getaffinity};
 
 use super::{Check, Finding, quoted};
 use crate::config::Settings;
+use crate::daemon::user::User;
 use crate::daemon::{preflight, privileges};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
@@ -30,6 +31,7 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
     let configured = [
         workers(settings.dataplane.engine),
         cpus(&settings.dataplane.cpus),
+        user(settings),
         group(settings),
     ];
     always
@@ -138,6 +140,14 @@ fn cpus(wanted: &[usize]) -> Option<Finding> {
     Some(Check("cpus").problem(
         format!("CPU {absent} is not one that this process may run on"),
         "take it out of `cpus` under [dataplane]",
+    ))
+}
+
+fn user(settings: &Settings) -> Option<Finding> {
+    let name = (settings.user.as_ref()).filter(|name| User::find(Some(name)).is_err())?;
+    Some(Check("user").problem(
+        format!("/etc/passwd has no user {name:?}"),
+        format!("useradd --system --user-group {}", quoted(name)),
     ))
 }
 
