@@ -77,7 +77,7 @@ pub fn require(role: Role) -> Result<(), Failure> {
 pub fn confine(role: Role, terms: &Terms) -> anyhow::Result<()> {
     const FAILED: &str = "cannot give up privileges";
     let (run_dir, pin_dir) = (terms.run_dir.path(), terms.pin_dir.as_path());
-    let user = terms.user.filter(|user| *user != User::ROOT);
+    let user = terms.unprivileged_user();
     let mut kept = needed(role);
     if role == Role::Supervisor {
         kept |= for_supervising(terms, user.is_some());
@@ -146,6 +146,8 @@ fn is_closed(path: &Path) -> Result<bool, Errno> {
 fn become_user(User { uid, gid }: User) -> Result<(), Errno> {
     let held = thread::capabilities(None)?;
     let (parent, farewell) = (getppid(), parent_process_death_signal()?);
+    // Before Linux 6.4, rustix learns this once from /proc/self/auxv, which is about to close.
+    std::hint::black_box(rustix::param::page_size());
     thread::set_keep_capabilities(true)?;
     thread::set_thread_groups(&[])?;
     thread::set_thread_res_gid(gid, gid, gid)?;

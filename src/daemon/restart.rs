@@ -9,6 +9,7 @@ use std::net::Shutdown;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
+use std::process::Command;
 use std::sync::mpsc::Sender;
 use std::time::Duration;
 
@@ -52,6 +53,13 @@ pub fn is_from_operator(stream: &UnixStream, children: &[Option<Pid>]) -> bool {
             |pid| children.contains(&Some(pid)) || test_kill_process(pid) == Err(Errno::SRCH);
         [0, geteuid().as_raw()].contains(&uid) && !Pid::from_raw(pid).is_some_and(is_child)
     })
+}
+
+/// Release 0.1.0 would give up the right to signal the children, and could then never stop them.
+/// It is known by lacking the `reader` command.
+pub fn needs_root_children(binary: &Path) -> bool {
+    let answer = Command::new(binary).args(["reader", "--help"]).output();
+    answer.is_ok_and(|answer| !answer.status.success())
 }
 
 pub fn refuse(mut stream: UnixStream, reason: &str) {

@@ -226,6 +226,13 @@ impl Supervisor {
 
     /// Keeps the pid, and with it the children and systemd's trust. Returns only on failure.
     fn turn_into(&self, binary: &Path) -> String {
+        if self.launcher.terms.unprivileged_user().is_some() && restart::needs_root_children(binary)
+        {
+            return format!(
+                "{} cannot take over processes that are not root; stop the router, and start it with that binary",
+                binary.display()
+            );
+        }
         info!("restarting as {}", binary.display());
         let pid = |child: &Child| Pid::as_raw(child.process.as_ref().map(|process| process.pid));
         let exec = |store| {

@@ -86,6 +86,10 @@ impl Terms {
         ]
     }
 
+    pub fn unprivileged_user(&self) -> Option<User> {
+        self.user.filter(|user| *user != User::ROOT)
+    }
+
     pub fn admit(&self, settings: &Settings) -> bool {
         (&settings.run_dir, &settings.dataplane.pin_dir) == (&self.run_dir, &self.pin_dir)
     }

@@ -1,7 +1,10 @@
 //! What the processes may do, and what root makes of the files that they leave.
 
 use std::fs::{self, Permissions};
+use std::io::{self, Write};
+use std::net::Shutdown;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Command;
 
@@ -259,16 +262,26 @@ fn the_user_can_neither_restart_the_router_nor_replace_what_is_roots() -> Result
     Ok(())
 }
 
+#[test]
+fn a_binary_that_could_not_stop_the_processes_does_not_take_over() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let ripwire = start(&net.router, &as_user("xdp"))?;
+    let mut supervisor = UnixStream::connect(ripwire.run_dir().join("supervisor.sock"))?;
+    // Like release 0.1.0, it fails at a command that it does not know.
+    supervisor.write_all(b"/bin/false")?;
+    supervisor.shutdown(Shutdown::Write)?;
+    assert!(io::read_to_string(supervisor)?.contains("cannot take over"));
+    ripwire.text("show status").map(drop)
+}
+
 /// Edits the saved configuration, as the control process could.
 fn forge(ripwire: &Ripwire, old: &str, new: &str) -> Result<()> {
     let path = ripwire.run_dir().join("configuration.state");
     let saved = fs::read_to_string(&path)?;
     assert!(saved.contains(old), "{saved}");
     let mut file = fs::File::options().write(true).truncate(true).open(path)?;
-    Ok(std::io::Write::write_all(
-        &mut file,
-        saved.replace(old, new).as_bytes(),
-    )?)
+    Ok(file.write_all(saved.replace(old, new).as_bytes())?)
 }
 
 #[test]

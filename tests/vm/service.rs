@@ -123,7 +123,7 @@ fn the_deb_runs_under_systemd_and_upgrades_without_loss() -> Result<()> {
             grep -P \"^Uid:(\\t$(id -u ripwire)){4}$\" $status
         done
         ripwire drain; ripwire undrain
-        ! journalctl --unit ripwire | grep -E 'without its seccomp|stay root|keeping CAP|denied'",
+        ! journalctl --unit ripwire | grep -E 'without its seccomp|stay root|keeping CAP|denied|panicked'",
     )?;
     machine.shell("test $(systemctl show -P WatchdogTimestampMonotonic ripwire) -gt 0")?;
     traffic.loses_at_most(crate::faults::A_WORKERS_SHARE, "a reload and an upgrade")?;
