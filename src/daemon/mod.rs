@@ -54,7 +54,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
     if !is_child && terms.leave_root(&settings) {
         warn!(
             "the control and dataplane processes stay root: {}",
-            why_root()
+            why_root(&terms)
         );
     }
 
@@ -92,9 +92,9 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
     }
 }
 
-fn why_root() -> String {
-    match (env::var_os(ADOPT), privileges::missing_to_change_user()) {
-        (None, Some(missing)) => format!("changing their user takes {missing}"),
+fn why_root(terms: &Terms) -> String {
+    match (env::var_os(ADOPT), terms::obstacle(&terms.run_dir)) {
+        (None, Some(obstacle)) => obstacle,
         _ => "the router was started so, and that lasts until it is stopped".into(),
     }
 }

@@ -105,13 +105,25 @@ impl Terms {
 /// The user to become. Only a default that cannot be had is done without.
 pub fn user(settings: &Settings) -> Result<Option<User>> {
     let user = User::find(settings.user.as_deref())?;
-    match (privileges::missing_to_change_user(), &settings.user) {
+    match (obstacle(&settings.run_dir), &settings.user) {
         (None, _) => Ok(Some(user)),
-        (Some(missing), Some(named)) if user.uid != geteuid() => Err(Failure::NotPermitted(
-            format!("becoming the user {named:?} takes {missing}; run this as root"),
-        )
-        .into()),
+        (Some(obstacle), Some(named)) if user.uid != geteuid() => {
+            Err(Failure::NotPermitted(format!("cannot run as {named:?}: {obstacle}")).into())
+        }
         (Some(_), _) => Ok(None),
+    }
+}
+
+/// What keeps the processes from becoming another user, if anything.
+pub fn obstacle(run_dir: &RunDir) -> Option<String> {
+    let systemds = env::var_os("RUNTIME_DIRECTORY").unwrap_or_default();
+    let is_systemds = env::split_paths(&systemds)
+        .any(|folder| folder.is_absolute() && run_dir.path().starts_with(folder));
+    match privileges::missing_to_change_user() {
+        Some(missing) => Some(format!("a change of user takes {missing}")),
+        None => is_systemds.then(|| {
+            "systemd gives `run_dir` back to root at each reload; take RuntimeDirectory= out of the unit".into()
+        }),
     }
 }
 

@@ -114,6 +114,9 @@ fn the_user_must_exist_and_changes_only_at_a_start() -> Result<()> {
     ripwire.configure(&as_user("xdp"))?;
     let (code, message) = outcome(&mut without("-setuid", &ripwire))?;
     assert!(code == Some(5) && message.contains("SETUID"), "{message}");
+    let mut run = ripwire.command("run");
+    let (code, message) = outcome(run.env("RUNTIME_DIRECTORY", ripwire.run_dir()))?;
+    assert!(code == Some(5) && message.contains("the unit"), "{message}");
     assert!(!ripwire.run_dir().exists());
 
     // Each takes over what the one before left when it was killed.
