@@ -4,7 +4,6 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::config;
 use crate::output::{Output, units};
 
 pub fn run(file: &Path, out: &mut Output) -> anyhow::Result<()> {

@@ -11,8 +11,8 @@ use control::speaker;
 use control::speaker::report::{QueriedRoute, Query};
 use ipnet::IpNet;
 
+use crate::arguments;
 use crate::output::{Cell, Output, Table};
-use crate::{arguments, config};
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -10,7 +10,7 @@ use control::kernel::Protocol;
 use control::run_dir::Role;
 
 use super::{Check, Finding};
-use crate::config::Settings;
+use config::Settings;
 
 const CHECK: Check = Check("daemons");
 

@@ -5,7 +5,7 @@ use control::process::Warning;
 
 use super::{Check, Finding};
 use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};
-use crate::config::Settings;
+use config::Settings;
 
 pub fn examine(settings: &Settings, running: Option<&Status>) -> Vec<Finding> {
     let mut findings: Vec<_> = settings.warnings.iter().map(finding).collect();

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use rip::{InterfaceConfig, Lifetime, ReceiveMode, SendMode};
 
 use super::{Check, Finding};
-use crate::config::Settings;
+use config::Settings;
 
 const CHECK: Check = Check("keys");
 /// Time enough to give every router on a link a new key.

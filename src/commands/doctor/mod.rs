@@ -16,9 +16,9 @@ use forward::Reason;
 use linux::shell::quoted;
 use serde::Serialize;
 
-use crate::config::{self, Settings};
 use crate::output::units::count;
 use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
+use config::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

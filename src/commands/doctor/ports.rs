@@ -10,8 +10,8 @@ use linux::ethtool::{Device, Feature};
 use linux::netlink::Link;
 
 use super::{Check, Finding, quoted};
-use crate::config::{Settings, nearest};
 use crate::output::units::count;
+use config::{Settings, nearest};
 
 pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
     let present = kernel::read_interfaces().context("cannot list the interfaces")?;

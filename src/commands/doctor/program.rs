@@ -8,8 +8,8 @@ use control::kernel;
 use control::run_dir::Role;
 
 use super::{Check, Finding};
-use crate::config::Settings;
 use crate::daemon::privileges;
+use config::Settings;
 
 const CHECK: Check = Check("program");
 

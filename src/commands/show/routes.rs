@@ -6,9 +6,9 @@ use control::kernel::Protocol;
 use control::speaker::report::Offer;
 use rip::Metric;
 
-use crate::config::nearest;
 use crate::exit::Failure;
 use crate::output::{Cell, FAINT, Output, Table, aside, units};
+use config::nearest;
 
 type RouteTable = Table<8>;
 
