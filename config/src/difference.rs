@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use control::api::report::Change;
-use control::process::Source;
+use control::configuration::Source;
 use toml::de::{DeTable, DeValue};
 
 /// A value as it is shown, and what it hides.

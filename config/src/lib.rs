@@ -20,8 +20,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use control::api::{Client, Error};
-pub use control::process::Settings;
-use control::process::{Accepted, Source};
+pub use control::configuration::Settings;
+use control::configuration::{Accepted, Source};
 use control::run_dir::RunDir;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};

@@ -1,6 +1,6 @@
 //! Valid settings that do less than they seem to.
 
-use control::process::Warning;
+use control::configuration::Warning;
 use forward::layout::MAX_INTERFACES;
 use rip::{InterfaceConfig, ReceiveMode};
 

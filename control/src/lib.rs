@@ -7,7 +7,7 @@ pub mod process;
 mod metrics;
 pub mod server;
 
-mod router;
+mod instance;
 
 pub mod api;
 

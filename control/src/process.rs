@@ -8,9 +8,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{LocalSet, spawn_local};
 use tracing::info;
 
-pub use crate::configuration::{Accepted, Language, Settings, Source, Unloaded, Warning};
-use crate::router::Router;
-pub use crate::router::{Error, link_state, log_refused_reload, missing_interfaces};
+use crate::configuration::{Accepted, Language};
+use crate::instance::Instance;
+pub use crate::instance::{Error, link_state, log_refused_reload, missing_interfaces};
 use crate::{kernel, metrics, server, speaker};
 
 /// How long packets that are already on their way keep their routes after the withdrawal.
@@ -34,26 +34,26 @@ async fn serve(accepted: Accepted, language: Language, socket: UnixListener) -> 
     let mut suspend = signal(SignalKind::user_defined1())?;
     let mut hang_up = signal(SignalKind::hangup())?;
 
-    let router = Rc::new(Router::start(accepted, language)?);
-    spawn_local(server::serve(socket.try_into()?, Rc::clone(&router)));
-    spawn_local(metrics::serve(Rc::clone(&router)));
-    spawn_local(Rc::clone(&router).roll_back_when_due());
+    let instance = Rc::new(Instance::start(accepted, language)?);
+    spawn_local(server::serve(socket.try_into()?, Rc::clone(&instance)));
+    spawn_local(metrics::serve(Rc::clone(&instance)));
+    spawn_local(Rc::clone(&instance).roll_back_when_due());
 
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => drop(spawn_local(Rc::clone(&router).reload_file())),
+            _ = hang_up.recv() => drop(spawn_local(Rc::clone(&instance).reload_file())),
             _ = suspend.recv() => {
                 info!("leaving the routes to a successor");
-                return Ok(router.speaker.suspend().await?);
+                return Ok(instance.speaker.suspend().await?);
             }
-            () = router.speaker.stopped() => return Err(speaker::Error::Stopped.into()),
-            () = router.kernel.stopped() => return Err(kernel::Error::Stopped.into()),
+            () = instance.speaker.stopped() => return Err(speaker::Error::Stopped.into()),
+            () = instance.kernel.stopped() => return Err(kernel::Error::Stopped.into()),
         }
     }
     info!("withdrawing the routes");
-    router.speaker.stop().await?;
+    instance.speaker.stop().await?;
     tokio::time::sleep(LINGER).await;
-    Ok(router.kernel.remove_all().await?)
+    Ok(instance.kernel.remove_all().await?)
 }

@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::api::{Refusal, Request, UNKNOWN_REQUEST};
-use crate::router::{Router, gather, routes};
+use crate::instance::{Instance, gather, routes};
 
 /// How long a client may take to send its request, and again to read the answer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -42,7 +42,7 @@ pub fn listen(path: &Path, group: Option<u32>) -> io::Result<std::os::unix::net:
     Ok(listener)
 }
 
-pub(crate) async fn serve(listener: UnixListener, router: Rc<Router>) {
+pub(crate) async fn serve(listener: UnixListener, instance: Rc<Instance>) {
     let owners = Rc::new(Allowance {
         may_change: true,
         longest_request: 32 << 20,
@@ -68,10 +68,10 @@ pub(crate) async fn serve(listener: UnixListener, router: Rc<Router>) {
         let Ok(place) = Arc::clone(&allowance.places).try_acquire_owned() else {
             continue;
         };
-        let router = Rc::clone(&router);
+        let instance = Rc::clone(&instance);
         spawn_local(async move {
             // A client that goes away has only itself to tell.
-            let _ = converse(stream, &allowance, &router).await;
+            let _ = converse(stream, &allowance, &instance).await;
             drop(place);
         });
     }
@@ -80,13 +80,13 @@ pub(crate) async fn serve(listener: UnixListener, router: Rc<Router>) {
 async fn converse(
     mut stream: UnixStream,
     allowance: &Allowance,
-    router: &Router,
+    instance: &Instance,
 ) -> io::Result<()> {
     let mut line = Vec::new();
     let mut bounded = BufReader::new((&mut stream).take(allowance.longest_request));
     timeout(PATIENCE, bounded.read_until(b'\n', &mut line)).await??;
     let answer = match admit(&line, allowance) {
-        Ok(request) => answer(request, router).await,
+        Ok(request) => answer(request, instance).await,
         Err(refusal) => Err(refusal),
     };
     let mut line = serde_json::to_vec(&answer)?;
@@ -111,24 +111,24 @@ fn admit(line: &[u8], allowance: &Allowance) -> Result<Request, Refusal> {
     }
 }
 
-async fn answer(request: Request, router: &Router) -> Result<Box<RawValue>, Refusal> {
+async fn answer(request: Request, instance: &Instance) -> Result<Box<RawValue>, Refusal> {
     fn json(report: impl Serialize) -> Result<Box<RawValue>, Refusal> {
         serde_json::value::to_raw_value(&report).map_err(Refusal::failed)
     }
     match request {
-        Request::Ping => json(router.ping().await?),
-        Request::Status => json(gather::status(router).await?),
-        Request::Routes(filter, after) => json(routes::page(router, &filter, after).await?),
-        Request::RouteGet(destination) => json(router.kernel.route_get(destination).await?),
-        Request::Neighbors => json(router.speaker.neighbors().await?),
-        Request::Interfaces => json(gather::interfaces(router).await?),
-        Request::Counters => json(gather::counters(router).await?),
-        Request::Query(query) => json(router.speaker.query(query).await?),
+        Request::Ping => json(instance.ping().await?),
+        Request::Status => json(gather::status(instance).await?),
+        Request::Routes(filter, after) => json(routes::page(instance, &filter, after).await?),
+        Request::RouteGet(destination) => json(instance.kernel.route_get(destination).await?),
+        Request::Neighbors => json(instance.speaker.neighbors().await?),
+        Request::Interfaces => json(gather::interfaces(instance).await?),
+        Request::Counters => json(gather::counters(instance).await?),
+        Request::Query(query) => json(instance.speaker.query(query).await?),
         Request::Reload(source, confirm_within) => {
-            json(router.reload(source, confirm_within).await?)
+            json(instance.reload(source, confirm_within).await?)
         }
-        Request::Confirm => json(router.confirm().await?),
-        Request::Drain(draining) => json(router.drain(draining).await?),
-        Request::Save => json(router.speaker.save().await?),
+        Request::Confirm => json(instance.confirm().await?),
+        Request::Drain(draining) => json(instance.drain(draining).await?),
+        Request::Save => json(instance.speaker.save().await?),
     }
 }

@@ -83,7 +83,7 @@ impl Maps {
 
     /// When this CPU last looked at a veth's peer.
     #[inline(always)]
-    pub fn peer_believed_at(self, port_slot: u32) -> Option<&'static Cell<u64>> {
+    pub fn peer_trusted_at(self, port_slot: u32) -> Option<&'static Cell<u64>> {
         // SAFETY: the entry is this CPU's own, and XDP programs do not interrupt each other.
         (rw_peer_ticks.get_ptr_mut(port_slot)).map(|entry| unsafe { &*entry.cast() })
     }

@@ -14,14 +14,14 @@ use crate::packet::Packet;
 /// believed until the next timer tick.
 #[inline(always)]
 pub fn has_hidden_tag(maps: Maps, port_slot: u32, packet: &Packet) -> bool {
-    let (Some(believed_at), tick) = (maps.peer_believed_at(port_slot), kernel::tick()) else {
+    let (Some(trusted_at), tick) = (maps.peer_trusted_at(port_slot), kernel::tick()) else {
         return true;
     };
-    believed_at.get() != tick && look_for_tag(packet, believed_at, tick)
+    trusted_at.get() != tick && look_for_tag(packet, trusted_at, tick)
 }
 
 #[inline(never)]
-fn look_for_tag(packet: &Packet, believed_at: &Cell<u64>, tick: u64) -> bool {
+fn look_for_tag(packet: &Packet, trusted_at: &Cell<u64>, tick: u64) -> bool {
     let (fields, context) = (kernel::veth_fields(), packet.0.ctx as u64);
     let field = |structure: u64, offset: u32| read_kernel::<u64>(structure + u64::from(offset));
     let peers_features = || {
@@ -30,13 +30,13 @@ fn look_for_tag(packet: &Packet, believed_at: &Cell<u64>, tick: u64) -> bool {
     };
     // Without the fields the verifier drops the reads, which a kernel in lockdown would refuse.
     if fields.buffer == 0 {
-        believed_at.set(tick);
+        trusted_at.set(tick);
         return false;
     }
     // A peer that hides tags is not asked again within the tick either.
-    if believed_at.get() != !tick {
+    if trusted_at.get() != !tick {
         let keeps_tags = peers_features().is_some_and(|it| it & fields.tag_features == 0);
-        believed_at.set(if keeps_tags { tick } else { !tick });
+        trusted_at.set(if keeps_tags { tick } else { !tick });
         if keeps_tags {
             return false;
         }

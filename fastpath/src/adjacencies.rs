@@ -35,13 +35,13 @@ impl Adjacencies {
     pub fn adopt(slots: Slots<'_>) -> Self {
         let (mut gateways, mut free_gateways) = (HashMap::new(), Vec::new());
         for (index, slot) in slots.gateways.iter().enumerate().rev() {
-            match tenant(slot) {
+            match assigned(slot) {
                 Some(key) => _ = gateways.insert(key, index as u16),
                 None => free_gateways.push(index as u16),
             }
         }
-        let hosts =
-            (slots.hosts.iter().zip(0..)).filter_map(|(slot, index)| Some((tenant(slot)?, index)));
+        let hosts = (slots.hosts.iter().zip(0..))
+            .filter_map(|(slot, index)| Some((assigned(slot)?, index)));
         Self {
             gateways,
             free_gateways,
@@ -61,16 +61,16 @@ impl Adjacencies {
             Some(&slot) => slot,
             None => {
                 let slot = self.free_gateways.pop()?;
-                slots.gateways[usize::from(slot)].let_to(owner(key), mac());
+                slots.gateways[usize::from(slot)].assign(owner(key), mac());
                 self.gateways.insert(key, slot);
                 slot
             }
         };
         self.retiring.remove(&slot);
-        let tenancy = slots.gateways[usize::from(slot)]
+        let generation = slots.gateways[usize::from(slot)]
             .get(Adjacency::LINK)
-            .tenancy();
-        Some(AdjacencyId { slot, tenancy })
+            .generation();
+        Some(AdjacencyId { slot, generation })
     }
 
     /// Frees the gateways that the newest snapshots have not named at two sweeps in a row, since
@@ -78,7 +78,7 @@ impl Adjacencies {
     pub fn sweep_gateways(&mut self, slots: Slots<'_>, named: impl Fn(u16) -> bool) -> bool {
         let retired = std::mem::take(&mut self.retiring);
         for (_, slot) in self.gateways.extract_if(|_, slot| retired.contains(slot)) {
-            slots.gateways[usize::from(slot)].vacate();
+            slots.gateways[usize::from(slot)].free();
             self.free_gateways.push(slot);
         }
         let unnamed = self.gateways.values().filter(|&&slot| !named(slot));
@@ -115,13 +115,13 @@ impl Adjacencies {
         ) {
             (Some(&index), true) => host(index).set_mac(mac),
             (Some(&index), false) => {
-                host(index).vacate();
+                host(index).free();
                 self.hosts.remove(&key);
             }
             (None, true) => {
                 // A host that finds no room is reached through Linux.
                 if let Some(index) = host_slots(owner(key)).find(|&index| host(index).is_free()) {
-                    host(index).let_to(owner(key), mac);
+                    host(index).assign(owner(key), mac);
                     self.hosts.insert(key, index);
                 }
             }
@@ -142,7 +142,7 @@ impl Adjacencies {
             .iter()
             .map(|(key, &i)| (key, &slots.hosts[i as usize]));
         let is_stale = |key: &NeighborKey| {
-            (state.neighbors.get(key)).is_some_and(|entry| entry.stale && !entry.hands_off)
+            (state.neighbors.get(key)).is_some_and(|entry| entry.stale && !entry.is_fixed)
         };
         gateways
             .chain(hosts)
@@ -156,7 +156,7 @@ pub fn mac(state: &State, key: NeighborKey) -> Option<[u8; 6]> {
     state.neighbors.get(&key)?.mac
 }
 
-pub fn tenant(slot: &Slot) -> Option<NeighborKey> {
+pub fn assigned(slot: &Slot) -> Option<NeighborKey> {
     let Owner { ifindex, address } = slot.owner();
     (ifindex != 0).then(|| NeighborKey {
         ifindex,
@@ -196,7 +196,7 @@ mod tests {
         for _named_again in 0..2 {
             adjacencies.gateway(slots, key, || None);
             assert!(adjacencies.sweep_gateways(slots, |_| false));
-            assert!(tenant(&gateways[0]) == Some(key));
+            assert!(assigned(&gateways[0]) == Some(key));
         }
         assert!(!adjacencies.sweep_gateways(slots, |_| false));
         assert!(gateways[0].is_free());

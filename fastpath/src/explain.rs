@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use linux::netlink::Link;
 
 use crate::Settings;
-use crate::adjacencies::tenant;
+use crate::adjacencies::assigned;
 use crate::hops::ways_out;
 use crate::passage::{self, Gate};
 use crate::report::{Lookup, NextHop};
@@ -28,7 +28,8 @@ pub fn listed(maps: &Maps, state: &State, hops: &[Hop], leaf: u16) -> Option<Lis
     };
     let first = ways.first();
     let gateway = first.filter(|way| way.kind == HopKind::GATEWAY);
-    let gateway = gateway.and_then(|way| tenant(&maps.next_hops()[usize::from(way.gateway.slot)]));
+    let gateway =
+        gateway.and_then(|way| assigned(&maps.next_hops()[usize::from(way.gateway.slot)]));
     Some(ListedRoute {
         action: text(action),
         interface: text(
@@ -176,7 +177,7 @@ impl Question<'_> {
             let slot = &self.maps.next_hops()[usize::from(way.gateway.slot)];
             let link = slot.get(Adjacency::LINK);
             (
-                tenant(slot).map(|key| key.address),
+                assigned(slot).map(|key| key.address),
                 link.is_resolved().then_some(link.mac),
             )
         } else {

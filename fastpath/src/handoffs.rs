@@ -116,7 +116,7 @@ fn fate(reason: &str) -> &'static str {
     }
 }
 
-/// The hand-offs in force.
+/// The handoffs in force.
 #[derive(Default)]
 pub struct Ledger(Vec<Handoff>);
 

@@ -112,10 +112,10 @@ pub fn write(
     let key_of = |slot: &Shared<layout::Interface>| slot.get(layout::Interface::KEY);
     let free = InterfaceKey::zeroed();
     for slot in slots.iter().filter(|slot| key_of(slot) != free) {
-        let tenant = (key_of(slot), slot.get(layout::Interface::IFINDEX));
+        let assigned = (key_of(slot), slot.get(layout::Interface::IFINDEX));
         if !entries
             .iter()
-            .any(|entry| (entry.key, entry.ifindex) == tenant)
+            .any(|entry| (entry.key, entry.ifindex) == assigned)
         {
             slot.set(layout::Interface::IFINDEX, 0);
             slot.set(layout::Interface::KEY, free);

@@ -86,7 +86,7 @@ fn neighbor_for<'a, V: Ip>(
     }
     let gateway = tables.next_hop(hop.gateway.slot.into())?;
     let link = gateway.get(Adjacency::LINK);
-    (link.tenancy() == hop.gateway.tenancy).then_some((gateway, link))
+    (link.generation() == hop.gateway.generation).then_some((gateway, link))
 }
 
 /// Linux's `fib_validate_source`. Where the way back is one that only Linux knows, Linux decides.

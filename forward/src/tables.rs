@@ -49,7 +49,7 @@ pub(crate) fn find_host(
         let entry = tables.host(slot)?;
         let link = entry.get(Adjacency::LINK);
         if entry.owner() == host {
-            // The owner takes three words. The same tenancy before and after shows that they belong to this link.
+            // The owner takes three words. The same generation before and after shows that they belong to this link.
             return (entry.get(Adjacency::LINK).state == link.state).then_some((entry, link));
         }
     }

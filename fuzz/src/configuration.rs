@@ -1,6 +1,6 @@
 //! The configuration file, from its encoding to the settings.
 
-use control::process::Source;
+use control::configuration::Source;
 
 const SECRET: &str = "hunter2";
 

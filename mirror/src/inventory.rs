@@ -103,7 +103,7 @@ impl Inventory {
             .filter(
                 |key| match (self.neighbors.get(key), state.neighbors.get(key)) {
                     // Linux makes these without word, on links that need no resolution.
-                    (Some(real), None) if real.hands_off && real.mac == Some([0; 6]) => false,
+                    (Some(real), None) if real.is_fixed && real.mac == Some([0; 6]) => false,
                     (real, copy) => real.and_then(|it| it.mac) != copy.and_then(|it| it.mac),
                 },
             )

@@ -95,7 +95,7 @@ pub struct Neighbor {
     /// Linux will check it at the next use, or else forget it.
     pub stale: bool,
     /// It is static or another program's, and marking it as used would take that away.
-    pub hands_off: bool,
+    pub is_fixed: bool,
 }
 
 impl Neighbor {
@@ -107,7 +107,7 @@ impl Neighbor {
         let header = NeighbourHeader::parse(message.payload).ok()?;
         Family::from_header(header.family)?;
         let (mut address, mut mac) = (None, None);
-        let mut hands_off = header.flags.contains(NeighbourFlags::ExtLearned);
+        let mut is_fixed = header.flags.contains(NeighbourFlags::ExtLearned);
         for attribute in message.after(&header).decode_with(header.family).flatten() {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(it)) => {
@@ -117,7 +117,7 @@ impl Neighbor {
                     address = Some(IpAddr::V6(it))
                 }
                 NeighbourAttribute::LinkLayerAddress(bytes) => mac = bytes.try_into().ok(),
-                NeighbourAttribute::ExtFlags(flags) => hands_off |= !flags.is_empty(),
+                NeighbourAttribute::ExtFlags(flags) => is_fixed |= !flags.is_empty(),
                 _ => {}
             }
         }
@@ -127,7 +127,7 @@ impl Neighbor {
         let neighbor = Self {
             mac: mac.filter(|_| state & (FIXED | LEARNED) != 0),
             stale: state & libc::NUD_STALE != 0,
-            hands_off: hands_off || state & FIXED != 0,
+            is_fixed: is_fixed || state & FIXED != 0,
         };
         (!header.flags.contains(NeighbourFlags::Proxy))
             .then_some((NeighborKey { ifindex, address }, neighbor))

@@ -1,4 +1,7 @@
 //! A kernel route, read straight from its netlink message.
+//!
+//! `netlink-packet-route` takes nearly four times the instructions for a plain route, and the steady
+//! comparison reads a full table over and over.
 
 use std::hash::{DefaultHasher, Hasher};
 use std::net::IpAddr;

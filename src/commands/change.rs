@@ -7,7 +7,7 @@ use std::{env, thread};
 use anyhow::{Context, Result, bail};
 use control::api::report::Reloaded;
 use control::api::{Client, Error};
-use control::process::Accepted;
+use control::configuration::Accepted;
 use control::run_dir::{Role, RunDir};
 use serde_json::json;
 

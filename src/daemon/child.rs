@@ -14,7 +14,7 @@ use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tracing::error;
 
 use super::ADOPT;
-use super::supervisor::Event;
+use super::event::{Event, Health};
 use super::terms::Terms;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
@@ -27,14 +27,6 @@ const LONGEST_EXIT: Duration = Duration::from_secs(30);
 /// A process that lived this long is started again at once.
 const STABLE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Health {
-    Silent,
-    /// The control process answers, but has no snapshot live yet.
-    Answering,
-    Ready,
-}
 
 /// How to start a child.
 pub struct Launcher {

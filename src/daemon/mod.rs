@@ -2,6 +2,8 @@
 
 mod child;
 pub mod cleanup;
+mod confine;
+mod event;
 mod folders;
 pub mod preflight;
 pub mod privileges;
@@ -16,13 +18,14 @@ use std::env;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use control::process::{Accepted, Language};
+use control::configuration::{Accepted, Language};
 use control::run_dir::{Claim, Role, RunDir};
 use dataplane::SocketStore;
 use rustix::fs::Mode;
 use rustix::process::{Signal, set_parent_process_death_signal, umask};
 use tracing::{info, warn};
 
+use self::confine::confine;
 use self::reader::Reader;
 use self::supervisor::Supervisor;
 use self::terms::Terms;
@@ -60,7 +63,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
 
     match role {
         Role::Supervisor => {
-            privileges::confine(role, &terms)?;
+            confine(role, &terms)?;
             info!(
                 "ripwire {} with {}",
                 env!("CARGO_PKG_VERSION"),
@@ -75,7 +78,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
             supervisor.run()
         }
         Role::Dataplane => {
-            privileges::confine(role, &terms)?;
+            confine(role, &terms)?;
             Ok(dataplane::run(
                 settings.dataplane,
                 SocketStore::inherited(),
@@ -86,7 +89,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
             let socket = control::server::listen(&path, preflight::group_id(&settings)?)
                 .with_context(|| format!("cannot listen on {}", path.display()))?;
             let _reader = Reader::start(file).context("cannot start the file's reader")?;
-            privileges::confine(role, &terms)?;
+            confine(role, &terms)?;
             Ok(control::process::run(accepted, LANGUAGE, socket)?)
         }
     }

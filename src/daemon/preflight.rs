@@ -34,17 +34,17 @@ pub fn check(role: Role, settings: &Settings) -> Result<()> {
 
 /// Fails if a process is running whose work this role would also do.
 pub fn refuse_rivals(role: Role, run_dir: &RunDir) -> Result<()> {
-    let is_rival = |other: &Role| [role, *other].contains(&Role::Supervisor) || *other == role;
+    let conflicts = |other: &Role| [role, *other].contains(&Role::Supervisor) || *other == role;
     let started = Instant::now();
     loop {
-        let mut rivals = Role::ALL.into_iter().filter(is_rival);
-        match rivals.find_map(|rival| Some((rival, run_dir.holder(rival)?.pid))) {
+        let mut conflicting = Role::ALL.into_iter().filter(conflicts);
+        match conflicting.find_map(|other| Some((other, run_dir.holder(other)?.pid))) {
             None => return Ok(()),
             Some((Role::Dataplane | Role::Control, _)) if started.elapsed() < ORPHANS_EXIT => {
                 std::thread::sleep(Duration::from_millis(20));
             }
-            Some((rival, pid)) => bail!(
-                "ripwire is already running in {} ({rival} process, pid {pid}); stop it first",
+            Some((other, pid)) => bail!(
+                "ripwire is already running in {} ({other} process, pid {pid}); stop it first",
                 run_dir.path().display()
             ),
         }

@@ -16,11 +16,11 @@ use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use anyhow::Result;
-use control::process::{Source, Unloaded};
+use control::configuration::{Source, Unloaded};
 use linux::rpc::Connection;
 use signal_hook::consts::SIGHUP;
 
-use super::{child, privileges, sandbox};
+use super::{child, confine, sandbox};
 use config::Failure;
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -80,7 +80,7 @@ pub fn load(file: &Path) -> Result<Source, Unloaded> {
 pub fn serve(file: &Path) -> Result<()> {
     rustix::thread::set_name(c"rw-reader")?;
     signal_hook::flag::register(SIGHUP, Arc::default())?;
-    privileges::keep_for_reading()?;
+    confine::keep_for_reading()?;
     sandbox::enter(&sandbox::for_reading())?;
     let mut control = connect(io::stdin().as_fd().try_clone_to_owned()?.into())?;
     while let Ok(meant) = control.receive::<PathBuf>()

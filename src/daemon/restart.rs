@@ -17,7 +17,7 @@ use control::run_dir::{Role, RunDir};
 use rustix::io::Errno;
 use rustix::process::{Pid, geteuid, test_kill_process};
 
-use super::supervisor::Event;
+use super::event::Event;
 
 const LONGEST_PATH: u64 = 4096;
 const PATIENCE: Duration = Duration::from_secs(10);

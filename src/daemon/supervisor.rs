@@ -1,7 +1,7 @@
 //! `ripwire run`: keeps the two processes alive, replaces them on request, and cleans up after them.
 
 use std::ffi::OsString;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command};
@@ -19,19 +19,13 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{error, info, warn};
 
-use super::child::{Child, Health, Launcher};
+use super::child::{Child, Launcher};
+use super::event::{Event, Health};
 use super::terms::Terms;
 use super::{ADOPT, cleanup, restart};
 use config::Settings;
 
 const TICK: Duration = Duration::from_secs(1);
-
-pub enum Event {
-    Signal(i32),
-    Health(Pid, Health),
-    /// Become this binary. The stream is for saying why not.
-    Restart(PathBuf, UnixStream),
-}
 
 pub struct Supervisor {
     settings: Settings,

@@ -10,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use control::process::Accepted;
+use control::configuration::Accepted;
 use control::run_dir::{Role, RunDir};
 use rustix::process::geteuid;
 

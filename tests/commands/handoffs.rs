@@ -13,7 +13,7 @@ use crate::support::{Line, config, in_both_engines, require, start};
 
 in_both_engines!(a_port_that_is_off_or_takes_no_redirects);
 
-/// The hand-offs as `INTERFACE REASON`, which the status and the metrics must give alike.
+/// The handoffs as `INTERFACE REASON`, which the status and the metrics must give alike.
 fn handoffs(ripwire: &Ripwire) -> Result<BTreeSet<String>> {
     let status = ripwire.json("show status")?;
     let listed = status["kernel"]["handoffs"]

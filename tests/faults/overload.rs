@@ -81,7 +81,7 @@ fn a_full_egress_ring_counts_its_drops(engine: &str) -> Result<()> {
     }
     net.wait_for_fast_path()?;
     let bystanders = super::Traffic::start(&net.alice, &net.bob, Line::bob)?;
-    let by_linux = ripwire.left_to_linux()?;
+    let by_linux = ripwire.handed_off()?;
     let mut flood = flood(
         &net.alice.port("eth0")?,
         &net.west,
@@ -107,7 +107,7 @@ fn a_full_egress_ring_counts_its_drops(engine: &str) -> Result<()> {
     flood.send(100, PATIENCE)?;
     wait_until("the port sends again", || Ok(!blocked.drain().is_empty()))?;
     wait_for_all_frames(&ripwire)?;
-    assert_eq!(ripwire.left_to_linux()?, by_linux);
+    assert_eq!(ripwire.handed_off()?, by_linux);
     bystanders.loses_nothing("a full ring on another port")
 }
 

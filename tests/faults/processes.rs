@@ -52,7 +52,7 @@ impl Watched {
         allowed: Duration,
         fault: impl FnOnce(&mut Ripwire) -> Result<()>,
     ) -> Result<()> {
-        let by_linux = self.ripwire.left_to_linux()?;
+        let by_linux = self.ripwire.handed_off()?;
         let traffic = Traffic::start(&self.net.alice, &self.net.bob, Chain::bob)?;
 
         fault(&mut self.ripwire)?;
@@ -62,7 +62,7 @@ impl Watched {
 
         traffic.loses_at_most(allowed, name)?;
         assert_eq!(
-            self.ripwire.left_to_linux()? - by_linux,
+            self.ripwire.handed_off()? - by_linux,
             0,
             "{name} left packets to Linux"
         );

@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use crate::api::Refusal;
-use crate::router::{Router, gather};
+use crate::instance::{Instance, gather};
 
 const LONGEST_REQUEST: u64 = 8 << 10;
 const MOST_CLIENTS: usize = 8;
@@ -27,13 +27,13 @@ const RETRY: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(20);
 
 /// Serves at the address that the configuration in force names, if it names one.
-pub async fn serve(router: Rc<Router>) {
-    let mut in_force = router.in_force.subscribe();
+pub async fn serve(instance: Rc<Instance>) {
+    let mut in_force = instance.in_force.subscribe();
     loop {
-        let address = router.settings().metrics;
+        let address = instance.settings().metrics;
         let listening = async {
             match address {
-                Some(address) => listen(address, &router).await,
+                Some(address) => listen(address, &instance).await,
                 None => std::future::pending().await,
             }
         };
@@ -44,7 +44,7 @@ pub async fn serve(router: Rc<Router>) {
     }
 }
 
-async fn listen(address: SocketAddr, router: &Rc<Router>) -> Infallible {
+async fn listen(address: SocketAddr, instance: &Rc<Instance>) -> Infallible {
     let mut bound = TcpListener::bind(address).await;
     if let Err(cause) = &bound {
         warn!(
@@ -65,9 +65,9 @@ async fn listen(address: SocketAddr, router: &Rc<Router>) -> Infallible {
         if let Ok(place) = Arc::clone(&places).acquire_owned().await
             && let Ok((stream, _)) = listener.accept().await
         {
-            let router = Rc::clone(router);
+            let instance = Rc::clone(instance);
             spawn_local(async move {
-                let _ = timeout(PATIENCE, respond(stream, &router)).await;
+                let _ = timeout(PATIENCE, respond(stream, &instance)).await;
                 drop(place);
             });
         }
@@ -75,7 +75,7 @@ async fn listen(address: SocketAddr, router: &Rc<Router>) -> Infallible {
     }
 }
 
-async fn respond(mut stream: TcpStream, router: &Router) -> io::Result<()> {
+async fn respond(mut stream: TcpStream, instance: &Instance) -> io::Result<()> {
     let mut lines = BufReader::new((&mut stream).take(LONGEST_REQUEST)).lines();
     let request = lines.next_line().await?.unwrap_or_default();
     while lines
@@ -85,7 +85,7 @@ async fn respond(mut stream: TcpStream, router: &Router) -> io::Result<()> {
     {}
 
     let (status, body) = match request.split([' ', '?']).collect::<Vec<_>>()[..] {
-        ["GET", "/metrics", ..] => match page(router).await {
+        ["GET", "/metrics", ..] => match page(instance).await {
             Ok(page) => ("200 OK", page),
             Err(cause) => ("503 Service Unavailable", format!("{cause}\n")),
         },
@@ -99,12 +99,12 @@ async fn respond(mut stream: TcpStream, router: &Router) -> io::Result<()> {
     stream.write_all(response.as_bytes()).await
 }
 
-async fn page(router: &Router) -> Result<String, Refusal> {
+async fn page(instance: &Instance) -> Result<String, Refusal> {
     let reports = families::Reports {
-        status: gather::status(router).await?,
-        interfaces: gather::interfaces(router).await?,
-        counters: gather::counters(router).await?,
-        neighbors: router.speaker.neighbors().await?,
+        status: gather::status(instance).await?,
+        interfaces: gather::interfaces(instance).await?,
+        counters: gather::counters(instance).await?,
+        neighbors: instance.speaker.neighbors().await?,
     };
     families::encode(&reports).map_err(Refusal::failed)
 }

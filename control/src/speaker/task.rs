@@ -29,9 +29,9 @@ const ROUTE_CHANGES_PER_TURN: usize = 4096;
 const CONFIRMATION: Duration = Duration::from_secs(5);
 /// The longest wait for the kernel's routes, without which the first update would be incomplete
 /// and the rest would sit out the pauses between triggered updates.
-const LONGEST_PRELUDE: Duration = Duration::from_secs(2);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// What has not been withdrawn by then is left to time out.
-const LONGEST_FAREWELL: Duration = Duration::from_secs(5);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Speaker {
     router: Router,
@@ -86,7 +86,7 @@ impl Speaker {
             taps: Vec::new(),
             dead_ends: DeadEndWatch::default(),
             log: Throttle::default(),
-            silent_until: Some(uptime() + LONGEST_PRELUDE),
+            silent_until: Some(uptime() + STARTUP_TIMEOUT),
             sweep_at: Some(uptime() + patience),
             stopping: None,
             router,
@@ -336,7 +336,7 @@ impl Speaker {
             Command::Save(reply) => answer(reply, self.saver.save(router, now).await),
             Command::Stop(reply) => {
                 router.shut_down(now);
-                self.stopping = Some((reply, now.uptime + LONGEST_FAREWELL));
+                self.stopping = Some((reply, now.uptime + SHUTDOWN_TIMEOUT));
             }
             Command::Suspend(reply) => {
                 self.bfd_client

@@ -149,7 +149,7 @@ impl Ports {
             if let Some(link) = port.link
                 && let Err(error) = self.serve(link, &mut pass, &mut status)
             {
-                hand_to_linux(maps, link)?;
+                hand_off(maps, link)?;
                 (status.attachment, status.note) =
                     (Attachment::Linux, Some(format!("left to Linux: {error}")));
             }
@@ -177,7 +177,7 @@ impl Ports {
         let slot = claim_slot(&self.maps, link)?;
         if self.maps.pins().has(link.index, Mark::Off) {
             status.attachment = Attachment::Off;
-            return hand_to_linux(&self.maps, link);
+            return hand_off(&self.maps, link);
         }
 
         status.attachment = self.attach(link, &mut abilities, pass)?;
@@ -283,7 +283,7 @@ fn forget_others(
 }
 
 /// The other ports stop redirecting to it first: many drivers take redirects only while they have a program.
-fn hand_to_linux(maps: &Maps, link: &Link) -> Result<(), Error> {
+fn hand_off(maps: &Maps, link: &Link) -> Result<(), Error> {
     if let Some((slot, _)) = find_port(maps, link.index) {
         maps.ports()[slot as usize].set(
             Port::SETTINGS,

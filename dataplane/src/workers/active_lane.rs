@@ -158,7 +158,7 @@ impl<'a> ActiveLane<'a> {
                     Err(frame) => (frame, Reason::EgressFull),
                 },
                 Err(reason) => {
-                    let reason = self.hand_over(std::slice::from_ref(&frame), ifindex, reason);
+                    let reason = self.hand_off(std::slice::from_ref(&frame), ifindex, reason);
                     (frame, reason)
                 }
             };
@@ -169,8 +169,8 @@ impl<'a> ActiveLane<'a> {
     }
 
     /// Returns what to count the frame as.
-    fn hand_over(&self, buffers: &[Buffer<'a>], ifindex: u32, reason: Reason) -> Reason {
-        let given = self.shared.hand_over.give(buffers, ifindex);
+    fn hand_off(&self, buffers: &[Buffer<'a>], ifindex: u32, reason: Reason) -> Reason {
+        let given = self.shared.handoff_tap.give(buffers, ifindex);
         given.map_or(Reason::HandOverFailed, |()| reason)
     }
 
@@ -215,7 +215,7 @@ impl<'a> ActiveLane<'a> {
         *head = frame.head;
         let egress = match outcome {
             Ok(egress) => egress,
-            Err(reason) => return self.hand_over(buffers, ifindex, reason),
+            Err(reason) => return self.hand_off(buffers, ifindex, reason),
         };
 
         // Padding has been cut off, perhaps whole buffers of it.

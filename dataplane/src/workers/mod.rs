@@ -3,7 +3,7 @@
 mod active_lane;
 pub mod batch;
 mod cpus;
-mod hand_over;
+mod handoff_tap;
 mod lane;
 mod lanes;
 mod plan;
@@ -21,7 +21,7 @@ use tracing::{info, warn};
 
 use self::cpus::DefaultCpus;
 pub use self::cpus::check_cpus;
-use self::hand_over::HandOver;
+use self::handoff_tap::HandoffTap;
 use self::lanes::Lanes;
 use self::plan::Plan;
 use self::pool::WorkerPool;
@@ -81,7 +81,7 @@ impl Workers {
         on_pause: impl FnOnce(),
     ) -> Result<(), Error> {
         let plan = self.plan(settings, &ports.native);
-        self.shared.take_if(|shared| !shared.hand_over.works());
+        self.shared.take_if(|shared| !shared.handoff_tap.works());
         if let Some(pool) = &self.pool
             && plan.as_ref() == Ok(&pool.plan)
             && pool.is_healthy()
@@ -169,7 +169,7 @@ impl Workers {
             maps: self.maps.clone(),
             snapshots,
             tracer: self.tracer.clone(),
-            hand_over: HandOver::open(program)?,
+            handoff_tap: HandoffTap::open(program)?,
         };
         Ok(self.shared.insert(Arc::new(shared)).clone())
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
-use super::hand_over::HandOver;
+use super::handoff_tap::HandoffTap;
 use super::snapshots::Snapshots;
 use crate::Maps;
 use crate::tracer::Tracer;
@@ -13,5 +13,5 @@ pub struct SharedState {
     pub maps: Arc<Maps>,
     pub snapshots: Arc<ArcSwap<Snapshots>>,
     pub tracer: Arc<Tracer>,
-    pub hand_over: HandOver,
+    pub handoff_tap: HandoffTap,
 }

@@ -33,20 +33,20 @@ words!(Adjacency {
 #[repr(C, align(8))]
 pub struct LinkState {
     pub mac: [u8; 6],
-    /// Bit 0: the MAC address is good. The rest is the tenancy, which changes whenever the slot changes hands.
+    /// Bit 0: the MAC address is good. The rest is the generation, which changes whenever the slot is assigned.
     pub state: u16,
 }
 
 impl LinkState {
-    pub fn new(tenancy: u16, mac: Option<[u8; 6]>) -> Self {
+    pub fn new(generation: u16, mac: Option<[u8; 6]>) -> Self {
         Self {
             mac: mac.unwrap_or_default(),
-            state: tenancy << 1 | u16::from(mac.is_some()),
+            state: generation << 1 | u16::from(mac.is_some()),
         }
     }
 
     #[inline(always)]
-    pub fn tenancy(self) -> u16 {
+    pub fn generation(self) -> u16 {
         self.state >> 1
     }
 
@@ -56,13 +56,13 @@ impl LinkState {
     }
 }
 
-/// One neighbour's stay in one slot. A snapshot that outlives the stay finds another tenancy and leaves its packet
-/// to Linux, so a slot can be let again without waiting for readers.
+/// A slot in one generation. A snapshot that names an older generation leaves its packet to Linux, so a slot can be
+/// assigned again without waiting for readers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C)]
 pub struct AdjacencyId {
     pub slot: u16,
-    pub tenancy: u16,
+    pub generation: u16,
 }
 
 /// Whose MAC address a slot holds.
@@ -98,28 +98,28 @@ impl Shared<Adjacency> {
         self.get(Adjacency::IFINDEX) == 0
     }
 
-    /// Gives the slot to a neighbour, and returns the tenancy that hops must name.
-    pub fn let_to(&self, owner: Owner, mac: Option<[u8; 6]>) -> u16 {
-        self.vacate();
-        let link = LinkState::new(self.get(Adjacency::LINK).tenancy().wrapping_add(1), mac);
+    /// Gives the slot to a neighbour, and returns the generation that hops must name.
+    pub fn assign(&self, owner: Owner, mac: Option<[u8; 6]>) -> u16 {
+        self.free();
+        let link = LinkState::new(self.get(Adjacency::LINK).generation().wrapping_add(1), mac);
         self.store(Adjacency {
             link,
             used: 0,
             ifindex: owner.ifindex.into(),
             address: owner.address.octets(),
         });
-        link.tenancy()
+        link.generation()
     }
 
     /// `None` sends the neighbour's packets to Linux.
     pub fn set_mac(&self, mac: Option<[u8; 6]>) {
         self.set(
             Adjacency::LINK,
-            LinkState::new(self.get(Adjacency::LINK).tenancy(), mac),
+            LinkState::new(self.get(Adjacency::LINK).generation(), mac),
         );
     }
 
-    pub fn vacate(&self) {
+    pub fn free(&self) {
         self.set_mac(None);
         self.set(Adjacency::IFINDEX, 0);
     }

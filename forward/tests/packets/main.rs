@@ -209,7 +209,7 @@ fn an_unresolved_gateway_is_marked_as_wanted() {
 }
 
 #[test]
-fn an_old_snapshot_never_reaches_the_next_tenant_of_a_slot() {
+fn an_old_snapshot_never_reaches_the_next_neighbor_of_a_slot() {
     let router = Router::new();
     router.gateway(EAST_VLAN, 2);
     assert_eq!(

@@ -193,7 +193,7 @@ impl Ripwire {
 
     /// The packets that Linux has forwarded, less the one in 65,536 whose checksum happens to look
     /// unfinished, which ripwire hands over on purpose.
-    pub fn left_to_linux(&self) -> Result<i64> {
+    pub fn handed_off(&self) -> Result<i64> {
         let look_alikes = self.counted("checksum_offload")?.total();
         Ok(self.node.forwarded_by_linux()? as i64 - look_alikes as i64)
     }

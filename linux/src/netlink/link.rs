@@ -1,4 +1,7 @@
 //! Network interfaces as plain values.
+//!
+//! They are read straight from the message. `netlink-packet-route` also decodes every statistic and
+//! setting, which takes 13 times the instructions, and hundreds of links are read every few seconds.
 
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::GetLink;

@@ -1,7 +1,7 @@
 //! What the configuration says, beyond being valid.
 
 use control::api::report::Status;
-use control::process::Warning;
+use control::configuration::Warning;
 
 use super::{Check, Finding};
 use crate::commands::{APPLY_OR_UNDO, FILE_DIFFERS};

@@ -85,7 +85,7 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     findings.extend(keys::examine(&settings));
     findings.extend(conflicts::examine(&settings));
     findings.extend(conflicts::metrics(&settings, running.as_ref()));
-    findings.extend(left_to_linux(&settings)?);
+    findings.extend(handoffs(&settings)?);
     let ports = ports::examine(&settings)?;
     findings.extend(program::without_own_program(
         ports,
@@ -111,7 +111,7 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
 }
 
 /// What the control process would find, by the very code that it runs.
-fn left_to_linux(settings: &Settings) -> Result<Vec<Finding>> {
+fn handoffs(settings: &Settings) -> Result<Vec<Finding>> {
     const FORWARDING: Check = Check("forwarding");
     const RULES: Check = Check("rules");
     let describe = |handoff: Handoff| {

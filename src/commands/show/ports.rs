@@ -44,7 +44,7 @@ pub fn mode(port: Option<&PortStatus>) -> Cell {
     }
 }
 
-/// What keeps each port from full speed, unless a hand-off says it. A port that carries several
+/// What keeps each port from full speed, unless a handoff says it. A port that carries several
 /// VLANs is told of once.
 pub fn print_notes<'a>(
     out: &mut Output,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tracing::{error, info, warn};
 
-use super::{InForce, Router};
+use super::{InForce, Instance};
 use crate::api::Refusal;
 use crate::api::report::Reloaded;
 use crate::configuration::{Accepted, Rollback, Settings, Source};
@@ -19,7 +19,7 @@ const LONGEST_TRIAL: Duration = Duration::from_secs(24 * 60 * 60);
 const ATTACH_PATIENCE: Duration = Duration::from_secs(30);
 const ROLLBACK_RETRY: Duration = Duration::from_secs(5);
 
-impl Router {
+impl Instance {
     /// A reload without a time limit also confirms an earlier one that had one.
     pub async fn reload(
         &self,

@@ -4,19 +4,19 @@ use dataplane::{Attachment, Maps, PortStatus};
 use forward::Reason;
 use tokio::task::spawn_blocking;
 
-use super::Router;
+use super::Instance;
 use crate::kernel::report::Handoff;
 use fastpath::passage;
 use linux::shell::quoted;
 
 const ASK_DOCTOR: &str = "`ripwire doctor` says what would help";
 
-pub async fn gather(router: &Router, ports: &[PortStatus]) -> Vec<Handoff> {
-    let pin_dir = router.settings().kernel.fast_path.pin_dir.clone();
+pub async fn gather(instance: &Instance, ports: &[PortStatus]) -> Vec<Handoff> {
+    let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
     // Without maps the router is not ready, which says more.
     let read = spawn_blocking(move || Some(passage::obstacles(&Maps::open(&pin_dir).ok()?)));
     let obstacles = read.await.ok().flatten().unwrap_or_default();
-    let known = router.kernel.interfaces();
+    let known = instance.kernel.interfaces();
     let known = known.borrow();
     let describe = |(ifindex, reason): (u32, Reason)| {
         let name = &known.iter().find(|it| it.link.index == ifindex)?.link.name;

@@ -7,7 +7,7 @@ use forward::Reason;
 use ipnet::IpNet;
 use linux::netlink::Link;
 
-use super::Router;
+use super::Instance;
 use super::{link_drops, port_handoffs};
 use crate::api::Refusal;
 use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
@@ -16,17 +16,17 @@ use crate::run_dir::{Holder, Role};
 use linux::{Family, sysctl};
 use mirror::Interface as Known;
 
-pub async fn status(router: &Router) -> Result<Status, Refusal> {
-    let dataplane = router.dataplane_status().await;
+pub async fn status(instance: &Instance) -> Result<Status, Refusal> {
+    let dataplane = instance.dataplane_status().await;
     let ports = dataplane.as_ref().map_or(&[][..], |status| &status.ports);
-    let kernel = kernel_status(router, ports).await?;
-    let rip = router.speaker.status().await?;
-    let file_differs = router.file_differs().await;
-    let in_force = router.in_force.borrow();
+    let kernel = kernel_status(instance, ports).await?;
+    let rip = instance.speaker.status().await?;
+    let file_differs = instance.file_differs().await;
+    let in_force = instance.in_force.borrow();
     let run_dir = &in_force.settings.run_dir;
     Ok(Status {
         ready: kernel.live && dataplane.is_some(),
-        not_forwarded: not_forwarded(router),
+        not_forwarded: not_forwarded(instance),
         version: Some(env!("CARGO_PKG_VERSION").into()),
         configuration: Some(in_force.accepted.source.path.clone()),
         file_differs,
@@ -36,7 +36,7 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
             dataplane: run_dir.holder(Role::Dataplane),
             control: Some(Holder {
                 pid: std::process::id(),
-                uptime_ms: router.started.elapsed().as_millis() as u64,
+                uptime_ms: instance.started.elapsed().as_millis() as u64,
             }),
         },
         dataplane,
@@ -45,17 +45,20 @@ pub async fn status(router: &Router) -> Result<Status, Refusal> {
     })
 }
 
-/// With all the hand-offs: the kernel's, and the ports'.
-async fn kernel_status(router: &Router, ports: &[PortStatus]) -> Result<report::Status, Refusal> {
-    let mut status = router.kernel.status().await?;
+/// With all the handoffs: the kernel's, and the ports'.
+async fn kernel_status(
+    instance: &Instance,
+    ports: &[PortStatus],
+) -> Result<report::Status, Refusal> {
+    let mut status = instance.kernel.status().await?;
     status
         .handoffs
-        .extend(port_handoffs::gather(router, ports).await);
+        .extend(port_handoffs::gather(instance, ports).await);
     Ok(status)
 }
 
-fn not_forwarded(router: &Router) -> Vec<String> {
-    let (settings, known) = (router.settings(), router.kernel.interfaces());
+fn not_forwarded(instance: &Instance) -> Vec<String> {
+    let (settings, known) = (instance.settings(), instance.kernel.interfaces());
     let is_dead_end = |family, Known { link, addresses }: &Known| {
         let mut own = addresses.iter().filter(|it| !it.is_link_local());
         settings.kernel.fast_path.interfaces.contains(&link.name)
@@ -69,12 +72,12 @@ fn not_forwarded(router: &Router) -> Vec<String> {
         .collect()
 }
 
-pub async fn interfaces(router: &Router) -> Result<Vec<Interface>, Refusal> {
-    let dataplane = router.dataplane_status().await;
+pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> {
+    let dataplane = instance.dataplane_status().await;
     let ports = dataplane.map(|status| status.ports).unwrap_or_default();
-    let handoffs = kernel_status(router, &ports).await?.handoffs;
-    let spoken = router.speaker.interfaces().await?;
-    let known = router.kernel.interfaces();
+    let handoffs = kernel_status(instance, &ports).await?.handoffs;
+    let spoken = instance.speaker.interfaces().await?;
+    let known = instance.kernel.interfaces();
     let known = known.borrow();
 
     let describe = |configured: &rip::InterfaceConfig| {
@@ -112,7 +115,7 @@ pub async fn interfaces(router: &Router) -> Result<Vec<Interface>, Refusal> {
             .collect(),
         }
     };
-    Ok(router
+    Ok(instance
         .settings()
         .speaker
         .rip
@@ -133,8 +136,8 @@ pub fn link_state(link: Option<&Link>) -> &'static str {
     }
 }
 
-pub async fn counters(router: &Router) -> Result<Counters, Refusal> {
-    let pin_dir = router.settings().kernel.fast_path.pin_dir.clone();
+pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
+    let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
     let read = move || match dataplane::Maps::open(&pin_dir) {
         Err(dataplane::Error::MapsNotReady(_)) => Ok(Default::default()),
         maps => Ok((maps?.counters()?, link_drops::read())),
@@ -158,6 +161,6 @@ pub async fn counters(router: &Router) -> Result<Counters, Refusal> {
     ports.sort_by(|one, other| one.name.cmp(&other.name));
     Ok(Counters {
         ports,
-        rip: router.speaker.interfaces().await?,
+        rip: instance.speaker.interfaces().await?,
     })
 }

@@ -7,13 +7,13 @@ use std::time::Duration;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::Router;
+use super::Instance;
 use crate::configuration::{Language, Source, Unloaded};
 
 /// The file may be on a server that has gone.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-impl Router {
+impl Instance {
     /// `None` when this process cannot read the file.
     pub async fn file_differs(&self) -> Option<bool> {
         let (language, running) = (

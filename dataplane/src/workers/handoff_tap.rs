@@ -24,12 +24,12 @@ const MTU: u32 = 68;
 
 /// The device goes when this does, even after `kill -9`.
 #[derive(Debug)]
-pub struct HandOver {
+pub struct HandoffTap {
     file: File,
     name: String,
 }
 
-impl HandOver {
+impl HandoffTap {
     pub fn open(program: &mut Program) -> Result<Self, Error> {
         let (file, name) = open_tap("ripwire%d").doing("make a TAP device")?;
         qdisc_add_clsact(&name)

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 
-use super::Router;
+use super::Instance;
 use crate::api::Refusal;
 use crate::api::report::{Route, RouteFilter, RoutePage};
 use crate::kernel::report as kernel;
@@ -14,31 +14,36 @@ use crate::speaker::report as rip;
 use mirror::Protocol;
 
 pub async fn page(
-    router: &Router,
+    instance: &Instance,
     filter: &RouteFilter,
     after: Option<IpNet>,
 ) -> Result<RoutePage, Refusal> {
     if let Some(name) = &filter.interface
-        && !router.settings().kernel.fast_path.interfaces.contains(name)
-        && !(router.kernel.interfaces().borrow().iter()).any(|it| it.link.name == *name)
+        && !instance
+            .settings()
+            .kernel
+            .fast_path
+            .interfaces
+            .contains(name)
+        && !(instance.kernel.interfaces().borrow().iter()).any(|it| it.link.name == *name)
     {
         return Err(Refusal::NoSuchInterface { name: name.clone() });
     }
     match filter.address {
-        Some(address) => longest_match(router, filter, address).await,
-        None => within(router, filter, filter.prefix, after).await,
+        Some(address) => longest_match(instance, filter, address).await,
+        None => within(instance, filter, filter.prefix, after).await,
     }
 }
 
 /// Longer prefixes that only RIP knows come along, since they tell why the match is not theirs.
 async fn longest_match(
-    router: &Router,
+    instance: &Instance,
     filter: &RouteFilter,
     address: IpAddr,
 ) -> Result<RoutePage, Refusal> {
     let mut routes: Vec<Route> = Vec::new();
     for prefix in successors(Some(IpNet::from(address)), IpNet::supernet) {
-        let page = within(router, filter, Some(prefix), just_before(prefix)).await?;
+        let page = within(instance, filter, Some(prefix), just_before(prefix)).await?;
         routes.splice(
             ..0,
             page.routes
@@ -61,7 +66,7 @@ fn just_before(prefix: IpNet) -> Option<IpNet> {
 }
 
 async fn within(
-    router: &Router,
+    instance: &Instance,
     filter: &RouteFilter,
     prefix: Option<IpNet>,
     after: Option<IpNet>,
@@ -75,9 +80,9 @@ async fn within(
         within: prefix,
         ..Default::default()
     };
-    let in_kernel = router.kernel.routes(in_kernel, after).await?;
-    let in_rip = router.speaker.routes(in_rip, after).await?;
-    let mut page = join(in_kernel, in_rip, router.settings().kernel.protocol);
+    let in_kernel = instance.kernel.routes(in_kernel, after).await?;
+    let in_rip = instance.speaker.routes(in_rip, after).await?;
+    let mut page = join(in_kernel, in_rip, instance.settings().kernel.protocol);
     page.routes.retain(|route| filter.admits(route));
     Ok(page)
 }

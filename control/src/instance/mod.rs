@@ -40,7 +40,7 @@ pub enum Error {
     Speaker(#[from] speaker::Error),
 }
 
-pub struct Router {
+pub struct Instance {
     pub kernel: kernel::Handle,
     pub speaker: speaker::Handle,
     pub started: Instant,
@@ -66,7 +66,7 @@ impl InForce {
     }
 }
 
-impl Router {
+impl Instance {
     pub fn start(accepted: Accepted, language: Language) -> Result<Self, Error> {
         let started = Instant::now();
         let settings = (language.interpret)(&accepted.source).map_err(Error::Configuration)?;
