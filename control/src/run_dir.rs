@@ -130,6 +130,11 @@ impl RunDir {
         }
     }
 
+    /// Whether ripwire makes a file of this name.
+    pub fn owns(name: &str) -> bool {
+        is_ours(Path::new(name)) || Self::is_replaced_unprivileged(name)
+    }
+
     /// Returns `None` when another process has the role.
     pub fn claim(&self, role: Role) -> io::Result<Option<Claim>> {
         let lock = open_lock(&self.lock(role), OFlags::WRONLY | OFlags::CREATE)?;

@@ -2,8 +2,9 @@
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+use tracing::warn;
 
-use super::folders;
+use super::{folders, loan};
 use config::Settings;
 
 #[derive(Default, Serialize)]
@@ -16,8 +17,14 @@ pub struct Removed {
 /// For when no process is running. A control process that exits in good order leaves no routes,
 /// but a killed one does.
 pub fn remove_all(settings: &Settings) -> Result<Removed> {
-    // The pins go first: Linux then forwards, by a table that is still whole.
     let pin_dir = &settings.dataplane.pin_dir;
+    for folder in [pin_dir, settings.run_dir.path()] {
+        if let Err(cause) = loan::give_back(folder) {
+            let folder = folder.display();
+            warn!("cannot give {folder} its group and mode back: {cause}");
+        }
+    }
+    // The pins go first: Linux then forwards, by a table that is still whole.
     let ports = (folders::remove_planted(pin_dir).map_err(anyhow::Error::from))
         .and_then(|()| Ok(dataplane::detach(pin_dir)?))
         .context("cannot detach the fast path");

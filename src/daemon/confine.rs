@@ -55,8 +55,15 @@ pub fn confine(role: Role, terms: &Terms) -> anyhow::Result<()> {
 }
 
 /// For the process that reads the configuration, which may be in any user's folder.
-pub fn keep_for_reading() -> Result<(), Errno> {
-    keep_only(CapabilitySet::DAC_READ_SEARCH)
+/// Without the capability, as in many containers, only root itself can read root's file.
+pub fn keep_for_reading(user: Option<User>) -> Result<(), Errno> {
+    let reading = CapabilitySet::DAC_READ_SEARCH;
+    if let Some(user) = user
+        && thread::capabilities(None)?.permitted.contains(reading)
+    {
+        become_user(user)?;
+    }
+    keep_only(reading)
 }
 
 fn for_supervising(terms: &Terms, changes_user: bool) -> CapabilitySet {

@@ -11,15 +11,15 @@ use std::os::unix::fs::{
 };
 use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use control::run_dir::{Role, RunDir};
 use linux::held::path_of;
 use rustix::fs::{Mode, OFlags, open};
 use rustix::process::geteuid;
 
+use super::loan::{self, SHARED};
 use super::user::User;
 
-/// Sticky, and all for the group.
-const SHARED: u32 = 0o1070;
 const LINKS: &str = "links";
 const OWN_MOUNT: &str = "own_mount";
 
@@ -41,20 +41,46 @@ pub fn share_run_dir(run_dir: &RunDir, user: User) -> io::Result<()> {
         })?;
         fs::set_permissions(path_of(&lock.handle), Permissions::from_mode(0o640))?;
     }
-    // Members of `control.group` may have come in by the group that the folder had.
-    share(&File::open(run_dir.path())?, user, SHARED | 0o001)?;
+    match loan::is_used_by_others(run_dir.path(), RunDir::owns) {
+        true => loan::lend(run_dir.path(), user)?,
+        // Members of `control.group` may have come in by the group that the folder had.
+        false => share(&File::open(run_dir.path())?, user, SHARED | 0o001)?,
+    }
     give_all(run_dir.path(), RunDir::is_replaced_unprivileged, user)
 }
 
+/// Why one of the folders cannot be opened to the user, if so.
+pub fn obstacle(run_dir: &RunDir, pin_dir: &Path, user: User) -> Option<String> {
+    let check = |key: &str, folder: &Path, is_ours| {
+        let group = loan::group_in_the_way(folder, user)?;
+        loan::is_used_by_others(folder, is_ours).then(|| {
+            let folder = folder.display();
+            format!("the group {group} would lose {folder}; give `{key}` a folder of its own")
+        })
+    };
+    check("run_dir", run_dir.path(), RunDir::owns as fn(&str) -> bool)
+        .or_else(|| check("pin_dir", pin_dir, belongs_with_pins))
+}
+
+/// Once confined, neither process could make the folder, or get at one that was made after it.
+pub fn prepare_pin_dir(pin_dir: &Path, user: Option<User>) -> anyhow::Result<()> {
+    dataplane::mount_bpffs(pin_dir)?;
+    share_pin_dir(pin_dir, user)
+        .with_context(|| format!("cannot use {} as pin_dir", pin_dir.display()))
+}
+
 /// Makes the folder, even if there is nobody to share it with.
-pub fn share_pin_dir(pin_dir: &Path, user: Option<User>) -> io::Result<()> {
+fn share_pin_dir(pin_dir: &Path, user: Option<User>) -> io::Result<()> {
     remove_planted(pin_dir)?;
     let links = pin_dir.join(LINKS);
     (DirBuilder::new().recursive(true).mode(0o700)).create(&links)?;
     let Some(user) = user else {
         return Ok(());
     };
-    share(&File::open(pin_dir)?, user, SHARED)?;
+    match loan::is_used_by_others(pin_dir, belongs_with_pins) {
+        true => loan::lend(pin_dir, user)?,
+        false => share(&File::open(pin_dir)?, user, SHARED)?,
+    }
     let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let links = File::from(open(&links, flags, Mode::empty())?);
     share(&links, user, SHARED)?;
@@ -86,6 +112,11 @@ pub fn remove_planted(pin_dir: &Path) -> io::Result<()> {
 
 fn is_pin(name: &str) -> bool {
     name.starts_with("rw_")
+}
+
+/// The kernel may put the last two at the top of a bpffs.
+fn belongs_with_pins(name: &str) -> bool {
+    is_pin(name) || [LINKS, OWN_MOUNT, "maps.debug", "progs.debug"].contains(&name)
 }
 
 fn share(folder: &File, user: User, rights: u32) -> io::Result<()> {

@@ -5,6 +5,7 @@ pub mod cleanup;
 mod confine;
 mod event;
 mod folders;
+mod loan;
 pub mod preflight;
 pub mod privileges;
 pub mod reader;
@@ -57,7 +58,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
     if !is_child && terms.leave_root(&settings) {
         warn!(
             "the control and dataplane processes stay root: {}",
-            why_root(&terms)
+            why_root(&settings)
         );
     }
 
@@ -88,15 +89,15 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
             let path = terms.run_dir.socket(role);
             let socket = control::server::listen(&path, preflight::group_id(&settings)?)
                 .with_context(|| format!("cannot listen on {}", path.display()))?;
-            let _reader = Reader::start(file).context("cannot start the file's reader")?;
+            let _reader = Reader::start(file, &terms).context("cannot start the file's reader")?;
             confine(role, &terms)?;
             Ok(control::process::run(accepted, LANGUAGE, socket)?)
         }
     }
 }
 
-fn why_root(terms: &Terms) -> String {
-    match (env::var_os(ADOPT), terms::obstacle(&terms.run_dir)) {
+fn why_root(settings: &Settings) -> String {
+    match (env::var_os(ADOPT), terms::obstacle(settings)) {
         (None, Some(obstacle)) => obstacle,
         _ => "the router was started so, and that lasts until it is stopped".into(),
     }
@@ -112,7 +113,7 @@ fn begin(role: Role, file: &Path) -> Result<(Claim, Accepted, Settings, Terms)> 
     let _turn = run_dir.take_turn().with_context(unusable)?;
     let claim = claim(role, run_dir)?;
     let terms = Terms::settle(role, &settings)?;
-    match prepare_pin_dir(&terms) {
+    match folders::prepare_pin_dir(&terms.pin_dir, terms.user) {
         // RIP goes on without a fast path.
         Err(cause) if role == Role::Control => warn!("{cause:#}"),
         prepared => prepared?,
@@ -132,14 +133,6 @@ fn begin(role: Role, file: &Path) -> Result<(Claim, Accepted, Settings, Terms)> 
         folders::share_run_dir(run_dir, user).with_context(unusable)?;
     }
     Ok((claim, accepted, settings, terms))
-}
-
-fn prepare_pin_dir(terms: &Terms) -> Result<()> {
-    let pin_dir = &terms.pin_dir;
-    // Once confined, neither process could get at a folder that was made after it.
-    dataplane::mount_bpffs(pin_dir)?;
-    folders::share_pin_dir(pin_dir, terms.user)
-        .with_context(|| format!("cannot use {} as pin_dir", pin_dir.display()))
 }
 
 /// Starts from the last accepted configuration.

@@ -1,7 +1,7 @@
 //! The process that reads the configuration file for the control process.
 //!
 //! A file with secrets is closed to all but root, an editor replaces it by a new one, and it may
-//! come to name any secret file. So the control process leaves a small one behind that stays root.
+//! come to name any secret file. So the control process leaves a small one behind that may read any.
 //! That reads the file that it was started with, whatever it is asked.
 
 use std::io::{self, ErrorKind};
@@ -20,6 +20,7 @@ use control::configuration::{Source, Unloaded};
 use linux::rpc::Connection;
 use signal_hook::consts::SIGHUP;
 
+use super::terms::{self, Terms};
 use super::{child, confine, sandbox};
 use config::Failure;
 
@@ -34,13 +35,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn start(file: &Path) -> io::Result<Self> {
+    pub fn start(file: &Path, terms: &Terms) -> io::Result<Self> {
         let (stream, theirs) = UnixStream::pair()?;
         *CONNECTION.lock().unwrap_or_else(PoisonError::into_inner) =
             Some(connect(stream.try_clone()?)?);
         let process = child::this_binary()
             .args(["reader", "-c"])
             .arg(file)
+            .envs(terms.environment())
             .stdin(OwnedFd::from(theirs))
             .stdout(Stdio::null())
             .process_group(0)
@@ -80,7 +82,7 @@ pub fn load(file: &Path) -> Result<Source, Unloaded> {
 pub fn serve(file: &Path) -> Result<()> {
     rustix::thread::set_name(c"rw-reader")?;
     signal_hook::flag::register(SIGHUP, Arc::default())?;
-    confine::keep_for_reading()?;
+    confine::keep_for_reading(terms::inherited_user()?)?;
     sandbox::enter(&sandbox::for_reading())?;
     let mut control = connect(io::stdin().as_fd().try_clone_to_owned()?.into())?;
     while let Ok(meant) = control.receive::<PathBuf>()

@@ -22,7 +22,7 @@ use tracing::{error, info, warn};
 use super::child::{Child, Launcher};
 use super::event::{Event, Health};
 use super::terms::Terms;
-use super::{ADOPT, cleanup, restart};
+use super::{ADOPT, cleanup, folders, restart};
 use config::Settings;
 
 const TICK: Duration = Duration::from_secs(1);
@@ -173,6 +173,7 @@ impl Supervisor {
             self.control.dismiss(Signal::USR1);
         }
 
+        self.replace_lost_pin_dir();
         let mut started = self.dataplane.start_if_due(&self.launcher);
         if self.control_may_start() {
             started = started.and(self.control.start_if_due(&self.launcher));
@@ -182,6 +183,19 @@ impl Supervisor {
             started => started.context("cannot start a process")?,
         }
         Ok(())
+    }
+
+    /// If that fails, the dataplane process says why.
+    fn replace_lost_pin_dir(&mut self) {
+        let Terms { pin_dir, user, .. } = &self.launcher.terms;
+        if self.dataplane.process.is_none()
+            && !pin_dir.exists()
+            && folders::prepare_pin_dir(pin_dir, *user).is_ok()
+        {
+            warn!("{} was removed; making it anew", pin_dir.display());
+            // It is confined to the old one.
+            self.control.dismiss(Signal::USR1);
+        }
     }
 
     /// The neighbours hear nothing of a router whose dataplane fails to start.

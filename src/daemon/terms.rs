@@ -14,8 +14,8 @@ use control::configuration::Accepted;
 use control::run_dir::{Role, RunDir};
 use rustix::process::geteuid;
 
-use super::privileges;
 use super::user::User;
+use super::{folders, privileges};
 use crate::exit::Failure;
 use config::Settings;
 
@@ -62,14 +62,12 @@ impl Terms {
 
     /// From that supervisor.
     pub fn inherit(run_dir: RunDir, accepted: &Settings) -> Result<Self> {
-        let user = env::var(USER).ok().filter(|user| !user.is_empty());
         let terms = Self {
             run_dir,
             // Release 0.1.0 hands on neither. All its processes are root, as is what they wrote.
             pin_dir: (env::var_os(PIN_DIR).map(PathBuf::from))
                 .unwrap_or_else(|| accepted.dataplane.pin_dir.clone()),
-            user: (user.map(|user| User::parse(&user).context("RIPWIRE_USER is damaged")))
-                .transpose()?,
+            user: inherited_user()?,
         };
         if !terms.admit(accepted) {
             bail!("the accepted configuration names other folders than the router started with");
@@ -102,10 +100,16 @@ impl Terms {
     }
 }
 
+/// The user that the parent process has settled on.
+pub fn inherited_user() -> Result<Option<User>> {
+    let user = env::var(USER).ok().filter(|user| !user.is_empty());
+    (user.map(|user| User::parse(&user).context("RIPWIRE_USER is damaged"))).transpose()
+}
+
 /// The user to become. Only a default that cannot be had is done without.
 pub fn user(settings: &Settings) -> Result<Option<User>> {
     let user = User::find(settings.user.as_deref())?;
-    match (obstacle(&settings.run_dir), &settings.user) {
+    match (obstacle(settings), &settings.user) {
         (None, _) => Ok(Some(user)),
         (Some(obstacle), Some(named)) if user.uid != geteuid() => {
             Err(Failure::NotPermitted(format!("cannot run as {named:?}: {obstacle}")).into())
@@ -115,15 +119,20 @@ pub fn user(settings: &Settings) -> Result<Option<User>> {
 }
 
 /// What keeps the processes from becoming another user, if anything.
-pub fn obstacle(run_dir: &RunDir) -> Option<String> {
+pub fn obstacle(settings: &Settings) -> Option<String> {
+    let (run_dir, pin_dir) = (&settings.run_dir, &settings.dataplane.pin_dir);
+    let user = User::find(settings.user.as_deref()).ok()?;
     let systemds = env::var_os("RUNTIME_DIRECTORY").unwrap_or_default();
     let is_systemds = env::split_paths(&systemds)
         .any(|folder| folder.is_absolute() && run_dir.path().starts_with(folder));
-    match privileges::missing_to_change_user() {
-        Some(missing) => Some(format!("a change of user takes {missing}")),
-        None => is_systemds.then(|| {
-            "systemd gives `run_dir` back to root at each reload; take RuntimeDirectory= out of the unit".into()
-        }),
+    if let Some(missing) = privileges::missing_to_change_user() {
+        Some(format!("a change of user takes {missing}"))
+    } else if !user.is_within_reach() {
+        Some(format!("this user namespace allows no change to {user}"))
+    } else if is_systemds {
+        Some("systemd gives `run_dir` back to root at each reload; take RuntimeDirectory= out of the unit".into())
+    } else {
+        folders::obstacle(run_dir, pin_dir, user)
     }
 }
 

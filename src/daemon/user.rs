@@ -61,6 +61,16 @@ impl User {
         })
     }
 
+    /// Whether this user namespace has both ids, and lets a process leave its groups.
+    pub fn is_within_reach(self) -> bool {
+        // A kernel without user namespaces has none of these files.
+        let read = |name| fs::read_to_string(format!("/proc/self/{name}")).ok();
+        let has = |name, id| read(name).is_none_or(|map| is_mapped(&map, id));
+        has("uid_map", self.uid.as_raw())
+            && has("gid_map", self.gid.as_raw())
+            && read("setgroups").is_none_or(|rule| rule.trim() != "deny")
+    }
+
     /// The reverse of `to_string`.
     pub fn parse(text: &str) -> Option<Self> {
         let (uid, gid) = text.split_once(':')?;
@@ -72,6 +82,14 @@ impl fmt::Display for User {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}:{}", self.uid.as_raw(), self.gid.as_raw())
     }
+}
+
+/// Each line has the first id inside, the first outside, and a count.
+fn is_mapped(map: &str, id: u32) -> bool {
+    map.lines().any(|line| {
+        let numbers: Vec<u32> = line.split_whitespace().flat_map(str::parse).collect();
+        matches!(numbers[..], [first, _, count] if id >= first && id - first < count)
+    })
 }
 
 fn rows(table: &str) -> impl Iterator<Item = Vec<&str>> {
@@ -97,4 +115,12 @@ fn the_key_comes_first_then_the_account_then_an_id_that_nobody_has() {
         let found = User::among(named, users, "staff:x:65522:ann\n").ok();
         assert_eq!(found, expected.and_then(User::parse), "{named:?}");
     }
+}
+
+#[cfg(test)]
+#[test]
+fn a_user_namespace_has_the_ids_of_its_ranges() {
+    let map = "   0   1000      1\n  10 100000  65510\n";
+    let found = [0, 1, 10, 65519, 65520].map(|id| is_mapped(map, id));
+    assert_eq!(found, [true, false, true, true, false]);
 }

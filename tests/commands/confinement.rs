@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::net::Shutdown;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::Context;
@@ -97,6 +97,8 @@ fn every_thread_is_unprivileged_and_filtered() -> Result<()> {
     };
     let reader = net.router.processes()?.into_iter().find(is_reader);
     let reader = reader.context("no reader runs")?;
+    assert_eq!(id(reader, "Uid")?, id(control, "Uid")?);
+    assert_eq!(id(reader, "Gid")?, id(control, "Gid")?);
     assert_keeps(reader, Caps::DAC_READ_SEARCH)?;
     assert_filtered(reader)
 }
@@ -379,5 +381,110 @@ fn root_follows_no_link_that_it_finds_in_the_folders() -> Result<()> {
     symlink(&moved, &socket)?;
     let (code, message) = outcome(&mut ripwire.command("fastpath off west"))?;
     assert_ne!(code, Some(0), "{message}");
+    Ok(())
+}
+
+/// The owner, the group and the mode.
+fn rights(folder: &Path) -> Result<(u32, u32, u32)> {
+    let found = fs::metadata(folder)?;
+    Ok((found.uid(), found.gid(), found.mode() & 0o7777))
+}
+
+/// Makes both folders, each with something of another program's in it.
+fn shared_folders(ripwire: &Ripwire, (uid, gid, mode): (u32, u32, u32)) -> Result<[PathBuf; 2]> {
+    let folders = [ripwire.run_dir(), ripwire.pin_dir().to_owned()];
+    for folder in &folders {
+        fs::create_dir_all(folder.join("others"))?;
+        chown(folder, Some(uid), Some(gid))?;
+        set_mode(folder, mode)?;
+    }
+    Ok(folders)
+}
+
+#[test]
+fn a_folder_that_others_use_is_left_as_it_was_found() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let mut ripwire = Ripwire::new(&net.router, RIPWIRE, &as_user("xdp"))?;
+    for (before, is_killed) in [
+        ((0, 0, 0o700), false),
+        ((77, 78, 0o755), true),
+        ((USER, 78, 0o750), false),
+    ] {
+        let folders = shared_folders(&ripwire, before)?;
+        // The second start finds the folders as the first changed them.
+        for _ in 0..=u8::from(is_killed) {
+            ripwire.launch()?;
+            ripwire.wait_until_ready()?;
+            assert_eq!(id(ripwire.pid(Role::Control)?, "Uid")?, USER);
+            for folder in &folders {
+                let (owner, _, mode) = rights(folder)?;
+                assert_eq!((owner, mode & 0o707), (before.0, before.2 & 0o707));
+            }
+            match is_killed {
+                true => crash(&mut ripwire)?,
+                false => assert!(ripwire.stop()?.success()),
+            }
+        }
+        if is_killed {
+            ripwire.text("detach")?;
+        }
+        for folder in &folders {
+            assert_eq!(rights(folder)?, before);
+            assert_eq!(fs::read_dir(folder)?.count(), 1, "{folder:?}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn no_group_loses_a_folder_that_it_uses() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let mut ripwire = Ripwire::new(&net.router, RIPWIRE, &as_user("xdp"))?;
+    let before = (0, 78, 0o770);
+    let folders = shared_folders(&ripwire, before)?;
+    let (code, message) = outcome(&mut ripwire.command("doctor"))?;
+    assert!(code == Some(1) && message.contains("group 78"), "{message}");
+    let (code, message) = outcome(&mut ripwire.command("run"))?;
+    assert!(code == Some(5) && message.contains("group 78"), "{message}");
+
+    ripwire.configure(&config("xdp", &["west", "east"]))?;
+    ripwire.launch()?;
+    ripwire.wait_until_ready()?;
+    assert!(ripwire.log().contains("stay root"), "{}", ripwire.log());
+    for folder in &folders {
+        assert_eq!(rights(folder)?, before);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_new_dataplane_process_gets_a_new_folder_if_the_pins_were_removed() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    set_mode(net.lab.bpffs(), 0o700)?;
+    let mut ripwire = start(&net.router, &as_user("xdp"))?;
+    fs::remove_dir_all(ripwire.pin_dir())?;
+    let old = ripwire.signal(Role::Dataplane, Signal::KILL)?;
+    ripwire.wait_until_replaced(Role::Dataplane, old)?;
+    net.wait_for_fast_path()
+}
+
+#[test]
+fn the_control_process_runs_in_a_user_namespace_that_has_only_root() -> Result<()> {
+    require!("unshare");
+    let net = Line::new()?;
+    let ripwire = Ripwire::new(&net.router, RIPWIRE, &config("xdp", &["west"]))?;
+    let mut control = net.router.command("unshare");
+    control.args(["--map-root-user", "--net", "sh", "-c"]);
+    control.arg(r#"ip link add west type veth && exec "$0" control -c "$1""#);
+    let control = (net.router).spawn(control.arg(RIPWIRE).arg(ripwire.config_file()))?;
+    wait_until("it answers", || Ok(ripwire.json("show interfaces").is_ok()))?;
+    assert!(
+        control.log().contains("user namespace"),
+        "{}",
+        control.log()
+    );
     Ok(())
 }

@@ -12,7 +12,7 @@ use rustix::thread::{CapabilitySet, capabilities, sched_getaffinity};
 
 use super::{Check, Finding, quoted};
 use crate::daemon::user::User;
-use crate::daemon::{preflight, privileges};
+use crate::daemon::{preflight, privileges, terms};
 use config::Settings;
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
@@ -144,11 +144,17 @@ fn cpus(wanted: &[usize]) -> Option<Finding> {
 }
 
 fn user(settings: &Settings) -> Option<Finding> {
-    let name = (settings.user.as_ref()).filter(|name| User::find(Some(name)).is_err())?;
-    Some(Check("user").problem(
-        format!("/etc/passwd has no user {name:?}"),
-        format!("useradd --system --user-group {}", quoted(name)),
-    ))
+    const CHECK: Check = Check("user");
+    let name = settings.user.as_ref()?;
+    if User::find(Some(name)).is_err() {
+        return Some(CHECK.problem(
+            format!("/etc/passwd has no user {name:?}"),
+            format!("useradd --system --user-group {}", quoted(name)),
+        ));
+    }
+    // Others are told to come back as root.
+    let refusal = (terms::user(settings).err()).filter(|_| rustix::process::geteuid().is_root())?;
+    Some(CHECK.problem(refusal.to_string(), "mend that, or take `user` out"))
 }
 
 fn group(settings: &Settings) -> Option<Finding> {
