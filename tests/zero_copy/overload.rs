@@ -7,9 +7,9 @@ use std::thread;
 use anyhow::{Context, ensure};
 use lab::{Family, Node, Pace, Result, Sink, Stream, transfer, wait_until};
 
-use super::cards::Model;
+use super::cards::{Model, set_queues};
 use super::on_both_cards;
-use super::rig::Rig;
+use super::rig::{Rig, config, line};
 use super::sockets::{Refusals, in_zero_copy, refusals};
 use crate::support::{Line, run_alone};
 
@@ -88,12 +88,15 @@ impl<'a> Pktgen<'a> {
 
 fn transit_is_shed_and_counted(model: Model) -> Result<()> {
     run_alone();
-    let rig = Rig::new(model, &format!("cpus = [{WORKERS_CPU}]"))?;
-    let (net, ripwire) = (&rig.net, &rig.ripwire);
-    // The router's own traffic must share the flood's queue.
+    let net = line([model; 2], 1500)?;
+    // The router's own traffic must share the flood's queue. And QEMU's igb makes its sender wait
+    // only while all its queues are full: beside an idle queue it drops frames, and counts none.
     if model == Model::Igb {
-        net.router.exec("ethtool -X west equal 1")?;
+        set_queues(&net.west, 1)?;
     }
+    let rig = Rig::on(net, &config(&format!("cpus = [{WORKERS_CPU}]")))?;
+    rig.wait_for_zero_copy()?;
+    let (net, ripwire) = (&rig.net, &rig.ripwire);
     let (sockets, mut sink) = (in_zero_copy(&rig.ports())?, Sink::open(&net.bob)?);
     let _interrupts = Interrupts::divert()?;
     let shed = || -> Result<u64> {

@@ -6,7 +6,7 @@ use lab::{Family, Pace, Port, Result, Role, Signal, Stream, wait_until};
 use super::cards::Model;
 use super::on_both_cards;
 use super::rig::Rig;
-use crate::support::Line;
+use crate::support::{Line, run_alone};
 
 const PER_SECOND: u32 = 100;
 
@@ -63,6 +63,8 @@ fn signal(rig: &mut Rig, signal: Signal) -> Result<()> {
 }
 
 fn no_queue_is_reset(model: Model) -> Result<()> {
+    // While another test resets a card, the worker can miss its CPU for long enough to count as stuck.
+    run_alone();
     let mut rig = Rig::new(model, "cpus = [1]")?;
     survives(&mut rig, "restart", 0, |rig| {
         let old = rig.ripwire.pid(Role::Dataplane)?;
