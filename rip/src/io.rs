@@ -144,4 +144,6 @@ pub enum Event {
     },
     /// The interface has fallen silent, because no key's send lifetime covers the present.
     NoSendKey { interface: u32 },
+    /// The multicast has begun to leave out routes whose gateway is on the link.
+    RoutesByUnicast { interface: u32 },
 }

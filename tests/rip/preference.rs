@@ -153,6 +153,84 @@ fn a_gateway_that_speaks_from_another_address_never_gets_its_route() -> Result<(
     gateway_on_a_shared_link_never_gets_its_route(true)
 }
 
+/// ripwire, a router that has nothing to announce, and a gateway without RIP share a link.
+fn quiet_router_gets_routes_with_a_gateway(frr: &PeerConfig, keys: &str) -> Result<()> {
+    let lab = new_lab()?;
+    let switch = Switch::new(&lab, 1)?;
+    let (router, quiet) = (lab.router("router")?, lab.router("quiet")?);
+    let gateway = lab.router("gateway")?;
+    for (host, node) in [(1, &router), (2, &quiet), (3, &gateway)] {
+        switch.plug(host, (node, "eth0"))?;
+    }
+    // FRR would announce that network, even on its own link.
+    quiet.port("eth0")?.delete_address(V6.on_link(1, 2))?;
+    let start_frr = || -> Result<Peer> {
+        let peer = Peer::start(Daemon::Frr, &quiet, frr)?;
+        wait_until("FRR has sent its first requests", || {
+            Ok(quiet.counter("UdpOutDatagrams")? > 0 && quiet.counter("Udp6OutDatagrams")? > 0)
+        })?;
+        Ok(peer)
+    };
+    // FRR answers no signed request, so with a key it is known only by its own, unsigned one.
+    let early = keys.is_empty().then(start_frr).transpose()?;
+    let port = [("eth0", keys)];
+    let ripwire = start(&router, &config("redistribute = ['static']", port))?;
+    let peer = early.map_or_else(start_frr, Ok)?;
+    let link_local = gateway.port("eth0")?.wait_for_link_local()?.into();
+    let routes = [(V4, V4.address(1, 3)), (V6, link_local)];
+
+    for (family, address) in routes {
+        let prefix = family.network(50);
+        router.exec(&format!("ip route add {prefix} via {address} dev eth0"))?;
+        assert_eq!(peer.wait_for_route(prefix)?.next_hop, address);
+    }
+    assert!(ripwire.log().contains("`neighbors`"));
+    Ok(())
+}
+
+#[test]
+fn a_quiet_router_gets_the_routes_whose_gateway_is_on_its_link() -> Result<()> {
+    require!("vtysh", "ip");
+    quiet_router_gets_routes_with_a_gateway(&PeerConfig::on(&["eth0"]), "")
+}
+
+#[test]
+fn a_quiet_router_with_a_key_gets_the_routes_whose_gateway_is_on_its_link() -> Result<()> {
+    require!("vtysh", "ip");
+    let mut frr = PeerConfig::on(&["eth0"]);
+    frr.preamble = "key chain rip\nkey 1\nkey-string secret\nexit\nexit".into();
+    frr.rip_interface =
+        "ip rip authentication mode md5\nip rip authentication key-chain rip".into();
+    let keys = "keys = [{ id = 1, algorithm = 'md5', secret = 'secret' }]";
+    quiet_router_gets_routes_with_a_gateway(&frr, keys)
+}
+
+#[test]
+fn a_route_by_a_global_ipv6_address_reaches_all_but_its_gateway() -> Result<()> {
+    require!("birdc", "ip");
+    let lab = new_lab()?;
+    let switch = Switch::new(&lab, 1)?;
+    let (router, other) = (lab.router("router")?, router_with_stub(&lab, 2)?);
+    let gateway = router_with_stub(&lab, 3)?;
+    for (host, node) in [(1, &router), (2, &other), (3, &gateway)] {
+        switch.plug(host, (node, "eth0"))?;
+    }
+    let bird = |node| Peer::start(Daemon::Bird, node, &PeerConfig::on(&["eth0"]));
+    let (peer, gateways_peer) = (bird(&other)?, bird(&gateway)?);
+    let _ripwire = start(&router, &config("", [("eth0", "")]))?;
+    router.wait_for_route(stub(V6, 3))?;
+    let [prefix, later] = [50, 51].map(|number| V6.network(number));
+
+    router.add_route(prefix, V6.address(1, 3))?;
+
+    let link_local = gateway.port("eth0")?.wait_for_link_local()?;
+    assert_eq!(peer.wait_for_route(prefix)?.next_hop, link_local);
+    router.exec(&format!("ip route add blackhole {later}"))?;
+    gateways_peer.wait_for_route(later)?;
+    assert!(!gateways_peer.routes()?.contains_key(&prefix));
+    Ok(())
+}
+
 #[test]
 fn a_discard_route_hides_only_a_floating_route() -> Result<()> {
     require!("ip");

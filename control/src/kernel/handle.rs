@@ -33,7 +33,7 @@ pub struct Redistributed {
     /// It yields to RIP's route.
     pub floating: bool,
     /// The far end of a point-to-point link has the unspecified address, unless the route names it.
-    /// After the route's own gateways come their other addresses on the same link.
+    /// After each gateway come its other addresses on the same link.
     pub gateways: Box<[Gateway]>,
 }
 

@@ -123,9 +123,8 @@ impl Redistributor {
             let hops = hops.iter().filter(|_| route.kind == libc::RTN_UNICAST);
             gateways.extend(hops.filter_map(|hop| gateway(state, prefix, hop)));
         }
-        for named in gateways.clone() {
-            gateways.extend(self.aliases.of(named));
-        }
+        let known_as = |named| self.aliases.of(state, named);
+        let gateways = Vec::from_iter(gateways.into_iter().flat_map(known_as));
         let attracts = self.originated.contains(&prefix) || (installer.wants(&prefix) && !floating);
         (chosen.is_some() || (attracts && !gateways.is_empty())).then(|| Redistributed {
             protocol: chosen.unwrap_or(first).protocol,

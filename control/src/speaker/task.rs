@@ -263,6 +263,14 @@ impl Speaker {
                         suppressed, "ignored from {}: {reason}", from.address
                     );
                 }
+                Event::RoutesByUnicast { interface } => {
+                    let interface = self.name(interface);
+                    info!(
+                        interface,
+                        "routes whose gateway is on this link go by unicast; \
+                         list any router that never sends RIP in `neighbors`"
+                    );
+                }
                 Event::NoSendKey { interface } => {
                     let interface = self.name(interface);
                     warn!(

@@ -7,9 +7,9 @@ use super::Router;
 use super::rib::add_offer;
 use crate::family::{Family, is_host_of};
 use crate::route::Offer;
-use crate::segment::{Circuit, Content, SegmentSpec};
+use crate::segment::{Circuit, Content, Listeners, SegmentSpec};
 use crate::segment_id::SegmentId;
-use crate::wire::{Command, Format, KeySequence, Packet, Update};
+use crate::wire::{Command, Format, KeySequence, Packet, Update, is_answer_about};
 use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
 
 /// How long copies of old updates may keep coming. None of them must pass for an answer.
@@ -37,8 +37,18 @@ impl Router {
             return;
         };
         counters.packets_received += 1;
-        if let Err(reason) = self.receive(from, from_rip_port, &datagram) {
+        let segment = self.segment_of(from).filter(|_| from_rip_port);
+        let dummy = Listeners::dummy(Family::of(from.address));
+        let answers_roll_call = is_answer_about(datagram.payload, dummy)
+            && segment.is_some_and(|id| self.segments[&id].listeners.awaits_answers(self.now));
+        if !answers_roll_call {
+            let Err(reason) = self.receive(from, from_rip_port, &datagram) else {
+                return;
+            };
             self.ignore(from, reason);
+        }
+        if let Some(id) = segment.filter(|_| !self.is_own(from.interface, from.address)) {
+            self.add_listener(id, from.address);
         }
     }
 

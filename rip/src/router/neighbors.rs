@@ -147,6 +147,17 @@ impl Router {
         (segment.neighbors.get_mut(&address)).ok_or(Reason::TooManyNeighbors)
     }
 
+    pub(super) fn add_listener(&mut self, id: SegmentId, address: IpAddr) {
+        if let Some(segment) = self.segments.get_mut(&id)
+            && !(segment.neighbors.get(&address)).is_some_and(|it| it.accepted)
+            && segment.listeners.add(address)
+            && segment.circuit.is_none()
+            && self.gateway_links.contains(&id.interface)
+        {
+            segment.announce(Content::Everything);
+        }
+    }
+
     pub(super) fn forget_neighbors(
         &mut self,
         id: SegmentId,
@@ -157,6 +168,9 @@ impl Router {
         };
         let forgotten = (segment.neighbors).extract_if(.., |&address, it| gone((address, it)));
         for (address, neighbor) in forgotten {
+            if neighbor.accepted {
+                segment.listeners.add(address);
+            }
             if neighbor.is_router() {
                 let neighbor = segment.spec.neighbor(address);
                 self.events.push_back(Event::NeighborRemoved(neighbor));

@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 
 use super::{Router, draw};
 use crate::family::is_host_of;
-use crate::segment::{Batch, Circuit, Content, Output, Recipient, Retry, Source, divide};
+use crate::segment::{
+    Batch, Circuit, Content, Listeners, Output, Recipient, Retry, Segment, Source, divide,
+};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::wire::{Body, Command, Signer, Update};
-use crate::{Event, Now, Transmit};
+use crate::{Entry, Event, Now, Transmit};
 
 impl Router {
     /// The next datagram that may go out now.
@@ -123,7 +125,8 @@ impl Router {
             && segment.circuit.is_none()
             && self.gateway_links.contains(&id.interface);
         let packets = if may_reach_a_gateway {
-            let packets = divide(body, spec, source.view, source.rib).into_iter();
+            let packets =
+                divide(body, spec, &segment.listeners, source.view, source.rib).into_iter();
             let addressed = packets.map(|(to, body)| (to.map(|it| spec.unicast_to(it)), body));
             addressed.collect()
         } else {
@@ -135,8 +138,38 @@ impl Router {
                 counters.triggered_updates += 1;
             }
         }
+        let withholds = may_reach_a_gateway && packets.iter().any(|(to, _)| to.is_some());
         for (to, body) in packets {
             self.send(id, command, &body, to);
+        }
+        if withholds {
+            self.call_roll(id);
+        }
+    }
+
+    /// Looks for the routers that miss what the multicast leaves out.
+    fn call_roll(&mut self, id: SegmentId) {
+        let Some(Segment {
+            spec, listeners, ..
+        }) = self.segments.get_mut(&id)
+        else {
+            return;
+        };
+        let has_one_peer = spec.network.max_prefix_len() - spec.network.prefix_len() <= 2;
+        if spec.config.unicast_only || has_one_peer {
+            return;
+        }
+        let interval = self.config.timers.update_interval;
+        let Some(earlier) = listeners.start_roll_call(self.now, interval) else {
+            return;
+        };
+        if earlier == 0 {
+            let interface = id.interface;
+            self.events.push_back(Event::RoutesByUnicast { interface });
+        }
+        let mut body = spec.empty_body(None);
+        if body.push(Entry::unreachable(Listeners::dummy(spec.family()).into())) {
+            self.send(id, Command::Request, &body, None);
         }
     }
 

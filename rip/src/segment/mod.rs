@@ -2,6 +2,7 @@
 
 mod circuit;
 mod dump;
+mod listeners;
 mod neighbor;
 mod output;
 mod unicast;
@@ -15,6 +16,7 @@ use ipnet::IpNet;
 
 pub use self::circuit::{Circuit, Retry};
 pub use self::dump::{Content, Recipient};
+pub use self::listeners::Listeners;
 pub use self::neighbor::Neighbor;
 pub use self::output::{Batch, Output, Source};
 pub use self::unicast::divide;
@@ -150,6 +152,7 @@ impl SegmentSpec {
 pub struct Segment {
     pub spec: SegmentSpec,
     pub neighbors: BTreeMap<IpAddr, Neighbor>,
+    pub listeners: Listeners,
     pub output: Output,
     pub circuit: Option<Circuit>,
     pub next_periodic: Tick,
@@ -167,6 +170,7 @@ impl Segment {
             circuit: spec.config.demand_circuit.then(Circuit::default),
             spec,
             neighbors: BTreeMap::new(),
+            listeners: Listeners::default(),
             output: Output::default(),
             next_periodic,
             old_configs: Vec::new(),

@@ -9,8 +9,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use super::SegmentSpec;
 use super::view::{Audience, View};
+use super::{Listeners, SegmentSpec};
 use crate::Entry;
 use crate::family::{inside, is_host_of};
 use crate::route::Rib;
@@ -20,6 +20,7 @@ use crate::wire::Body;
 pub fn divide(
     body: Body,
     spec: &SegmentSpec,
+    listeners: &Listeners,
     view: View<'_>,
     rib: &Rib,
 ) -> Vec<(Option<IpAddr>, Body)> {
@@ -43,7 +44,7 @@ pub fn divide(
     let mut gateways = BTreeSet::new();
     if !spec.config.unicast_only {
         let heard = view.neighbors.iter().filter(|(_, it)| it.accepted);
-        routers.extend(heard.map(|(&address, _)| address));
+        routers.extend(heard.map(|(&address, _)| address).chain(listeners.iter()));
         gateways.extend(withheld.iter().flat_map(|&it| gateways_of(it, view, rib)));
     }
     for &address in routers.union(&gateways) {

@@ -269,6 +269,17 @@ impl Body {
     }
 }
 
+/// Whether the packet is a response that opens with this address, after any authentication entry.
+/// Nothing else is checked: it shows only that its sender listens.
+pub fn is_answer_about(payload: &[u8], address: IpAddr) -> bool {
+    let (blocks, _) = payload.get(HEADER..).unwrap_or_default().as_chunks();
+    let names_it = |block: &Block| match address {
+        IpAddr::V4(address) => field::<4, 4>(block) == address.octets(),
+        IpAddr::V6(address) => field::<0, 16>(block) == address.octets(),
+    };
+    payload.first() == Some(&Command::Response.parts().0) && blocks.iter().take(2).any(names_it)
+}
+
 /// The `N` bytes of a block from offset `AT`.
 fn field<const AT: usize, const N: usize>(block: &Block) -> [u8; N] {
     const { assert!(AT + N <= BLOCK) };

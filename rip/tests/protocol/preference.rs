@@ -94,6 +94,28 @@ fn the_other_routers_on_a_gateways_link_get_its_route_by_unicast() {
 }
 
 #[test]
+fn a_router_that_is_quiet_or_refused_keeps_a_route_with_a_gateway() {
+    for v in Ip::BOTH {
+        let (mut rig, prefix) = (redistributing(), v.far(1));
+        let (quiet, refused) = (v.host(1, 2), v.host(1, 3));
+        rig.reconfigure(|config| {
+            config.interfaces[0].accept_from = Some(vec![quiet.address.into()])
+        });
+        import(&mut rig, v, v.host(1, 7), false);
+        rig.wait(6.0);
+        for router in [quiet, refused] {
+            rig.receive(datagram(router, &whole_table_request(v.version())));
+        }
+        assert_eq!(metrics(&mut rig, v, prefix, [2, 3, 7]), [1, 1, 16]);
+
+        rig.wait(1000.0);
+        rig.wait_for_update();
+        assert_eq!(metrics(&mut rig, v, prefix, [2, 3, 7]), [1, 1, 16]);
+        assert!(rig.sent_on(v, 1, REQUEST).is_empty());
+    }
+}
+
+#[test]
 fn a_router_that_becomes_a_gateway_loses_the_route_at_once() {
     for v in Ip::BOTH {
         let (mut rig, prefix) = (redistributing(), v.far(1));
