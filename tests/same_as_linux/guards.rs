@@ -67,6 +67,23 @@ fn nftables(engine: &str) -> Result<()> {
 }
 
 #[test]
+fn names_that_are_not_utf8() -> Result<()> {
+    require!("ip", "nft", "iptables-nft");
+    let mut story = Story::new("xdp", Wiring::Plain)?;
+    let odd = r#""$(printf 'caf\351')""#;
+    story.run(&format!(
+        "[ $V = 6 ] || ip link add {odd} type veth peer name odd-end
+        [ $V = 6 ] || iptables-nft -N {odd}"
+    ))?;
+    let hook = format!(r#"filter hook ingress devices = {{ p3, "'{odd}'" }}"#);
+    let filter = chain("netdev", &hook, "drop").replace("flush ruleset;", "");
+    story.step_reporting(&filter, FIREWALL, All)?;
+    story.run("nft flush ruleset")?;
+    let rules = format!("for name in {odd} p3; do $IP rule add iif $name prohibit; done");
+    story.step_reporting(&rules, &["policy_routing"], All)
+}
+
+#[test]
 fn bypass_firewall_keeps_the_fast_path() -> Result<()> {
     require!("ip", "nft");
     let mut story = Story::new("xdp", Wiring::Plain)?;

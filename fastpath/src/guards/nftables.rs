@@ -3,11 +3,11 @@
 use std::io;
 
 use forward::Reason;
-use linux::netlink::packet::{Nla, Parseable};
-use linux::netlink::{Attribute, Error, Message, NETFILTER, Socket};
+use linux::netlink::packet::DefaultNla;
+use linux::netlink::{Attribute, Attributes, Error, Message, NETFILTER, Socket};
 use netlink_packet_netfilter::nftables::{
-    ChainAttribute, ChainMessage, Hook, NfTablesMessage, RuleAttribute, RuleMessage,
-    TableAttribute, TableFlags, TableMessage,
+    ChainAttribute, ChainMessage, NfTablesMessage, RuleAttribute, RuleMessage, TableAttribute,
+    TableFlags, TableMessage,
 };
 use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
 use rustix::io::Errno;
@@ -15,7 +15,15 @@ use rustix::io::Errno;
 use super::{Device, FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, NAT_REMEDY, Scope, hook_name};
 use linux::Family;
 
+// The typed attributes refuse a name that is not UTF-8, and with it the hook that holds it.
+const NFTA_TABLE: u16 = 1;
+const NFTA_CHAIN_NAME: u16 = 3;
+const NFTA_CHAIN_HOOK: u16 = 4;
+const NFTA_HOOK_HOOKNUM: u16 = 1;
+const NFTA_HOOK_DEV: u16 = 3;
+const NFTA_HOOK_DEVS: u16 = 4;
 const NFTA_DEVICE_NAME: u16 = 1;
+const NFTA_RULE_CHAIN: u16 = 2;
 const NF_INET_INGRESS: u32 = 5;
 const NF_NETDEV_INGRESS: u32 = 0;
 
@@ -24,8 +32,9 @@ struct Chain {
     protocol: NetfilterProtoFamily,
     family_name: &'static str,
     family: Option<Family>,
-    table: String,
-    name: String,
+    /// Both as the kernel gave them, with the closing zero.
+    table: Vec<u8>,
+    name: Vec<u8>,
     hook: &'static str,
     accepts: bool,
     translates: bool,
@@ -55,14 +64,7 @@ fn read() -> Result<Vec<Finding>, Error> {
         attributes: Vec::new(),
     });
     let mut findings = Vec::new();
-    for chain in socket.dump(&request(NetfilterProtoFamily::Unspec, chains), |it| {
-        Some(decode(it))
-    })? {
-        // To skip a chain that does not decode would be to bypass its rules.
-        let (protocol, message) = chain.ok_or(Error::Socket(Errno::BADMSG))?;
-        let Some(chain) = Chain::new(protocol, message) else {
-            continue;
-        };
+    for chain in socket.dump(&request(NetfilterProtoFamily::Unspec, chains), Chain::parse)? {
         let Chain {
             protocol,
             family_name,
@@ -72,8 +74,8 @@ fn read() -> Result<Vec<Finding>, Error> {
             ..
         } = &chain;
         let attributes = vec![
-            RuleAttribute::Table(table.clone()),
-            RuleAttribute::Chain(name.clone()),
+            RuleAttribute::Other(DefaultNla::new(NFTA_TABLE, table.clone())),
+            RuleAttribute::Other(DefaultNla::new(NFTA_RULE_CHAIN, name.clone())),
         ];
         let rules = request(
             *protocol,
@@ -84,6 +86,7 @@ fn read() -> Result<Vec<Finding>, Error> {
         {
             continue;
         }
+        let [table, name] = [table, name].map(|value| Attribute { kind: 0, value }.text());
         let (table, name) = (table.escape_debug(), name.escape_debug());
         let (acts, remedy) = match chain.translates {
             true => ("does NAT", NAT_REMEDY),
@@ -102,21 +105,18 @@ fn read() -> Result<Vec<Finding>, Error> {
     Ok(findings)
 }
 
-fn dormant_table(message: Message<'_>) -> Option<(NetfilterProtoFamily, String)> {
-    let (protocol, TableMessage { attributes }) = decode(message)?;
-    let (mut name, mut is_dormant) = (None, false);
-    for attribute in attributes {
-        match attribute {
-            TableAttribute::Name(text) => name = Some(text),
-            TableAttribute::Flags(flags) => is_dormant = flags.contains(TableFlags::Dormant),
-            _ => {}
-        }
-    }
-    is_dormant.then_some((protocol, name?))
+fn dormant_table(message: Message<'_>) -> Option<(NetfilterProtoFamily, Vec<u8>)> {
+    let (protocol, attributes) = split(message)?;
+    let name = attributes.get(NFTA_TABLE)?.value;
+    let is_dormant = attributes.decode().any(
+        |it| matches!(it, Some(TableAttribute::Flags(flags)) if flags.contains(TableFlags::Dormant)),
+    );
+    is_dormant.then(|| (protocol, name.to_vec()))
 }
 
 impl Chain {
-    fn new(protocol: NetfilterProtoFamily, message: ChainMessage) -> Option<Self> {
+    fn parse(message: Message<'_>) -> Option<Self> {
+        let (protocol, attributes) = split(message)?;
         let (family_name, family) = match protocol {
             NetfilterProtoFamily::Inet => ("inet", None),
             NetfilterProtoFamily::IPv4 => ("ip", Some(Family::V4)),
@@ -124,22 +124,16 @@ impl Chain {
             NetfilterProtoFamily::NetDev => ("netdev", None),
             _ => return None,
         };
-        let (mut table, mut name, mut hook) = (None, None, Vec::new());
         let (mut accepts, mut translates) = (false, false);
-        for attribute in message.attributes {
+        for attribute in attributes.clone().decode().flatten() {
             match attribute {
-                ChainAttribute::Table(text) => table = Some(text),
-                ChainAttribute::Name(text) => name = Some(text),
-                ChainAttribute::Hook(parts) => hook = parts,
                 ChainAttribute::Policy(policy) => accepts = policy == libc::NF_ACCEPT as u32,
                 ChainAttribute::Type(kind) => translates = kind == "nat",
                 _ => {}
             }
         }
-        let number = hook.iter().find_map(|part| match part {
-            Hook::Number(number) => Some(u32::from(*number)),
-            _ => None,
-        });
+        let hook = attributes.get(NFTA_CHAIN_HOOK)?.nested();
+        let number = hook.get(NFTA_HOOK_HOOKNUM)?.u32().map(u32::from_be);
         let (hook, scopes) = match (protocol == NetfilterProtoFamily::NetDev, number?) {
             (true, NF_NETDEV_INGRESS) | (false, NF_INET_INGRESS) => {
                 ("ingress", devices(&hook, Scope::Arriving))
@@ -154,8 +148,8 @@ impl Chain {
             protocol,
             family_name,
             family,
-            table: table?,
-            name: name?,
+            table: attributes.get(NFTA_TABLE)?.value.to_vec(),
+            name: attributes.get(NFTA_CHAIN_NAME)?.value.to_vec(),
             hook,
             accepts,
             translates,
@@ -164,40 +158,24 @@ impl Chain {
     }
 }
 
-fn devices(hook: &[Hook], scope: fn(Device) -> Scope) -> Vec<Scope> {
-    let mut scopes = Vec::new();
-    for part in hook {
-        match part {
-            Hook::NetDevices(list) => {
-                let listed = list.iter().map(|item| match item.kind() {
-                    NFTA_DEVICE_NAME => scope(Device::Named(text_of(item))),
-                    // Anything but a name is a wildcard.
-                    _ => Scope::Everything,
-                });
-                return listed.collect();
-            }
-            Hook::NetDeviceName(name) => scopes.push(scope(Device::Named(name.clone()))),
-            _ => {}
-        }
-    }
-    scopes
-}
-
-fn text_of(attribute: &impl Nla) -> String {
-    let (kind, mut value) = (attribute.kind(), vec![0; attribute.value_len()]);
-    attribute.emit_value(&mut value);
-    Attribute {
-        kind,
-        value: &value,
-    }
-    .text()
+fn devices(hook: &Attributes<'_>, scope: fn(Device) -> Scope) -> Vec<Scope> {
+    let named = |name: Attribute<'_>| scope(Device::Named(name.text()));
+    let Some(list) = hook.get(NFTA_HOOK_DEVS) else {
+        return Vec::from_iter(hook.get(NFTA_HOOK_DEV).map(named));
+    };
+    let listed = list.nested().map(|item| match item.kind {
+        NFTA_DEVICE_NAME => named(item),
+        // Anything but a name is a wildcard.
+        _ => Scope::Everything,
+    });
+    listed.collect()
 }
 
 fn request(protocol: NetfilterProtoFamily, message: NfTablesMessage) -> NetfilterMessage {
     NetfilterMessage::new(NetfilterHeader::new(protocol, 0, 0), message)
 }
 
-fn decode<T: Parseable<[u8]>>(message: Message<'_>) -> Option<(NetfilterProtoFamily, T)> {
+fn split(message: Message<'_>) -> Option<(NetfilterProtoFamily, Attributes<'_>)> {
     let header = NetfilterHeader::parse(message.payload).ok()?;
-    Some((header.family, T::parse(message.after(&header).0).ok()?))
+    Some((header.family, message.after(&header)))
 }

@@ -13,6 +13,10 @@ use rustix::io::Errno;
 use super::{Device, Finding, Scope};
 use linux::Family;
 
+// The typed attributes refuse a name that is not UTF-8.
+const FRA_IIFNAME: u16 = 3;
+const FRA_OIFNAME: u16 = 17;
+
 struct Rule {
     priority: u32,
     /// The table that it consults for every packet, if it does just that.
@@ -126,7 +130,6 @@ impl Rule {
         let inverted = header.flags.contains(RuleFlags::Invert);
         let mut selects = inverted || [header.dst_len, header.src_len, header.tos] != [0; 3];
         let (mut priority, mut prefix, mut is_for_vrfs) = (0, None, false);
-        let (mut incoming, mut outgoing) = (None, None);
         for attribute in message.after(&header).decode() {
             selects |= !matches!(
                 attribute,
@@ -143,12 +146,12 @@ impl Rule {
                 Some(RuleAttribute::Destination(address)) => {
                     prefix = IpNet::new(address, header.dst_len).ok()
                 }
-                Some(RuleAttribute::Iifname(name)) => incoming = Some(name),
-                Some(RuleAttribute::Oifname(name)) => outgoing = Some(name),
                 Some(RuleAttribute::L3MDev(_)) => is_for_vrfs = true,
                 _ => {}
             }
         }
+        let attributes = message.after(&header);
+        let device = attributes.get(FRA_IIFNAME).or(attributes.get(FRA_OIFNAME));
         let scope = if header.action == RuleAction::Nop {
             None
         } else if inverted {
@@ -156,9 +159,9 @@ impl Rule {
         } else if is_for_vrfs {
             // A VRF's ports are Linux's already.
             None
-        } else if let Some(name) = incoming.or(outgoing) {
+        } else if let Some(name) = device {
             // The check of a packet's source looks for the way back, with the roles swapped.
-            Some(Scope::Crossing(Device::Named(name)))
+            Some(Scope::Crossing(Device::Named(name.text())))
         } else {
             Some(prefix.map_or(Scope::Everything, Scope::towards))
         };
