@@ -401,3 +401,28 @@ fn a_route_with_no_gateway_is_offered_on_its_link_unless_that_has_one_peer() -> 
     star.hub.exec(&format!("ip address add {own}/24 dev p1"))?;
     peer.wait_for_route(prefix).map(drop)
 }
+
+#[test]
+fn a_late_listener_gets_the_routes_of_a_gateway_without_rip() -> Result<()> {
+    require!("birdc", "ip");
+    let lab = new_lab()?;
+    let switch = Switch::new(&lab, 1)?;
+    let (router, other) = (lab.router("router")?, lab.router("other")?);
+    let gateway = lab.router("gateway")?;
+    for (host, node) in [(1, &router), (2, &other), (3, &gateway)] {
+        switch.plug(host, (node, "eth0"))?;
+    }
+    for family in Family::BOTH {
+        router.add_route(family.network(50), family.address(1, 3))?;
+    }
+    let _ripwire = start(&router, &config("", [("eth0", "")]))?;
+    let mut listener = PeerConfig::on(&["eth0"]);
+    listener.announces_nothing = true;
+    let peer = Peer::start(Daemon::Bird, &other, &listener)?;
+
+    for family in Family::BOTH {
+        let address = next_hop(&gateway, "eth0", V4.address(1, 3), family)?;
+        assert_eq!(peer.wait_for_route(family.network(50))?.next_hop, address);
+    }
+    Ok(())
+}
