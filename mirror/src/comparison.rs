@@ -23,6 +23,10 @@ use linux::Family;
 /// A slice of either kind takes 2 ms or so.
 const DATAGRAMS_PER_SLICE: usize = 4;
 const PREFIXES_PER_SLICE: usize = 8192;
+/// With more prefixes than these the comparison hardly rests. Only some steps then do a slice, so
+/// that an idle router stays under 1% of a processor.
+const LARGE_TABLE: usize = 20_000;
+const STEPS_PER_SLICE_OF_A_LARGE_TABLE: u32 = 4;
 
 pub type Bucket = u16;
 
@@ -46,6 +50,7 @@ enum Stage {
 pub struct Comparison {
     family: Family,
     stage: Stage,
+    steps: u32,
     sums: HashMap<Bucket, u64>,
     touched: HashSet<Bucket>,
     /// What the last round had left over.
@@ -59,6 +64,7 @@ impl Comparison {
             stage: Stage::Resting {
                 until: Instant::now() + Pace::STEADY,
             },
+            steps: 0,
             sums: HashMap::new(),
             touched: HashSet::new(),
             suspects: HashSet::new(),
@@ -74,6 +80,12 @@ impl Comparison {
 
     /// Does a slice of the work. Returns the buckets that have proved to differ.
     pub fn step(&mut self, tables: &Rib, pool: &Pool) -> Result<HashSet<Bucket>, Error> {
+        self.steps = self.steps.wrapping_add(1);
+        if tables.main.len() > LARGE_TABLE
+            && !self.steps.is_multiple_of(STEPS_PER_SLICE_OF_A_LARGE_TABLE)
+        {
+            return Ok(HashSet::new());
+        }
         if matches!(self.stage, Stage::Resting { until } if Instant::now() >= until) {
             self.stage = Stage::Kernel(Reader::begin(self.family)?);
         }
