@@ -51,12 +51,7 @@ fn a_stale_entry_is_checked_and_a_permanent_one_left_alone() -> Result<()> {
     require!("ip");
     let net = Line::new()?;
     let _ripwire = net.start("xdp")?;
-    let mac = net
-        .bob
-        .port("eth0")?
-        .mac()?
-        .map(|byte| format!("{byte:02x}"))
-        .join(":");
+    let mac = linux::netlink::mac_text(net.bob.port("eth0")?.mac()?);
     let set = |family, state| {
         net.router.exec(&format!(
             "ip neighbor replace {} lladdr {mac} dev east {state}",

@@ -6,7 +6,6 @@ use std::net::IpAddr;
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
 use linux::netlink::request;
 use linux::netlink::route::RouteNetlinkMessage;
-use linux::netlink::route::neighbour::NeighbourFlags;
 
 use crate::interfaces::ServedMap;
 use mirror::{NeighborKey, State};
@@ -147,7 +146,7 @@ impl Adjacencies {
         gateways
             .chain(hosts)
             .filter(|(key, slot)| slot.take_used() && is_stale(key))
-            .map(|(key, _)| (mark_as_used(*key), 0))
+            .map(|(key, _)| (request::mark_as_used(key.ifindex, key.address), 0))
             .collect()
     }
 }
@@ -169,12 +168,6 @@ fn owner(key: NeighborKey) -> Owner {
         ifindex: key.ifindex,
         address: key.address.into(),
     }
-}
-
-fn mark_as_used(key: NeighborKey) -> RouteNetlinkMessage {
-    let mut neighbor = request::neighbor(key.ifindex, key.address);
-    neighbor.header.flags = NeighbourFlags::Use;
-    RouteNetlinkMessage::NewNeighbour(neighbor)
 }
 
 #[cfg(test)]

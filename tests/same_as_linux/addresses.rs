@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use lab::{Family, Mac};
+pub use linux::netlink::mac_text;
 
 pub const PORTS: usize = 4;
 /// The hosts of each network whose MAC addresses the routers know.
@@ -14,10 +15,6 @@ pub fn port_mac(port: usize) -> Mac {
 
 pub fn host_mac(port: usize, host: u8) -> Mac {
     [2, 0, 0, 0, port as u8, host]
-}
-
-pub fn mac_text(mac: Mac) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
 }
 
 pub fn host(family: Family, port: usize, host: u8) -> IpAddr {

@@ -46,12 +46,7 @@ impl Rig {
 
     /// Runs scripts of `bench/load/`, of which the last is pktgen.sh.
     fn run(&self, before: &[&str], after: &[&str]) -> Result<String> {
-        let mac = self
-            .router
-            .port("west")?
-            .mac()?
-            .map(|byte| format!("{byte:02x}"))
-            .join(":");
+        let mac = linux::netlink::mac_text(self.router.port("west")?.mac()?);
         let mut command = self.tester.command("env");
         command
             .current_dir(project_file("bench/load"))

@@ -51,7 +51,7 @@ impl<'a> Pktgen<'a> {
     fn from_alice_to_bob(net: &'a Line) -> Result<Self> {
         let pktgen = Self(&net.alice);
         pktgen.write(&format!("kpktgend_{SENDERS_CPU}"), "add_device eth0")?;
-        let gateway = net.west.mac()?.map(|byte| format!("{byte:02x}")).join(":");
+        let gateway = linux::netlink::mac_text(net.west.mac()?);
         for setting in [
             format!("count {MOST_FRAMES}"),
             "burst 32".into(),

@@ -9,8 +9,6 @@ use std::mem;
 use std::net::IpAddr;
 
 use linux::netlink::packet::NLM_F_CREATE;
-use linux::netlink::route::RouteNetlinkMessage::NewNeighbour;
-use linux::netlink::route::neighbour::NeighbourFlags;
 use linux::netlink::{Socket, request};
 use mirror::{NeighborKey, State};
 
@@ -128,9 +126,8 @@ fn station_of(state: &State, key: NeighborKey) -> Option<Station> {
 
 /// If this fails, the gateway's routes stay off its link until traffic resolves it.
 fn resolve(key: NeighborKey) {
-    let mut neighbor = request::neighbor(key.ifindex, key.address);
-    neighbor.header.flags = NeighbourFlags::Use;
-    let _ = Socket::route().and_then(|mut it| it.request(&NewNeighbour(neighbor), NLM_F_CREATE));
+    let mark = request::mark_as_used(key.ifindex, key.address);
+    let _ = Socket::route().and_then(|mut it| it.request(&mark, NLM_F_CREATE));
 }
 
 fn may_speak_rip(address: IpAddr) -> bool {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
-use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage};
+use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourFlags, NeighbourMessage};
 use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteScope};
 
 use crate::Family;
@@ -24,6 +24,14 @@ pub fn neighbor(ifindex: u32, address: IpAddr) -> NeighbourMessage {
     neighbor.header.ifindex = ifindex;
     (neighbor.attributes).push(NeighbourAttribute::Destination(address.into()));
     neighbor
+}
+
+/// Has Linux resolve or check a neighbour as if a packet were waiting for it. This also clears the
+/// entry's `permanent`, `managed` and `extern_learn`.
+pub fn mark_as_used(ifindex: u32, address: IpAddr) -> RouteNetlinkMessage {
+    let mut neighbor = neighbor(ifindex, address);
+    neighbor.header.flags = NeighbourFlags::Use;
+    RouteNetlinkMessage::NewNeighbour(neighbor)
 }
 
 /// A route of the main table, of no type or protocol as yet.
