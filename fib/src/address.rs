@@ -5,10 +5,12 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::{Ipv4Net, Ipv6Net};
 
+use crate::lookup::Bits;
+
 /// A family's addresses and prefixes.
 pub trait Addressing: Send + Sync + 'static {
     /// An address as look-ups take it: integers in the host's byte order.
-    type Address: Copy + Debug + Default + Eq + Send + Sync;
+    type Address: Bits + Copy + Debug + Default + Eq + Send + Sync;
     type Prefix: Copy + Debug + Ord + Send + Sync;
     /// The length of an address.
     const BITS: u8;

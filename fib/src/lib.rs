@@ -4,23 +4,23 @@
 //! A trie is a plain run of bytes with no pointers, so the XDP program and the workers read the
 //! same copy. It opens with a header and a root, an array indexed by an address's first bits. Each
 //! root entry is a hop or names a node. Hops are pushed down to the leaves, so a look-up never
-//! turns back. The families differ in their nodes, because their tables do:
+//! turns back. Each node takes the shape that suits the routes below it:
 //!
-//! - IPv4 is dense. A node covers 6 bits with a bitmap of the places where the answer changes.
-//! - IPv6 is sparse. A node covers 16 bits with sorted ranges, a cache line at a time.
+//! - Dense routes become leaves, an array of hops as fine as the longest of them.
+//! - A few routes become a list, within one cache line.
+//! - Many sparse routes get a branch, an array of entries that is wider for more routes.
+//! - A skip passes over the bits that they all share.
 //!
 //! Without the feature `std` only [`lookup_v4`] and [`lookup_v6`] remain.
 
 #![cfg_attr(not(feature = "std"), no_std)]
 
 mod layout;
+mod lookup;
 mod memory;
-mod v4;
-mod v6;
 
+pub use lookup::{lookup_v4, lookup_v6};
 pub use memory::Memory;
-pub use v4::lookup_v4;
-pub use v6::lookup_v6;
 
 #[cfg(feature = "std")]
 mod address;

@@ -5,6 +5,7 @@ use std::marker::PhantomData;
 use crate::batch::{Checked, InstructionSet};
 use crate::compiler::MAX_BYTES;
 use crate::layout::{LINE, root_entry_at, root_shift};
+use crate::lookup::{Bits, lookup};
 use crate::{Family, Memory};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,7 +38,8 @@ impl<'a, F: Family> Trie<'a, F> {
         // A trie is whole cache lines, which spares the vector paths a check.
         let bytes = &bytes[..bytes.len().min(MAX_BYTES) & !(LINE as usize - 1)];
         let root_shift = root_shift(bytes).ok_or(NotATrie::Truncated)?;
-        if bytes.read(0) != Some(F::MAGIC) || !F::ROOT_BITS.contains(&(32 - root_shift)) {
+        let is_known = (F::BUDGETS.iter()).any(|budget| budget.root_bits == 32 - root_shift);
+        if bytes.read(0) != Some(F::MAGIC) || !is_known {
             return Err(NotATrie::Header);
         }
         bytes
@@ -62,13 +64,13 @@ impl<'a, F: Family> Trie<'a, F> {
     /// The hop of the longest prefix that holds `address`, or 0 when there is none.
     #[inline]
     pub fn lookup(&self, address: F::Address) -> u16 {
-        F::lookup(self.checked.bytes, address)
+        lookup(self.checked.bytes, address)
     }
 
     /// Starts to fetch what a look-up of `address` reads first, for a caller that has other work.
     #[inline(always)]
     pub fn prefetch(&self, address: F::Address) {
-        self.checked.prefetch_root_entry(F::first_bits(address));
+        self.checked.prefetch_root_entry(address.first_bits());
     }
 
     /// Looks up every address, overlapping their cache misses.

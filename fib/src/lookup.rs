@@ -1,0 +1,161 @@
+//! The look-up of one address. The XDP program runs this, so it uses only what BPF has.
+
+use crate::Memory;
+use crate::layout::*;
+
+/// The hop of the longest prefix that holds `address`, or 0 when there is none.
+#[inline(always)]
+pub fn lookup_v4(trie: &(impl Memory + ?Sized), address: u32) -> u16 {
+    lookup(trie, address)
+}
+
+/// The hop of the longest prefix that holds `address`, given as its high and low half, or 0 when
+/// there is none.
+#[inline(always)]
+pub fn lookup_v6(trie: &(impl Memory + ?Sized), address: [u64; 2]) -> u16 {
+    lookup(trie, address)
+}
+
+/// An address, or what a look-up has yet to use of it.
+pub trait Bits: Copy {
+    /// The most nodes on a look-up's way. Only corrupt bytes have more.
+    const MAX_STEPS: u32;
+    /// IPv4 is too short to gain by them.
+    const HAS_SKIPS: bool;
+
+    /// The first 64 bits.
+    fn window(self) -> u64;
+    /// Without the first `bits`, of which there are 1 to 63.
+    fn after(self, bits: u32) -> Self;
+
+    /// Without the first `depth` bits, however many they are.
+    #[cfg(feature = "std")]
+    fn below(self, depth: u32) -> Self;
+
+    #[inline(always)]
+    fn first_bits(self) -> u32 {
+        (self.window() >> 32) as u32
+    }
+}
+
+impl Bits for u32 {
+    const MAX_STEPS: u32 = (32 - SMALL_ROOT_BITS) / MIN_STRIDE;
+    const HAS_SKIPS: bool = false;
+
+    #[inline(always)]
+    fn window(self) -> u64 {
+        u64::from(self) << 32
+    }
+
+    #[inline(always)]
+    fn after(self, bits: u32) -> Self {
+        self.wrapping_shl(bits)
+    }
+
+    #[cfg(feature = "std")]
+    #[inline(always)]
+    fn below(self, depth: u32) -> Self {
+        self.unbounded_shl(depth)
+    }
+}
+
+impl Bits for [u64; 2] {
+    const MAX_STEPS: u32 = (128 - SMALL_ROOT_BITS) / MIN_STRIDE;
+    const HAS_SKIPS: bool = true;
+
+    #[inline(always)]
+    fn window(self) -> u64 {
+        self[0]
+    }
+
+    #[inline(always)]
+    fn after(self, bits: u32) -> Self {
+        let [high, low] = self;
+        let carried = low.wrapping_shr(bits.wrapping_neg());
+        [high.wrapping_shl(bits) | carried, low.wrapping_shl(bits)]
+    }
+
+    #[cfg(feature = "std")]
+    #[inline(always)]
+    fn below(self, depth: u32) -> Self {
+        let rest = (u128::from(self[0]) << 64 | u128::from(self[1])).unbounded_shl(depth);
+        [(rest >> 64) as u64, rest as u64]
+    }
+}
+
+#[inline(always)]
+pub fn lookup(trie: &(impl Memory + ?Sized), address: impl Bits) -> u16 {
+    walk(trie, address).unwrap_or(0)
+}
+
+#[inline(always)]
+fn walk<A: Bits>(trie: &(impl Memory + ?Sized), address: A) -> Option<u16> {
+    let shift = root_shift(trie)?;
+    let mut entry: u32 = trie.read(root_entry_at(address.first_bits(), shift))?;
+    if !is_node(entry) {
+        return Some(entry as u16);
+    }
+    let mut rest = address.after(32 - shift);
+    // Nearly every IPv4 look-up that gets here ends here.
+    if !A::HAS_SKIPS && kind_of(entry) == NARROW_LEAVES {
+        return Some(step(trie, entry, rest)?.0 as u16);
+    }
+    for _ in 0..A::MAX_STEPS {
+        if is_list(entry) {
+            return search(trie, entry, rest.first_bits());
+        }
+        let (next, bits) = step(trie, entry, rest)?;
+        if !is_node(next) {
+            return Some(next as u16);
+        }
+        (entry, rest) = (next, rest.after(bits));
+    }
+    None
+}
+
+/// The entry that an array or a skip has for `rest`, and how many bits that takes.
+#[inline(always)]
+pub fn step<A: Bits>(trie: &(impl Memory + ?Sized), node: u32, rest: A) -> Option<(u32, u32)> {
+    let (at, stride) = (offset_of(node), stride_of(node));
+    let slot = rest.first_bits() >> (32 - stride);
+    let entry = match kind_of(node) {
+        NARROW_LEAVES => trie.read::<u8>(at + slot)?.into(),
+        WIDE_LEAVES => trie.read::<u16>(at + 2 * slot)?.into(),
+        BRANCH => trie.read(at + 4 * slot)?,
+        _ if A::HAS_SKIPS => {
+            // In two halves, since a node is aligned to 8 bytes only.
+            let skip: Skip = bytemuck::must_cast([trie.read::<u64>(at)?, trie.read(at + 8)?]);
+            let entry = match holds(skip.prefix, rest.window()) {
+                true => skip.inside,
+                false => skip.outside.into(),
+            };
+            return Some((entry, (u32::from(skip.bits) % 64).max(1)));
+        }
+        _ => return None,
+    };
+    Some((entry, stride))
+}
+
+/// The hop of the list's first route that holds an address which goes on with `key`.
+#[inline(always)]
+pub fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16> {
+    let (mut at, hop_mask) = (offset_of(list), hop_mask_of(list));
+    for _ in 0..LINE / 8 {
+        for route in trie.read::<[u32; 2]>(at)? {
+            if holds((route & !hop_mask).into(), key.into()) {
+                return Some((route & hop_mask) as u16);
+            }
+        }
+        at += 8;
+        if at.is_multiple_of(LINE) {
+            break;
+        }
+    }
+    None
+}
+
+/// Whether `bits` agree with `prefix` above its lowest one.
+#[inline(always)]
+fn holds(prefix: u64, bits: u64) -> bool {
+    (prefix ^ bits) & (prefix ^ prefix.wrapping_neg()) == 0
+}
