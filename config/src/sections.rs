@@ -106,6 +106,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             fast_path: kernel::FastPathSettings {
                 pin_dir,
                 interfaces: Vec::new(),
+                accelerate_firewall: false,
                 bypass_firewall: false,
                 bypass_nat: false,
                 route_maps: true,
@@ -143,6 +144,11 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
         })
     });
     table.set("busy_poll", &mut dataplane.busy_poll, Value::boolean);
+    table.set(
+        "accelerate_firewall",
+        &mut kernel.fast_path.accelerate_firewall,
+        Value::boolean,
+    );
     table.set(
         "bypass_firewall",
         &mut kernel.fast_path.bypass_firewall,

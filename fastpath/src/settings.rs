@@ -8,6 +8,8 @@ pub struct Settings {
     pub pin_dir: PathBuf,
     /// The configured interfaces, by name.
     pub interfaces: Vec<String>,
+    /// Obey nftables on the fast path, as far as its rules are understood.
+    pub accelerate_firewall: bool,
     /// Keep the fast path although it skips firewall rules.
     pub bypass_firewall: bool,
     /// The same for NAT rules.

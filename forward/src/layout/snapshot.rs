@@ -1,4 +1,4 @@
-//! One family's immutable table: a header, the hops, and the trie.
+//! One family's immutable table: a header, the hops, the trie, and the firewall's classifier.
 
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
@@ -31,6 +31,12 @@ pub struct Header {
     /// A one-hash Bloom filter of the router's own addresses. It spares nearly every packet a look-up of its source,
     /// and lets the program keep the router's own traffic out of the workers' queues.
     own_addresses: [u64; FILTER_WORDS],
+    /// The firewall's generation that the classifier was compiled from.
+    pub classifier_generation: u64,
+    /// A multiple of a cache line.
+    pub classifier_offset: u32,
+    /// Where a look-up in the classifier begins. Zero, which stands for unknown, if there is none.
+    pub classifier_root: u32,
 }
 
 impl Header {

@@ -21,6 +21,9 @@ pub struct State {
     /// The router's network namespace. Tracepoints fire for every namespace's devices.
     pub netns_cookie: u64,
     pub kernel_offsets: KernelOffsets,
+    /// What was derived from the firewall's rules holds only while it bears this number. The control process
+    /// raises it to withdraw all of that at once.
+    pub firewall_generation: u64,
 }
 
 /// Where the running kernel keeps the fields that tell one device from another.
@@ -42,4 +45,5 @@ words!(State {
     LAST_TRUSTED: u64 = last_trusted,
     NETNS_COOKIE: u64 = netns_cookie,
     KERNEL_OFFSETS: KernelOffsets = kernel_offsets,
+    FIREWALL_GENERATION: u64 = firewall_generation,
 });

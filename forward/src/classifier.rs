@@ -1,0 +1,196 @@
+//! What the firewall's stateless rules do with a packet, by the decision diagram in the snapshot.
+//!
+//! A packet is first reduced to a [`Key`] of 32-bit words. Each [`Node`] fills one cache line, and chooses among
+//! eight ranges of one word. A word with more ranges takes a tree of nodes.
+
+use bytemuck::{Pod, Zeroable};
+use fib::Memory;
+
+use crate::layout::Snapshot;
+use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
+use crate::{Frame, Ip, Transit, WideAddress};
+
+/// The most nodes that a look-up visits. A packet that needs more is unknown.
+pub const MAX_DEPTH: usize = 40;
+/// The ranges in a node.
+pub const FAN_OUT: usize = 8;
+
+/// What the rules do with a packet. As a link in a node, it ends the look-up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Class {
+    /// Only Linux can tell.
+    Unknown,
+    Accept,
+    Drop,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
+#[repr(C)]
+pub struct Node {
+    /// The last value of each range but the last, ascending. `u32::MAX` in the unused places.
+    pub lasts: [u32; FAN_OUT - 1],
+    /// Which word of the [`Key`] it reads.
+    pub word: u32,
+    /// For each range a [`Class`], or the offset of a node.
+    pub links: [u32; FAN_OUT],
+}
+
+impl Node {
+    /// No node stands at offset 0, so that smaller links are free to be classes.
+    pub const SIZE: u32 = size_of::<Self>() as u32;
+}
+
+/// All that the classifier reads of a packet, in the host's byte order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Key(pub [u32; Key::WORDS]);
+
+impl Key {
+    const WORDS: usize = 16;
+    /// The interfaces' indices.
+    pub const INGRESS: usize = 0;
+    pub const EGRESS: usize = 1;
+    /// The transport protocol, or [`Key::IRREGULAR`].
+    pub const PROTOCOL: usize = 2;
+    /// The transport header's first two pairs of bytes. In ICMP the first is the type and the code.
+    pub const SOURCE_PORT: usize = 3;
+    pub const DESTINATION_PORT: usize = 4;
+    pub const TCP_FLAGS: usize = 5;
+    /// The first of four words each. An IPv4 address takes only the first.
+    pub const SOURCE: usize = 8;
+    pub const DESTINATION: usize = 12;
+
+    /// Stands for the protocol where Linux may judge by more than the key holds: it reassembles fragments, skips
+    /// extension headers, fails a match on a header that is cut short, and relates an ICMP error to the
+    /// connection that it quotes.
+    pub const IRREGULAR: u32 = 256;
+
+    #[inline(always)]
+    fn of<V: Ip>(frame: &impl Frame, transit: &Transit<V>, egress_ifindex: u32) -> Self {
+        let mut key = Self::default();
+        key.0[Self::INGRESS] = transit.arrival.ifindex;
+        key.0[Self::EGRESS] = egress_ifindex;
+        key.set_address::<V>(Self::SOURCE, transit.fields.source);
+        key.set_address::<V>(Self::DESTINATION, transit.fields.destination);
+        key.0[Self::PROTOCOL] = key
+            .read_transport(frame, transit)
+            .map_or(Self::IRREGULAR, u32::from);
+        key
+    }
+
+    #[inline(always)]
+    fn set_address<V: Ip>(&mut self, first: usize, address: V::Address) {
+        let WideAddress([high, low]) = V::widen(address);
+        if is_ipv4::<V>() {
+            self.0[first] = low as u32;
+        } else {
+            self.0[first] = (high >> 32) as u32;
+            self.0[first + 1] = high as u32;
+            self.0[first + 2] = (low >> 32) as u32;
+            self.0[first + 3] = low as u32;
+        }
+    }
+
+    /// Returns the protocol, unless the packet is irregular.
+    #[inline(always)]
+    fn read_transport<V: Ip>(&mut self, frame: &impl Frame, transit: &Transit<V>) -> Option<u8> {
+        const TCP_FLAGS_OFFSET: usize = 13;
+        let (protocol, offset) = (transit.fields.protocol?, transit.payload_offset());
+        let shortest = match protocol {
+            TCP => 20,
+            SCTP => 12,
+            UDP | ICMP | ICMPV6 => 8,
+            _ if is_extension_header(protocol) => return None,
+            _ => 4,
+        };
+        if offset + shortest > transit.end() {
+            return None;
+        }
+        let ports = u32::from_be(frame.read(offset)?);
+        self.0[Self::SOURCE_PORT] = ports >> 16;
+        self.0[Self::DESTINATION_PORT] = ports & 0xFFFF;
+        if protocol == TCP {
+            self.0[Self::TCP_FLAGS] = frame.read::<u8>(offset + TCP_FLAGS_OFFSET)?.into();
+        }
+        // Of ICMP's types only echoes are sure to quote no other packet.
+        let is_regular = match protocol {
+            ICMP => matches!(ports >> 24, 0 | 8),
+            ICMPV6 => matches!(ports >> 24, 128 | 129),
+            _ => true,
+        };
+        is_regular.then_some(protocol)
+    }
+
+    /// Follows the diagram whose offsets count from `start`, from the link `root` on.
+    #[inline(always)]
+    pub fn look_up(&self, memory: &(impl Memory + ?Sized), start: u32, root: u32) -> Class {
+        let mut link = root;
+        for _ in 0..MAX_DEPTH {
+            if link < Node::SIZE {
+                break;
+            }
+            link = self.step(memory, start.wrapping_add(link)).unwrap_or(0);
+        }
+        match link {
+            _ if link == Class::Accept as u32 => Class::Accept,
+            _ if link == Class::Drop as u32 => Class::Drop,
+            _ => Class::Unknown,
+        }
+    }
+
+    #[inline(always)]
+    fn step(&self, memory: &(impl Memory + ?Sized), node: u32) -> Option<u32> {
+        let [a, b, c, d, e, f, g, word]: [u32; FAN_OUT] = memory.read(node)?;
+        let value = u64::from(self.0[word as usize % Self::WORDS]);
+        // BPF can compare only by branching. A difference that is negative has all its high bits set, so the
+        // sum of those counts the ranges that end before the value.
+        let borrow = |last: u32| (u64::from(last).wrapping_sub(value) >> 32) as u32;
+        let borrows = (borrow(a).wrapping_add(borrow(b)))
+            .wrapping_add(borrow(c).wrapping_add(borrow(d)))
+            .wrapping_add(borrow(e).wrapping_add(borrow(f)))
+            .wrapping_add(borrow(g));
+        let links = node.wrapping_add(core::mem::offset_of!(Node, links) as u32);
+        memory.read(links.wrapping_sub(borrows.wrapping_mul(4)))
+    }
+}
+
+#[inline(always)]
+fn is_ipv4<V: Ip>() -> bool {
+    V::ETHERTYPE == crate::Ipv4::ETHERTYPE
+}
+
+/// Those that Linux's `ipv6_ext_hdr` names, in either family.
+#[inline(always)]
+fn is_extension_header(protocol: u8) -> bool {
+    use crate::protocol::{DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
+    const AUTHENTICATION: u8 = 51;
+    const NO_NEXT_HEADER: u8 = 59;
+    matches!(
+        protocol,
+        HOP_BY_HOP | ROUTING | FRAGMENT | AUTHENTICATION | NO_NEXT_HEADER | DESTINATION_OPTIONS
+    )
+}
+
+impl<M: Memory + ?Sized> Snapshot<'_, M> {
+    /// What the rules do with a packet that is routed to the interface `egress_ifindex`. `generation` is the
+    /// firewall's present one: a classifier of any other has been withdrawn.
+    #[inline(always)]
+    pub fn classify<V: Ip>(
+        &self,
+        frame: &impl Frame,
+        transit: &Transit<V>,
+        egress_ifindex: u32,
+        generation: u64,
+    ) -> Class {
+        let header = self.header;
+        if header.classifier_generation != generation {
+            return Class::Unknown;
+        }
+        let key = Key::of(frame, transit, egress_ifindex);
+        key.look_up(
+            self.memory,
+            header.classifier_offset,
+            header.classifier_root,
+        )
+    }
+}
