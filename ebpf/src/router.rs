@@ -42,11 +42,7 @@ pub fn receive(mut packet: Packet) -> Option<u32> {
     };
     port.trace(&packet, Err(reason));
     maps.count(slot, reason, 1);
-    Some(if reason == Reason::WorkerOverrun {
-        XDP_DROP
-    } else {
-        XDP_PASS
-    })
+    Some(if reason.drops() { XDP_DROP } else { XDP_PASS })
 }
 
 struct Ingress {

@@ -98,7 +98,23 @@ reasons! {
 
 const REASON_COUNT: usize = Reason::ALL.len();
 
+/// A bit for each reason whose fate is [`Fate::Dropped`].
+const DROPS: u64 = {
+    let (mut drops, mut place) = (0, 0);
+    while place < REASON_COUNT {
+        drops |= (matches!(Reason::ALL[place].fate(), Fate::Dropped) as u64) << place;
+        place += 1;
+    }
+    drops
+};
+
 impl Reason {
+    /// Whether its fate is [`Fate::Dropped`], told without a branch for the verifier to follow.
+    #[inline(always)]
+    pub const fn drops(self) -> bool {
+        DROPS >> self as u8 & 1 != 0
+    }
+
     /// Reads a reason that a map holds. An unknown one still sends the packet to Linux.
     #[inline(always)]
     pub fn from_stored(stored: u8) -> Self {

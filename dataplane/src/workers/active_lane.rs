@@ -168,8 +168,11 @@ impl<'a> ActiveLane<'a> {
         entry.count(Reason::Forwarded, forwarded);
     }
 
-    /// Returns what to count the frame as.
+    /// Gives the frame to Linux, unless the reason drops it. Returns what to count it as.
     fn hand_off(&self, buffers: &[Buffer<'a>], ifindex: u32, reason: Reason) -> Reason {
+        if reason.drops() {
+            return reason;
+        }
         let given = self.shared.handoff_tap.give(buffers, ifindex);
         given.map_or(Reason::HandOverFailed, |()| reason)
     }

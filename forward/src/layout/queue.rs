@@ -29,6 +29,9 @@ pub fn queue_slot(queue_block: u64, queue: u32) -> u32 {
     queue_block as u32 * QUEUES_PER_PORT + queue
 }
 
+/// The words that fill up the last 128 bytes of a [`Queue`]. The worker has five before its counters.
+const WORKER_PADDING: usize = 16 - (5 + Reason::ALL.len()) % 16;
+
 /// The program writes the first 128 bytes and one worker the rest. Processors fetch lines in pairs, hence 128.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C, align(128))]
@@ -50,7 +53,7 @@ pub struct Queue {
     /// The next entry of the worker's robust futex list. Only the kernel reads it.
     pub robust_list: u64,
     pub counters: Counters,
-    pub worker_padding: [u64; 7],
+    pub worker_padding: [u64; WORKER_PADDING],
 }
 
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
