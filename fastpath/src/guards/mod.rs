@@ -9,6 +9,7 @@ mod ipsec;
 mod iptables;
 mod ndp_proxy;
 mod nftables;
+mod rule_set;
 mod rules;
 mod stacked;
 mod tc;
@@ -18,6 +19,7 @@ use forward::Reason;
 use ipnet::IpNet;
 use linux::netlink::Link;
 
+pub use rule_set::read_rule_set;
 pub use watch::{Watcher, read_once};
 
 use crate::Settings;
