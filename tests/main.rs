@@ -18,6 +18,7 @@ mod peer_drivers;
 mod ports;
 mod promises;
 mod rip;
+mod route_maps;
 mod same_as_linux;
 mod snapshots;
 mod vm;

@@ -56,8 +56,12 @@ impl<'a> Value<'a> {
     }
 
     pub fn boolean(self) -> Option<bool> {
-        let value = self.value.get_ref().as_bool();
-        value.or_else(|| self.expected("true or false, without quotes"))
+        (self.as_boolean()).or_else(|| self.expected("true or false, without quotes"))
+    }
+
+    /// Notes no mistake, for a key that takes other values too.
+    pub fn as_boolean(&self) -> Option<bool> {
+        self.value.get_ref().as_bool()
     }
 
     pub fn integer<T>(self, range: RangeInclusive<T>) -> Option<T>

@@ -109,7 +109,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
                 accelerate_firewall: false,
                 bypass_firewall: false,
                 bypass_nat: false,
-                route_maps: true,
+                route_maps: kernel::RouteMaps::Auto,
             },
             protocol: kernel::Protocol::RIP,
             metric: None,
@@ -172,6 +172,11 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
     table.set(
         "route_maps",
         &mut kernel.fast_path.route_maps,
-        Value::boolean,
+        |value| match value.as_boolean() {
+            Some(true) => Some(kernel::RouteMaps::Always),
+            Some(false) => Some(kernel::RouteMaps::Never),
+            None if value.is_word("auto") => Some(kernel::RouteMaps::Auto),
+            None => value.expected(r#""auto", or true or false without quotes"#),
+        },
     );
 }

@@ -28,6 +28,21 @@ fn on_eth0(keys: &str) -> String {
 }
 
 #[test]
+fn route_maps_takes_the_first_releases_values_and_auto() {
+    use control::kernel::RouteMaps::{Always, Auto, Never};
+    let file = |line| on_eth0(&format!("[dataplane]\n{line}"));
+    for (line, meaning) in [
+        ("", Auto),
+        ("route_maps = 'Auto'", Auto),
+        ("route_maps = true", Always),
+        ("route_maps = false", Never),
+    ] {
+        assert_eq!(settings(&file(line)).kernel.fast_path.route_maps, meaning);
+    }
+    assert!(mistakes(&file("route_maps = 'true'")).contains("true or false without quotes"));
+}
+
+#[test]
 fn the_smallest_file_has_the_documented_defaults() {
     let settings =
         settings("[[interface]]\nname = 'a'\n[[interface]]\nname = 'b'\noptional = true");

@@ -38,7 +38,7 @@ use mirror::{Changes, State};
 use prefixes::Prefixes;
 use publisher::Publisher;
 use report::{Handoff, Lookup, Status, Survey};
-pub use settings::Settings;
+pub use settings::{RouteMaps, Settings};
 use writer::MapWriter;
 
 pub struct FastPath {
@@ -82,7 +82,7 @@ impl FastPath {
     pub fn reconfigure(&mut self, settings: Settings) {
         self.writer
             .iter_mut()
-            .for_each(|it| it.enable_route_maps(settings.route_maps));
+            .for_each(|it| it.configure_route_maps(settings.route_maps));
         self.settings = settings;
         self.review_due = true;
     }
@@ -175,7 +175,7 @@ impl FastPath {
 
     /// The fast path's share of the status.
     pub fn status(&self) -> Status {
-        let report = |family| Some(self.writer.as_ref()?.publishers[family].report());
+        let report = |family| Some(self.writer.as_ref()?.report(family));
         Status {
             bypassed: self.bypassed.clone(),
             live: self.writer.as_ref().is_some_and(MapWriter::is_live),

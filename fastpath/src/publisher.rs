@@ -149,6 +149,7 @@ impl Publisher {
             Family::V6 => Staged::new::<Ipv6>(contents)?,
         };
         self.report = report::Snapshot {
+            unlisted: None,
             generation,
             prefixes: count,
             next_hops: self.hops.iter().filter(|hop| is_way_out(hop)).count(),

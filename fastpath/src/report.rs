@@ -37,6 +37,9 @@ pub struct Snapshot {
     pub prefixes: usize,
     pub next_hops: usize,
     pub bytes: usize,
+    /// Why bpftool does not show these routes by prefix. `None` when it does.
+    #[serde(default)]
+    pub unlisted: Option<String>,
 }
 
 /// A reason why some traffic does not take the fast path.

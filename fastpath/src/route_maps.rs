@@ -10,8 +10,13 @@ use aya::maps::{Map, MapData, MapError};
 use forward::layout::ListedRoute;
 use ipnet::IpNet;
 
+use crate::RouteMaps;
 use linux::Family;
 
+/// The most prefixes that [`RouteMaps::Auto`] lists. Each takes about 140 bytes of the kernel's memory.
+const MOST_LISTED: usize = 20_000;
+/// A table that has been too large is listed again at this size, so that one near the limit is not written over and over.
+const LISTED_AGAIN: usize = 15_000;
 /// About a millisecond of system calls.
 const WRITES_PER_STEP: usize = 512;
 /// With more changes waiting, starting afresh is as quick and takes no memory.
@@ -33,13 +38,16 @@ enum Phase {
 
 pub struct RouteMap {
     trie: Trie,
+    family: Family,
+    setting: RouteMaps,
+    is_large: bool,
     enabled: bool,
     phase: Phase,
     pending: BTreeSet<IpNet>,
 }
 
 impl RouteMap {
-    pub fn open(pin_dir: &Path, family: Family, enabled: bool) -> Result<Self, MapError> {
+    pub fn open(pin_dir: &Path, family: Family, setting: RouteMaps) -> Result<Self, MapError> {
         let pin_dir = linux::held::reach(pin_dir);
         let open = |name| MapData::from_pin(pin_dir.join(name)).map(Map::LpmTrie);
         let trie = match family {
@@ -48,7 +56,10 @@ impl RouteMap {
         };
         Ok(Self {
             trie,
-            enabled,
+            family,
+            setting,
+            is_large: false,
+            enabled: setting != RouteMaps::Never,
             phase: Phase::Clearing,
             pending: BTreeSet::new(),
         })
@@ -58,9 +69,46 @@ impl RouteMap {
         !matches!(self.phase, Phase::Following) || !self.pending.is_empty()
     }
 
-    pub fn enable(&mut self, enabled: bool) {
-        if std::mem::replace(&mut self.enabled, enabled) != enabled {
-            self.start_afresh();
+    pub fn configure(&mut self, setting: RouteMaps) {
+        self.setting = setting;
+        self.switch();
+    }
+
+    /// Follows the size of the table.
+    pub fn fit(&mut self, prefixes: usize) {
+        let limit = if self.is_large {
+            LISTED_AGAIN
+        } else {
+            MOST_LISTED
+        };
+        self.is_large = prefixes > limit;
+        self.switch();
+    }
+
+    pub fn why_off(&self) -> Option<String> {
+        (!self.enabled).then(|| match self.setting {
+            RouteMaps::Never => "`route_maps` is false".to_owned(),
+            _ => format!(
+                "the table has grown past {MOST_LISTED} prefixes; \
+                 it is listed again at {LISTED_AGAIN}, or with `route_maps = true`"
+            ),
+        })
+    }
+
+    fn switch(&mut self) {
+        let enabled = match self.setting {
+            RouteMaps::Always => true,
+            RouteMaps::Never => false,
+            RouteMaps::Auto => !self.is_large,
+        };
+        if std::mem::replace(&mut self.enabled, enabled) == enabled {
+            return;
+        }
+        self.start_afresh();
+        let family = self.family.name();
+        match self.why_off() {
+            Some(cause) => tracing::info!(family, "bpftool no longer shows the routes: {cause}"),
+            None => tracing::info!(family, "bpftool shows the routes again"),
         }
     }
 

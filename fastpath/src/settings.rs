@@ -14,6 +14,14 @@ pub struct Settings {
     pub bypass_firewall: bool,
     /// The same for NAT rules.
     pub bypass_nat: bool,
-    /// Keep a copy of the routes in maps that bpftool shows by prefix.
-    pub route_maps: bool,
+    pub route_maps: RouteMaps,
+}
+
+/// When to keep a copy of the routes in maps that bpftool shows by prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RouteMaps {
+    Always,
+    Never,
+    /// For each family, while its table is small.
+    Auto,
 }

@@ -9,7 +9,6 @@ use forward::layout::HopKind;
 use ipnet::IpNet;
 use linux::netlink::route::RouteNetlinkMessage;
 
-use crate::Settings;
 use crate::adjacencies::{Adjacencies, Slots, mac};
 use crate::candidate::Candidate;
 use crate::explain;
@@ -18,7 +17,9 @@ use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
 use crate::prefixes::Prefixes;
 use crate::publisher::Publisher;
+use crate::report;
 use crate::route_maps::RouteMap;
+use crate::{RouteMaps, Settings};
 use linux::{Family, PerFamily, Waker};
 use mirror::{NeighborKey, State};
 
@@ -90,12 +91,20 @@ impl MapWriter {
         }
     }
 
-    pub fn enable_route_maps(&mut self, enabled: bool) {
+    pub fn configure_route_maps(&mut self, setting: RouteMaps) {
         self.route_maps
             .0
             .iter_mut()
             .flatten()
-            .for_each(|map| map.enable(enabled));
+            .for_each(|map| map.configure(setting));
+    }
+
+    pub fn report(&self, family: Family) -> report::Snapshot {
+        let failed = || Some("its map could not be written".to_owned());
+        report::Snapshot {
+            unlisted: (self.route_maps[family].as_ref()).map_or_else(failed, RouteMap::why_off),
+            ..self.publishers[family].report()
+        }
     }
 
     /// Says that hops may have changed although their routes have not.
@@ -119,6 +128,9 @@ impl MapWriter {
         let mut more = false;
         for family in Family::BOTH {
             let (publisher, prefixes) = (&self.publishers[family], &prefixes[family]);
+            if let Some(map) = &mut self.route_maps[family] {
+                map.fit(prefixes.len());
+            }
             let ready = |map: &&mut RouteMap| map.is_busy() && publisher.is_current();
             let Some(map) = self.route_maps[family].as_mut().filter(ready) else {
                 continue;

@@ -18,7 +18,7 @@ use std::{io, thread};
 
 use tokio::sync::{mpsc, watch};
 
-pub use fastpath::Settings as FastPathSettings;
+pub use fastpath::{RouteMaps, Settings as FastPathSettings};
 pub use handle::{Changes, Gateway, Handle, Redistributed, Target};
 use linux::Waker;
 pub use mirror::{Address, Interface, Protocol};

@@ -129,6 +129,13 @@ fn print(out: &mut Output, status: &Status) {
             printable(rules)
         ));
     }
+    if let Some(kernel) = &status.kernel {
+        for (family, snapshot) in [("IPv4", &kernel.ipv4), ("IPv6", &kernel.ipv6)] {
+            if let Some(cause) = &snapshot.unlisted {
+                out.line(format_args!("\nbpftool shows no {family} routes: {cause}"));
+            }
+        }
+    }
 }
 
 fn process(holder: Option<Holder>, answers: bool) -> Cell {
@@ -149,6 +156,7 @@ fn snapshot(snapshot: &Snapshot) -> Cell {
         prefixes,
         next_hops,
         bytes,
+        ..
     } = *snapshot;
     if generation == 0 {
         return Cell::styled(BAD, "none yet");
