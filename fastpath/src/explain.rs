@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::layout::{Adjacency, Hashing, Hop, HopKind, Interface, ListedRoute, Shared, text};
+use forward::layout::{
+    Adjacency, Hashing, Hop, HopKind, Interface, ListedRoute, Policy, Shared, text,
+};
 use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
 use linux::netlink::Link;
@@ -24,6 +26,7 @@ pub fn listed(maps: &Maps, state: &State, hops: &[Hop], leaf: u16) -> Option<Lis
         HopKind::GATEWAY => "gateway",
         HopKind::CONNECTED => "connected",
         HopKind::MULTIPATH => "multipath",
+        _ if hop.is_blackhole() => Reason::Blackhole.name(),
         _ => Reason::from_stored(hop.detail).name(),
     };
     let first = ways.first();
@@ -101,13 +104,38 @@ impl Question<'_> {
             destination: self.destination,
             prefix: self.prefix,
             to_linux: to_linux.map(|reason| reason.name().to_owned()),
+            dropped: None,
             except_from: BTreeMap::new(),
             except_towards: BTreeMap::new(),
             mtu: ways.first().and_then(own_mtu),
             next_hops,
         };
         self.add_crossings::<V>(&ways, hop.kind == HopKind::MULTIPATH, &mut lookup);
+        if to_linux == Some(Reason::RejectRoute) && hop.is_blackhole() {
+            self.add_drops::<V>(&mut lookup);
+        }
         Some(lookup)
+    }
+
+    /// Follows a packet from each interface into a blackhole.
+    fn add_drops<V: Ip>(&self, lookup: &mut Lookup) {
+        let slots = HashMap::<_, _>::from_iter(passage::served(self.maps));
+        let drop = |from: &Link| {
+            let from = slots.get(&from.index).ok_or(Reason::UnknownInterface)?;
+            Gate::of(self.maps, from).admits()?;
+            let policy = from.get(V::POLICY);
+            policy.allows_ingress()?;
+            (policy.drops(Policy::DROPS_BLACKHOLE).then_some(())).ok_or(Reason::RejectRoute)
+        };
+        let entrances = self.entrances(&[]);
+        let outcomes = Vec::from_iter(entrances.iter().map(|from| (&from.name, drop(from))));
+        if outcomes.iter().any(|(_, outcome)| outcome.is_ok()) {
+            lookup.to_linux = None;
+            lookup.dropped = Some(Reason::Blackhole.name().to_owned());
+            lookup.except_from = refused_by_name(outcomes.into_iter());
+        } else if let Some(reason) = all_refused(outcomes.into_iter().map(|it| it.1)) {
+            lookup.to_linux = Some(reason.name().to_owned());
+        }
     }
 
     /// Follows a packet from each interface to each way out.
@@ -163,7 +191,7 @@ impl Question<'_> {
         ingress.admits()?;
         policy.allows_ingress()?;
         let to = to.ok_or(Reason::EgressNotServed)?;
-        if std::ptr::eq(from, to) && policy.sends_redirects != 0 {
+        if std::ptr::eq(from, to) && policy.sends_redirects() {
             return Err(Reason::SameInterface);
         }
         to.get(V::POLICY).allows_egress()?;

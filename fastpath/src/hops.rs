@@ -38,10 +38,20 @@ pub fn is_local(route: &Route) -> bool {
     )
 }
 
+fn is_reject(route: &Route) -> bool {
+    matches!(
+        route.kind,
+        libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT | libc::RTN_THROW
+    )
+}
+
 enum Paths {
     One(Hop),
     /// Linux chooses among several, of which the fast path can take these.
-    Several(Vec<Hop>),
+    Several {
+        usable: Vec<Hop>,
+        are_all: bool,
+    },
 }
 
 pub struct Translator<'a> {
@@ -63,10 +73,10 @@ impl Translator<'_> {
             hops.push(match self.paths(routes) {
                 Err(reason) => Hop::linux(reason),
                 Ok(Paths::One(only)) => only,
-                Ok(Paths::Several(paths)) => {
+                Ok(Paths::Several { usable, are_all }) => {
                     let first = (first_member + members.len()) as u32;
-                    members.extend(Hop::members(&paths));
-                    Hop::multipath(first, paths.len() as u8)
+                    members.extend(Hop::members(&usable));
+                    Hop::multipath(first, usable.len() as u8).with_every_path(are_all)
                 }
             });
         }
@@ -93,29 +103,52 @@ impl Translator<'_> {
             if route.expires || tied && self.family == Family::V6 {
                 return Err(Reason::UnsupportedRoute);
             }
+            if is_reject(route) {
+                return self.reject(route).map(Paths::One);
+            }
             let next_hops = self.usable_next_hops(route)?;
             let hops = Vec::from_iter(next_hops.iter().map(|hop| self.hop(route, hop)));
             let usable = Vec::from_iter(hops.iter().flatten().copied());
+            let count = self.state.next_hops(route).len();
             match hops[..] {
                 [] => {}
+                [Err(Reason::EgressNotServed)] if count == 1 => {
+                    return Ok(Paths::One(Hop::unserved(next_hops[0].ifindex)));
+                }
                 // Linux does not always share the flows out anew when a path dies.
-                [only] if self.state.next_hops(route).len() == 1 => return only.map(Paths::One),
+                [only] if count == 1 => return only.map(Paths::One),
                 [Err(reason), ..] if usable.is_empty() => return Err(reason),
-                _ => return Ok(Paths::Several(usable)),
+                _ => {
+                    let are_all = usable.len() == count;
+                    return Ok(Paths::Several { usable, are_all });
+                }
             }
         }
         // Linux goes on to a shorter prefix, and can do that itself.
         Err(Reason::NoRoute)
     }
 
+    /// Packets to and from its prefix may be dropped for this hop, so the route must surely be in force.
+    fn reject(&self, route: &Route) -> Result<Hop, Reason> {
+        let losses = self.state.tables[self.family].losses();
+        if losses.iter().any(|loss| loss.may_take(route)) {
+            return Err(Reason::StaleSnapshot);
+        }
+        // A route shows as a blackhole while its object is one, and the object may have changed since.
+        let has_other_object = route.object.is_some_and(|id| !self.state.leads_nowhere(id));
+        if has_other_object || route.next_hops.iter().any(|hop| hop.dead) {
+            return Err(Reason::UnsupportedRoute);
+        }
+        match route.kind {
+            libc::RTN_BLACKHOLE => Ok(Hop::blackhole()),
+            _ => Err(Reason::RejectRoute),
+        }
+    }
+
     fn usable_next_hops(&self, route: &Route) -> Result<Vec<NextHop>, Reason> {
         let mut hops = self.state.next_hops(route).into_owned();
-        match route.kind {
-            libc::RTN_UNICAST if !hops.is_empty() => {}
-            libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT | libc::RTN_THROW => {
-                return Err(Reason::RejectRoute);
-            }
-            _ => return Err(Reason::UnsupportedRoute),
+        if route.kind != libc::RTN_UNICAST || hops.is_empty() {
+            return Err(Reason::UnsupportedRoute);
         }
         let has_carrier = |hop: &NextHop| {
             let link = self.state.link(hop.ifindex);

@@ -7,6 +7,7 @@ use forward::Reason;
 use forward::layout::{self, Hashing, InterfaceKey, Policy, ReversePath, Shared};
 
 use crate::candidate::Candidate;
+use crate::drops::Restraints;
 use crate::guards::{Finding, Scope};
 use crate::{conditions, hashing};
 use linux::{Family, PerFamily, sysctl};
@@ -103,12 +104,17 @@ impl Candidate<'_> {
 pub fn write(
     slots: &[Shared<layout::Interface>],
     candidates: &[Candidate<'_>],
+    restraints: &Restraints,
     findings: &mut Vec<Finding>,
 ) -> ServedMap {
-    let entries: Vec<_> = candidates
+    let mut entries: Vec<_> = candidates
         .iter()
         .map(|candidate| candidate.entry(findings))
         .collect();
+    for (candidate, entry) in candidates.iter().zip(&mut entries) {
+        entry.ipv4.flags |= restraints.allowed(candidate, Family::V4);
+        entry.ipv6.flags |= restraints.allowed(candidate, Family::V6);
+    }
     let key_of = |slot: &Shared<layout::Interface>| slot.get(layout::Interface::KEY);
     let free = InterfaceKey::zeroed();
     for slot in slots.iter().filter(|slot| key_of(slot) != free) {

@@ -7,6 +7,7 @@
 mod adjacencies;
 mod candidate;
 mod conditions;
+mod drops;
 mod explain;
 mod guards;
 mod handoffs;
@@ -31,6 +32,7 @@ use linux::netlink::Socket;
 use prefix_trie::joint::JointPrefixMap;
 
 use candidate::Candidate;
+use drops::Restraints;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
@@ -52,6 +54,7 @@ pub struct FastPath {
     links: Vec<u32>,
     ledger: Ledger,
     bypassed: Vec<String>,
+    undropped: Vec<String>,
     prefixes: PerFamily<Prefixes>,
     writer: Option<MapWriter>,
     /// Why the maps could not be opened, so that it is logged once.
@@ -72,6 +75,7 @@ impl FastPath {
             links,
             ledger: Ledger::default(),
             bypassed: Vec::new(),
+            undropped: Vec::new(),
             prefixes: PerFamily::new(Prefixes::new),
             writer: None,
             obstacle: String::new(),
@@ -178,6 +182,7 @@ impl FastPath {
         let report = |family| Some(self.writer.as_ref()?.report(family));
         Status {
             bypassed: self.bypassed.clone(),
+            undropped: self.undropped.clone(),
             live: self.writer.as_ref().is_some_and(MapWriter::is_live),
             settled: self.guards.is_settled()
                 && self.writer.as_ref().is_some_and(MapWriter::is_settled),
@@ -204,12 +209,18 @@ impl FastPath {
             tracing::warn!("forwarding past these rules, as the configuration allows: {rules}");
         }
         self.bypassed = bypassed;
+        let restraints = Restraints::read(&self.settings, &candidates, &self.findings);
+        let undropped = restraints.describe(&candidates);
+        for packets in undropped.iter().filter(|it| !self.undropped.contains(it)) {
+            tracing::info!("Linux, not the fast path, drops {packets}");
+        }
+        self.undropped = undropped;
         let mut findings = in_force(&self.settings, state, &candidates, &self.findings);
         for family in Family::BOTH {
             self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
         }
         if let Some(writer) = &mut self.writer {
-            writer.write_interfaces(state, &candidates, &mut findings);
+            writer.write_interfaces(state, &candidates, &restraints, &mut findings);
             findings.extend(
                 writer
                     .publishers

@@ -27,6 +27,9 @@ pub struct Status {
     /// The rules that the fast path skips, as the configuration allows.
     #[serde(default)]
     pub bypassed: Vec<String>,
+    /// The packets that the fast path could drop but leaves to Linux, and why.
+    #[serde(default)]
+    pub undropped: Vec<String>,
 }
 
 /// One family's compiled table.
@@ -77,8 +80,11 @@ pub struct Lookup {
     pub destination: IpAddr,
     /// The prefix that matches.
     pub prefix: Option<IpNet>,
-    /// Why packets go to Linux. `None` when the fast path forwards them.
+    /// Why packets go to Linux. `None` when the fast path forwards or drops them.
     pub to_linux: Option<String>,
+    /// Why the fast path drops them.
+    #[serde(default)]
+    pub dropped: Option<String>,
     /// On the fast path: the interfaces whose packets go to Linux all the same, with the reasons.
     #[serde(default)]
     pub except_from: BTreeMap<String, String>,

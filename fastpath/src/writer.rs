@@ -11,6 +11,7 @@ use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::adjacencies::{Adjacencies, Slots, mac};
 use crate::candidate::Candidate;
+use crate::drops::Restraints;
 use crate::explain;
 use crate::guards::Finding;
 use crate::hops::Translator;
@@ -80,9 +81,10 @@ impl MapWriter {
         &mut self,
         state: &State,
         candidates: &[Candidate<'_>],
+        restraints: &Restraints,
         findings: &mut Vec<Finding>,
     ) {
-        let served = interfaces::write(self.maps.interfaces(), candidates, findings);
+        let served = interfaces::write(self.maps.interfaces(), candidates, restraints, findings);
         if served != self.served {
             self.served = served;
             self.adjacencies

@@ -18,6 +18,7 @@ mod buffer;
 mod checksum;
 mod choice;
 pub mod classifier;
+mod discard;
 mod ethernet;
 mod field;
 mod frame;

@@ -8,6 +8,7 @@ pub const UDP: u8 = 17;
 pub const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
 pub const ESP: u8 = 50;
+pub const AUTHENTICATION: u8 = 51;
 pub const ICMPV6: u8 = 58;
 pub const DESTINATION_OPTIONS: u8 = 60;
 pub const SCTP: u8 = 132;

@@ -71,9 +71,9 @@ reasons! {
     SpecialAddress, special_address, Linux, "from or to a multicast, link-local, loopback or reserved address";
     ChecksumOffload, checksum_offload, Linux, "its sender on this machine may have left a checksum to be finished";
     OwnSource, own_source, Linux, "claims one of the router's own addresses as its source";
-    ReversePath, reverse_path, Linux, "its source does not pass rp_filter";
+    ReversePath, reverse_path, Linux, "its source may fail rp_filter, and Linux must judge or see it";
     NoRoute, no_route, Linux, "no route matches";
-    RejectRoute, reject_route, Linux, "matches a blackhole, unreachable, prohibit or throw route";
+    RejectRoute, reject_route, Linux, "matches an unreachable, prohibit or throw route, or a blackhole where Linux must see it";
     UnsupportedRoute, unsupported_route, Linux, "matches a route that only Linux can follow";
     EgressNotServed, egress_not_served, Linux, "leaves by an interface that the fast path does not serve";
     EgressTakesNoRedirect, egress_takes_no_redirect, Linux, "leaves by a port that this engine cannot send on";
@@ -94,6 +94,8 @@ reasons! {
     EgressFull, egress_full, Dropped, "the egress port's ring was full, or its driver refused the frame";
     WorkerOverrun, worker_overrun, Dropped, "arrived faster than its worker could take it";
     HandOverFailed, hand_over_failed, Dropped, "a worker could not hand it to Linux";
+    Blackhole, blackhole, Dropped, "matches a blackhole route";
+    RpFilter, rp_filter, Dropped, "its source fails rp_filter";
 }
 
 const REASON_COUNT: usize = Reason::ALL.len();

@@ -8,7 +8,7 @@ use crate::layout::{
 };
 use crate::multipath::{choose, find_member};
 use crate::tables::find_host;
-use crate::{Frame, Ip, Reason, Tables, Transit};
+use crate::{Frame, Ip, Reason, Tables, Transit, discard};
 
 /// How a packet leaves.
 #[derive(Clone, Copy)]
@@ -34,12 +34,12 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
     if hop.kind == HopKind::LINUX {
-        return Err(Reason::from_stored(hop.detail));
+        return Err(discard::by_route(frame, transit, hop));
     }
     if V::VALIDATES_SOURCE {
-        validate_source(transit, snapshot)?;
+        validate_source(frame, transit, hop, snapshot, tables)?;
     }
-    if hop.target == transit.arrival.ifindex && transit.arrival.policy.sends_redirects != 0 {
+    if hop.target == transit.arrival.ifindex && transit.arrival.policy.sends_redirects() {
         return Err(Reason::SameInterface);
     }
 
@@ -92,8 +92,11 @@ fn neighbor_for<'a, V: Ip>(
 /// Linux's `fib_validate_source`. Where the way back is one that only Linux knows, Linux decides.
 #[inline(always)]
 fn validate_source<V: Ip, M: Memory + ?Sized>(
+    frame: &impl Frame,
     transit: &Transit<V>,
+    onward: Hop,
     snapshot: &Snapshot<'_, M>,
+    tables: &impl Tables,
 ) -> Result<(), Reason> {
     let rp_filter = transit.arrival.policy.rp_filter;
     let is_off = rp_filter == ReversePath::Off as u8;
@@ -105,7 +108,8 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
         return Ok(());
     }
 
-    let back = snapshot.hop(snapshot.lookup::<V>(source).into())?;
+    let leaf = snapshot.lookup::<V>(source);
+    let back = snapshot.hop(leaf.into())?;
     let leads_to_ingress =
         |hop: &Hop| hop.kind != HopKind::LINUX && hop.target == transit.arrival.ifindex;
     let passes = match back.kind {
@@ -122,6 +126,13 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
     if passes {
         Ok(())
     } else {
-        Err(Reason::ReversePath)
+        core::hint::cold_path();
+        Err(discard::by_source(
+            frame,
+            transit,
+            onward,
+            (leaf, back),
+            tables,
+        ))
     }
 }

@@ -258,6 +258,15 @@ impl State {
         })
     }
 
+    /// Whether a nexthop object is a blackhole, or a group of nothing else.
+    pub fn leads_nowhere(&self, id: u32) -> bool {
+        let is_nowhere = |id| self.objects.get(&id) == Some(&Object::Nowhere);
+        match self.objects.get(&id) {
+            Some(Object::Group(members)) => members.iter().all(|&(id, _)| is_nowhere(id)),
+            _ => is_nowhere(id),
+        }
+    }
+
     fn read_interfaces_and_neighbors(&mut self) -> Result<(), Error> {
         self.interfaces = inventory::interfaces()?;
         let old = mem::replace(&mut self.neighbors, inventory::neighbors()?);

@@ -10,7 +10,7 @@ use linux::Family;
 
 use super::show::print_handoff;
 use crate::exit::Failure;
-use crate::output::{Cell, GOOD, Output, Table, WARNING};
+use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
 
 pub fn get(address: IpAddr, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let client = Client::new(run_dir);
@@ -53,18 +53,23 @@ fn explains(handoff: &Handoff, lookup: &Lookup) -> bool {
         && handoff.family.as_ref().is_none_or(|it| it == family)
 }
 
-fn to_linux(reason: &str) -> String {
+fn with_reason(fate: &str, reason: &str) -> String {
     let meaning = Reason::from_name(reason).map_or("", Reason::meaning);
-    format!("to Linux ({reason}: {meaning})")
+    format!("{fate} ({reason}: {meaning})")
+}
+
+fn to_linux(reason: &str) -> String {
+    with_reason("to Linux", reason)
 }
 
 fn print(out: &mut Output, lookup: &Lookup) {
     let mut table = Table::without_headings();
     table.row(["destination".into(), lookup.destination.into()]);
     table.row(["matches".into(), Cell::optional(lookup.prefix)]);
-    let path = match &lookup.to_linux {
-        None => Cell::styled(GOOD, "fast path"),
-        Some(reason) => Cell::styled(WARNING, to_linux(reason)),
+    let path = match (&lookup.to_linux, &lookup.dropped) {
+        (None, None) => Cell::styled(GOOD, "fast path"),
+        (None, Some(reason)) => Cell::styled(BAD, with_reason("dropped", reason)),
+        (Some(reason), _) => Cell::styled(WARNING, to_linux(reason)),
     };
     table.row(["path".into(), path]);
     for (way, exceptions) in [

@@ -141,6 +141,10 @@ impl Frame {
         self.with([20, 40], &port.to_be_bytes())
     }
 
+    pub fn with_destination_port(self, port: u16) -> Self {
+        self.with([22, 42], &port.to_be_bytes())
+    }
+
     pub fn with_tos(self, tos: u8) -> Self {
         let bytes = if self.is_v4() {
             [0x45, tos]
@@ -167,7 +171,7 @@ impl Frame {
     }
 
     /// Inserts IPv4 options, or an IPv6 extension header of this type.
-    fn with_extension(mut self, kind: u8, extension: &[u8]) -> Self {
+    pub fn with_extension(mut self, kind: u8, extension: &[u8]) -> Self {
         let at = IP + if self.is_v4() { 20 } else { 40 };
         self.bytes.splice(at..at, extension.iter().copied());
         let length = self.length_field();

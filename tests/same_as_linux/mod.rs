@@ -2,6 +2,7 @@
 //! changes to their kernels, and the same must leave them.
 
 mod addresses;
+mod drops;
 mod frames;
 mod guards;
 mod histories;

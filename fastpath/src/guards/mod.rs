@@ -20,6 +20,7 @@ use ipnet::IpNet;
 use linux::netlink::Link;
 
 pub use rule_set::read_rule_set;
+pub use rules::has_rule_after_main;
 pub use watch::{Watcher, read_once};
 
 use crate::Settings;

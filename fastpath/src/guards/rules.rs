@@ -7,7 +7,7 @@ use forward::Reason;
 use ipnet::IpNet;
 use linux::netlink::route::RouteNetlinkMessage::GetRule;
 use linux::netlink::route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleHeader, RuleMessage};
-use linux::netlink::{Link, Message, Socket};
+use linux::netlink::{Error, Link, Message, Socket};
 use rustix::io::Errno;
 
 use super::{Device, Finding, Scope};
@@ -58,14 +58,8 @@ pub fn scan(known: &mut Bearers) -> io::Result<Vec<Finding>> {
     let mut socket = Socket::route()?;
     let (mut findings, mut bearers) = (Vec::new(), Bearers::default());
     for family in Family::BOTH {
-        let mut filter = RuleMessage::default();
-        filter.header.family = family.into();
-        let rules = match socket.dump(&GetRule(filter), Rule::parse) {
-            // This kernel has no rules for the family.
-            Err(error) if matches!(error.errno(), Errno::AFNOSUPPORT | Errno::OPNOTSUPP) => {
-                continue;
-            }
-            rules => rules?,
+        let Some(rules) = read(&mut socket, family)? else {
+            continue;
         };
         let names_link = |rule: &Rule| rule.scope.as_ref().and_then(Scope::device).is_some();
         let links = if rules.iter().any(names_link) {
@@ -79,6 +73,24 @@ pub fn scan(known: &mut Bearers) -> io::Result<Vec<Finding>> {
     }
     *known = bearers;
     Ok(findings)
+}
+
+/// Whether IPv4 has a rule, other than the usual one, for what `main` has no route for.
+pub fn has_rule_after_main(socket: &mut Socket) -> Result<bool, Error> {
+    let rules = read(socket, Family::V4)?.unwrap_or_default();
+    let mut later = (rules.iter()).skip_while(|it| it.plain_lookup != Some(libc::RT_TABLE_MAIN));
+    let is_usual = |table| matches!(table, libc::RT_TABLE_DEFAULT..=libc::RT_TABLE_LOCAL);
+    Ok(later.any(|rule| rule.scope.is_some() && !rule.plain_lookup.is_some_and(is_usual)))
+}
+
+/// `None` if this kernel has no rules for the family.
+fn read(socket: &mut Socket, family: Family) -> Result<Option<Vec<Rule>>, Error> {
+    let mut filter = RuleMessage::default();
+    filter.header.family = family.into();
+    match socket.dump(&GetRule(filter), Rule::parse) {
+        Err(error) if matches!(error.errno(), Errno::AFNOSUPPORT | Errno::OPNOTSUPP) => Ok(None),
+        rules => rules.map(Some),
+    }
 }
 
 fn judge(

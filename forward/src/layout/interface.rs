@@ -112,10 +112,17 @@ pub struct Policy {
     /// Likewise for all that would leave here.
     pub egress_hand_off: u8,
     pub rp_filter: u8,
-    pub sends_redirects: u8,
+    /// Any of the constants below.
+    pub flags: u8,
 }
 
 impl Policy {
+    pub const SENDS_REDIRECTS: u8 = 1;
+    /// Nothing in Linux would see a packet that arrives here before a blackhole route discards it.
+    pub const DROPS_BLACKHOLE: u8 = 2;
+    /// Likewise for one that fails `rp_filter`.
+    pub const DROPS_RP_FILTER: u8 = 4;
+
     pub fn new(
         mtu: u32,
         rp_filter: ReversePath,
@@ -131,8 +138,19 @@ impl Policy {
             ingress_hand_off: stored(ingress_hand_off),
             egress_hand_off: stored(egress_hand_off),
             rp_filter: rp_filter as u8,
-            sends_redirects: sends_redirects.into(),
+            flags: u8::from(sends_redirects) * Self::SENDS_REDIRECTS,
         }
+    }
+
+    #[inline(always)]
+    pub fn sends_redirects(self) -> bool {
+        self.flags & Self::SENDS_REDIRECTS != 0
+    }
+
+    /// Whether the fast path may make the drop that `flag` stands for. A firewall's rules come before any.
+    #[inline(always)]
+    pub fn drops(self, flag: u8) -> bool {
+        self.flags & flag != 0 && self.reserved == 0
     }
 
     #[inline(always)]

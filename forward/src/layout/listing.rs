@@ -10,7 +10,7 @@ pub const LISTED_ROUTES: u32 = 1 << 24;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C)]
 pub struct ListedRoute {
-    /// `gateway`, `connected`, `multipath`, or the reason that the prefix goes to Linux.
+    /// `gateway`, `connected`, `multipath`, `blackhole`, or the reason that the prefix goes to Linux.
     pub action: Text<28>,
     /// Of the first next hop, like `gateway`.
     pub interface: Text<16>,

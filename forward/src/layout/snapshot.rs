@@ -75,13 +75,13 @@ pub struct Hop {
     pub kind: u8,
     /// For Linux: the [`Reason`]. For multipath: how many members there are.
     pub detail: u8,
-    /// The egress interface's slot.
+    /// The egress interface's slot. For Linux: 1 in a blackhole. For multipath: 1 if no path is left out.
     pub interface: u16,
     /// The route's own MTU, or 65,535.
     pub mtu: u16,
     /// Not zero in the last member of a multipath route.
     pub is_last: u16,
-    /// The egress interface's index. For multipath: the index of the first member among the hops.
+    /// The egress interface's index, which a hop to Linux may lack. For multipath: the index of the first member among the hops.
     pub target: u32,
     pub gateway: AdjacencyId,
 }
@@ -95,6 +95,28 @@ impl Hop {
             kind: HopKind::LINUX,
             detail: reason as u8,
             ..Self::zeroed()
+        }
+    }
+
+    /// Its packets go to Linux unless their ingress may drop them.
+    pub fn blackhole() -> Self {
+        Self {
+            interface: 1,
+            ..Self::linux(Reason::RejectRoute)
+        }
+    }
+
+    /// Of a hop to Linux.
+    #[inline(always)]
+    pub fn is_blackhole(self) -> bool {
+        self.interface != 0
+    }
+
+    /// A route's only way out is an interface that the fast path does not serve.
+    pub fn unserved(ifindex: u32) -> Self {
+        Self {
+            target: ifindex,
+            ..Self::linux(Reason::EgressNotServed)
         }
     }
 
@@ -131,6 +153,19 @@ impl Hop {
             target: first,
             ..Self::zeroed()
         }
+    }
+
+    /// Says of a multipath hop whether its members are all the paths that its route has.
+    pub fn with_every_path(self, has_every_path: bool) -> Self {
+        Self {
+            interface: has_every_path.into(),
+            ..self
+        }
+    }
+
+    #[inline(always)]
+    pub fn has_every_path(self) -> bool {
+        self.interface != 0
     }
 
     /// The paths of a multipath route, as they stand among the hops.

@@ -158,6 +158,28 @@ fn rp_filter_is_strict_loose_or_off_and_only_for_ipv4() {
 }
 
 #[test]
+fn a_failed_source_is_dropped_only_where_the_policy_allows_it() {
+    let router = Router::new();
+    let [packet, _] = between(7, 2);
+    for (flags, firewall, reason) in [
+        (Policy::DROPS_RP_FILTER, 0, Reason::RpFilter),
+        (Policy::DROPS_BLACKHOLE, 0, Reason::ReversePath),
+        (Policy::DROPS_RP_FILTER, 1, Reason::ReversePath),
+    ] {
+        let strict = policy(ReversePath::Strict);
+        router.set_policy(
+            WEST,
+            Policy {
+                flags,
+                reserved: firewall,
+                ..strict
+            },
+        );
+        assert_eq!(refusal(&router, &packet), Some(reason));
+    }
+}
+
+#[test]
 fn a_guard_on_either_interface_keeps_the_packet_for_linux() {
     for (key, ingress, egress) in [
         (WEST, Some(Reason::Firewall), None),

@@ -136,6 +136,10 @@ fn print(out: &mut Output, status: &Status) {
             }
         }
     }
+    for packets in status.kernel.iter().flat_map(|kernel| &kernel.undropped) {
+        let packets = printable(packets);
+        out.line(format_args!("\nLinux, not the fast path, drops {packets}"));
+    }
 }
 
 fn process(holder: Option<Holder>, answers: bool) -> Cell {
