@@ -8,10 +8,20 @@ pub struct Settings {
     pub pin_dir: PathBuf,
     /// The configured interfaces, by name.
     pub interfaces: Vec<String>,
+    /// Obey nftables on the fast path, as far as its rules are understood.
+    pub accelerate_firewall: bool,
     /// Keep the fast path although it skips firewall rules.
     pub bypass_firewall: bool,
     /// The same for NAT rules.
     pub bypass_nat: bool,
-    /// Keep a copy of the routes in maps that bpftool shows by prefix.
-    pub route_maps: bool,
+    pub route_maps: RouteMaps,
+}
+
+/// When to keep a copy of the routes in maps that bpftool shows by prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RouteMaps {
+    Always,
+    Never,
+    /// For each family, while its table is small.
+    Auto,
 }
