@@ -46,6 +46,8 @@ pub const LIST_OR_SKIP: u32 = 3;
 pub const MAX_STRIDE: u32 = 16;
 /// No branch or skip takes fewer bits, which bounds a look-up's steps.
 pub const MIN_STRIDE: u32 = 4;
+/// The most nodes on a look-up's way. Only corrupt bytes have more.
+pub const MAX_STEPS: u32 = (128 - SMALL_ROOT_BITS) / MIN_STRIDE;
 
 /// Passes over bits in which all the routes below agree.
 #[derive(Clone, Copy, Pod, Zeroable)]

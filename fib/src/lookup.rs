@@ -18,8 +18,6 @@ pub fn lookup_v6(trie: &(impl Memory + ?Sized), address: [u64; 2]) -> u16 {
 
 /// An address, or what a look-up has yet to use of it.
 pub trait Bits: Copy {
-    /// The most nodes on a look-up's way. Only corrupt bytes have more.
-    const MAX_STEPS: u32;
     /// IPv4 is too short to gain by them.
     const HAS_SKIPS: bool;
 
@@ -39,7 +37,6 @@ pub trait Bits: Copy {
 }
 
 impl Bits for u32 {
-    const MAX_STEPS: u32 = (32 - SMALL_ROOT_BITS) / MIN_STRIDE;
     const HAS_SKIPS: bool = false;
 
     #[inline(always)]
@@ -60,7 +57,6 @@ impl Bits for u32 {
 }
 
 impl Bits for [u64; 2] {
-    const MAX_STEPS: u32 = (128 - SMALL_ROOT_BITS) / MIN_STRIDE;
     const HAS_SKIPS: bool = true;
 
     #[inline(always)]
@@ -100,7 +96,7 @@ fn walk<A: Bits>(trie: &(impl Memory + ?Sized), address: A) -> Option<u16> {
     if !A::HAS_SKIPS && kind_of(entry) == NARROW_LEAVES {
         return Some(step(trie, entry, rest)?.0 as u16);
     }
-    for _ in 0..A::MAX_STEPS {
+    for _ in 0..MAX_STEPS {
         if is_list(entry) {
             return search(trie, entry, rest.first_bits());
         }
@@ -139,16 +135,12 @@ pub fn step<A: Bits>(trie: &(impl Memory + ?Sized), node: u32, rest: A) -> Optio
 /// The hop of the list's first route that holds an address which goes on with `key`.
 #[inline(always)]
 pub fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16> {
-    let (mut at, hop_mask) = (offset_of(list), hop_mask_of(list));
-    for _ in 0..LINE / 8 {
-        for route in trie.read::<[u32; 2]>(at)? {
+    let (at, hop_mask) = (offset_of(list), hop_mask_of(list));
+    for pair in at % LINE / 8..LINE / 8 {
+        for route in trie.read::<[u32; 2]>(at / LINE * LINE + 8 * pair)? {
             if holds((route & !hop_mask).into(), key.into()) {
                 return Some((route & hop_mask) as u16);
             }
-        }
-        at += 8;
-        if at.is_multiple_of(LINE) {
-            break;
         }
     }
     None

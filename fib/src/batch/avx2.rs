@@ -119,7 +119,7 @@ fn descend<A: Bits>(
     let firsts: Vectors = must_cast(addresses.map(Bits::first_bits));
     let seconds: Vectors = must_cast(addresses.map(|address| address.window() as u32));
     let mut depths = [splat(32 - trie.root_shift); PARTS];
-    for _ in 0..A::MAX_STEPS {
+    for _ in 0..MAX_STEPS {
         // The vectors hold only an address's first half.
         let in_vectors = |entry, depth| {
             let end = _mm256_sub_epi32(depth, and(entry, DETAIL_MASK));

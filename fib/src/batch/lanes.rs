@@ -2,7 +2,7 @@
 
 use super::{Checked, LANES};
 use crate::Memory;
-use crate::layout::{is_list, is_node, root_entry_at};
+use crate::layout::{MAX_STEPS, is_list, is_node, root_entry_at};
 use crate::lookup::{Bits, search, step};
 
 /// Looks up [`LANES`] addresses at most.
@@ -14,7 +14,7 @@ pub fn lookup<A: Bits>(trie: &Checked, addresses: &[A], hops: &mut [u16]) {
     }
     let nodes = entries[..addresses.len()].iter().rev();
     let mut pending = nodes.fold(0, |lanes, entry| lanes << 1 | u64::from(is_node(*entry)));
-    for _ in 0..A::MAX_STEPS {
+    for _ in 0..MAX_STEPS {
         for lane in each(std::mem::take(&mut pending)) {
             advance(trie, addresses[lane], &mut entries[lane], &mut depths[lane]);
             pending |= u64::from(is_node(entries[lane])) << lane;
