@@ -19,7 +19,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
 
-use harness::{Bench, Report};
+use harness::{Bench, Options, Report};
 
 type Suite = fn(&Bench) -> Result<Report>;
 
@@ -38,12 +38,8 @@ struct Arguments {
     /// The suites to run [default: all]
     #[arg(value_parser = PossibleValuesParser::new(SUITES.iter().map(|suite| suite.0)))]
     suites: Vec<String>,
-    /// Fewer cases and rounds; the results go to target/bench and leave the docs alone
-    #[arg(long)]
-    quick: bool,
-    /// Only the cases whose names hold all these words, such as "IPv6 large"; leaves the docs alone
-    #[arg(long, value_name = "WORDS")]
-    only: Option<String>,
+    #[command(flatten)]
+    options: Options,
 }
 
 fn main() -> Result<()> {
@@ -58,8 +54,7 @@ fn main() -> Result<()> {
     let mut failed = Vec::new();
     for (name, _) in suites {
         let mut child = Command::new(std::env::current_exe()?);
-        child.arg(name).args(arguments.quick.then_some("--quick"));
-        child.args(arguments.only.iter().flat_map(|words| ["--only", words]));
+        child.arg(name).args(arguments.options.words());
         if !child.status()?.success() {
             failed.push(*name);
         }
@@ -69,10 +64,10 @@ fn main() -> Result<()> {
 }
 
 fn run(name: &str, suite: Suite, arguments: &Arguments) -> Result<()> {
-    let bench = Bench::new(name, arguments.quick, arguments.only.clone())?;
+    let bench = Bench::new(name, arguments.options.clone())?;
     let report = suite(&bench).with_context(|| format!("the suite `{name}` failed"))?;
     println!("\n{}", report.markdown(None));
-    if arguments.quick || arguments.only.is_some() {
+    if arguments.options.is_partial() {
         report.save(&workspace().join("target/bench"), name)
     } else {
         let docs = workspace().join("docs");

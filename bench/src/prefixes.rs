@@ -170,26 +170,6 @@ impl Version {
             }),
         }
     }
-
-    /// The private range that a lab's sink owns: 10.0.0.0/8 or fd80::/12.
-    pub fn private_range(self) -> Prefix {
-        self.pick(
-            Prefix::round(10 << 120, 8),
-            Prefix::round(0xfd80 << 112, 12),
-        )
-    }
-
-    /// Distinct prefixes that may carry traffic, sorted. They leave 10.0.0.0/16 to the lab's links.
-    pub fn generate_private(self, count: usize) -> Vec<Prefix> {
-        match self {
-            // So many fit into a /8 only when each is longer than on the Internet.
-            Self::V4 => distinct(count, |rng| {
-                let len = weighted(rng, V4_LENGTHS) + 6;
-                Prefix::round(rng.u128(0x0a01..=0x0aff) << 112, 16).random_part(rng, len)
-            }),
-            Self::V6 => clustered(count, |_| self.private_range()),
-        }
-    }
 }
 
 /// Says where the full tables come from.
@@ -250,21 +230,4 @@ fn weighted(rng: &mut Rng, shares: &[(u8, u32)]) -> u8 {
         rest -= share;
     }
     unreachable!("the shares fall short of a thousand")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn prefixes_that_carry_traffic_are_private_and_off_the_links() {
-        let links: IpNet = "10.0.0.0/16".parse().unwrap();
-        for (version, range) in Version::BOTH.into_iter().zip(["10.0.0.0/8", "fd80::/12"]) {
-            let range: IpNet = range.parse().unwrap();
-            for prefix in version.generate_private(20_000) {
-                let net = version.net(prefix);
-                assert!(range.contains(&net) && !links.contains(&net), "{net}");
-            }
-        }
-    }
 }

@@ -1,6 +1,7 @@
 //! What all suites share: progress, pinning, interleaving, and reports.
 
 mod chart;
+mod options;
 mod page;
 mod report;
 mod table;
@@ -11,9 +12,11 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use lab::circuit::Tester;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tempfile::{NamedTempFile, TempPath};
 
+pub use options::Options;
 pub use page::{FIGURES, rewrite_page};
 pub use report::{Goal, Report};
 pub use table::{Figure, Table};
@@ -23,20 +26,19 @@ pub struct Bench {
     pub quick: bool,
     /// The core that every contender runs on: the last that this process may use.
     pub cpu: usize,
-    only: Option<String>,
+    pub options: Options,
     suite: String,
     started: Instant,
     machine: String,
 }
 
 impl Bench {
-    pub fn new(suite: &str, quick: bool, only: Option<String>) -> Result<Self> {
+    pub fn new(suite: &str, options: Options) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
-        let cpu = (0..CpuSet::MAX_CPU).rfind(|cpu| allowed.is_set(*cpu));
         Ok(Self {
-            quick,
-            cpu: cpu.context("no core to run on")?,
-            only,
+            quick: options.quick,
+            cpu: Tester::default_cpu()?,
+            options,
             suite: suite.into(),
             started: Instant::now(),
             machine: describe_machine(allowed.count())?,
@@ -51,7 +53,7 @@ impl Bench {
     /// Whether to run a case: those that `--only` names, or else all but the `slow` ones of a quick
     /// run.
     pub fn wants(&self, case: &str, slow: bool) -> bool {
-        match &self.only {
+        match &self.options.only {
             Some(words) => words.split_whitespace().all(|word| case.contains(word)),
             None => !(slow && self.quick),
         }
@@ -102,11 +104,22 @@ impl Rounds {
 
     /// The median over the rounds of one contender's sample divided by another's.
     pub fn ratio(&self, one: usize, other: usize) -> Result<f64> {
+        Ok(self.ratios(one, other)?.median)
+    }
+
+    /// The first contender's sample divided by each other's, round by round.
+    pub fn first_against_others(&self) -> Result<Vec<Figure>> {
+        (1..self.0.len())
+            .map(|other| self.ratios(0, other))
+            .collect()
+    }
+
+    fn ratios(&self, one: usize, other: usize) -> Result<Figure> {
         let ratios = self.0[one]
             .iter()
             .zip(&self.0[other])
             .map(|(one, other)| one / other);
-        Ok(Figure::of(ratios.collect())?.median)
+        Figure::of(ratios.collect())
     }
 }
 
@@ -116,9 +129,12 @@ pub fn pin_to(cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &cpus)?)
 }
 
-/// The router, which `cargo xtask bench` builds beside this program.
+/// The router, which `cargo xtask bench` builds beside this program, or `RIPWIRE_BINARY`.
 pub fn ripwire_binary() -> Result<PathBuf> {
-    let path = std::env::current_exe()?.with_file_name("ripwire");
+    let path = match std::env::var_os("RIPWIRE_BINARY") {
+        Some(path) => std::path::absolute(path)?,
+        None => std::env::current_exe()?.with_file_name("ripwire"),
+    };
     ensure!(
         path.exists(),
         "{} is missing; use `cargo xtask bench`",

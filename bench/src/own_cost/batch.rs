@@ -11,12 +11,12 @@ use arrayvec::ArrayVec;
 use dataplane::batch::{BATCH, BatchForwarder, EgressPorts, Outcome};
 use dataplane::{MappedSnapshot, Maps};
 use forward::{Buffer, Ipv4, Ipv6, Reason, find_port};
-use lab::{Datagram, Mac, wait_for};
+use lab::{Datagram, Lab, Mac, wait_for};
 use memmap2::{Advice, MmapMut};
 
 use crate::harness::{Bench, Figure, Goal, Report, Table};
 use crate::prefixes::{self, Version};
-use crate::testbed::{Contender, Testbed, Workload, smallest_frame};
+use crate::testbed::{Contender, Testbed, Workload};
 
 /// Frames lie as in a UMEM, and take turns as in a receive ring.
 const CHUNK: usize = 2048;
@@ -26,8 +26,6 @@ const ROUNDS: usize = 64;
 const FRAMES: usize = 1 << 18;
 
 pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
-    let testbed = Testbed::for_each(bench, &[Contender::Xdp])?.remove(0);
-    bench.pin()?;
     let mut table = Table::new(
         "The workers' batch function",
         "one core",
@@ -48,15 +46,22 @@ pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
         } else {
             Workload::one_route(version)
         };
-        testbed.add_routes(&workload)?;
+        let mut testbed = Testbed::new(&Lab::new()?, Contender::Xdp, &workload)?;
+        testbed.launch(bench, "")?;
+        testbed.settle()?;
+        let maps = Maps::open(testbed.ripwire.as_ref().expect("it runs").pin_dir())?;
+        bench.pin()?;
         let mut worker = wait_for("the batch function picks the right gateways", || {
-            let mut worker = Worker::new(&testbed, &workload)?;
+            let mut worker = Worker::new(&testbed, &maps, &workload)?;
             worker.check().map(|()| Some(worker))
         })?;
         let times = (0..ROUNDS).map(|round| worker.time(round * FRAMES..(round + 1) * FRAMES));
         let times = times.collect::<Result<Vec<_>>>()?;
         let rate = Figure::of(times.iter().map(|ns| 1e3 / ns).collect())?;
-        table.row(&workload.name, [Figure::of(times)?, rate]);
+        table.row(
+            format_args!("{version}, {size}"),
+            [Figure::of(times)?, rate],
+        );
         if is_full && version == Version::V4 {
             report.target(
                 "Workers' batch function, IPv4, full table",
@@ -69,6 +74,10 @@ pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
     report.tables.push(table);
     report.notes.push(prefixes::origin().into());
     Ok(())
+}
+
+fn smallest_frame(headers: Datagram) -> Vec<u8> {
+    headers.frame(&[0; 18][..60_usize.saturating_sub(headers.header_length())])
 }
 
 /// All of a worker but its sockets.
@@ -85,15 +94,20 @@ struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    fn new(testbed: &'a Testbed, workload: &'a Workload) -> Result<Self> {
-        let maps = &testbed.ripwire()?.1;
+    fn new(testbed: &'a Testbed, maps: &'a Maps, workload: &'a Workload) -> Result<Self> {
         let mut egress_ports = EgressPorts::default();
-        if let Some((slot, port)) = find_port(maps, testbed.east.index()) {
+        if let Some((slot, port)) = find_port(maps, testbed.circuit.east.index()) {
             egress_ports.add(slot, port.ifindex, 0);
         }
         let umem = MmapMut::map_anon(RING * CHUNK)?;
         let _only_a_hint = umem.advise(Advice::HugePage);
-        let headers = Box::new(testbed.headers(workload)?);
+        let headers = {
+            let destination_mac = testbed.circuit.west.mac()?;
+            Box::new(move |index: usize| Datagram {
+                destination_mac,
+                ..workload.flows[index % workload.flows.len()].datagram()
+            })
+        };
         Ok(Self {
             workload,
             frame_length: smallest_frame(headers(0)).len(),
@@ -101,8 +115,8 @@ impl<'a> Worker<'a> {
             maps,
             snapshots: [maps.snapshot::<Ipv4>()?, maps.snapshot::<Ipv6>()?],
             egress_ports,
-            ingress: testbed.west.index(),
-            egress_mac: testbed.east.mac()?,
+            ingress: testbed.circuit.west.index(),
+            egress_mac: testbed.circuit.east.mac()?,
             umem,
         })
     }
@@ -111,12 +125,15 @@ impl<'a> Worker<'a> {
     fn check(&mut self) -> Result<()> {
         self.time(0..RING)?;
         for (index, chunk) in self.umem.chunks(CHUNK).enumerate() {
-            let gateway = self.workload.gateways[index % self.workload.gateways.len()];
-            gateway.check(
-                (self.headers)(index),
-                self.egress_mac,
-                &chunk[HEADROOM..][..self.frame_length],
-            )?;
+            let flow = self.workload.flows[index % self.workload.flows.len()];
+            let leaving = Datagram {
+                source_mac: self.egress_mac,
+                destination_mac: flow.gateway.mac(),
+                ttl: flow.datagram().ttl - 1,
+                ..flow.datagram()
+            };
+            let frame = &chunk[HEADROOM..][..self.frame_length];
+            ensure!(frame == smallest_frame(leaving), "{flow:?} came out wrong");
         }
         Ok(())
     }

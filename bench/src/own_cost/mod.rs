@@ -1,7 +1,6 @@
 //! What the router itself spends on a packet, without the veths that hide it in the whole path.
 
 mod batch;
-mod program;
 
 use anyhow::Result;
 
@@ -9,7 +8,6 @@ use crate::harness::{Bench, Report};
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
-    program::measure(bench, &mut report)?;
     batch::measure(bench, &mut report)?;
     Ok(report)
 }

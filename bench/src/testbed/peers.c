@@ -16,13 +16,6 @@
 const volatile __u32 egress = 1;
 const volatile __u32 macs[3] = {1};
 
-struct {
-	__uint(type, BPF_MAP_TYPE_XSKMAP);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, __u32);
-} sockets SEC(".maps");
-
 /* The least that forwarding can be: it does not even read the IP header. */
 SEC("xdp")
 int ceiling(struct xdp_md *frame)
@@ -37,10 +30,11 @@ int ceiling(struct xdp_md *frame)
 	return bpf_redirect(egress, 0);
 }
 
+/* The least that dropping can be. */
 SEC("xdp")
-int to_socket(struct xdp_md *frame)
+int drop(struct xdp_md *frame)
 {
-	return bpf_redirect_map(&sockets, 0, XDP_DROP);
+	return XDP_DROP;
 }
 
 /* Asks the kernel's table by its quickest way, which skips the policy rules. */

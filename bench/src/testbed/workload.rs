@@ -1,127 +1,83 @@
-//! Routes for a router, and destinations whose right gateway is known.
+//! Routes for a router, and flows whose right gateway is known.
 
-use std::net::IpAddr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use fastrand::Rng;
 use ipnet::IpNet;
-use lab::{Datagram, Family, Mac};
+use lab::Family;
+use lab::circuit::{Flow, Gateway};
 use prefix_trie::joint::JointPrefixMap;
 
 use crate::prefixes::{Prefix, Version};
 
-const GATEWAYS: u8 = 64;
+const DESTINATIONS: usize = 1 << 20;
 
-/// 64 bytes on the wire, or the 66 that IPv6 needs.
-pub fn smallest_frame(headers: Datagram) -> Vec<u8> {
-    headers.frame(&[0; 18][..60_usize.saturating_sub(headers.header_length())])
-}
-
-/// One of the router's neighbours on the sink's link.
-#[derive(Clone, Copy)]
-pub struct Gateway(u8);
-
-impl Gateway {
-    pub fn all() -> impl Iterator<Item = Self> {
-        (0..GATEWAYS).map(Self)
-    }
-
-    pub fn address(self, family: Family) -> IpAddr {
-        family.address(super::EAST, 100 + self.0)
-    }
-
-    /// The MAC address that tells it from the others while answers are checked.
-    pub fn own_mac(self) -> Mac {
-        [2, 0, 0, 0, 1, self.0]
-    }
-
-    /// Fails unless `frame` is what a router's port with `source_mac` sends here for `arrived`.
-    pub fn check(self, arrived: Datagram, source_mac: Mac, frame: &[u8]) -> Result<()> {
-        let leaving = Datagram {
-            source_mac,
-            destination_mac: self.own_mac(),
-            ttl: arrived.ttl - 1,
-            ..arrived
-        };
-        ensure!(
-            frame == smallest_frame(leaving),
-            "the frame for {} came out wrong",
-            arrived.destination.ip()
-        );
-        Ok(())
-    }
-}
-
+#[derive(Default)]
 pub struct Workload {
-    pub name: String,
-    pub version: Version,
     pub routes: Vec<(IpNet, Gateway)>,
-    pub destinations: Vec<IpAddr>,
-    /// In step with `destinations`.
-    pub gateways: Vec<Gateway>,
+    pub flows: Vec<Flow>,
 }
 
 impl Workload {
-    /// One destination behind one route.
     pub fn one_route(version: Version) -> Self {
-        Self::new(
-            format!("{version}, one route"),
-            version,
-            &version.generate_private(1),
-            1,
-        )
+        let (prefix, flows) = Flow::behind_one_route(version.pick(Family::V4, Family::V6));
+        let routes = vec![(prefix, Gateway::FIRST)];
+        Self { routes, flows }
     }
 
-    /// A large table of prefixes that the sink owns.
+    /// 500,000 /28s of 10.0.0.0/8 or 200,000 /48s of fd80::/12, all drawn at random.
     pub fn large(version: Version) -> Self {
-        let prefixes = version.generate_private(version.pick(500_000, 200_000));
-        Self::new(
-            format!("{version}, large table"),
-            version,
-            &prefixes,
-            1 << 20,
-        )
-    }
-
-    /// The Internet's table. Its destinations are real, so no frame to them may be sent.
-    pub fn full(version: Version) -> Result<Self> {
-        Ok(Self::new(
-            format!("{version}, full table"),
-            version,
-            &version.full_table()?,
-            1 << 22,
-        ))
-    }
-
-    fn new(name: String, version: Version, prefixes: &[Prefix], destinations: usize) -> Self {
+        let routes = version.pick(500_000, 200_000);
         let rng = &mut Rng::with_seed(3);
-        let route = |prefix: &Prefix| (version.net(*prefix), Gateway(rng.u8(..GATEWAYS)));
+        // The links have the first 4,096 /28s.
+        let (first, end): (u64, u64) = version.pick((1 << 12, 1 << 20), (0, 1 << 36));
+        // One from each stretch, so that they are distinct.
+        let edge = |stretch| first + (end - first) * stretch / routes;
+        let route = |stretch| {
+            let number = rng.u64(edge(stretch)..edge(stretch + 1));
+            let prefix = match version {
+                Version::V4 => {
+                    IpNet::new_assert(Ipv4Addr::from(10 << 24 | (number as u32) << 4).into(), 28)
+                }
+                Version::V6 => {
+                    let start = 0xfd80 << 112 | u128::from(number) << 80;
+                    IpNet::new_assert(Ipv6Addr::from(start).into(), 48)
+                }
+            };
+            (prefix, Gateway::nth(rng.u8(..)))
+        };
+        let routes: Vec<_> = (0..routes).map(route).collect();
+        let flow = |_| {
+            let (prefix, gateway) = routes[rng.usize(..routes.len())];
+            let destination = match prefix {
+                IpNet::V4(net) => Ipv4Addr::from(net.addr().to_bits() | rng.u32(..16)).into(),
+                IpNet::V6(net) => {
+                    Ipv6Addr::from(net.addr().to_bits() | rng.u128(..1 << 16) << 64 | 1).into()
+                }
+            };
+            Flow::to(destination, gateway)
+        };
+        let flows = (0..DESTINATIONS).map(flow).collect();
+        Self { routes, flows }
+    }
+
+    /// The Internet's table. Its destinations are real, and a tester refuses them.
+    pub fn full(version: Version) -> Result<Self> {
+        let (rng, prefixes) = (&mut Rng::with_seed(3), version.full_table()?);
+        let route = |prefix: &Prefix| (version.net(*prefix), Gateway::nth(rng.u8(..)));
         let routes: Vec<_> = prefixes.iter().map(route).collect();
         let table: JointPrefixMap<IpNet, Gateway> = routes.iter().copied().collect();
         let draws = std::iter::repeat_with(|| {
             let address =
                 version.address(prefixes[rng.usize(..prefixes.len())].random_address(rng));
-            Some((address, *table.get_lpm(&address.into())?.1))
+            Some(Flow::to(address, *table.get_lpm(&address.into())?.1))
         });
-        let (destinations, gateways) = draws.flatten().take(destinations).unzip();
-        Self {
-            name,
-            version,
-            routes,
-            destinations,
-            gateways,
-        }
-    }
-
-    /// Whether the sink owns every destination.
-    pub fn is_private(&self) -> bool {
-        let range = self.version.net(self.version.private_range());
-        self.destinations
-            .iter()
-            .all(|address| range.contains(address))
+        let flows = draws.flatten().take(DESTINATIONS).collect();
+        Ok(Self { routes, flows })
     }
 
     pub fn family(&self) -> Family {
-        self.version.pick(Family::V4, Family::V6)
+        (self.flows.first()).map_or(Family::V4, |flow| Family::of(flow.destination.ip()))
     }
 }

@@ -18,6 +18,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+pub mod circuit;
 mod lab;
 mod link;
 mod node;

@@ -1,19 +1,21 @@
 //! Veth links, and the ports at their ends.
 
+use std::net::IpAddr;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
 use linux::ethtool::{Device, Feature};
-use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL};
+use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use linux::netlink::route::RouteNetlinkMessage::{
-    self, DelAddress, DelLink, GetLink, NewAddress, NewLink, SetLink,
+    self, DelAddress, DelLink, GetLink, NewAddress, NewLink, NewNeighbour, SetLink,
 };
 use linux::netlink::route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use linux::netlink::route::link::{
     InfoData, InfoKind, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
+use linux::netlink::route::neighbour::{NeighbourAttribute, NeighbourState};
 use linux::netlink::{Link, Socket, request};
 
 use crate::{Node, wait_until};
@@ -193,6 +195,17 @@ impl Port {
 
     pub fn delete_address(&self, address: impl ToString) -> Result<()> {
         self.address_request(DelAddress, &address.to_string(), 0)
+    }
+
+    /// Adds or replaces neighbours that are never asked for their MAC addresses.
+    pub fn set_neighbours(&self, all: impl IntoIterator<Item = (IpAddr, Mac)>) -> Result<()> {
+        let mut socket = self.node.netlink()?;
+        all.into_iter().try_for_each(|(address, mac)| {
+            let mut neighbor = request::neighbor(self.index, address);
+            neighbor.header.state = NeighbourState::Permanent;
+            (neighbor.attributes).push(NeighbourAttribute::LinkLayerAddress(mac.to_vec()));
+            Ok(socket.request(&NewNeighbour(neighbor), NLM_F_CREATE | NLM_F_REPLACE)?)
+        })
     }
 
     /// Waits for the address in `fe80::/10`, and returns it.

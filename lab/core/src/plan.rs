@@ -17,6 +17,14 @@ pub enum Family {
 impl Family {
     pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
 
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() {
+            Self::V4
+        } else {
+            Self::V6
+        }
+    }
+
     /// `10.0.NETWORK.HOST` or `fd00:NETWORK::HOST`.
     pub fn address(self, network: u8, host: u8) -> IpAddr {
         let digits =

@@ -12,6 +12,9 @@ use crate::shell::{command, root, run};
 use toolchain::Toolchain;
 
 const OBJECT: &str = "ebpf/ripwire.bpf.o";
+/// The XDP program that loads a router in the demo and the benchmarks.
+const TESTER: &str = "ebpf/tester.bpf.o";
+const BINARIES: [&str; 2] = ["ripwire-ebpf", "tester"];
 /// The versions of the tools that built the object. Only those give the same bytes again.
 const TOOLS: &str = "ebpf/ripwire.bpf.tools";
 /// The object and what it was built from, as `sha256sum` prints them. Git keeps no times, so contents tell its age.
@@ -19,10 +22,12 @@ const SOURCES: &str = "ebpf/ripwire.bpf.sha256";
 
 pub fn build() -> Result<()> {
     let toolchain = Toolchain::find(&recorded(TOOLS))?;
-    fs::write(root().join(OBJECT), compile(toolchain)?)?;
+    for (file, bytes) in compile(toolchain)? {
+        fs::write(root().join(file), bytes)?;
+    }
     fs::write(root().join(TOOLS), toolchain.versions()?)?;
     fs::write(root().join(SOURCES), checksums(&files_of_last_build()?)?)?;
-    println!("Wrote {OBJECT}");
+    println!("Wrote {OBJECT} and {TESTER}");
     Ok(())
 }
 
@@ -46,11 +51,13 @@ pub fn check() -> Result<()> {
         );
         return Ok(());
     }
-    ensure!(
-        rebuilt == fs::read(root().join(OBJECT))?,
-        "{OBJECT} differs from a rebuild with the same tools; run `cargo xtask ebpf`"
-    );
-    println!("{OBJECT} equals a rebuild, byte for byte");
+    for (file, bytes) in rebuilt {
+        ensure!(
+            bytes == fs::read(root().join(file))?,
+            "{file} differs from a rebuild with the same tools; run `cargo xtask ebpf`"
+        );
+        println!("{file} equals a rebuild, byte for byte");
+    }
     Ok(())
 }
 
@@ -63,15 +70,21 @@ fn recorded(file: &str) -> String {
     fs::read_to_string(root().join(file)).unwrap_or_default()
 }
 
-fn compile(toolchain: Toolchain) -> Result<Vec<u8>> {
+/// Each object's file, and what belongs in it.
+fn compile(toolchain: Toolchain) -> Result<[(&'static str, Vec<u8>); 2]> {
     run(&mut toolchain.cargo("build")?)?;
-    let linked = toolchain::linked_object();
+    let [router, tester] = BINARIES.map(strip);
+    Ok([(OBJECT, mark_characters(router?)?), (TESTER, tester?)])
+}
+
+fn strip(binary: &str) -> Result<Vec<u8>> {
+    let linked = toolchain::linked_object(binary);
     let stripped = linked.with_extension("o");
     // BTF stays. DWARF is most of the file, and nothing reads it.
     run(command(toolchain::objcopy())
         .arg("--strip-debug")
         .args([&linked, &stripped]))?;
-    mark_characters(fs::read(stripped)?)
+    Ok(fs::read(stripped)?)
 }
 
 /// bpftool prints an array as text only if BTF calls its elements characters, which Rust cannot
@@ -92,10 +105,14 @@ fn mark_characters(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
 }
 
 fn files_of_last_build() -> Result<Vec<String>> {
-    let rule = fs::read_to_string(toolchain::linked_object().with_extension("d"))?;
-    let mut files = own_files(&rule);
-    files.extend(["ebpf/Cargo.lock", "ebpf/Cargo.toml", OBJECT, TOOLS].map(String::from));
+    let others = ["ebpf/Cargo.lock", "ebpf/Cargo.toml", OBJECT, TESTER, TOOLS];
+    let mut files = Vec::from(others.map(String::from));
+    for binary in BINARIES {
+        let rule = fs::read_to_string(toolchain::linked_object(binary).with_extension("d"))?;
+        files.extend(own_files(&rule));
+    }
     files.sort();
+    files.dedup();
     Ok(files)
 }
 

@@ -115,8 +115,8 @@ impl Toolchain {
 }
 
 /// What `cargo build` writes.
-pub fn linked_object() -> PathBuf {
-    output_dir().join(TARGET).join("release/ripwire-ebpf")
+pub fn linked_object(binary: &str) -> PathBuf {
+    output_dir().join(TARGET).join("release").join(binary)
 }
 
 /// Debian keeps each LLVM in a folder of its own.
