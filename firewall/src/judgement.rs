@@ -105,7 +105,7 @@ impl fmt::Display for Cause {
                 let name = name.escape_debug();
                 write!(f, "uses `{name}` in a way that ripwire does not understand")
             }
-            Self::Order => f.write_str("marks packets at the same priority as another chain"),
+            Self::Order => f.write_str("shares its priority with something that changes packets"),
             Self::Untracked => f.write_str("does not apply the connection's entry to its packets"),
             Self::TooLarge { what, limit } => write!(f, "has more than {limit} {what}"),
             Self::TooLong => f.write_str("takes too many steps to evaluate"),

@@ -1,0 +1,79 @@
+//! All that forwarded packets of one family can reach, in the order in which they meet it.
+
+use crate::judgement::Place;
+use crate::known::Field;
+use crate::rule::{ChainId, Rule, Test, Verdict};
+use crate::set::Set;
+
+pub const CONNTRACK_PRIORITY: i32 = -200;
+/// Where Linux translates, whatever priority a NAT chain names.
+pub const DESTINATION_NAT: Point = Point(Hook::Prerouting, -100);
+pub const SOURCE_NAT: Point = Point(Hook::Postrouting, 100);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hook {
+    Prerouting,
+    Forward,
+    Postrouting,
+}
+
+/// A hook and a priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Point(pub Hook, pub i32);
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Program {
+    pub stages: Vec<Stage>,
+    pub chains: Vec<Chain>,
+    pub sets: Vec<Set>,
+    pub translations: Vec<Translation>,
+    /// Linux applies the translations of conntrack's entries.
+    pub translates: bool,
+    /// Some packet's fate may depend on conntrack.
+    pub stateful: bool,
+    pub reads_reverse_path: bool,
+    pub reads_connection_mark: bool,
+}
+
+/// The base chains at one point.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Stage {
+    pub point: Point,
+    /// They are NAT chains, which see only a connection's first packet.
+    pub nat: bool,
+    pub chains: Vec<ChainId>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Chain {
+    pub place: Place,
+    pub rules: Vec<Rule>,
+    /// Only a base chain's counts.
+    pub policy: Verdict,
+}
+
+/// A NAT statement, seen from the replies to what it has translated.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Translation {
+    pub at: At,
+    /// The address that Linux changes back in them.
+    pub field: Field,
+    /// It holds for each of them as it arrives.
+    pub replies: Test,
+}
+
+/// Where a rule is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct At {
+    pub chain: ChainId,
+    pub handle: Option<u64>,
+}
+
+impl Program {
+    pub fn place(&self, at: At) -> Place {
+        Place {
+            handle: at.handle,
+            ..self.chains[at.chain].place.clone()
+        }
+    }
+}
