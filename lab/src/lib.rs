@@ -1,6 +1,7 @@
 //! Networks for the tests and the benchmarks: all of `ripwire-lab-core`, and what the demo does
-//! without, which is BIRD and FRR, switches, tunnels, captures and TCP.
+//! without, which is BIRD and FRR, firewalls, switches, tunnels, captures and TCP.
 
+mod firewalls;
 mod peers;
 mod switch;
 mod tap;
@@ -10,6 +11,7 @@ mod tunnel;
 
 pub use lab_core::*;
 
+pub use firewalls::Firewall;
 pub use peers::{Daemon, Peer, PeerConfig, PeerRoute};
 pub use switch::Switch;
 pub use tap::Tap;
