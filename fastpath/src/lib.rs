@@ -33,6 +33,7 @@ use prefix_trie::joint::JointPrefixMap;
 
 use candidate::Candidate;
 use drops::Restraints;
+pub use guards::read_rule_set;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
