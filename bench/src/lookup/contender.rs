@@ -1,7 +1,6 @@
 //! One way to look addresses up, checked and timed like all the others.
 
 use std::hint::black_box;
-use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Result, bail};
@@ -12,8 +11,8 @@ pub const BATCH: usize = 64;
 pub trait Contender {
     /// Fails unless every answer is the expected one.
     fn check(&mut self, expected: &[u16]) -> Result<()>;
-    /// Millions of look-ups a second over some of the addresses.
-    fn rate(&mut self, part: Range<usize>) -> f64;
+    /// Millions of look-ups a second over all the addresses.
+    fn rate(&mut self) -> f64;
 }
 
 /// `lookup` answers batches of `addresses`, each in the form that suits it best, after `prepare`.
@@ -64,15 +63,14 @@ impl<A, H: Copy + Into<u64>, P: Fn(), L: Fn(&[A], &mut [H])> Contender for Batch
         Ok(())
     }
 
-    fn rate(&mut self, part: Range<usize>) -> f64 {
+    fn rate(&mut self) -> f64 {
         (self.prepare)();
-        let addresses = &self.addresses[part];
         let started = Instant::now();
-        for batch in addresses.chunks(BATCH) {
+        for batch in self.addresses.chunks(BATCH) {
             (self.lookup)(batch, &mut self.hops);
             black_box(&mut self.hops);
         }
-        addresses.len() as f64 / started.elapsed().as_secs_f64() / 1e6
+        self.addresses.len() as f64 / started.elapsed().as_secs_f64() / 1e6
     }
 }
 

@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <stdio.h>
 
 #include <rte_eal.h>
 #include <rte_errno.h>
@@ -11,12 +12,18 @@
 #include <rte_memory.h>
 #include <rte_version.h>
 
-/* Returns DPDK's version, or NULL. Touches no device, no huge page and no shared file. */
-const char *peer_start(void)
+/* Returns DPDK's version, or NULL. Touches no device and no shared file. It takes huge pages from
+ * the pool as it needs them, or else `megabytes` of plain memory. */
+const char *peer_start(bool huge_pages, int megabytes)
 {
-	static char *arguments[] = {
-		"bench", "--no-huge", "-m", "12288", "--no-pci", "--no-shconf", "--no-telemetry",
-		"--force-max-simd-bitwidth=512", "--log-level=*:error",
+	static char plain[16];
+	snprintf(plain, sizeof(plain), "-m%d", megabytes);
+	char *arguments[] = {
+		"bench", "--no-pci", "--no-telemetry", "--force-max-simd-bitwidth=512",
+		"--log-level=*:error",
+		huge_pages ? "--in-memory" : "--no-shconf",
+		huge_pages ? "--single-file-segments" : "--no-huge",
+		huge_pages ? "--iova-mode=va" : plain,
 	};
 	return rte_eal_init(RTE_DIM(arguments), arguments) < 0 ? NULL : rte_version();
 }

@@ -10,6 +10,7 @@ use anyhow::{Result, bail, ensure};
 use libloading::Library;
 
 use super::Route;
+use super::huge_pages::HugePages;
 use crate::harness::compile_c;
 use crate::prefixes::{Prefix, Version};
 
@@ -18,6 +19,8 @@ const ROOT_BITS: u8 = 24;
 
 pub struct Dpdk {
     pub version: String,
+    /// Or why it has none.
+    pub huge_pages: Result<HugePages>,
     create: unsafe extern "C" fn(bool, u32, u32, u32) -> *mut c_void,
     add: unsafe extern "C" fn(bool, *mut c_void, &[u8; 16], u8, u16) -> c_int,
     select: unsafe extern "C" fn(bool, *mut c_void, bool) -> c_int,
@@ -26,8 +29,9 @@ pub struct Dpdk {
 }
 
 impl Dpdk {
-    /// Compiles the shim and starts DPDK, once in a process. `None` where DPDK is not installed.
-    pub fn start() -> Result<Option<Self>> {
+    /// Compiles the shim and starts DPDK with this much memory, once in a process. `None` where
+    /// DPDK is not installed.
+    pub fn start(mib: u16) -> Result<Option<Self>> {
         let flags = Command::new("pkg-config")
             .args(["--cflags", "--libs", "libdpdk"])
             .output();
@@ -36,15 +40,19 @@ impl Dpdk {
         };
         let flags = format!("-O3 -shared -fPIC {}", String::from_utf8(flags.stdout)?);
         let shim = compile_c("cc", include_str!("dpdk.c"), &flags)?;
+        let huge_pages = HugePages::reserve(mib.into());
 
         // SAFETY: the library is the one just compiled, the types are those in dpdk.c, and it is
         // never unloaded. `peer_start` returns null or a static string.
         unsafe {
             let shim = Box::leak(Box::new(Library::new(&shim)?));
-            let version = shim.get::<unsafe extern "C" fn() -> *const c_char>(b"peer_start")?();
+            let start: unsafe extern "C" fn(bool, c_int) -> *const c_char =
+                *shim.get(b"peer_start")?;
+            let version = start(huge_pages.is_ok(), mib.into());
             ensure!(!version.is_null(), "DPDK does not start");
             Ok(Some(Self {
                 version: CStr::from_ptr(version).to_string_lossy().into(),
+                huge_pages,
                 create: *shim.get(b"peer_create")?,
                 add: *shim.get(b"peer_add")?,
                 select: *shim.get(b"peer_select")?,

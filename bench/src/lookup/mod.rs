@@ -2,6 +2,7 @@
 
 mod contender;
 mod dpdk;
+mod huge_pages;
 
 use std::time::Instant;
 
@@ -14,12 +15,15 @@ use prefix_trie::PrefixMap;
 
 use crate::harness::{Bench, Figure, Goal, Report, Table};
 use crate::prefixes::{self, Prefix, Version};
-use contender::{Contender, contender, one_by_one};
+use contender::{contender, one_by_one};
 use dpdk::Dpdk;
 
 const ADDRESSES: usize = 1 << 22;
 const ROUNDS: usize = 15;
+const CRATES_ROUNDS: usize = 3;
 const FULL: &str = "full table";
+const TENFOLD: &str = "tenfold";
+const WIDE: &str = "4,096 hops";
 
 const CONTENDERS: [&str; 5] = [
     "ripwire",
@@ -28,7 +32,7 @@ const CONTENDERS: [&str; 5] = [
     "prefix-trie",
     "poptrie",
 ];
-/// The contenders from this one on are so slow that each round gives them a part of the addresses.
+/// These are so slow that they have fewer rounds, after the others'.
 const CRATES: std::ops::Range<usize> = 3..5;
 
 #[derive(Clone, Copy)]
@@ -79,12 +83,21 @@ impl Peers for V6 {
 }
 
 pub fn run(bench: &Bench) -> Result<Report> {
-    let dpdk = Dpdk::start()?;
+    let wants_tenfold = |version| bench.wants(&format!("{version}, {TENFOLD}"), true);
+    let has_tenfold = Version::BOTH.into_iter().any(wants_tenfold);
+    let dpdk = Dpdk::start(if has_tenfold { 8 << 10 } else { 1 << 10 })?;
     bench.pin()?;
     let mut report = bench.report();
     report.notes.push(prefixes::origin().into());
     report.notes.push(match &dpdk {
-        Some(dpdk) => format!("The peer is {}.", dpdk.version),
+        Some(Dpdk {
+            version,
+            huge_pages,
+            ..
+        }) => match huge_pages {
+            Ok(_) => format!("The peer is {version}, on huge pages of 2 MiB."),
+            Err(why) => format!("The peer is {version}, slowed by having no huge pages: {why:#}."),
+        },
         None => "DPDK took no part, because libdpdk-dev is not installed.".into(),
     });
     let unit = "million a second";
@@ -152,13 +165,13 @@ impl Suite<'_> {
             sample
         };
         self.case::<F>(FULL, 64, || full.clone())?;
-        self.case::<F>("4,096 hops", 4096, || full.clone())?;
+        self.case::<F>(WIDE, 4096, || full.clone())?;
         for thousands in [1, 10, 100] {
             self.case::<F>(&format!("{thousands},000 routes"), 64, || {
                 sample(thousands * 1000)
             })?;
         }
-        self.case::<F>("tenfold", 64, || version.generate(10 * full.len()))
+        self.case::<F>(TENFOLD, 64, || version.generate(10 * full.len()))
     }
 
     fn case<F: Peers>(
@@ -197,6 +210,7 @@ impl Suite<'_> {
             hops: &[],
             trie: bytes,
         };
+        // As the workers have it. The kernel gives a BPF array no huge pages.
         let snapshot = Staged::new::<F::Ip>(contents)?.map()?;
         let for_poptrie = |route: &Route| {
             (
@@ -218,6 +232,8 @@ impl Suite<'_> {
         self.sizes
             .row(&name, [Some(megabytes(size)), dpdk_size.map(megabytes)]);
 
+        let has_targets = version.pick(![WIDE, TENFOLD].contains(&table), is_full)
+            && self.dpdk.is_some_and(|dpdk| dpdk.huge_pages.is_ok());
         for routed in [false, true] {
             // Outside 2000::/3 every IPv6 table answers from its first few entries.
             let space = version.pick(Prefix::ALL, Prefix::round(1 << 125, 3));
@@ -230,16 +246,16 @@ impl Suite<'_> {
             let (mut rates, against_dpdk) = self
                 .race(&tables, &addresses, is_full)
                 .context(case.clone())?;
+            if let Some(ratio) = against_dpdk.filter(|_| has_targets && routed) {
+                let what = format!("Look-ups against DPDK's faster path: {case}");
+                self.report
+                    .target(what, ratio, "×", Goal::AtLeast(version.pick(1.0, 3.0)));
+            }
             if !is_full {
                 self.others.row(case, rates);
                 continue;
             }
             self.paths.row(&case, rates.split_off(CONTENDERS.len()));
-            let goal = version.pick(Some(1.0), routed.then_some(2.0));
-            if let (Some(ratio), Some(goal)) = (against_dpdk, goal) {
-                let what = format!("Look-ups against DPDK's faster path: {case}");
-                self.report.target(what, ratio, "×", Goal::AtLeast(goal));
-            }
             self.full.row(case, rates);
         }
 
@@ -312,7 +328,7 @@ impl Suite<'_> {
         }
 
         let expected: Vec<_> = hosts.iter().copied().map(reference).collect();
-        let mut runners: Vec<(usize, usize, &mut Box<dyn Contender>)> = Vec::new();
+        let (mut runners, mut crates) = (Vec::new(), Vec::new());
         for (place, contender) in field.iter_mut().enumerate() {
             let Some(contender) = contender else { continue };
             let name = CONTENDERS.get(place).unwrap_or(&CONTENDERS[0]);
@@ -321,16 +337,17 @@ impl Suite<'_> {
                     .check(&expected)
                     .with_context(|| format!("{name} is wrong"))?;
             }
-            runners.push((place, 0, contender));
+            match CRATES.contains(&place) {
+                true => crates.push(contender),
+                false => runners.push((place, contender)),
+            }
         }
-        let rounds = self
-            .bench
-            .interleave(ROUNDS, &mut runners, |(place, round, contender)| {
-                let parts = if CRATES.contains(place) { ROUNDS } else { 1 };
-                let (part, len) = (*round % parts, ADDRESSES / parts);
-                *round += 1;
-                Ok(contender.rate(part * len..(part + 1) * len))
-            })?;
+        let rounds = (self.bench).interleave(ROUNDS, &mut runners, |(_, contender)| {
+            // Brings its table back into the caches, where the last turn left a rival's.
+            contender.rate();
+            Ok(contender.rate())
+        })?;
+        let crates = (self.bench).interleave(CRATES_ROUNDS, &mut crates, |it| Ok(it.rate()))?;
         let dpdks = runners
             .iter()
             .enumerate()
@@ -338,7 +355,10 @@ impl Suite<'_> {
         let ratios = dpdks
             .map(|(turn, _)| rounds.ratio(0, turn))
             .collect::<Result<Vec<_>>>()?;
-        let mut figures = rounds.figures()?.into_iter();
+        let mut figures = rounds.figures()?;
+        let crates_at = 1 + ratios.len();
+        figures.splice(crates_at..crates_at, crates.figures()?);
+        let mut figures = figures.into_iter();
         let figures = field
             .iter()
             .map(|contender| contender.as_ref().and_then(|_| figures.next()));
