@@ -2,11 +2,13 @@
 
 #![cfg(feature = "std")]
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use ripwire_fib::{
-    Compiler, Family, InstructionSet, Memory, NotATrie, Trie, V4, V6, lookup_v4, lookup_v6,
+    Addressing, Compiler, Family, InstructionSet, Memory, NotATrie, Trie, V4, V6, lookup_v4,
+    lookup_v6,
 };
 
 const PAGE: usize = 65536;
@@ -26,6 +28,11 @@ for_both_families!(
     changes_give_what_a_fresh_compilation_gives,
     churn_leaves_bounded_garbage,
     a_change_rewrites_little,
+    a_change_recompiles_only_what_it_touches,
+    growing_route_by_route_keeps_lookups_short,
+    no_table_takes_more_than_its_share_of_memory,
+    dense_tables_answer_as_a_scan_does,
+    changes_in_dense_tables_give_what_a_fresh_compilation_gives,
     small_tables_fit_one_page,
     corrupt_bytes_are_harmless,
 );
@@ -209,6 +216,173 @@ fn a_change_rewrites_little<F: Family>() {
     assert!((1..200).contains(&rewritten), "{rewritten} bytes");
 }
 
+/// `count` prefixes of `len` bits, anywhere in one of `shared` bits.
+fn scattered<F: Family>(rng: &mut Rng, count: usize, shared: u8, len: u8, hops: u16) -> Table<F> {
+    let (mut table, range) = (Table::new(), rng.u128(..) & !host_bits(shared));
+    while table.routes.len() < count {
+        table.insert(
+            range | rng.u128(..) & host_bits(shared),
+            len,
+            rng.u16(1..=hops),
+        );
+    }
+    table
+}
+
+fn a_change_recompiles_only_what_it_touches<F: Family>() {
+    // In lines of leaves, in lists, and in one large array of leaves.
+    let shapes = if F::BITS == 32 {
+        [(8, 24), (10, 32), (17, 32)]
+    } else {
+        [(8, 24), (16, 48), (48, 64)]
+    };
+    for (shared, len) in shapes {
+        changes_recompile_little::<F>(shared, len);
+    }
+}
+
+fn changes_recompile_little<F: Family>(shared: u8, len: u8) {
+    let rng = &mut Rng::with_seed(11);
+    let mut table = scattered::<F>(rng, 20_000, shared, len, 64);
+    table.compiler.compile().unwrap();
+    assert_eq!(table.compiler.work(), 20_000);
+    let prefixes: Vec<_> = table.routes.keys().copied().collect();
+    for change in 0..500 {
+        let (start, _) = prefixes[rng.usize(..prefixes.len())];
+        match change % 3 {
+            0 => table.insert(start, len, 65),
+            1 => table.insert(start ^ 1 << (128 - len), len, 66),
+            _ => table.remove_random(rng),
+        }
+        let before = table.compiler.work();
+        table.compiler.compile().unwrap();
+        let routes = table.compiler.work() - before;
+        assert!(routes <= 100, "change {change} took {routes} routes");
+    }
+    let updated = answers::<F>(&table.compiled(), &table.edges);
+    assert!(updated == answers::<F>(&table.compiled_afresh(), &table.edges));
+}
+
+fn growing_route_by_route_keeps_lookups_short<F: Family>() {
+    let (shared, len) = if F::BITS == 32 { (14, 32) } else { (16, 48) };
+    let mut whole = scattered::<F>(&mut Rng::with_seed(12), 10_000, shared, len, 64);
+    let mut routes: Vec<_> = whole.routes.iter().collect();
+    Rng::with_seed(12).shuffle(&mut routes);
+    let mut grown = Table::<F>::new();
+    for (&(start, len), &hop) in routes {
+        grown.insert(start, len, hop);
+        grown.compiler.compile().unwrap();
+    }
+    let (fresh, _) = footprint(&mut whole);
+    let (lines, _) = footprint(&mut grown);
+    assert!(lines < fresh + 0.2, "{lines} lines for {fresh}");
+    let work = grown.compiler.work();
+    assert!(work < 10_000 * 100, "{work} routes");
+}
+
+fn no_table_takes_more_than_its_share_of_memory<F: Family>() {
+    let root = if F::BITS == 32 { 1 << 20 } else { 1 << 18 };
+    let rng = &mut Rng::with_seed(13);
+    for (hops, step) in [(200, 3), (u16::MAX, 3), (u16::MAX, 11)] {
+        // Lone hosts, and chains that branch off from them every few bits.
+        for chained in [false, true] {
+            let mut table = scattered::<F>(rng, 500, 0, F::BITS, hops);
+            let hosts: Vec<_> = table.routes.keys().copied().filter(|_| chained).collect();
+            for (host, len) in hosts {
+                for bit in (128 - len..112).step_by(step) {
+                    table.insert(host ^ 1 << bit, len, rng.u16(1..=hops));
+                }
+            }
+            let each = (table.compiled().len() - root) / table.routes.len();
+            assert!(each <= 200, "{each} bytes a route");
+        }
+    }
+}
+
+/// Whole batches of these end in leaves or lists, which scattered prefixes seldom do.
+fn dense_tables_answer_as_a_scan_does<F: Family>() {
+    for (seed, hops) in (0..).zip([3, 255, 256, 270, 1000, u16::MAX]) {
+        for spread in [10, 14, 20] {
+            let (rng, len) = (&mut Rng::with_seed(seed), F::BITS / 4 + 16);
+            let mut table = scattered::<F>(rng, 400, len - spread, len, hops);
+            (0..10).for_each(|_| table.insert_random(rng, hops));
+            rng.shuffle(&mut table.edges);
+            table.assert_matches_scan(seed);
+        }
+    }
+}
+
+fn changes_in_dense_tables_give_what_a_fresh_compilation_gives<F: Family>() {
+    for seed in 0..12 {
+        let (rng, len) = (&mut Rng::with_seed(seed), F::BITS / 2 + 12);
+        let mut table = scattered::<F>(rng, 300, len - [9, 12, 20][seed as usize % 3], len, 64);
+        for round in 0..40 {
+            // Some routes are too long for the leaves round them, and some hops too high.
+            let near = table.edges[rng.usize(2..table.edges.len())];
+            let hop = if rng.u8(..10) == 0 { 300 } else { rng.u16(..4) };
+            table.insert(near, rng.u8(len - 12..len + 2), hop);
+            table.remove_random(rng);
+            let updated = answers::<F>(&table.compiled(), &table.edges);
+            let fresh = answers::<F>(&table.compiled_afresh(), &table.edges);
+            assert!(updated == fresh, "seed {seed}, round {round}");
+        }
+    }
+}
+
+/// Memory that notes which cache lines are read, the header aside.
+struct Watched<'a>(&'a [u8], RefCell<BTreeSet<u32>>);
+
+impl Memory for Watched<'_> {
+    fn read<T: bytemuck::Pod>(&self, offset: u32) -> Option<T> {
+        self.1
+            .borrow_mut()
+            .extend((offset >= 64).then_some(offset / 64));
+        self.0.read(offset)
+    }
+}
+
+/// The cache lines that a look-up of a route reads on average, and the bytes that all of them do.
+fn footprint<F: Family>(table: &mut Table<F>) -> (f64, usize) {
+    let bytes = table.compiled();
+    let (mut reads, mut all) = (0, BTreeSet::new());
+    for (start, _) in table.routes.keys() {
+        let watched = Watched(&bytes, RefCell::default());
+        match F::BITS {
+            32 => lookup_v4(&watched, V4::address(*start)),
+            _ => lookup_v6(&watched, V6::address(*start)),
+        };
+        reads += watched.1.borrow().len();
+        all.extend(watched.1.take());
+    }
+    (reads as f64 / table.routes.len() as f64, 64 * all.len())
+}
+
+#[test]
+fn a_dense_ipv4_table_takes_one_byte_of_leaves() {
+    let (lines, bytes) = footprint(&mut scattered::<V4>(
+        &mut Rng::with_seed(14),
+        30_000,
+        12,
+        28,
+        64,
+    ));
+    assert_eq!(lines, 2.0);
+    assert_eq!(bytes, (1 << 16) + (4 << 6));
+}
+
+#[test]
+fn sparse_ipv6_routes_take_a_branch_and_a_list() {
+    let (lines, bytes) = footprint(&mut scattered::<V6>(
+        &mut Rng::with_seed(15),
+        25_000,
+        15,
+        48,
+        64,
+    ));
+    assert!(lines < 3.05, "{lines} lines");
+    assert!(bytes < 25_000 * 7, "{bytes} bytes");
+}
+
 fn small_tables_fit_one_page<F: Family>() {
     let rng = &mut Rng::with_seed(9);
     let mut table = Table::<F>::random(rng, 1000);
@@ -240,7 +414,7 @@ fn corrupt_bytes_are_harmless<F: Family>() {
 
 #[test]
 fn crowded_ipv6_groups_stay_within_the_step_limit() {
-    // Every group of one address has a dense cluster round it, which deepens its B-tree.
+    // Every group of one address has a dense cluster round it, which takes a branch or more.
     let address = 0x8000_8000_8000_8000_8000_8000_8000_8000_u128;
     for cluster in [11, 12, 121, 122, 700, 1331, 1332, 5000] {
         let mut table = Table::<V6>::new();
@@ -254,6 +428,18 @@ fn crowded_ipv6_groups_stay_within_the_step_limit() {
         }
         let (addresses, hops): (Vec<_>, Vec<_>) = expected.into_iter().unzip();
         assert!(answers::<V6>(&table.compiled(), &addresses) == hops);
+    }
+}
+
+#[test]
+fn the_deepest_ipv6_tries_stay_within_the_step_limit() {
+    // Hosts that part from one address at every few bits leave nothing to skip.
+    for step in [1, 4, 5, 13] {
+        let mut table = Table::<V6>::new();
+        for bit in (0..128).step_by(step) {
+            table.insert(1 << bit, 128, u16::MAX - bit);
+        }
+        table.assert_matches_scan(step as u64);
     }
 }
 

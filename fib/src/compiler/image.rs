@@ -20,7 +20,7 @@ pub struct Image {
     bytes_in_holes: usize,
     /// The bytes in holes that even a fresh compilation left, at the ends of cache lines.
     padding: usize,
-    /// For each branch, how many more changes below it leave its stride good enough.
+    /// For an array, how many more changes below it leave its shape good enough.
     patience: HashMap<u32, usize>,
 }
 
@@ -82,15 +82,15 @@ impl Image {
         self.free(offset_of(entry), size.next_multiple_of(GRAIN) as u32);
     }
 
-    /// Keeps a new branch until a quarter of its routes have changed. So on average, choosing its
-    /// stride again costs each change the work of four routes.
-    pub fn expect_changes(&mut self, branch: u32, routes: usize) {
-        self.patience.insert(branch, routes / 4);
+    /// Keeps a new array until a quarter of its routes have changed. So on average, choosing its
+    /// shape again costs each change the work of four routes.
+    pub fn expect_changes(&mut self, array: u32, routes: usize) {
+        self.patience.insert(array, routes / 4);
     }
 
-    /// Counts a change below a branch, and says whether the branch may stay.
-    pub fn bears_change(&mut self, branch: u32) -> bool {
-        let left = self.patience.get_mut(&branch).filter(|left| **left > 0);
+    /// Counts a change below an array, and says whether the array may stay.
+    pub fn bears_change(&mut self, array: u32) -> bool {
+        let left = self.patience.get_mut(&array).filter(|left| **left > 0);
         left.map(|left| *left -= 1).is_some()
     }
 

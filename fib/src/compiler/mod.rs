@@ -1,24 +1,25 @@
 //! Turns routes into a trie, and keeps it up to date.
 //!
 //! The compiler owns the routes and one image of the trie, which nobody else reads while it
-//! changes. A change marks its prefix. Compiling finds the lowest branch above each marked prefix,
-//! and replaces just the entries of it that the prefix touches.
+//! changes. A change marks its prefix. Compiling finds the lowest array above each marked prefix,
+//! and replaces just the slots of it that the prefix touches.
 
 mod encoding;
 mod image;
 mod nodes;
 mod region;
 mod shape;
+mod site;
 
 use std::collections::BTreeMap;
 
-use crate::layout::{BRANCH, ROOT_AT, is_list, is_node, kind_of, offset_of, stride_of};
-use crate::layout::{LIST_OR_SKIP, Skip};
+use crate::layout::{BRANCH, WIDE_LEAVES};
 use crate::lookup::Bits;
 pub use encoding::Encoding;
 use image::Image;
-use region::{Region, slot_of};
+use region::{Region, Route};
 use shape::Budget;
+use site::Site;
 
 /// What an entry can address.
 pub const MAX_BYTES: usize = 1 << 28;
@@ -30,57 +31,6 @@ const WIDEST_PART: u32 = 8;
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the routes need a trie of more than {} MiB", MAX_BYTES >> 20)]
 pub struct TooLarge;
-
-/// The root or a branch: entries for the `stride` bits after the first `depth`.
-#[derive(Clone, Copy)]
-struct Site {
-    at: u32,
-    depth: u32,
-    stride: u32,
-}
-
-impl Site {
-    fn root(image: &Image) -> Self {
-        Self {
-            at: ROOT_AT,
-            depth: 0,
-            stride: image.budget.root_bits,
-        }
-    }
-
-    fn end(self) -> u32 {
-        self.depth + self.stride
-    }
-
-    fn entry_at(self, address: u128) -> u32 {
-        self.at + 4 * slot_of(address, self.depth, self.stride)
-    }
-
-    /// The next branch down that holds all of `change`, unless its stride is due to be chosen again.
-    fn below(self, image: &mut Image, change: Region) -> Option<Self> {
-        let mut entry: u32 = image.read(self.entry_at(change.start));
-        let mut depth = self.end();
-        while is_node(entry) && !is_list(entry) && depth < change.len {
-            let at = offset_of(entry);
-            match kind_of(entry) {
-                BRANCH => {
-                    let stride = stride_of(entry);
-                    return (image.bears_change(entry)).then_some(Self { at, depth, stride });
-                }
-                LIST_OR_SKIP => {
-                    let skip: Skip = image.read(at);
-                    let window = (change.start << depth >> 64) as u64;
-                    if (window ^ skip.prefix).leading_zeros() < skip.bits.into() {
-                        break;
-                    }
-                    (entry, depth) = (skip.inside, depth + u32::from(skip.bits));
-                }
-                _ => break,
-            }
-        }
-        None
-    }
-}
 
 /// A table of routes that compiles to a trie.
 pub struct Compiler<F: Encoding> {
@@ -199,23 +149,57 @@ impl<F: Encoding> Compiler<F> {
             if redone.is_some_and(|region| region.contains(change)) {
                 continue;
             }
-            let mut site = Site::root(image);
-            while let Some(lower) = site.below(image, change) {
-                site = lower;
-            }
-            let region = Region::new(change.start, change.len.min(site.end()));
-            self.redo(image, site, region)?;
-            redone = Some(region);
+            redone = Some(self.apply(image, Site::root(image), change)?);
         }
         Ok(())
     }
 
-    /// Compiles a region that spans whole entries of `site`.
+    /// Makes a change in the branch `site` or below it, and returns the region that is now right.
+    fn apply(&mut self, image: &mut Image, site: Site, change: Region) -> Result<Region, TooLarge> {
+        match site.below(image, change) {
+            Some(branch) if branch.kind == BRANCH => return self.apply(image, branch, change),
+            Some(leaves) if self.patch(image, leaves, leaves.round(change))? => {
+                return Ok(leaves.round(change));
+            }
+            _ => self.redo(image, site, site.round(change))?,
+        }
+        Ok(site.round(change))
+    }
+
+    /// Compiles a region that spans whole leaves, and says whether they were fine and wide enough.
+    fn patch(&mut self, image: &mut Image, leaves: Site, region: Region) -> Result<bool, TooLarge> {
+        let (routes, inherited) = self.routes_in(region);
+        let wide = leaves.kind == WIDE_LEAVES;
+        let fits = |hop: u16| wide || hop <= u8::MAX.into();
+        if !fits(inherited)
+            || !routes
+                .iter()
+                .all(|it| it.len <= leaves.end() && fits(it.hop))
+        {
+            return Ok(false);
+        }
+        let stride = leaves.end() - region.len;
+        let hops = nodes::write_slots(image, &routes, region.len, stride, inherited)?;
+        image.write(leaves.value_at(region.start), &nodes::leaves(&hops, wide));
+        Ok(true)
+    }
+
+    /// Compiles a region that spans whole entries of the branch `site`.
     fn redo(&mut self, image: &mut Image, site: Site, region: Region) -> Result<(), TooLarge> {
         if region.len < WIDEST_PART {
             let mut halves = region.halves().into_iter();
             return halves.try_for_each(|half| self.redo(image, site, half));
         }
+        let (routes, inherited) = self.routes_in(region);
+        let (first_at, stride) = (site.value_at(region.start), site.end() - region.len);
+        nodes::free_slots(image, first_at, 1 << stride);
+        let entries = nodes::write_slots(image, &routes, region.len, stride, inherited)?;
+        image.write(first_at, &entries);
+        Ok(())
+    }
+
+    /// The routes that matter in a region, and the hop of what they leave out.
+    fn routes_in(&mut self, region: Region) -> (Vec<Route>, u16) {
         let inherited = (0..region.len)
             .rev()
             .find_map(|len| self.routes.get(&F::key(Region::new(region.start, len))))
@@ -224,12 +208,6 @@ impl<F: Encoding> Compiler<F> {
         let inside = (self.routes.range(F::key(region)..=F::key(last)))
             .inspect(|_| self.work += 1)
             .map(|(key, hop)| (F::region(*key), *hop));
-        let routes = region::that_matter(inside, inherited);
-
-        let (first_at, stride) = (site.entry_at(region.start), site.end() - region.len);
-        nodes::free_slots(image, first_at, 1 << stride);
-        let entries = nodes::write_slots(image, &routes, region.len, stride, inherited)?;
-        image.write(first_at, &entries);
-        Ok(())
+        (region::that_matter(inside, inherited), inherited)
     }
 }

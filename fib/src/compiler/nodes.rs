@@ -48,15 +48,14 @@ fn write_node(
 ) -> Result<u32, TooLarge> {
     match Shape::best(routes, depth, inherited, image.budget, image.has_skips) {
         Shape::Leaves { stride, wide } => {
-            let hops = write_slots(image, routes, depth, stride, inherited)?.into_iter();
-            let detail = MAX_STRIDE - stride;
-            if wide {
-                let hops: Vec<_> = hops.map(|hop| hop as u16).collect();
-                image.add_node(WIDE_LEAVES, detail, &hops)
-            } else {
-                let hops: Vec<_> = hops.map(|hop| hop as u8).collect();
-                image.add_node(NARROW_LEAVES, detail, &hops)
+            let hops = write_slots(image, routes, depth, stride, inherited)?;
+            let kind = if wide { WIDE_LEAVES } else { NARROW_LEAVES };
+            let node = image.add_node(kind, MAX_STRIDE - stride, &leaves(&hops, wide))?;
+            // A line is as soon written again, and the Internet has too many to keep count of.
+            if 1 << stride > LINE {
+                image.expect_changes(node, routes.len());
             }
+            Ok(node)
         }
         Shape::Branch { stride } => {
             let entries = write_slots(image, routes, depth, stride, inherited)?;
@@ -85,6 +84,14 @@ fn write_node(
             };
             image.add_node(LIST_OR_SKIP, 0, &[skip])
         }
+    }
+}
+
+/// The bytes of leaves with these hops.
+pub fn leaves(hops: &[u32], wide: bool) -> Vec<u8> {
+    match wide {
+        true => (hops.iter().flat_map(|hop| (*hop as u16).to_ne_bytes())).collect(),
+        false => hops.iter().map(|hop| *hop as u8).collect(),
     }
 }
 
