@@ -121,7 +121,8 @@ pub fn step<A: Bits>(trie: &(impl Memory + ?Sized), node: u32, rest: A) -> Optio
         _ if A::HAS_SKIPS => {
             // In two halves, since a node is aligned to 8 bytes only.
             let skip: Skip = bytemuck::must_cast([trie.read::<u64>(at)?, trie.read(at + 8)?]);
-            let entry = match holds(skip.prefix, rest.window()) {
+            let ignored = skip.prefix ^ skip.prefix.wrapping_sub(1);
+            let entry = match (skip.prefix ^ rest.window()) & !ignored == 0 {
                 true => skip.inside,
                 false => skip.outside.into(),
             };
@@ -134,11 +135,11 @@ pub fn step<A: Bits>(trie: &(impl Memory + ?Sized), node: u32, rest: A) -> Optio
 
 /// The hop of the list's first route that holds an address which goes on with `key`.
 #[inline(always)]
-pub fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16> {
+fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16> {
     let (at, hop_mask) = (offset_of(list), hop_mask_of(list));
     for pair in at % LINE / 8..LINE / 8 {
         for route in trie.read::<[u32; 2]>(at / LINE * LINE + 8 * pair)? {
-            if holds((route & !hop_mask).into(), key.into()) {
+            if route_holds(route, hop_mask, key) {
                 return Some((route & hop_mask) as u16);
             }
         }
@@ -146,8 +147,10 @@ pub fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16>
     None
 }
 
-/// Whether `bits` agree with `prefix` above its lowest one.
+/// Whether `key` agrees with a list's route above the one that ends its prefix.
 #[inline(always)]
-fn holds(prefix: u64, bits: u64) -> bool {
-    (prefix ^ bits) & (prefix ^ prefix.wrapping_neg()) == 0
+pub fn route_holds(route: u32, hop_mask: u32, key: u32) -> bool {
+    let prefix = route & !hop_mask;
+    let ignored = prefix ^ prefix.wrapping_sub(1);
+    (prefix ^ key) & !ignored == 0
 }

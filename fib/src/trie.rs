@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 
-use crate::batch::{Checked, InstructionSet};
+use crate::batch::{Checked, InstructionSet, LANES};
 use crate::compiler::MAX_BYTES;
 use crate::layout::{LINE, root_entry_at, root_shift};
 use crate::lookup::{Bits, lookup};
@@ -81,6 +81,11 @@ impl<'a, F: Family> Trie<'a, F> {
     #[inline]
     pub fn lookup_batch(&self, addresses: &[F::Address], hops: &mut [u16]) {
         let hops = &mut hops[..addresses.len()];
-        F::lookup_batch(&self.checked, addresses, hops);
+        if addresses.len() <= LANES {
+            return F::lookup_lanes(&self.checked, addresses, hops);
+        }
+        for (addresses, hops) in addresses.chunks(LANES).zip(hops.chunks_mut(LANES)) {
+            F::lookup_lanes(&self.checked, addresses, hops);
+        }
     }
 }

@@ -7,10 +7,13 @@
 mod avx2;
 mod lanes;
 
+use bytemuck::Pod;
+
+use crate::lookup::Bits;
 use crate::{Addressing, V4, V6};
 
 /// The addresses that go down the trie together.
-const LANES: usize = 64;
+pub const LANES: usize = 64;
 
 /// The ways to look a batch up, slowest first. All give the same answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,25 +61,28 @@ impl Checked<'_> {
 }
 
 pub trait Batch: Addressing {
-    /// `hops` is as long as `addresses`.
-    fn lookup_batch(trie: &Checked, addresses: &[Self::Address], hops: &mut [u16]);
+    /// Looks up [`LANES`] addresses at most. `hops` is as long as `addresses`.
+    fn lookup_lanes(trie: &Checked, addresses: &[Self::Address], hops: &mut [u16]);
 }
 
-macro_rules! batch {
-    ($family:ty) => {
-        impl Batch for $family {
-            fn lookup_batch(trie: &Checked, addresses: &[Self::Address], hops: &mut [u16]) {
-                for (addresses, hops) in addresses.chunks(LANES).zip(hops.chunks_mut(LANES)) {
-                    #[cfg(target_arch = "x86_64")]
-                    if avx2::lookup(trie, addresses, hops) {
-                        continue;
-                    }
-                    lanes::lookup(trie, addresses, hops);
-                }
-            }
-        }
-    };
+// These are not generic, so that they are compiled here and not by their callers.
+impl Batch for V4 {
+    fn lookup_lanes(trie: &Checked, addresses: &[u32], hops: &mut [u16]) {
+        lookup(trie, addresses, hops);
+    }
 }
 
-batch!(V4);
-batch!(V6);
+impl Batch for V6 {
+    fn lookup_lanes(trie: &Checked, addresses: &[[u64; 2]], hops: &mut [u16]) {
+        lookup(trie, addresses, hops);
+    }
+}
+
+#[inline(always)]
+fn lookup<A: Bits + Pod>(trie: &Checked, addresses: &[A], hops: &mut [u16]) {
+    #[cfg(target_arch = "x86_64")]
+    if avx2::lookup(trie, addresses, hops) {
+        return;
+    }
+    lanes::lookup(trie, addresses, hops);
+}
