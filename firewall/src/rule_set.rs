@@ -22,7 +22,8 @@ impl Default for RuleSet {
 impl RuleSet {
     /// Reads it through `dump`, whose answers must all be of one generation.
     ///
-    /// Only `dump` can fail. What is too large or not understood shows in the judgements.
+    /// It fails if `dump` does, and with [`Error::Interrupted`] if a set does not hold still. What
+    /// is too large or not understood shows in the judgements.
     pub fn read(dump: &mut Dump<'_>) -> Result<Self, Error> {
         match read(dump) {
             Ok(programs) => Ok(Self(Ok(programs))),

@@ -87,7 +87,7 @@ pub enum Operation {
     },
     Left(usize),
     Right(usize),
-    /// Reverses the order of this many bytes.
+    /// Reverses the bytes in each group of this many: 2, 4 or 8.
     Swap(usize),
 }
 
@@ -97,7 +97,11 @@ impl Operation {
             Self::Mask { and, xor } => bits.map(|it| it & and).xor(Bits::exactly(xor)),
             Self::Left(count) => bits.map(|it| shift_left(it, count)),
             Self::Right(count) => bits.map(|it| shift_right(it, count)),
-            Self::Swap(size) => bits.map(|it| shift_right(it.swap_bytes(), 128 - 8 * size)),
+            Self::Swap(size) => bits.map(|it| {
+                let mut bytes = it.to_le_bytes();
+                bytes.chunks_mut(size).for_each(<[u8]>::reverse);
+                u128::from_le_bytes(bytes)
+            }),
         }
     }
 }
@@ -142,19 +146,17 @@ impl Value {
         self.then(Operation::Mask { and, xor })
     }
 
-    /// Between the machine's byte order and the network's.
-    pub fn reordered(self) -> Self {
-        let swap = Operation::Swap(self.size);
+    /// Each number of `unit` bytes in it, between the machine's byte order and the network's.
+    pub fn reordered(self, unit: usize) -> Self {
         match cfg!(target_endian = "little") {
-            true => self.then(swap),
+            true => self.then(Operation::Swap(unit)),
             false => self,
         }
     }
 
-    /// Shifted as a number in the machine's byte order.
+    /// Shifted as a number of 4 bytes in the machine's byte order.
     pub fn shifted(self, shift: Operation) -> Self {
-        let all = ones(self.size);
-        self.reordered().then(shift).masked(all, 0).reordered()
+        (self.reordered(4).then(shift).masked(ones(4), 0)).reordered(4)
     }
 
     /// `size` bytes from `offset` on, with zeros past the end.

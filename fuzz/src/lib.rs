@@ -8,6 +8,7 @@ pub mod configuration;
 pub mod forwarding;
 pub mod netlink;
 pub mod rip;
+pub mod rule_set;
 pub mod saved_state;
 
 pub struct Target {
@@ -22,7 +23,15 @@ macro_rules! targets {
         pub const TARGETS: &[Target] = &[$(Target { name: stringify!($name), run: $name::run, seeds: $name::seeds }),*];
     };
 }
-targets!(bfd, configuration, forwarding, netlink, rip, saved_state);
+targets!(
+    bfd,
+    configuration,
+    forwarding,
+    netlink,
+    rip,
+    rule_set,
+    saved_state
+);
 
 /// Cuts bytes into steps: a byte that picks what happens, a length, and that many bytes.
 fn steps(mut data: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {

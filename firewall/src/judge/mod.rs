@@ -102,6 +102,13 @@ fn depends(
 /// Without them it finds the other packets of their connection new or invalid. Those are the ones
 /// with other TCP flags, the replies, and ICMP errors about them.
 fn missed(program: &Program, known: &Known) -> Option<Judgement> {
+    // The replies are taken to go the same way back, and these are known not to.
+    if known.reverse_path == Some(false) {
+        return Some(Judgement::Unknown(Obstacle {
+            place: None,
+            cause: Cause::Replies,
+        }));
+    }
     let same_way = Known {
         tcp_flags: TcpFlags::ANY,
         ..*known

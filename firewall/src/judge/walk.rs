@@ -154,8 +154,11 @@ impl<'a> Walk<'a> {
             false => Field::Source,
         };
         for translation in &self.matcher.program.translations {
-            if self.purpose == Purpose::Bypass && survives && translation.field == changed_here {
+            if survives && translation.field == changed_here {
                 self.matcher.at = translation.at;
+                if self.matcher.work > limits::STEPS {
+                    return Err(self.too_long());
+                }
                 let doubts = self.matcher.doubts.len();
                 let truth = self.matcher.test(&translation.replies, &state);
                 if truth != Truth::No {

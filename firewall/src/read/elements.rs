@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use linux::netlink::Error;
+
 use super::catalog::{Holds, ListedSet, Name};
 use super::kernel::{Allowance, Dump, Failure, Object};
 use super::record::{NamedVerdict, Record, expression, list};
@@ -61,7 +63,7 @@ impl Element {
     }
 }
 
-/// The elements in order, or `None` if one is not understood or the set does not hold still.
+/// The elements in order, or `None` if one is not understood.
 ///
 /// Linux resumes a long dump by counting, and has no new generation when a hash table grows or an
 /// element expires meanwhile. The first shows as a repeated element. The second skips one unseen,
@@ -95,7 +97,7 @@ pub fn read(
             }
         })?;
         if !understood {
-            break;
+            return Ok(None);
         }
         elements.sort_unstable_by(in_order);
         if !elements.is_sorted_by(|one, other| in_order(one, other).is_lt()) {
@@ -111,7 +113,7 @@ pub fn read(
         }
         return Ok(Some(elements));
     }
-    Ok(None)
+    Err(Failure::Netlink(Error::Interrupted))
 }
 
 /// Indexes the elements for a key with parts of these lengths, each padded to whole registers.

@@ -212,10 +212,16 @@ impl Compiler<'_> {
     }
 
     fn byte_order(&mut self, data: &Record<'_>) -> Option<()> {
-        let size = data.size(5).filter(|size| [2, 4, 8].contains(size))?;
-        // Kernels differ on any other length.
-        (data.u32(3)? <= 1 && data.size(4)? == size).then_some(())?;
-        self.store(data, 2, self.load(data, 1, size)?.reordered())
+        let unit = data.size(5).filter(|unit| [2, 4, 8].contains(unit))?;
+        let size = data
+            .size(4)
+            .filter(|_| matches!(data.u32(3), Some(0 | 1)))?;
+        // Some versions of nft ask to reorder a single byte, and Linux then does nothing.
+        if size < unit {
+            return Some(());
+        }
+        let value = self.load(data, 1, size).filter(|_| size % unit == 0)?;
+        self.store(data, 2, value.reordered(unit))
     }
 
     fn lookup(&mut self, data: &Record<'_>) -> Option<()> {
@@ -235,10 +241,12 @@ impl Compiler<'_> {
         if inverted && (target.is_some() || self.table.set(set).catch_all.is_some()) {
             return None;
         }
+        if target.is_some() {
+            (self.registers).forget(|source| matches!(source, Source::Mapped(_)));
+        }
         match (target, holds) {
             (None, _) | (Some(VERDICT_REGISTER), Holds::Verdicts) => {}
             (Some(register), Holds::Bytes(len)) => {
-                (self.registers).forget(|source| matches!(source, Source::Mapped(_)));
                 self.store_long(register, len, |offset, _| Source::Mapped(offset))?;
                 self.last_map = Some(set);
             }

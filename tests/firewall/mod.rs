@@ -1,0 +1,3 @@
+//! Firewalls and NAT on the fast path.
+
+mod evaluator;
