@@ -6,13 +6,12 @@
 mod convergence;
 mod harness;
 mod lookup;
-mod own_cost;
 mod prefixes;
 mod publishing;
 mod testbed;
 mod whole_path;
+mod worker;
 
-use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -27,7 +26,7 @@ type Suite = fn(&Bench) -> Result<Report>;
 const SUITES: &[(&str, Suite)] = &[
     ("lookup", lookup::run),
     ("whole-path", whole_path::run),
-    ("own-cost", own_cost::run),
+    ("worker", worker::run),
     ("publishing", publishing::run),
     ("convergence", convergence::run),
 ];
@@ -40,10 +39,22 @@ struct Arguments {
     suites: Vec<String>,
     #[command(flatten)]
     options: Options,
+    #[command(subcommand)]
+    helper: Option<Helper>,
+}
+
+/// What a suite starts this program for.
+#[derive(clap::Subcommand)]
+enum Helper {
+    #[command(hide = true)]
+    Counted(worker::Counted),
 }
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
+    if let Some(Helper::Counted(counted)) = &arguments.helper {
+        return counted.run();
+    }
     let chosen =
         |name: &str| arguments.suites.is_empty() || arguments.suites.contains(&name.into());
     let suites: Vec<_> = SUITES.iter().filter(|suite| chosen(suite.0)).collect();
@@ -68,14 +79,10 @@ fn run(name: &str, suite: Suite, arguments: &Arguments) -> Result<()> {
     let report = suite(&bench).with_context(|| format!("the suite `{name}` failed"))?;
     println!("\n{}", report.markdown(None));
     if arguments.options.is_partial() {
-        report.save(&workspace().join("target/bench"), name)
+        report.save(&harness::scratch_folder(), name)
     } else {
-        let docs = workspace().join("docs");
+        let docs = harness::workspace().join("docs");
         report.save(&docs.join(harness::FIGURES), name)?;
         harness::rewrite_page(&docs, SUITES.iter().map(|suite| suite.0))
     }
-}
-
-fn workspace() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }

@@ -41,4 +41,4 @@ pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
 pub use trace::{TraceEvent, TraceFilter};
-pub use workers::{batch, predict_mode};
+pub use workers::{batch, predict_mode, stand_in};

@@ -7,7 +7,7 @@ mod report;
 mod table;
 
 use std::fmt::Display;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
 
@@ -26,6 +26,7 @@ pub struct Bench {
     pub quick: bool,
     /// The core that every contender runs on: the last that this process may use.
     pub cpu: usize,
+    pub other_cpu: Option<usize>,
     pub options: Options,
     suite: String,
     started: Instant,
@@ -35,9 +36,11 @@ pub struct Bench {
 impl Bench {
     pub fn new(suite: &str, options: Options) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
+        let cpu = Tester::default_cpu()?;
         Ok(Self {
             quick: options.quick,
-            cpu: Tester::default_cpu()?,
+            cpu,
+            other_cpu: (0..cpu).find(|other| allowed.is_set(*other)),
             options,
             suite: suite.into(),
             started: Instant::now(),
@@ -114,13 +117,22 @@ impl Rounds {
             .collect()
     }
 
-    fn ratios(&self, one: usize, other: usize) -> Result<Figure> {
+    pub fn ratios(&self, one: usize, other: usize) -> Result<Figure> {
         let ratios = self.0[one]
             .iter()
             .zip(&self.0[other])
             .map(|(one, other)| one / other);
         Figure::of(ratios.collect())
     }
+}
+
+pub fn workspace() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+/// For results that do not go into the docs.
+pub fn scratch_folder() -> PathBuf {
+    workspace().join("target/bench")
 }
 
 pub fn pin_to(cpu: usize) -> Result<()> {

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use aya::maps::{Map, MapData, MapError, XskMap};
+use aya::maps::{Map, MapData, MapError, RingBuf, XskMap};
 use bytemuck::Pod;
 use forward::Tables;
 use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
@@ -146,6 +146,11 @@ impl Maps {
     fn queue_slot(&self, port_slot: u32, queue: u32) -> u32 {
         let block = self.ports[port_slot as usize].get(Port::QUEUE_BLOCK);
         layout::queue_slot(block, queue) % layout::QUEUE_SLOTS
+    }
+
+    pub(crate) fn trace_ring(&self) -> Result<RingBuf<MapData>, Error> {
+        let ring = RingBuf::try_from(Map::RingBuf(open_map(&self.pins, "rw_trace")?));
+        ring.map_err(errno_from_aya).doing("open rw_trace")
     }
 
     pub(crate) fn trace_filter(&self) -> &Shared<Filter> {

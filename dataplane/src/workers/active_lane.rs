@@ -36,35 +36,55 @@ pub struct ActiveLane<'a> {
 
 impl<'a> ActiveLane<'a> {
     pub fn new(shared: &'a SharedState, plan: &Plan, lane: &'a mut Lane) -> Result<Self, Error> {
-        let (mut pool, mut rx_queues, mut egress_ports) =
-            (lane.umem.pool(), Vec::new(), EgressPorts::default());
-        for (index, socket) in lane.sockets.iter_mut().enumerate() {
+        let (mut slots, mut drops) = (Vec::new(), Vec::new());
+        for socket in &mut lane.sockets {
             let binding = socket.binding();
             let port = (plan.port(binding.ifindex).ok_or(io::ErrorKind::NotFound))
                 .doing("find a socket's port")?;
             let action = format!("serve {} queue {}", port.name, binding.queue);
             (socket.set_busy_poll(plan.busy_poll.then_some(BATCH))).doing(&action)?;
             (shared.maps.add_socket(port.slot, binding.queue, &*socket)).doing(&action)?;
+            slots.push(port.slot);
+            drops.push(socket.drops().doing(&action)?);
+        }
+        let mut active = Self::assemble(shared, lane.umem.pool(), &mut lane.sockets, &slots);
+        active.longest_multi_buffer = plan.longest_multi_buffer(lane.options);
+        for (rx, drops) in active.rx_queues.iter_mut().zip(drops) {
+            rx.drops_counted = drops;
+        }
+        Ok(active)
+    }
+
+    /// The part of [`ActiveLane::new`] that asks nothing of the kernel. `slots` are those of the sockets' ports.
+    pub fn assemble(
+        shared: &'a SharedState,
+        mut pool: FramePool<'a>,
+        sockets: &'a mut [Socket],
+        slots: &[u32],
+    ) -> Self {
+        let (mut rx_queues, mut egress_ports) = (Vec::new(), EgressPorts::default());
+        for (index, (socket, &slot)) in sockets.iter_mut().zip(slots).enumerate() {
+            let binding = socket.binding();
             if binding.tx_frames != 0 {
-                egress_ports.add(port.slot, port.ifindex, index as u8);
+                egress_ports.add(slot, binding.ifindex, index as u8);
             }
-            let entry = shared.maps.queue(port.slot, binding.queue);
+            let entry = shared.maps.queue(slot, binding.queue);
             entry.count(Reason::WorkerOverrun, socket.discard(&mut pool));
             rx_queues.push(RxQueue {
-                ifindex: port.ifindex,
+                ifindex: binding.ifindex,
                 queue: binding.queue,
                 entry,
-                drops_counted: socket.drops().doing(&action)?,
+                drops_counted: [0; 2],
             });
         }
-        Ok(Self {
+        Self {
             shared,
             pool,
-            sockets: &mut lane.sockets,
+            sockets,
             rx_queues,
             egress_ports,
-            longest_multi_buffer: plan.longest_multi_buffer(lane.options),
-        })
+            longest_multi_buffer: 0,
+        }
     }
 
     pub fn sockets(&self) -> &[Socket] {

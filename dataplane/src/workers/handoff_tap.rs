@@ -53,6 +53,15 @@ impl HandoffTap {
         Ok(Self { file, name })
     }
 
+    /// For a worker on stand-ins, whose frames must not reach Linux.
+    pub fn to_nowhere() -> Result<Self, Error> {
+        let file = File::options().write(true).open("/dev/null");
+        Ok(Self {
+            file: file.doing("open /dev/null")?,
+            name: String::new(),
+        })
+    }
+
     /// Takes the buffers of one frame.
     pub fn give(&self, buffers: &[Buffer<'_>], ingress_ifindex: u32) -> io::Result<()> {
         let trailer = ingress_ifindex.to_ne_bytes();

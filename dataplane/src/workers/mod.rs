@@ -10,6 +10,7 @@ mod plan;
 mod pool;
 mod shared;
 mod snapshots;
+pub mod stand_in;
 mod stop;
 mod worker;
 

@@ -9,8 +9,10 @@
 mod bind;
 mod ring;
 mod socket;
+mod stand_in;
 mod umem;
 
 pub use bind::{BindOptions, Binding, Mode, is_queue_busy};
 pub use socket::{MAX_BUFFERS, Socket};
+pub use stand_in::Driver;
 pub use umem::{FramePool, MAX_SOCKETS, Umem};

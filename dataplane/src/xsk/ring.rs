@@ -32,7 +32,7 @@ impl<T: Pod, const PRODUCES: bool> Ring<T, PRODUCES> {
     /// Goes on from the index that was last published.
     ///
     /// # Safety
-    /// `layout` and `page_offset` must be the kernel's for one ring of `socket`, of `size` entries of type `T`.
+    /// `layout` and `page_offset` must describe one ring of `socket`, of `size` entries of type `T`.
     pub unsafe fn map(
         socket: impl AsFd,
         page_offset: u64,

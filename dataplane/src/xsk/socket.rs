@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 use forward::Buffer;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use rustix::net::xdp::{self, XdpDescOptions};
+use rustix::net::xdp::{self, XdpDescOptions, XdpMmapOffsets};
 use rustix::net::{RecvFlags, SendFlags, recv, send, sockopt};
 
 use super::ring::{Consumer, Producer, Ring};
@@ -29,10 +29,10 @@ const CONTINUES: u32 = XdpDescOptions::XDP_PKT_CONTD.bits();
 /// `struct xdp_desc`.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
-struct Descriptor {
-    address: u64,
-    length: u32,
-    options: u32,
+pub(super) struct Descriptor {
+    pub address: u64,
+    pub length: u32,
+    pub options: u32,
 }
 
 #[derive(Debug)]
@@ -118,10 +118,24 @@ impl Socket {
         binding: Binding,
         options: BindOptions,
     ) -> io::Result<Self> {
+        let layout = sockopt::xdp_mmap_offsets(&descriptor)?;
+        // SAFETY: the layout is the kernel's, which refuses to map more than a ring's pages.
+        unsafe { Self::with_layout(descriptor, layout, pool, number, binding, options) }
+    }
+
+    /// # Safety
+    /// `descriptor` must have four rings of this `layout`, at the offsets at which a socket has them.
+    pub(super) unsafe fn with_layout(
+        descriptor: OwnedFd,
+        layout: XdpMmapOffsets,
+        pool: &FramePool<'_>,
+        number: u8,
+        binding: Binding,
+        options: BindOptions,
+    ) -> io::Result<Self> {
         let (socket, (rx, tx)) = (descriptor.as_fd(), binding.ring_sizes());
-        let layout = sockopt::xdp_mmap_offsets(socket)?;
         // SAFETY: each ring has its own offsets, the size that it was made with, and the entry type of
-        // `linux/if_xdp.h`. The kernel refuses to map more than a ring's pages.
+        // `linux/if_xdp.h`.
         Ok(unsafe {
             Self {
                 rx: Ring::map(socket, xdp::XDP_PGOFF_RX_RING, layout.rx, rx)?,

@@ -18,7 +18,7 @@ pub const MAX_SOCKETS: usize = 252;
 /// would cut every frame at 1,024 bytes.
 const CHUNK: usize = 4096;
 /// The kernel leaves this much free before each frame.
-const HEADROOM: usize = 256;
+pub(super) const HEADROOM: usize = 256;
 const _: () = assert!(HEADROOM + ONE_BUFFER == CHUNK);
 
 /// One for each value of [`Owner`]. They lie behind the chunks, and the ownership table behind them.
