@@ -47,6 +47,8 @@ pub fn per_packet(pin_dir: &Path, traffic: &Traffic, profile: &Path) -> Result<f
     let profile = fs::read_to_string(profile)?;
     let total = profile.lines().find_map(|it| it.strip_prefix("totals: "));
     let total = total.and_then(|it| it.trim().parse::<u64>().ok());
-    let total = total.filter(|it| *it > 0).context("callgrind counted nothing")?;
+    let total = total
+        .filter(|it| *it > 0)
+        .context("callgrind counted nothing")?;
     Ok(total as f64 / FRAMES as f64)
 }

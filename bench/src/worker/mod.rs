@@ -25,12 +25,20 @@ const BITS_PER_FRAME: f64 = 672.0;
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
-    let columns = ["Instructions a packet", "One worker, Mpps", "Two workers, Mpps", "Two against one"];
+    let columns = [
+        "Instructions a packet",
+        "One worker, Mpps",
+        "Two workers, Mpps",
+        "Two against one",
+    ];
     let mut table = Table::new("A worker's loop", "64-byte frames", columns);
     let mut projection = None;
     for is_full in [false, true] {
         for version in Version::BOTH {
-            let case = format!("{version}, {}", if is_full { "full table" } else { "one route" });
+            let case = format!(
+                "{version}, {}",
+                if is_full { "full table" } else { "one route" }
+            );
             if !bench.wants(&case, is_full) {
                 continue;
             }
@@ -74,7 +82,8 @@ fn measure(bench: &Bench, case: &str, workload: &Workload) -> Result<Vec<Figure>
     let name = case.replace(", ", "-").replace(' ', "-");
     let profile = scratch_folder().join(format!("callgrind.{name}"));
     let first = &workload.flows[..workload.flows.len().min(instructions::FRAMES)];
-    let count = instructions::per_packet(pin_dir, &Traffic::new(&testbed.circuit, first)?, &profile)?;
+    let count =
+        instructions::per_packet(pin_dir, &Traffic::new(&testbed.circuit, first)?, &profile)?;
     bench.progress(format_args!("{case}: {count:.1} instructions a packet"));
 
     let mut teams = vec![vec![bench.cpu]];
@@ -113,7 +122,9 @@ fn rate(router: &Router, traffic: &Traffic, cpus: &[usize]) -> Result<f64> {
         let spawn = |(queue, &cpu)| scope.spawn(move || work(queue, cpu));
         let threads: Vec<_> = cpus.iter().enumerate().map(spawn).collect();
         let joined = threads.into_iter().map(|it| it.join());
-        joined.map(|it| it.unwrap_or_else(|cause| std::panic::resume_unwind(cause))).sum()
+        joined
+            .map(|it| it.unwrap_or_else(|cause| std::panic::resume_unwind(cause)))
+            .sum()
     })
 }
 

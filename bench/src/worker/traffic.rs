@@ -90,7 +90,10 @@ impl Traffic {
                 right += usize::from(is_right);
                 index += 1;
             });
-            ensure!(right == BURST, "only {right} of {BURST} frames left as they should");
+            ensure!(
+                right == BURST,
+                "only {right} of {BURST} frames left as they should"
+            );
         }
         Ok(elapsed)
     }

@@ -111,6 +111,12 @@ fn shape(map: &MapData) -> io::Result<(usize, usize)> {
     Ok((info.value_size() as usize, info.max_entries() as usize))
 }
 
+/// Asks the C library, since rustix's own way crashes under valgrind, which counts a worker's instructions.
+fn page_size() -> usize {
+    // SAFETY: takes no pointer.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
 pub fn wrong_shape() -> io::Error {
     io::Error::new(
         io::ErrorKind::InvalidData,
@@ -180,7 +186,7 @@ impl ReadOnly {
     /// Refuses an array that can still change.
     pub fn map(map: &MapData) -> io::Result<Self> {
         let (value_size, entries) = shape(map)?;
-        if Mapping::shared(map.fd(), 0, rustix::param::page_size()).is_ok() {
+        if Mapping::shared(map.fd(), 0, page_size()).is_ok() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "the map is not frozen",
