@@ -4,7 +4,6 @@ mod peers;
 mod workload;
 
 use std::fmt::{self, Display};
-use std::path::Path;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
@@ -94,8 +93,9 @@ impl Testbed {
             Contender::Baseline => bench.options.baseline.clone().context("no baseline")?,
             _ => crate::harness::ripwire_binary()?,
         };
-        self.ripwire = Some(self.launch_ripwire(&binary, engine, bench.cpu, keys)?);
-        Ok(())
+        let config = Circuit::configuration(engine, bench.cpu, keys);
+        let ripwire = Ripwire::new(self.circuit.router(), binary, &config)?;
+        self.ripwire.insert(ripwire).launch()
     }
 
     /// Attaches a program of `peers.c`.
@@ -113,15 +113,5 @@ impl Testbed {
         wait_until("ripwire has taken in every route", || {
             Ok(ripwire.json("show status")?["kernel"]["settled"] == true)
         })
-    }
-
-    fn launch_ripwire(&self, file: &Path, engine: &str, cpu: usize, keys: &str) -> Result<Ripwire> {
-        let config = format!(
-            "[dataplane]\nengine = {engine:?}\ncpus = [{cpu}]\ntrust_veth_peers = true\n{keys}\n{}",
-            Circuit::INTERFACES
-        );
-        let mut ripwire = Ripwire::new(self.circuit.router(), file, &config)?;
-        ripwire.launch()?;
-        Ok(ripwire)
     }
 }

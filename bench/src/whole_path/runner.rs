@@ -18,7 +18,7 @@ pub const TURN: Load = Load {
 
 /// A contender that is to do the work itself must do this share of it. ripwire leaves to Linux the
 /// one frame in 65,536 whose checksum looks unfinished.
-const NEARLY_ALL: f64 = 0.99;
+pub const NEARLY_ALL: f64 = 0.99;
 
 pub struct Runner {
     pub tester: Tester,
@@ -71,8 +71,12 @@ impl Runner {
 
     /// The share of one turn's frames that the contender itself forwards.
     pub fn own_share(&mut self) -> Result<f64> {
+        self.own_share_of(TURN)
+    }
+
+    pub fn own_share_of(&mut self, load: Load) -> Result<f64> {
         let before = self.counted()?;
-        let sent = self.circulate(TURN)?.sent;
+        let sent = self.circulate(load)?.sent;
         let counted = (self.counted()? - before) as f64 / sent as f64;
         Ok(match self.testbed.contender {
             Contender::FibLookup | Contender::Ceiling => 1.0 - counted,

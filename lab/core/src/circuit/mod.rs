@@ -60,9 +60,15 @@ pub struct Circuit {
 }
 
 impl Circuit {
-    /// The `[[interface]]` tables for a ripwire in the router.
-    pub const INTERFACES: &str = "[[interface]]\nname = \"west\"\npassive = true\n\
-                                  [[interface]]\nname = \"east\"\npassive = true\n";
+    /// For a ripwire in the router, with further `keys` of `[dataplane]`.
+    pub fn configuration(engine: &str, cpu: usize, keys: &str) -> String {
+        let [west, east] =
+            ["west", "east"].map(|name| format!("[[interface]]\nname = {name:?}\npassive = true"));
+        format!(
+            "[dataplane]\nengine = {engine:?}\ncpus = [{cpu}]\ntrust_veth_peers = true\n\
+             {keys}\n{west}\n{east}\n"
+        )
+    }
 
     pub fn new(lab: &Lab) -> Result<Self> {
         let (router, tester) = (lab.router("router")?, lab.host("tester")?);

@@ -19,7 +19,7 @@ use crate::{Mac, Port, packet_socket, sys};
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../../ebpf/tester.bpf.o");
 
 /// A frame that stays away so long is lost.
-const SILENCE: Duration = Duration::from_millis(500);
+const SILENCE: Duration = Duration::from_secs(2);
 
 type StateWords = [u64; size_of::<State>() / 8];
 type BlockWords = [u64; size_of::<Block>() / 8];
