@@ -38,10 +38,10 @@ fn it_shows_every_step_and_leaves_nothing() -> Result<()> {
 
     for step in [
         "know the way",
+        "IPv6 flows again",
         "plain Linux",
         "afxdp engine",
         " xdp engine",
-        "IPv6 flows again",
     ] {
         demo.wait_for_log(step)?;
     }

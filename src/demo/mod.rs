@@ -1,4 +1,4 @@
-//! `ripwire demo`: a ring of routers in namespaces learns, forwards and heals.
+//! `ripwire demo`: a ring of routers in namespaces learns and heals, and one more is measured.
 
 mod rates;
 mod ring;
@@ -36,11 +36,11 @@ fn perform(screen: &mut Screen) -> Result<()> {
     screen.step("The routers learn each other's networks by RIPv2 and RIPng")?;
     learn(&mut ring, screen)?;
 
-    screen.step("alice sends 64-byte packets to bob as fast as she can")?;
-    rates::show(&ring, screen)?;
-
     screen.step("The link between r1 and r2 is cut under traffic")?;
     heal(&ring, screen)?;
+
+    screen.step("A tester sends 64-byte packets round through a fifth router, on one core")?;
+    rates::show(ring.alice.lab(), screen)?;
 
     screen.step("The routers stop")?;
     stop(ring)?;

@@ -1,36 +1,36 @@
-//! The same load through plain Linux and through each engine.
+//! The same load through plain Linux and through each engine, in the benchmarks' closed loop.
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use lab_core::{Family, Flood, Sink};
+use lab_core::circuit::{Circuit, Expected, Flow, Gateway, Load, Script, Tester};
+use lab_core::{Family, Lab, Ripwire};
 
-use super::ring::{self, Ring};
+use super::ring::this_program;
 use super::screen::{Screen, bar};
 use crate::output::units::scaled;
 
-const TRIAL: Duration = Duration::from_secs(1);
-const MOST_FRAMES: u64 = 20_000_000;
+const TRIAL: Load = Load {
+    warm_up: Duration::from_millis(50),
+    duration: Duration::from_millis(400),
+    most_frames: 20_000_000,
+};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Forwarder {
-    Linux,
-    Engine(&'static str),
-}
-
-pub fn show(ring: &Ring, screen: &mut Screen) -> Result<()> {
-    let mut sink = Sink::open(&ring.bob)?;
+pub fn show(lab: &Lab, screen: &mut Screen) -> Result<()> {
+    let (circuit, cpu) = (Circuit::new(lab)?, Tester::default_cpu()?);
+    let mut scripts = Vec::new();
+    for family in Family::BOTH {
+        let (prefix, flows) = Flow::behind_one_route(family);
+        (circuit.router()).add_route(prefix, Gateway::FIRST.address(family))?;
+        scripts.push((family, Script::new(64, flows)?));
+    }
     let mut linux_rates = [0.0; 2];
-    // The engine that the routers started with comes last, and so stays.
-    for forwarder in [
-        Forwarder::Linux,
-        Forwarder::Engine("afxdp"),
-        Forwarder::Engine("xdp"),
-    ] {
-        forwarder.take_over(ring)?;
-        for (family, linux_rate) in Family::BOTH.into_iter().zip(&mut linux_rates) {
-            let rate = measure(ring, &mut sink, forwarder, family)?;
-            if forwarder == Forwarder::Linux {
+    for engine in [None, Some("afxdp"), Some("xdp")] {
+        let forwarder = Forwarder::start(&circuit, engine, cpu)?;
+        for ((family, script), linux_rate) in scripts.iter().zip(&mut linux_rates) {
+            let mut tester = Tester::new(&circuit, script, Expected::Routed, cpu)?;
+            let rate = forwarder.measure(&mut tester)?;
+            if engine.is_none() {
                 *linux_rate = rate;
             }
             let (name, ratio, bar) = (forwarder.name(), rate / *linux_rate, bar(rate, *linux_rate));
@@ -39,69 +39,63 @@ pub fn show(ring: &Ring, screen: &mut Screen) -> Result<()> {
                 scaled(rate)
             ))?;
         }
+        forwarder.stop()?;
     }
-    screen.aside("These rates include the sender, the receiver and three virtual links.")?;
+    screen.aside(
+        "These rates include the tester, which checks every packet, and two virtual links.",
+    )?;
     screen.aside("On virtual links afxdp must copy each packet; it is meant for zero-copy cards.")
 }
 
-/// The packets a second that reach bob.
-fn measure(ring: &Ring, sink: &mut Sink, forwarder: Forwarder, family: Family) -> Result<f64> {
-    let (source, destination) = (Ring::alice_address(family), Ring::bob_address(family));
-    lab_core::wait_until_reaches(&ring.alice, &ring.bob, destination)?;
-    let gateway = ring.routers[0].node().port("to-alice")?.mac()?;
-    let mut flood = Flood::new(
-        &ring.alice.port("eth0")?,
-        gateway,
-        source,
-        vec![destination],
-    )?;
-
-    let before = (sink.received()?, forwarder.forwarded(ring)?);
-    // Workers that share the sender's processor need their turn.
-    let sent = flood.send_with(MOST_FRAMES, TRIAL, |_| std::thread::yield_now())?;
-    let (arrived, forwarded) = (
-        sink.received()? - before.0,
-        forwarder.forwarded(ring)? - before.1,
-    );
-
-    let name = forwarder.name();
-    ensure!(arrived > 0, "no {family} packet crossed {name}");
-    ensure!(
-        forwarded > 0,
-        "{arrived} {family} packets arrived, but {name} forwarded none"
-    );
-    // What the program forwards for a worker that is kept waiting is not that engine's work.
-    Ok(arrived.min(forwarded) as f64 / sent.elapsed.as_secs_f64())
+struct Forwarder<'a> {
+    circuit: &'a Circuit,
+    /// With its engine. `None` for plain Linux.
+    ripwire: Option<(Ripwire, &'a str)>,
 }
 
-impl Forwarder {
-    fn name(self) -> String {
-        match self {
-            Self::Linux => "plain Linux".into(),
-            Self::Engine(engine) => format!("{engine} engine"),
+impl<'a> Forwarder<'a> {
+    fn start(circuit: &'a Circuit, engine: Option<&'a str>, cpu: usize) -> Result<Self> {
+        let start = |engine| {
+            let config = Circuit::configuration(engine, cpu, "");
+            let ripwire = Ripwire::start(circuit.router(), this_program()?, &config)?;
+            anyhow::Ok((ripwire, engine))
+        };
+        let ripwire = engine.map(start).transpose()?;
+        Ok(Self { circuit, ripwire })
+    }
+
+    fn name(&self) -> String {
+        match &self.ripwire {
+            None => "plain Linux".into(),
+            Some((_, engine)) => format!("{engine} engine"),
         }
     }
 
-    fn take_over(self, ring: &Ring) -> Result<()> {
-        for router in ring.short_way() {
-            let switch = if self == Self::Linux { "off" } else { "on" };
-            for port in ring::ports(router.node())? {
-                router.text(&format!("fastpath {switch} {port}"))?;
-            }
-            if let Self::Engine(engine) = self {
-                router.configure(&ring::configuration(router.node(), engine)?)?;
-                router.text("reload")?;
-            }
-        }
-        Ok(())
+    /// The packets a second that it forwards.
+    fn measure(&self, tester: &mut Tester) -> Result<f64> {
+        let (name, before) = (self.name(), self.forwarded()?);
+        let tally = tester.circulate(TRIAL)?;
+        let forwarded = self.forwarded()? - before;
+        ensure!(tally.wrong == 0, "{name} spoiled {} packets", tally.wrong);
+        ensure!(
+            forwarded > 0 && tally.returned > 0,
+            "of {} packets {name} forwarded {forwarded}, and {} came back",
+            tally.sent,
+            tally.returned
+        );
+        // What the program forwards for a worker that is kept waiting is not that engine's work.
+        Ok(tally.per_second()? * tally.returned.min(forwarded) as f64 / tally.sent as f64)
     }
 
-    /// Its own count in the last router before bob.
-    fn forwarded(self, ring: &Ring) -> Result<u64> {
-        let router = &ring.routers[1];
-        match self {
-            Self::Linux => router.node().forwarded_by_linux(),
-            Self::Engine(engine) => Ok(router.counted("forwarded")?.by(engine)),
+    fn forwarded(&self) -> Result<u64> {
+        match &self.ripwire {
+            None => self.circuit.router().forwarded_by_linux(),
+            Some((ripwire, engine)) => Ok(ripwire.counted("forwarded")?.by(engine)),
         }
+    }
+
+    fn stop(self) -> Result<()> {
+        self.ripwire
+            .map_or(Ok(()), |(mut it, _)| it.stop().map(drop))
     }
 }

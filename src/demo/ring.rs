@@ -2,6 +2,7 @@
 
 use std::env;
 use std::net::IpAddr;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use lab_core::{Family, Lab, Node, Port, Ripwire};
@@ -42,10 +43,10 @@ impl Ring {
                 (next, &port_towards(node)),
             )?;
         }
-        let binary = env::current_exe().context("cannot find this program's file")?;
+        let binary = this_program()?;
         let routers = nodes
             .iter()
-            .map(|node| Ripwire::new(node, &binary, &configuration(node, "xdp")?));
+            .map(|node| Ripwire::new(node, &binary, &configuration(node)?));
         Ok(Self {
             routers: routers.collect::<Result<_>>()?,
             alice,
@@ -53,20 +54,11 @@ impl Ring {
         })
     }
 
-    /// r1 and r2, which carry alice's packets while the ring is whole.
-    pub fn short_way(&self) -> &[Ripwire] {
-        &self.routers[..2]
-    }
-
     /// The port of a router that leads to a neighbour, both numbered from 1.
     pub fn port(&self, router: usize, neighbor: usize) -> Result<Port> {
         self.routers[router - 1]
             .node()
             .port(&port_towards(self.routers[neighbor - 1].node()))
-    }
-
-    pub fn alice_address(family: Family) -> IpAddr {
-        family.address(ALICE_NETWORK, 2)
     }
 
     pub fn bob_address(family: Family) -> IpAddr {
@@ -78,18 +70,22 @@ impl Ring {
     }
 }
 
+pub fn this_program() -> Result<PathBuf> {
+    env::current_exe().context("cannot find this program's file")
+}
+
 /// Every port of the router, and RIP's timers as they come.
-pub fn configuration(router: &Node, engine: &str) -> Result<String> {
+fn configuration(router: &Node) -> Result<String> {
     let tables = ports(router)?
         .into_iter()
         .map(|name| format!("[[interface]]\nname = {name:?}\n"));
     Ok(format!(
-        "[dataplane]\nengine = {engine:?}\ntrust_veth_peers = true\n{}",
+        "[dataplane]\nengine = \"xdp\"\ntrust_veth_peers = true\n{}",
         String::from_iter(tables)
     ))
 }
 
-pub fn ports(router: &Node) -> Result<Vec<String>> {
+fn ports(router: &Node) -> Result<Vec<String>> {
     let names = router.netlink()?.links()?.into_iter().map(|link| link.name);
     Ok(names.filter(|name| name.starts_with("to-")).collect())
 }
