@@ -12,14 +12,11 @@ use socket2::Socket;
 use super::Datagram;
 use crate::{Mac, Node, Port, sys};
 
-/// The simple IMIX, as frame sizes for [`Flood::sizes`].
-pub const IMIX: [usize; 12] = [64, 594, 64, 64, 594, 64, 1518, 64, 594, 64, 594, 64];
-
 const BATCH: usize = 64;
 const DISCARD_PORT: u16 = 9;
-const FIRST_SOURCE_PORT: u16 = 1024;
-/// Sizes count the frame check sequence, as RFC 2544 does, though a veth carries none.
-const FCS: usize = 4;
+const SOURCE_PORT: u16 = 1024;
+/// 64 bytes on the wire, less the frame check sequence.
+const FRAME_LENGTH: usize = 60;
 
 /// A generator of UDP frames for a [`Sink`]. Over veth, the sending thread also does the work of
 /// every receiver that runs in the kernel.
@@ -27,8 +24,6 @@ pub struct Flood {
     socket: Socket,
     headers: Datagram,
     destinations: Vec<IpAddr>,
-    sizes: Vec<usize>,
-    flows: u16,
     rate: Option<f64>,
     /// Frames made so far, so that each run goes on through the destinations.
     made: usize,
@@ -62,7 +57,7 @@ impl Flood {
         let headers = Datagram {
             source_mac: port.mac()?,
             destination_mac: gateway,
-            source: SocketAddr::new(source, FIRST_SOURCE_PORT),
+            source: SocketAddr::new(source, SOURCE_PORT),
             destination: SocketAddr::new(first, DISCARD_PORT),
             ttl: 64,
         };
@@ -70,28 +65,9 @@ impl Flood {
             socket,
             headers,
             destinations,
-            sizes: vec![64],
-            flows: 1,
             rate: None,
             made: 0,
         })
-    }
-
-    /// Frame sizes on the wire, taken in turn. IPv6's headers need 66 bytes, and get them.
-    pub fn sizes(self, sizes: &[usize]) -> Self {
-        assert!(!sizes.is_empty());
-        Self {
-            sizes: sizes.to_vec(),
-            ..self
-        }
-    }
-
-    /// How many source ports to take in turn. Without a qdisc the kernel picks a queue by flow.
-    pub fn flows(self, flows: u16) -> Self {
-        Self {
-            flows: flows.clamp(1, u16::MAX - FIRST_SOURCE_PORT),
-            ..self
-        }
     }
 
     /// Sends no faster than this on average, in bursts of 64.
@@ -104,24 +80,12 @@ impl Flood {
 
     /// Sends on the calling thread until either limit is reached.
     pub fn send(&mut self, most: u64, longest: Duration) -> Result<Sent> {
-        self.send_with(most, longest, |_| {})
-    }
-
-    /// Calls `after_batch` with the total so far after every 64 frames: the place to yield the
-    /// processor to a router that shares it.
-    pub fn send_with(
-        &mut self,
-        most: u64,
-        longest: Duration,
-        mut after_batch: impl FnMut(u64),
-    ) -> Result<Sent> {
         let mut buffers = vec![Vec::new(); BATCH];
         let (start, mut frames) = (Instant::now(), 0);
         while frames < most && start.elapsed() < longest {
             let batch = &mut buffers[..(most - frames).min(BATCH as u64) as usize];
             batch.iter_mut().for_each(|frame| self.make(frame));
             frames += self.send_batch(batch)?;
-            after_batch(frames);
             if let Some(rate) = self.rate {
                 let due = Duration::from_secs_f64(frames as f64 / rate).min(longest);
                 std::thread::sleep(due.saturating_sub(start.elapsed()));
@@ -134,17 +98,10 @@ impl Flood {
     }
 
     fn make(&mut self, frame: &mut Vec<u8>) {
-        let size = self.sizes[self.made % self.sizes.len()];
-        frame.resize(
-            size.saturating_sub(FCS).max(self.headers.header_length()),
-            0,
-        );
+        frame.resize(FRAME_LENGTH.max(self.headers.header_length()), 0);
         self.headers
             .destination
             .set_ip(self.destinations[self.made % self.destinations.len()]);
-        self.headers
-            .source
-            .set_port(FIRST_SOURCE_PORT + (self.made % usize::from(self.flows)) as u16);
         self.headers.write_headers(frame, 0);
         self.made += 1;
     }

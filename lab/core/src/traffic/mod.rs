@@ -4,7 +4,7 @@ mod flood;
 mod frame;
 mod stream;
 
-pub use flood::{Flood, IMIX, Sent, Sink};
+pub use flood::{Flood, Sent, Sink};
 pub use frame::{Datagram, internet_checksum};
 pub use stream::{Pace, Stream, StreamReport, reaches, wait_until_reaches};
 
