@@ -1,7 +1,7 @@
 //! RIP beside BIRD and FRR: healing, spreading news, and taking in large tables.
 //!
-//! The peers take minutes and sleep through most of them, so the trials that wait on timers all
-//! run at once, each in a lab of its own. Those that keep a core busy then run one at a time.
+//! The peers sleep through most of a trial, so the trials that wait on timers all
+//! run at once, each in a lab of its own. Tables are then transferred one at a time.
 
 mod contender;
 mod healing;
@@ -19,7 +19,7 @@ use contender::{Contender, Tuning};
 use spreading::Crossing;
 use tables::{Outcome, Transfer};
 
-/// A trial that takes longer counts as this long.
+/// A trial that takes longer has no result.
 const CUT_OFF: Duration = Duration::from_secs(100);
 /// A change that waits out one pause of up to 5 s starts another. After this the network is at rest.
 const QUIET: Duration = Duration::from_secs(12);
@@ -39,25 +39,21 @@ pub fn run(bench: &Bench) -> Result<Report> {
         );
     }
     let mut report = bench.report();
-    bench.progress("rings, chains, silent neighbours and the peers' tables, side by side");
-    let columns = thread::scope(|scope| {
-        let trials = Vec::from_iter(
-            contenders
-                .iter()
-                .map(|&it| Trials::start(scope, it, bench.quick)),
-        );
-        trials
-            .into_iter()
-            .map(Trials::finish)
-            .collect::<Result<Vec<_>>>()
-    })?;
-    report_convergence(&mut report, contenders, &columns)?;
-    report_tables(bench, &mut report, contenders, &columns)?;
-    report_first_update(bench, &mut report)?;
-    report.notes.push(format!(
-        "A trial is cut off after {} s, and then counts as that long.",
-        CUT_OFF.as_secs()
-    ));
+    if bench.wants("healing and spreading", false) {
+        bench.progress("rings, chains and silent neighbours, side by side");
+        let columns = thread::scope(|scope| {
+            let start = |&contender| Trials::start(scope, contender, bench.quick);
+            let trials = Vec::from_iter(contenders.iter().map(start));
+            let columns = trials.into_iter().map(Trials::finish);
+            columns.collect::<Result<Vec<_>>>()
+        })?;
+        report_convergence(&mut report, contenders, &columns)?;
+    }
+    report_tables(bench, &mut report, contenders)?;
+    if bench.wants("first update", false) {
+        report_first_update(bench, &mut report)?;
+    }
+    report.tables.retain(|table| !table.rows.is_empty());
     Ok(report)
 }
 
@@ -69,7 +65,6 @@ struct Trials<'scope> {
     silence: Vec<Trial<'scope, Duration>>,
     chain: Trial<'scope, Vec<Crossing>>,
     tuned_chain: Option<Trial<'scope, Vec<Crossing>>>,
-    table: Option<Trial<'scope, Outcome>>,
 }
 
 /// What they came to.
@@ -78,7 +73,6 @@ struct Column {
     silence: Vec<Duration>,
     chain: Vec<Crossing>,
     tuned_chain: Vec<Crossing>,
-    table: Vec<Outcome>,
 }
 
 impl<'scope> Trials<'scope> {
@@ -97,13 +91,11 @@ impl<'scope> Trials<'scope> {
         };
         let chain = |tuning| scope.spawn(move || spreading::chain(contender, tuning, rounds));
         let has_bfd = contender != Contender::Peer(Daemon::Frr);
-        let table = transfer(contender, contender, Family::V4, 10_000);
         Self {
             ring: (0..rounds).map(ring).collect(),
             silence: (0..rounds).filter(|_| has_bfd).map(silence).collect(),
             chain: chain(Tuning::None),
             tuned_chain: is_ripwire.then(|| chain(Tuning::ShortPauses)),
-            table: (!is_ripwire).then(|| scope.spawn(move || table.run())),
         }
     }
 
@@ -113,7 +105,6 @@ impl<'scope> Trials<'scope> {
             silence: outcomes(self.silence)?,
             chain: outcomes([self.chain])?.remove(0),
             tuned_chain: outcomes(self.tuned_chain)?.pop().unwrap_or_default(),
-            table: outcomes(self.table)?,
         })
     }
 }
@@ -128,13 +119,12 @@ fn outcomes<'scope, T>(trials: impl IntoIterator<Item = Trial<'scope, T>>) -> Re
 }
 
 fn transfer(from: Contender, to: Contender, family: Family, routes: u32) -> Transfer {
-    let cut_off = if from == to { CUT_OFF } else { FIRST_UPDATE };
     Transfer {
         from,
         to,
         family,
         routes,
-        cut_off,
+        cut_off: FIRST_UPDATE,
     }
 }
 
@@ -169,10 +159,16 @@ fn report_convergence(
     ];
     let mut table = Table::new("Convergence", "ms", contenders).with_chart("convergence");
     for (case, limit, samples) in cases {
-        let figures = columns
-            .iter()
-            .map(|column| figure(&samples(column), |it| it.as_secs_f64() * 1e3));
-        let figures = figures.collect::<Result<Vec<_>>>()?;
+        let mut figures = Vec::new();
+        for (contender, column) in contenders.iter().zip(columns) {
+            let mut samples = samples(column);
+            if samples.contains(&CUT_OFF) {
+                samples.clear();
+                let note = format!("{case}: {contender} was not done after {CUT_OFF:?}.");
+                report.notes.push(note);
+            }
+            figures.push(figure(&samples, |it| it.as_secs_f64() * 1e3)?);
+        }
         if let Some((limit, ours)) = limit.zip(figures[0]) {
             report.target(case, ours.median, "ms", Goal::AtMost(limit));
         }
@@ -182,68 +178,62 @@ fn report_convergence(
     Ok(())
 }
 
-fn report_tables(
-    bench: &Bench,
-    report: &mut Report,
-    contenders: &[Contender],
-    columns: &[Column],
-) -> Result<()> {
+fn report_tables(bench: &Bench, report: &mut Report, contenders: &[Contender]) -> Result<()> {
     let mut times = Table::new(
         "A table from a neighbour of the same kind, from start to kernel",
         "s",
         contenders,
     );
+    let by_then = format!("The part of it that has come after {FIRST_UPDATE:?}");
+    let mut shares = Table::new(&by_then, "%", contenders);
     let mut memory = Table::new("Peak memory of the routing processes", "MB", contenders);
     for (routes, name, limit) in [(10_000, "10,000", 2.0), (100_000, "100,000", 10.0)] {
         for family in Family::BOTH {
             let case = format!("{name} {family} routes");
+            if !bench.wants(&case, false) {
+                continue;
+            }
             bench.progress(&case);
-            let transfer = transfer(Contender::Ripwire, Contender::Ripwire, family, routes);
-            let rounds = if bench.quick { 1 } else { 3 };
-            let ours = (0..rounds)
-                .map(|_| transfer.run())
-                .collect::<Result<Vec<_>>>()?;
-            let peers_ran = (routes, family) == (10_000, Family::V4);
-            let peers = columns[1..]
-                .iter()
-                .map(|it| if peers_ran { &it.table[..] } else { &[] });
-            let all = Vec::from_iter([&ours[..]].into_iter().chain(peers));
-            let row = |value: fn(&Outcome) -> f64| {
-                all.iter()
-                    .map(|it| figure(it, value))
-                    .collect::<Result<Vec<_>>>()
-            };
-            let (time, peak) = (row(|it| it.time.as_secs_f64())?, row(|it| it.memory)?);
-            if let (Some(time), Some(peak)) = (time[0], peak[0]) {
-                report.target(
-                    format!("{case}, from start to kernel"),
-                    time.median,
-                    "s",
-                    Goal::AtMost(limit),
-                );
-                if routes == 100_000 {
-                    report.target(
-                        format!("{case}, control process"),
-                        peak.median,
-                        "MB",
-                        Goal::AtMost(80.0),
-                    );
+            // Each of the peers' trials waits for the cut-off, so they take only the first case.
+            let everybody = (routes, family) == (10_000, Family::V4);
+            let mut outcomes: Vec<Vec<Outcome>> = contenders.iter().map(|_| Vec::new()).collect();
+            for _ in 0..if bench.quick { 1 } else { 3 } {
+                for (&contender, outcomes) in contenders.iter().zip(&mut outcomes) {
+                    if everybody || contender == Contender::Ripwire {
+                        outcomes.push(transfer(contender, contender, family, routes).run()?);
+                    }
                 }
+            }
+            let row = |value: &dyn Fn(&Outcome) -> f64| {
+                let figures = outcomes.iter().map(|it| figure(it, value));
+                figures.collect::<Result<Vec<_>>>()
+            };
+            let time = outcomes.iter().map(|it| time_of(it));
+            let (time, peak) = (time.collect::<Result<Vec<_>>>()?, row(&|it| it.memory)?);
+            if let (Some(time), Some(peak)) = (time[0], peak[0]) {
+                let what = format!("{case}, from start to kernel");
+                report.target(what, time.median, "s", Goal::AtMost(limit));
+                let what = format!("{case}, control process");
+                report.target(what, peak.median, "MB", Goal::AtMost(80.0));
+            }
+            if everybody || time[0].is_none() {
+                shares.row(
+                    &case,
+                    row(&|it| 100.0 * it.arrived as f64 / f64::from(routes))?,
+                );
             }
             times.row(&case, time);
             memory.row(&case, peak);
         }
     }
-    for (contender, column) in contenders.iter().zip(columns) {
-        for outcome in column.table.iter().filter(|it| it.time == CUT_OFF) {
-            report.notes.push(format!(
-                "{contender} had {} of 10,000 routes at the cut-off.",
-                outcome.arrived
-            ));
-        }
-    }
-    report.tables.extend([times, memory]);
+    report.tables.extend([times, shares, memory]);
     Ok(())
+}
+
+/// `None` unless every transfer was complete.
+fn time_of(outcomes: &[Outcome]) -> Result<Option<Figure>> {
+    let times: Option<Vec<_>> = outcomes.iter().map(|it| it.time).collect();
+    figure(&times.unwrap_or_default(), Duration::as_secs_f64)
 }
 
 fn report_first_update(bench: &Bench, report: &mut Report) -> Result<()> {
@@ -265,7 +255,7 @@ fn report_first_update(bench: &Bench, report: &mut Report) -> Result<()> {
                 "routes",
                 Goal::AtLeast(10_000.0),
             );
-            times.push(Figure::single(outcome.time.as_secs_f64()));
+            times.push(time_of(&[outcome])?);
         }
         table.row(family, times);
     }

@@ -19,8 +19,8 @@ pub struct Transfer {
 }
 
 pub struct Outcome {
-    /// Until the last route was in the receiver's kernel, or the cut-off.
-    pub time: Duration,
+    /// Until the last route was in the receiver's kernel. `None` if the cut-off came first.
+    pub time: Option<Duration>,
     pub arrived: usize,
     /// Of whichever router took more, in MB.
     pub memory: f64,
@@ -54,7 +54,7 @@ impl Transfer {
         while count(&receiver, family)? < goal && start.elapsed() < self.cut_off {
             sleep(Duration::from_millis(10).max(start.elapsed() / 50));
         }
-        let time = start.elapsed().min(self.cut_off);
+        let time = Some(start.elapsed()).filter(|it| *it < self.cut_off);
 
         let learned = receiver
             .routes()?
@@ -64,7 +64,7 @@ impl Transfer {
             .filter(|it| table.binary_search(&it.prefix).is_ok())
             .count();
         ensure!(
-            time == self.cut_off || arrived == table.len(),
+            time.is_none() || arrived == table.len(),
             "only {arrived} routes are right"
         );
         let memory = sending.peak_memory()?.max(receiving.peak_memory()?);
