@@ -13,6 +13,7 @@ mod whole_path;
 mod worker;
 
 use std::process::Command;
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
@@ -66,9 +67,11 @@ fn main() -> Result<()> {
     for (name, _) in suites {
         let mut child = Command::new(std::env::current_exe()?);
         child.arg(name).args(arguments.options.words());
+        let started = Instant::now();
         if !child.status()?.success() {
             failed.push(*name);
         }
+        eprintln!("{name} took {:.0?}", started.elapsed());
     }
     ensure!(failed.is_empty(), "failed: {}", failed.join(", "));
     Ok(())

@@ -1,14 +1,15 @@
 //! Rewrites the figures of the performance page from the saved reports.
 //!
-//! A suite's tables stand between `<!-- begin SUITE -->` and `<!-- end SUITE -->`, and the targets
-//! of all suites between the markers named `targets`.
+//! A suite's tables stand between `<!-- begin SUITE -->` and `<!-- end SUITE -->`, and what the
+//! suites have in common between the markers named `run`.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::report::{Report, Target};
+use super::report::Report;
 
 /// The folder under `docs/` that holds the reports and charts.
 pub const FIGURES: &str = "figures";
@@ -24,7 +25,7 @@ fn with_figures<'a>(
     docs: &Path,
     suites: impl Iterator<Item = &'a str>,
 ) -> Result<String> {
-    let mut targets = Target::HEADING.to_string();
+    let mut reports = Vec::new();
     for suite in suites {
         let path = docs.join(FIGURES).join(format!("{suite}.json"));
         if !path.exists() {
@@ -32,10 +33,34 @@ fn with_figures<'a>(
         }
         let report: Report = serde_json::from_slice(&fs::read(&path)?)
             .with_context(|| format!("{} is not a report", path.display()))?;
-        targets.extend(report.targets.iter().map(Target::to_string));
+        reports.push((suite, report));
+    }
+    let run = take_common_part(&mut reports);
+    for (suite, report) in reports {
         page = replace(&page, suite, &report.markdown(Some(FIGURES)))?;
     }
-    replace(&page, "targets", &targets)
+    replace(&page, "run", &run)
+}
+
+/// Names the machine, and takes out the notes that several suites make.
+fn take_common_part(reports: &mut [(&str, Report)]) -> String {
+    let (mut machines, mut counts) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, u32>::new());
+    for (suite, report) in reports.iter() {
+        (machines.entry(report.machine.clone()).or_default()).push(format!("`{suite}`"));
+        for note in &report.notes {
+            *counts.entry(note.clone()).or_default() += 1;
+        }
+    }
+    counts.retain(|_, count| *count > 1);
+    for (_, report) in reports {
+        report.notes.retain(|note| !counts.contains_key(note));
+    }
+    let sentence = |(machine, suites): (&String, &Vec<String>)| match machines.len() {
+        1 => format!("All figures were measured on {machine}."),
+        _ => format!("Measured on {machine}: {}.", suites.join(", ")),
+    };
+    let sentences = machines.iter().map(sentence).chain(counts.into_keys());
+    sentences.map(|it| it + "\n").collect()
 }
 
 fn replace(page: &str, name: &str, content: &str) -> Result<String> {
@@ -53,6 +78,25 @@ fn replace(page: &str, name: &str, content: &str) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_page_names_each_machine_and_each_note_once() {
+        let report = |machine: &str, own_note: &str| {
+            let mut report = Report::new(machine.into());
+            report.notes = vec!["Shared.".into(), own_note.into()];
+            report
+        };
+        let mut alike = [("a", report("one", "A.")), ("b", report("one", "B."))];
+        let text = take_common_part(&mut alike);
+        assert_eq!(text, "All figures were measured on one.\nShared.\n");
+        assert_eq!(alike[1].1.markdown(Some(FIGURES)), "B.\n");
+
+        let text = take_common_part(&mut [("a", report("one", "A.")), ("b", report("two", "B."))]);
+        assert_eq!(
+            text,
+            "Measured on one: `a`.\nMeasured on two: `b`.\nShared.\n"
+        );
+    }
 
     #[test]
     fn only_the_text_between_the_markers_changes() {

@@ -10,15 +10,13 @@ use serde::{Deserialize, Serialize};
 use super::chart;
 use super::table::{Table, rounded};
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy)]
 pub enum Goal {
     AtLeast(f64),
     AtMost(f64),
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct Target {
+struct Target {
     what: String,
     measured: f64,
     unit: String,
@@ -26,7 +24,7 @@ pub struct Target {
 }
 
 impl Target {
-    pub const HEADING: &str = "| | Measured | Target | Met |\n|---|--:|--:|---|\n";
+    const HEADING: &str = "| | Measured | Target | Met |\n|---|--:|--:|---|\n";
 }
 
 impl Display for Target {
@@ -46,11 +44,13 @@ impl Display for Target {
 
 #[derive(Serialize, Deserialize)]
 pub struct Report {
-    machine: String,
+    pub(super) machine: String,
     /// Facts about this run that its reader needs, each a sentence.
     pub notes: Vec<String>,
     pub tables: Vec<Table>,
-    pub(super) targets: Vec<Target>,
+    /// For whoever runs the suite. They stay out of the docs.
+    #[serde(skip)]
+    targets: Vec<Target>,
 }
 
 impl Report {
@@ -73,7 +73,7 @@ impl Report {
         });
     }
 
-    /// The tables, with their charts from the folder `charts` or else with the targets.
+    /// The tables, with their charts from the folder `charts` or else with the targets and the machine.
     pub fn markdown(&self, charts: Option<&str>) -> String {
         let mut text = String::new();
         for table in &self.tables {
@@ -88,7 +88,10 @@ impl Report {
             text += "\n";
         }
         text.extend(self.notes.iter().map(|note| format!("{note}\n")));
-        text + &format!("Measured on {}.\n", self.machine)
+        if charts.is_none() {
+            text += &format!("Measured on {}.\n", self.machine);
+        }
+        text
     }
 
     /// Writes `SUITE.json` and the charts into `folder`.

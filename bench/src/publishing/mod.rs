@@ -307,7 +307,7 @@ fn add_costs(report: &mut Report, results: &[FullTables]) -> Result<Table> {
             Some(250.0),
         ),
         (
-            "Kernel memory in BPF maps, nearly all for `route_maps`",
+            "Kernel memory in BPF maps",
             "MB",
             singles(|it| it.map_memory),
             None,
