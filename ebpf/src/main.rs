@@ -5,6 +5,9 @@
 #![feature(asm_experimental_arch)]
 
 #[allow(unsafe_code)]
+mod firewall;
+mod ingress;
+#[allow(unsafe_code)]
 mod kernel;
 #[allow(unsafe_code)]
 mod maps;
@@ -16,14 +19,14 @@ mod refusals;
 mod router;
 mod veth;
 
-use aya_ebpf::bindings::{TC_ACT_SHOT, xdp_action};
+use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
 #[xdp(frags)]
 #[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
-    router::receive(packet::Packet(context)).unwrap_or(xdp_action::XDP_PASS)
+    router::receive(packet::Packet(context))
 }
 
 /// Runs on the workers' TAP device. A frame comes with its port's index behind it, and enters Linux from that port.

@@ -22,6 +22,7 @@ use crate::kernel;
 
 type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
 type Pages = Array<Page, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
+type Blocks = Array<Block, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
 
 #[btf_map]
 static rw_state: Table<State, 1> = Array::new();
@@ -40,9 +41,13 @@ static rw_trace_filter: Table<Filter, 1> = Array::new();
 #[btf_map]
 static rw_snapshots: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 #[btf_map]
+static rw_flows: ArrayOfMaps<Blocks, 1> = ArrayOfMaps::new();
+#[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
 static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+static rw_inquiries: PerCpuArray<Inquiry, 1> = PerCpuArray::new();
 #[btf_map]
 static rw_routes_v4: LpmTrie<[u8; 4], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
 #[btf_map]
@@ -88,6 +93,13 @@ impl Maps {
         (rw_peer_ticks.get_ptr_mut(port_slot)).map(|entry| unsafe { &*entry.cast() })
     }
 
+    /// What one step of the firewall's way leaves for the next.
+    #[inline(always)]
+    pub fn inquiry(self) -> Option<&'static Cell<Inquiry>> {
+        // SAFETY: as for `peer_trusted_at`.
+        (rw_inquiries.get_ptr_mut(0)).map(|entry| unsafe { &*entry.cast() })
+    }
+
     /// It is written only while tracing is off.
     #[inline(always)]
     pub fn trace_filter(self) -> Option<&'static Filter> {
@@ -109,6 +121,11 @@ impl Maps {
             all,
             first: all.get_ptr(0)?,
         })
+    }
+
+    #[inline(always)]
+    pub fn flows(self) -> Option<FlowBlocks> {
+        rw_flows.get(0).map(FlowBlocks)
     }
 
     /// Whether the control process still vouches for the tables. Reading the clock is a call and
@@ -147,6 +164,28 @@ impl Tables for Maps {
     #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         entry(&rw_hosts, slot)
+    }
+}
+
+/// For a route with several paths: a [`forward::Question`], and the destination after NAT.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Inquiry {
+    pub destination: [u64; 2],
+    pub ingress_ifindex: u32,
+    /// Zero leaves the packet's own.
+    pub port: u16,
+    pub offset: u8,
+    pub hashing: u8,
+}
+
+pub struct FlowBlocks(&'static Blocks);
+
+impl FlowTable for FlowBlocks {
+    #[inline(always)]
+    fn block(&self, number: u32) -> Option<&Shared<Block>> {
+        // SAFETY: the map outlives this run of the program, and everybody reaches its entries through `Shared`.
+        (self.0.get_ptr_mut(number)).map(|block| unsafe { Shared::from_ptr(block) })
     }
 }
 

@@ -12,6 +12,8 @@ pub trait Addressing {
 
     fn lookup(trie: &impl Memory, address: Self::Address) -> u16;
     fn widen(address: Self::Address) -> WideAddress;
+    /// The reverse of [`Addressing::widen`].
+    fn narrow(address: WideAddress) -> Self::Address;
 }
 
 /// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.

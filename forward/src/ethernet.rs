@@ -1,6 +1,6 @@
 //! The first step: is this frame IP, for this router, on an interface that the fast path serves?
 
-use crate::layout::{Interface, InterfaceKey, Policy, PortSettings};
+use crate::layout::{Filtering, Interface, InterfaceKey, Policy, PortSettings};
 use crate::tables::find_interface;
 use crate::{Frame, Ip, Ipv4, Ipv6, Reason, Tables};
 
@@ -30,6 +30,14 @@ pub struct Arrival {
     pub(crate) mode: u8,
     pub(crate) ifindex: u32,
     pub(crate) policy: Policy,
+}
+
+impl Arrival {
+    /// Whether the frame takes the way through [`crate::Firewall`].
+    #[inline(always)]
+    pub fn is_filtered(self) -> bool {
+        self.policy.firewall != Filtering::NONE
+    }
 }
 
 /// The part of the Ethernet header behind the addresses.

@@ -16,7 +16,7 @@ pub(crate) const TOTAL_LENGTH: Field = Field::new(16, 16);
 pub(crate) const FRAGMENTATION: Field = Field::new(50, 14);
 const TTL: Field = Field::new(64, 8);
 pub(crate) const PROTOCOL: Field = Field::new(72, 8);
-const CHECKSUM: Field = Field::new(80, 16);
+pub(crate) const CHECKSUM: Field = Field::new(80, 16);
 pub(crate) const SOURCE: Field = Field::new(96, 32);
 pub(crate) const DESTINATION: Field = Field::new(128, 32);
 
@@ -138,5 +138,10 @@ impl Addressing for Ipv4 {
     #[inline(always)]
     fn widen(address: u32) -> WideAddress {
         WideAddress([0, 0xFFFF << 32 | u64::from(address)])
+    }
+
+    #[inline(always)]
+    fn narrow(address: WideAddress) -> u32 {
+        address.0[1] as u32
     }
 }

@@ -14,7 +14,7 @@ const FLOW_LABEL: Field = Field::new(12, 20);
 pub(crate) const PAYLOAD_LENGTH: Field = Field::new(32, 16);
 pub(crate) const NEXT_HEADER: Field = Field::new(48, 8);
 const HOP_LIMIT: Field = Field::new(56, 8);
-const SOURCE_OFFSET: usize = 8;
+pub(crate) const SOURCE_OFFSET: usize = 8;
 
 /// A header up to its addresses, in the host's byte order.
 pub(crate) struct Header(u64);
@@ -114,5 +114,10 @@ impl Addressing for Ipv6 {
     #[inline(always)]
     fn widen(address: [u64; 2]) -> WideAddress {
         WideAddress(address)
+    }
+
+    #[inline(always)]
+    fn narrow(address: WideAddress) -> [u64; 2] {
+        address.0
     }
 }

@@ -83,6 +83,17 @@ pub(crate) fn choose<V: Ip, M: Memory + ?Sized>(
     tables: &impl Tables,
 ) -> Result<Hop, Reason> {
     let choice = frame.choice_of_linux(Question::about(transit));
+    chosen_member(choice, transit, group, snapshot, tables)
+}
+
+#[inline(always)]
+pub(crate) fn chosen_member<V: Ip, M: Memory + ?Sized>(
+    choice: Choice,
+    transit: &Transit<V>,
+    group: Hop,
+    snapshot: &Snapshot<'_, M>,
+    tables: &impl Tables,
+) -> Result<Hop, Reason> {
     if choice == Choice::UNKNOWN {
         return Err(Reason::Multipath);
     }

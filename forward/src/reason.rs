@@ -94,6 +94,7 @@ reasons! {
     EgressFull, egress_full, Dropped, "the egress port's ring was full, or its driver refused the frame";
     WorkerOverrun, worker_overrun, Dropped, "arrived faster than its worker could take it";
     HandOverFailed, hand_over_failed, Dropped, "a worker could not hand it to Linux";
+    FirewallDrop, firewall_drop, Dropped, "a firewall rule drops it";
 }
 
 const REASON_COUNT: usize = Reason::ALL.len();

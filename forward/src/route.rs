@@ -33,6 +33,17 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         core::hint::cold_path();
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
+    follow(transit, hop, snapshot, tables)
+}
+
+/// `hop` is a single path.
+#[inline(always)]
+pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
+    transit: &Transit<V>,
+    hop: Hop,
+    snapshot: &Snapshot<'_, M>,
+    tables: &'a impl Tables,
+) -> Result<Departure<'a>, Reason> {
     if hop.kind == HopKind::LINUX {
         return Err(Reason::from_stored(hop.detail));
     }

@@ -147,6 +147,7 @@ impl<'a> Worker<'a> {
             ipv4,
             ipv6,
             egress_ports: &self.egress_ports,
+            rules: Default::default(),
         };
         self.umem.chunks_mut(BATCH * CHUNK).find_map(|batch| {
             let frames = batch

@@ -1,6 +1,7 @@
 //! The pinned maps, as any ripwire process opens them.
 
 mod counters;
+mod flows;
 mod snapshot;
 
 use std::io;
@@ -14,6 +15,7 @@ use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
 use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
+pub use self::flows::MappedFlows;
 pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins::{Pins, STATE};
@@ -26,11 +28,12 @@ const HOSTS: &str = "rw_hosts";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
 const SNAPSHOTS: &str = "rw_snapshots";
+const FLOWS: &str = "rw_flows";
 const COUNTERS: &str = "rw_counters";
 const SOCKETS: &str = "rw_sockets";
 
 /// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
-pub(crate) const PINNED: [&str; 13] = [
+pub(crate) const PINNED: [&str; 14] = [
     STATE,
     PORTS,
     INTERFACES,
@@ -39,6 +42,7 @@ pub(crate) const PINNED: [&str; 13] = [
     QUEUES,
     TRACE_FILTER,
     SNAPSHOTS,
+    FLOWS,
     COUNTERS,
     SOCKETS,
     "rw_trace",
@@ -58,6 +62,7 @@ pub struct Maps {
     queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
+    flows: MapData,
     counters: MapData,
     sockets: MapData,
 }
@@ -93,6 +98,7 @@ impl Maps {
             queues: open_table(&pins, QUEUES)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
+            flows: open_map(&pins, FLOWS)?,
             counters: open_map(&pins, COUNTERS)?,
             sockets: open_map(&pins, SOCKETS)?,
             pins,

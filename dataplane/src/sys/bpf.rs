@@ -1,4 +1,4 @@
-//! The two `bpf(2)` commands that aya does not offer.
+//! The `bpf(2)` commands that aya does not offer.
 
 use std::ffi::CString;
 use std::io;
@@ -17,6 +17,18 @@ pub fn freeze(map: &MapData) -> io::Result<()> {
     attributes.__bindgen_anon_2.map_fd = map.fd().as_fd().as_raw_fd() as u32;
     // SAFETY: there is no pointer.
     unsafe { bpf(bpf_cmd::BPF_MAP_FREEZE, &mut attributes) }.map(drop)
+}
+
+/// Empties a place in an array of maps, which may be empty already.
+pub fn delete_element(map: &MapData, index: u32) -> io::Result<()> {
+    let mut attributes = no_attributes();
+    attributes.__bindgen_anon_2.map_fd = map.fd().as_fd().as_raw_fd() as u32;
+    attributes.__bindgen_anon_2.key = (&raw const index) as u64;
+    // SAFETY: the key outlives the call, and has the size of any array's.
+    match unsafe { bpf(bpf_cmd::BPF_MAP_DELETE_ELEM, &mut attributes) } {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        deleted => deleted.map(drop),
+    }
 }
 
 /// Detaches the link that is pinned here, at once.

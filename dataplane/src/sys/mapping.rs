@@ -1,4 +1,4 @@
-//! Mapped memory, and the two safe ways to see a BPF array through it. aya copies one element with each
+//! Mapped memory, and the safe ways to see a BPF array through it. aya copies one element with each
 //! system call, which is too slow for the workers and for a snapshot.
 
 use std::io;
@@ -149,6 +149,32 @@ impl<T, const SLOTS: usize> Deref for Table<T, SLOTS> {
     fn deref(&self) -> &Self::Target {
         // SAFETY: `map` has checked the size, pages are aligned enough, and `Shared` allows for other writers.
         unsafe { &*self.0.start().cast() }
+    }
+}
+
+/// A [`Table`] of any length.
+#[derive(Debug)]
+pub struct Entries<T>(Mapping, PhantomData<T>);
+
+impl<T: Pod> Entries<T> {
+    pub fn map(map: &MapData) -> io::Result<Self> {
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        let (value_size, entries) = shape(map)?;
+        if value_size != size_of::<T>() {
+            return Err(wrong_shape());
+        }
+        Mapping::shared(map.fd(), 0, value_size * entries).map(|it| Self(it, PhantomData))
+    }
+}
+
+impl<T> Deref for Entries<T> {
+    type Target = [Shared<T>];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        let length = self.0.length() / size_of::<T>();
+        // SAFETY: as for `Table`.
+        unsafe { std::slice::from_raw_parts(self.0.start().cast(), length) }
     }
 }
 

@@ -8,6 +8,6 @@ pub mod options;
 mod robust;
 
 pub use clock::monotonic_ns;
-pub use mapping::{HUGE_PAGE, Mapping, ReadOnly, Table, first_word, wrong_shape};
+pub use mapping::{Entries, HUGE_PAGE, Mapping, ReadOnly, Table, first_word, wrong_shape};
 pub use name::name_text;
 pub use robust::RobustList;

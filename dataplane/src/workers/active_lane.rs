@@ -3,17 +3,18 @@
 use std::io;
 
 use arrayvec::ArrayVec;
-use forward::layout::{Queue, Shared};
+use forward::layout::{Queue, Shared, State};
 use forward::{Buffer, Frame, MultiBuffer, Reason};
 
 use super::batch::{BATCH, BatchForwarder, EgressPorts, Outcome};
+use super::filtered::Rules;
 use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
-use crate::Maps;
 use crate::error::{Doing, Error};
 use crate::xsk::{FramePool, MAX_BUFFERS, Socket};
+use crate::{MappedFlows, Maps};
 
 /// One receive queue.
 struct RxQueue<'a> {
@@ -94,13 +95,18 @@ impl<'a> ActiveLane<'a> {
                 found |= self.serve_multi_buffer(rx);
             }
         }
+        self.flush();
+        found
+    }
+
+    #[inline(always)]
+    fn flush(&mut self) {
         for (socket, rx) in self.sockets.iter_mut().zip(&self.rx_queues) {
             match socket.flush(&mut self.pool) {
                 0 => {}
                 refused => rx.entry.count(Reason::EgressFull, refused),
             }
         }
-        found
     }
 
     #[inline(always)]
@@ -125,6 +131,10 @@ impl<'a> ActiveLane<'a> {
             ipv4: snapshots.ipv4.as_deref(),
             ipv6: snapshots.ipv6.as_deref(),
             egress_ports: &self.egress_ports,
+            rules: Rules {
+                flows: snapshots.flows.as_deref().map(MappedFlows::blocks),
+                generation: self.shared.maps.state().get(State::FIREWALL_GENERATION),
+            },
         }
     }
 
@@ -158,6 +168,10 @@ impl<'a> ActiveLane<'a> {
                     Err(frame) => (frame, Reason::EgressFull),
                 },
                 Err(reason) => {
+                    // A connection's FIN would overtake its last data, since Linux forwards it at once.
+                    if reason == Reason::Firewall && forwarded != 0 {
+                        self.flush();
+                    }
                     let reason = self.hand_off(std::slice::from_ref(&frame), ifindex, reason);
                     (frame, reason)
                 }

@@ -8,6 +8,7 @@ use forward::{
     admit, inspect, rewrite, route,
 };
 
+pub use super::filtered::Rules;
 use crate::MappedSnapshot;
 
 pub const BATCH: usize = 64;
@@ -46,6 +47,7 @@ pub struct BatchForwarder<'a, T> {
     pub ipv4: Option<&'a MappedSnapshot>,
     pub ipv6: Option<&'a MappedSnapshot>,
     pub egress_ports: &'a EgressPorts,
+    pub rules: Rules<'a>,
 }
 
 /// The XDP program has already kept back the frames with unfinished checksums.
@@ -105,13 +107,17 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
         let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
         let mut admitted = Admitted::default();
-        for (index, (frame, outcome)) in frames.iter().zip(outcomes.iter_mut()).enumerate() {
+        for (index, (frame, outcome)) in frames.iter_mut().zip(outcomes.iter_mut()).enumerate() {
             let inspected = if let Some(arrival) = admitted.recall::<Ipv4>(frame) {
                 ipv4.add(index, frame, arrival)
             } else if let Some(arrival) = admitted.recall::<Ipv6>(frame) {
                 ipv6.add(index, frame, arrival)
             } else {
                 admit(frame, port, self.tables).and_then(|arrival| {
+                    if arrival.is_filtered() {
+                        *outcome = Ok(self.filter(frame, arrival, &mut observe)?);
+                        return Ok(());
+                    }
                     admitted.note(frame, arrival);
                     match arrival.network {
                         Network::Ipv4 => ipv4.add(index, frame, arrival),
@@ -138,10 +144,32 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let observe = &mut observe;
         admit(frame, ingress(ingress_ifindex), self.tables)
             .and_then(|arrival| match arrival.network {
+                _ if arrival.is_filtered() => self.filter(frame, arrival, observe),
                 Network::Ipv4 => self.finish_one::<Ipv4, V4, B>(self.ipv4, frame, arrival, observe),
                 Network::Ipv6 => self.finish_one::<Ipv6, V6, B>(self.ipv6, frame, arrival, observe),
             })
             .inspect_err(|&reason| observe(frame, Err(reason)))
+    }
+
+    /// For a frame that the firewall's rules may concern. `observe` sees it only if it is forwarded.
+    #[inline(never)]
+    fn filter<B: Frame>(
+        &self,
+        frame: &mut B,
+        arrival: Arrival,
+        observe: &mut impl FnMut(&B, Result<&Departure<'_>, Reason>),
+    ) -> Outcome {
+        let egress_for = |frame: &B, departure: &Departure<'_>| {
+            (self.egress_ports.find(departure.interface.port_ifindex))
+                .ok_or(Reason::EgressTakesNoRedirect)
+                .inspect(|_| observe(frame, Ok(departure)))
+        };
+        let [ipv4, ipv6] = [self.ipv4, self.ipv6].map(|it| it.map(MappedSnapshot::view));
+        let (rules, tables) = (self.rules, self.tables);
+        match arrival.network {
+            Network::Ipv4 => rules.forward::<Ipv4, B>(tables, ipv4, frame, arrival, egress_for),
+            Network::Ipv6 => rules.forward::<Ipv6, B>(tables, ipv6, frame, arrival, egress_for),
+        }
     }
 
     fn finish_one<V: Ip, F: Family<Address = V::Address>, B: Frame>(

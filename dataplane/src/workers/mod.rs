@@ -3,6 +3,7 @@
 mod active_lane;
 pub mod batch;
 mod cpus;
+mod filtered;
 mod handoff_tap;
 mod lane;
 mod lanes;

@@ -1,4 +1,4 @@
-//! Hands each published snapshot to the workers.
+//! Hands each published snapshot, and the flow table, to the workers.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -10,12 +10,13 @@ use rustix::fs::inotify;
 use tracing::warn;
 
 use crate::error::{Doing, Error};
-use crate::{MappedSnapshot, Maps, threads};
+use crate::{MappedFlows, MappedSnapshot, Maps, threads};
 
 #[derive(Debug, Default)]
 pub struct Snapshots {
     pub ipv4: Option<Arc<MappedSnapshot>>,
     pub ipv6: Option<Arc<MappedSnapshot>>,
+    pub flows: Option<Arc<MappedFlows>>,
 }
 
 /// Follows the snapshots' pins. The control process renames each into place, so the two need no channel of their own.
@@ -32,7 +33,7 @@ impl SnapshotWatcher {
         inotify::add_watch(
             &renames,
             maps.pins().folder(),
-            inotify::WatchFlags::MOVED_TO,
+            inotify::WatchFlags::MOVED_TO | inotify::WatchFlags::DELETE,
         )
         .doing("watch for snapshots")?;
         let live = Arc::<ArcSwap<Snapshots>>::default();
@@ -56,6 +57,9 @@ impl SnapshotWatcher {
         let new = Snapshots {
             ipv4: self.latest::<Ipv4>(&old.ipv4),
             ipv6: self.latest::<Ipv6>(&old.ipv6),
+            flows: (self.maps.flows(old.flows.as_ref()))
+                .inspect_err(|error| warn!("the workers hand all connections to Linux: {error}"))
+                .unwrap_or_default(),
         };
         self.live.store(Arc::new(new));
         // Unmapping takes long, so this thread should be the last to let go. A worker needs one batch to move on.

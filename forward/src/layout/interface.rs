@@ -99,6 +99,16 @@ impl Hashing {
     pub const UNKNOWN: u8 = 3;
 }
 
+/// Whether packets take the way through [`crate::Firewall`].
+pub struct Filtering;
+
+impl Filtering {
+    pub const NONE: u8 = 0;
+    pub const RULES: u8 = 1;
+    /// The rules were judged for packets whose source is routed back by their ingress. Linux gets the others.
+    pub const RULES_AND_REVERSE_PATH: u8 = 2;
+}
+
 /// How an interface treats one family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(8))]
@@ -106,7 +116,8 @@ pub struct Policy {
     pub mtu: u16,
     /// A [`Hashing`] value, for the packets that arrive here.
     pub hashing: u8,
-    pub reserved: u8,
+    /// A [`Filtering`] value, for the packets that arrive here.
+    pub firewall: u8,
     /// The [`Reason`] that all arriving packets go to Linux, or 0.
     pub ingress_hand_off: u8,
     /// Likewise for all that would leave here.
@@ -127,7 +138,7 @@ impl Policy {
         Self {
             mtu: u16::try_from(mtu).unwrap_or(u16::MAX),
             hashing: Hashing::ADDRESSES,
-            reserved: 0,
+            firewall: Filtering::NONE,
             ingress_hand_off: stored(ingress_hand_off),
             egress_hand_off: stored(egress_hand_off),
             rp_filter: rp_filter as u8,

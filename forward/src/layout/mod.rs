@@ -3,6 +3,7 @@
 //! Each entry has one writer. Whatever must change together fits one aligned 8-byte word, so no reader sees half of it.
 
 mod adjacency;
+mod flow;
 mod interface;
 mod listing;
 mod port;
@@ -15,8 +16,13 @@ mod veth;
 pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
 };
+pub use flow::{
+    BUCKET_SLOTS, BUSY, Block, Bucket, Connection, FLOW_LEASE_NS, FlowHeader, FlowTable, Path,
+    SAMPLES, Sample, Stamp, Transport, flow_blocks,
+};
 pub use interface::{
-    Hashing, INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy, ReversePath, Station,
+    Filtering, Hashing, INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy,
+    ReversePath, Station,
 };
 pub use listing::{LISTED_ROUTES, ListedRoute};
 pub use port::{PORT_SLOTS, Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots};

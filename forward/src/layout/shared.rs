@@ -53,6 +53,14 @@ impl<T: Pod> Shared<T> {
         unsafe { &*entry.cast() }
     }
 
+    /// The same words as another type.
+    #[inline(always)]
+    pub(crate) fn cast<U: Pod>(&self) -> &Shared<U> {
+        const { assert!(size_of::<U>() == size_of::<T>() && align_of::<U>() == align_of::<T>()) };
+        // SAFETY: size and alignment are the same, and any bits make either type.
+        unsafe { Shared::from_ptr(self.0.get().cast()) }
+    }
+
     #[inline(always)]
     pub fn get<W: Pod>(&self, word: Word<T, W>) -> W {
         bytemuck::must_cast(self.load_word(word.0))

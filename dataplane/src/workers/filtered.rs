@@ -1,0 +1,52 @@
+//! A worker's part in forwarding a frame that the firewall's rules may concern.
+
+use forward::layout::{Block, Shared, Snapshot};
+use forward::{
+    Arrival, Choice, Departure, Engine, Firewall, Frame, Ip, Question, Reason, Tables, WideAddress,
+    inspect,
+};
+
+/// What the rules have come to.
+#[derive(Clone, Copy, Default)]
+pub struct Rules<'a> {
+    pub flows: Option<&'a [Shared<Block>]>,
+    /// As `rw_state` has it.
+    pub generation: u64,
+}
+
+/// The XDP program has just looked at the lease and asked Linux.
+struct Worker<'a, B>(&'a B, Question);
+
+impl<B: Frame> Engine for Worker<'_, B> {
+    fn is_before(&self, _: u64) -> bool {
+        true
+    }
+
+    fn choice_of_linux(&self, _: WideAddress, _: Option<u16>) -> Choice {
+        self.0.choice_of_linux(self.1)
+    }
+}
+
+impl Rules<'_> {
+    /// `egress_for` finds the worker's number for a departure's port, and sees the frame before it changes.
+    pub fn forward<V: Ip, B: Frame>(
+        self,
+        tables: &impl Tables,
+        snapshot: Option<Snapshot<'_, [u8]>>,
+        frame: &mut B,
+        arrival: Arrival,
+        egress_for: impl FnOnce(&B, &Departure<'_>) -> Result<u8, Reason>,
+    ) -> Result<u8, Reason> {
+        let transit = inspect::<V>(frame, arrival)?;
+        let firewall = Firewall {
+            snapshot: snapshot.ok_or(Reason::NoSnapshot)?,
+            tables,
+            flows: self.flows,
+            generation: self.generation,
+        };
+        let worker = Worker(frame, Question::about(&transit));
+        let passage = (firewall.decide(frame, &transit, &worker)).map_err(|it| it.reason)?;
+        let egress = egress_for(frame, &passage.departure)?;
+        passage.rewrite(frame, &transit).map(|()| egress)
+    }
+}
