@@ -11,7 +11,8 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{PortSettings, State};
 use forward::{
-    Addressing, Choice, Engine, Firewall, Ip, Ipv4, Ipv6, Question, Reason, Refusal, WideAddress, admit, inspect,
+    Addressing, Choice, Engine, Firewall, Ip, Ipv4, Ipv6, Question, Reason, Refusal, WideAddress,
+    admit, inspect,
 };
 
 use crate::ingress::Ingress;
@@ -29,26 +30,34 @@ pub fn receive(context: *mut xdp_md, filter: impl Fn(*mut xdp_md, u64) -> u32) -
     if outcome == REFUSED + Reason::Multipath as u32 {
         outcome = filter(context, inquire(context));
     }
-    if outcome < REFUSED { outcome } else { refuse_filtered(context, outcome) }
+    if outcome < REFUSED {
+        outcome
+    } else {
+        refuse_filtered(context, outcome)
+    }
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn filter_ipv4(context: *mut xdp_md, choice: u64) -> u32 {
-    forward::<Ipv4>(&mut Packet(XdpContext::new(context)), Choice(choice)).unwrap_or_else(|reason| REFUSED + reason as u32)
+    forward::<Ipv4>(&mut Packet(XdpContext::new(context)), Choice(choice))
+        .unwrap_or_else(|reason| REFUSED + reason as u32)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn filter_ipv6(context: *mut xdp_md, choice: u64) -> u32 {
-    forward::<Ipv6>(&mut Packet(XdpContext::new(context)), Choice(choice)).unwrap_or_else(|reason| REFUSED + reason as u32)
+    forward::<Ipv6>(&mut Packet(XdpContext::new(context)), Choice(choice))
+        .unwrap_or_else(|reason| REFUSED + reason as u32)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn refuse_filtered(context: *mut xdp_md, outcome: u32) -> u32 {
     let packet = Packet(XdpContext::new(context));
-    Ingress::of(&packet).map_or(XDP_PASS, |port| port.refuse(&packet, Reason::from_stored(outcome as u8)))
+    Ingress::of(&packet).map_or(XDP_PASS, |port| {
+        port.refuse(&packet, Reason::from_stored(outcome as u8))
+    })
 }
 
 /// Returns a [`Choice`].
@@ -84,7 +93,10 @@ fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<u32, Reason> {
     let port = Ingress::of(packet).ok_or(Reason::UnknownInterface)?;
     let maps = port.maps;
     // The frame has been inspected once, and the search for unfinished checksums need not be repeated.
-    let settings = PortSettings { offloaded_checksums: 0, ..port.settings };
+    let settings = PortSettings {
+        offloaded_checksums: 0,
+        ..port.settings
+    };
     let transit = inspect::<V>(packet, admit(packet, settings, &maps)?)?;
     let pages = maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
     if !maps.are_trusted() {
@@ -97,13 +109,22 @@ fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<u32, Reason> {
         flows: flows.as_ref(),
         generation: maps.state.get(State::FIREWALL_GENERATION),
     };
-    let program = Program { maps, choice, question: Question::about(&transit) };
+    let program = Program {
+        maps,
+        choice,
+        question: Question::about(&transit),
+    };
     let has_workers = port.settings.worker_queues != 0;
     let passage = match firewall.decide(packet, &transit, &program) {
         Ok(passage) => passage,
         Err(Refusal { reason, is_closing }) => {
-            let is_queued = is_closing && has_workers && port.give_to_worker(packet, transit.end())?;
-            return if is_queued { Ok(XDP_REDIRECT) } else { Err(reason) };
+            let is_queued =
+                is_closing && has_workers && port.give_to_worker(packet, transit.end())?;
+            return if is_queued {
+                Ok(XDP_REDIRECT)
+            } else {
+                Err(reason)
+            };
         }
     };
     if has_workers
@@ -112,7 +133,9 @@ fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<u32, Reason> {
     {
         return Ok(XDP_REDIRECT);
     }
-    port.send(packet, &transit, &passage.departure, |packet| passage.rewrite(packet, &transit))
+    port.send(packet, &transit, &passage.departure, |packet| {
+        passage.rewrite(packet, &transit)
+    })
 }
 
 struct Program {

@@ -133,10 +133,6 @@ fn trace_if_wanted(maps: Maps, packet: &Packet, verdict: &Verdict) {
         .trace_filter()
         .is_some_and(|filter| filter.matches(packet, verdict.ingress_ifindex, reason))
     {
-        packet.trace(Verdict {
-            time_ns: kernel::now_ns(),
-            queue: packet.0.rx_queue_index(),
-            ..*verdict
-        });
+        packet.trace(verdict);
     }
 }

@@ -109,12 +109,10 @@ impl<'a, M: Memory + ?Sized, T: Tables, F: FlowTable + ?Sized> Firewall<'a, M, T
         let routed = if is_closing {
             Err(Reason::Firewall)
         } else {
-            self.route(transit, entry, engine, &mut path)
+            self.route(frame, transit, entry, engine, &mut path)
         };
 
         let reason = match (routed, entry.zip(flows)) {
-            // Only for an accepted packet is it certain that Linux would go by this route.
-            (Err(reason), _) if reason.drops() => Reason::Firewall,
             // The XDP program may yet ask Linux, and try again.
             (Err(Reason::Multipath), _) => return Err(Reason::Multipath.into()),
             (Err(reason), _) => reason,
@@ -169,6 +167,7 @@ impl<'a, M: Memory + ?Sized, T: Tables, F: FlowTable + ?Sized> Firewall<'a, M, T
     #[inline(always)]
     fn route<V: Ip>(
         &self,
+        frame: &impl Frame,
         transit: &Transit<V>,
         entry: Option<Entry<'a>>,
         engine: &impl Engine,
@@ -177,13 +176,15 @@ impl<'a, M: Memory + ?Sized, T: Tables, F: FlowTable + ?Sized> Firewall<'a, M, T
         let destination = entry.map_or(transit.fields.destination, |it| {
             V::narrow(it.leaving::<V>().destination)
         });
-        let routed = Transit::<V> {
+        let mut routed = Transit::<V> {
             arrival: transit.arrival,
             fields: Fields {
                 destination,
                 ..transit.fields
             },
         };
+        // Spelt out, so that the compiler leaves out the silent drops, which are not for such packets.
+        routed.arrival.policy.firewall = Filtering::RULES;
         let mut hop = (self.snapshot).hop(self.snapshot.lookup::<V>(destination).into())?;
         if hop.kind == HopKind::MULTIPATH {
             core::hint::cold_path();
@@ -191,15 +192,12 @@ impl<'a, M: Memory + ?Sized, T: Tables, F: FlowTable + ?Sized> Firewall<'a, M, T
             let choice = engine.choice_of_linux(V::widen(destination), port);
             hop = chosen_member(choice, &routed, hop, &self.snapshot, self.tables)?;
         }
-        let departure = follow(&routed, hop, &self.snapshot, self.tables)?;
+        let departure = follow(frame, &routed, hop, &self.snapshot, self.tables)?;
         if transit.arrival.policy.firewall == Filtering::RULES_AND_REVERSE_PATH {
             self.check_reverse_path(transit)?;
         }
         path.egress = hop.target;
-        Ok(Passage {
-            departure,
-            entry,
-        })
+        Ok(Passage { departure, entry })
     }
 
     #[inline(always)]

@@ -129,6 +129,17 @@ fn print(out: &mut Output, status: &Status) {
             printable(rules)
         ));
     }
+    if let Some(kernel) = &status.kernel {
+        for (family, snapshot) in [("IPv4", &kernel.ipv4), ("IPv6", &kernel.ipv6)] {
+            if let Some(cause) = &snapshot.unlisted {
+                out.line(format_args!("\nbpftool shows no {family} routes: {cause}"));
+            }
+        }
+    }
+    for packets in status.kernel.iter().flat_map(|kernel| &kernel.undropped) {
+        let packets = printable(packets);
+        out.line(format_args!("\nLinux, not the fast path, drops {packets}"));
+    }
 }
 
 fn process(holder: Option<Holder>, answers: bool) -> Cell {
@@ -149,6 +160,7 @@ fn snapshot(snapshot: &Snapshot) -> Cell {
         prefixes,
         next_hops,
         bytes,
+        ..
     } = *snapshot;
     if generation == 0 {
         return Cell::styled(BAD, "none yet");
