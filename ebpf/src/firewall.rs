@@ -3,16 +3,17 @@
 //! The program decides even where there is a worker, which then decides again. So what Linux must see gets there at
 //! no more cost than without ripwire, and what is dropped takes up no queue.
 //!
-//! The steps are global functions, which the verifier checks once each. None calls another, since their stacks
+//! The steps are global functions, which the verifier checks once each. They are called in turn, since their stacks
 //! together would be more than the kernel allows.
 
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
+use forward::classifier::Key;
 use forward::layout::{PortSettings, State};
 use forward::{
-    Addressing, Choice, Engine, Firewall, Ip, Ipv4, Ipv6, Question, Reason, Refusal, WideAddress,
-    admit, inspect,
+    Addressing, Choice, Class, Engine, Firewall, Ip, Ipv4, Ipv6, Question, Reason, Refusal,
+    WideAddress, admit, inspect,
 };
 
 use crate::ingress::Ingress;
@@ -41,14 +42,14 @@ pub fn receive(context: *mut xdp_md, filter: impl Fn(*mut xdp_md, u64) -> u32) -
 #[inline(never)]
 pub fn filter_ipv4(context: *mut xdp_md, choice: u64) -> u32 {
     forward::<Ipv4>(&mut Packet(XdpContext::new(context)), Choice(choice))
-        .unwrap_or_else(|reason| REFUSED + reason as u32)
+        .map_or_else(|reason| REFUSED + reason as u32, |()| XDP_REDIRECT)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn filter_ipv6(context: *mut xdp_md, choice: u64) -> u32 {
     forward::<Ipv6>(&mut Packet(XdpContext::new(context)), Choice(choice))
-        .unwrap_or_else(|reason| REFUSED + reason as u32)
+        .map_or_else(|reason| REFUSED + reason as u32, |()| XDP_REDIRECT)
 }
 
 #[unsafe(no_mangle)]
@@ -88,8 +89,33 @@ pub fn inquire(context: *mut xdp_md) -> u64 {
     answer().map_or(Choice::UNKNOWN, Choice::of).0
 }
 
+/// Returns a [`Class`]. Inlined, its loop would be checked again for each way that leads to it.
+///
+/// # Safety
+/// `key` must be valid.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe fn classify_key(key: *const Key, snapshot_slot: u32) -> u32 {
+    let class = || {
+        // SAFETY: the caller's. The verifier takes any pointer for one that may be null.
+        let key = unsafe { core::hint::black_box(key).as_ref() }?;
+        let maps = Maps::get()?;
+        let pages = if snapshot_slot == Ipv4::SNAPSHOT_SLOT {
+            maps.snapshot::<Ipv4>()
+        } else {
+            maps.snapshot::<Ipv6>()
+        }?;
+        Some(
+            pages
+                .view()
+                .classify(key, maps.state.get(State::FIREWALL_GENERATION)),
+        )
+    };
+    class().unwrap_or(Class::Unknown) as u32
+}
+
 #[inline(always)]
-fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<u32, Reason> {
+fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<(), Reason> {
     let port = Ingress::of(packet).ok_or(Reason::UnknownInterface)?;
     let maps = port.maps;
     // The frame has been inspected once, and the search for unfinished checksums need not be repeated.
@@ -120,18 +146,14 @@ fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<u32, Reason> {
         Err(Refusal { reason, is_closing }) => {
             let is_queued =
                 is_closing && has_workers && port.give_to_worker(packet, transit.end())?;
-            return if is_queued {
-                Ok(XDP_REDIRECT)
-            } else {
-                Err(reason)
-            };
+            return if is_queued { Ok(()) } else { Err(reason) };
         }
     };
     if has_workers
         && (choice == Choice::UNKNOWN || packet.append(choice))
         && port.give_to_worker(packet, transit.end())?
     {
-        return Ok(XDP_REDIRECT);
+        return Ok(());
     }
     port.send(packet, &transit, &passage.departure, |packet| {
         passage.rewrite(packet, &transit)
@@ -146,6 +168,16 @@ struct Program {
 }
 
 impl Engine for Program {
+    #[inline(always)]
+    fn classify<V: Ip>(&self, key: &Key) -> Class {
+        // SAFETY: it comes from a reference.
+        match unsafe { classify_key(key, V::SNAPSHOT_SLOT) } {
+            class if class == Class::Accept as u32 => Class::Accept,
+            class if class == Class::Drop as u32 => Class::Drop,
+            _ => Class::Unknown,
+        }
+    }
+
     #[inline(always)]
     fn is_before(&self, deadline_ns: u64) -> bool {
         kernel::coarse_now_ns() <= deadline_ns

@@ -1,6 +1,6 @@
 //! The port that a frame came by, and the ways on from there: to a worker, out of a port, or to Linux.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_log_ebpf::info;
 use forward::layout::{
     ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
@@ -31,7 +31,7 @@ impl Ingress {
         })
     }
 
-    /// Returns the XDP action, like [`Ingress::send`].
+    /// Returns the XDP action.
     #[inline(always)]
     pub fn refuse(&self, packet: &Packet, reason: Reason) -> u32 {
         self.trace(packet, Err(reason));
@@ -46,7 +46,7 @@ impl Ingress {
         transit: &Transit<V>,
         departure: &Departure<'_>,
         rewrite: impl FnOnce(&mut Packet) -> Result<(), Reason>,
-    ) -> Result<u32, Reason> {
+    ) -> Result<(), Reason> {
         let egress = departure.interface.port_ifindex;
         let (egress_slot, egress_settings) =
             find_port(&self.maps, egress).ok_or(Reason::EgressNotServed)?;
@@ -57,7 +57,7 @@ impl Ingress {
         rewrite(packet)?;
         self.maps.count(self.slot, Reason::Forwarded, 1);
         kernel::redirect(egress);
-        Ok(XDP_REDIRECT)
+        Ok(())
     }
 
     /// False when the program has to forward in the worker's place. The IP packet ends at `end`.

@@ -42,24 +42,26 @@ pub fn route_plainly(context: *mut xdp_md) -> u32 {
     } else {
         admit(&packet, port.settings, &port.maps)
     };
+    let mut action = XDP_REDIRECT;
     let outcome = arrival.and_then(|arrival| match arrival.network {
-        Network::Ipv4 => forward::<Ipv4>(&port, &mut packet, arrival, FILTER_IPV4),
-        Network::Ipv6 => forward::<Ipv6>(&port, &mut packet, arrival, FILTER_IPV6),
+        Network::Ipv4 => forward::<Ipv4>(&port, &mut packet, arrival, || action = FILTER_IPV4),
+        Network::Ipv6 => forward::<Ipv6>(&port, &mut packet, arrival, || action = FILTER_IPV6),
     });
-    outcome.unwrap_or_else(|reason| port.refuse(&packet, reason))
+    outcome.map_or_else(|reason| port.refuse(&packet, reason), |()| action)
 }
 
-/// Returns `filter` for a frame that is sound, but that the firewall's rules may concern.
+/// Calls `defer` for a frame that is sound, but that the firewall's rules may concern.
 #[inline(always)]
 fn forward<V: Ip>(
     port: &Ingress,
     packet: &mut Packet,
     arrival: Arrival,
-    filter: u32,
-) -> Result<u32, Reason> {
+    defer: impl FnOnce(),
+) -> Result<(), Reason> {
     let transit = inspect::<V>(packet, arrival)?;
     if arrival.is_filtered() {
-        return Ok(filter);
+        defer();
+        return Ok(());
     }
     let pages = port.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
     let snapshot = pages.view();
@@ -75,7 +77,7 @@ fn forward<V: Ip>(
             || tell_worker_the_path(packet, Question::about(&transit)))
         && port.give_to_worker(packet, transit.end())?
     {
-        return Ok(XDP_REDIRECT);
+        return Ok(());
     }
 
     let departure = route(

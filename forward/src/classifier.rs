@@ -43,6 +43,7 @@ impl Node {
 
 /// All that the classifier reads of a packet, in the host's byte order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
 pub struct Key(pub [u32; Key::WORDS]);
 
 impl Key {
@@ -66,7 +67,7 @@ impl Key {
     pub const IRREGULAR: u32 = 256;
 
     #[inline(always)]
-    fn of<V: Ip>(frame: &impl Frame, transit: &Transit<V>, egress_ifindex: u32) -> Self {
+    pub(crate) fn of<V: Ip>(frame: &impl Frame, transit: &Transit<V>, egress_ifindex: u32) -> Self {
         let mut key = Self::default();
         key.0[Self::INGRESS] = transit.arrival.ifindex;
         key.0[Self::EGRESS] = egress_ifindex;
@@ -172,21 +173,14 @@ fn is_extension_header(protocol: u8) -> bool {
 }
 
 impl<M: Memory + ?Sized> Snapshot<'_, M> {
-    /// What the rules do with a packet that is routed to the interface `egress_ifindex`. `generation` is the
-    /// firewall's present one: a classifier of any other has been withdrawn.
+    /// What the rules do with a packet. `generation` is the firewall's present one: a classifier of any other has
+    /// been withdrawn.
     #[inline(always)]
-    pub fn classify<V: Ip>(
-        &self,
-        frame: &impl Frame,
-        transit: &Transit<V>,
-        egress_ifindex: u32,
-        generation: u64,
-    ) -> Class {
+    pub fn classify(&self, key: &Key, generation: u64) -> Class {
         let header = self.header;
         if header.classifier_generation != generation {
             return Class::Unknown;
         }
-        let key = Key::of(frame, transit, egress_ifindex);
         key.look_up(
             self.memory,
             header.classifier_offset,

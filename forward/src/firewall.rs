@@ -5,6 +5,7 @@
 
 use fib::Memory;
 
+use crate::classifier::Key;
 use crate::ethernet::{HEADER_LENGTH, TAG_LENGTH};
 use crate::flow::{Entry, Segment, find, note_miss, translate};
 use crate::ip::Fields;
@@ -26,6 +27,8 @@ pub struct Firewall<'a, M: ?Sized, T, F: ?Sized> {
 
 /// What each engine does in its own way.
 pub trait Engine {
+    /// [`Snapshot::classify`], which the XDP program puts in a function of its own.
+    fn classify<V: Ip>(&self, key: &Key) -> Class;
     /// Whether a lease that ends then still runs.
     fn is_before(&self, deadline_ns: u64) -> bool;
     /// Which of its route's paths Linux would take for the frame, if it had this destination and, unless that is
@@ -123,7 +126,7 @@ impl<'a, M: Memory + ?Sized, T: Tables, F: FlowTable + ?Sized> Firewall<'a, M, T
                 Reason::Firewall
             }
             (Ok(passage), None) => {
-                match (self.snapshot).classify(frame, transit, path.egress, self.generation) {
+                match engine.classify::<V>(&Key::of(frame, transit, path.egress)) {
                     Class::Accept => return Ok(passage),
                     Class::Drop => return Err(Reason::FirewallDrop.into()),
                     Class::Unknown => Reason::Firewall,

@@ -34,7 +34,7 @@ groups:
           description: "See `ripwire show interfaces`."
 
       - alert: RipwireDroppingPackets
-        expr: sum by (instance, port, reason) (rate(ripwire_packets_total{fate="dropped",reason!~"blackhole|rp_filter"}[5m])) > 1
+        expr: sum by (instance, port, reason) (rate(ripwire_packets_total{fate="dropped",reason!~"blackhole|rp_filter|firewall_drop"}[5m])) > 1
         for: 5m
         labels: { severity: warning }
         annotations:

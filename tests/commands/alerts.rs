@@ -60,7 +60,7 @@ fn input_that_the_configuration_turns_away_raises_none() -> Result<()> {
 fn packets_that_the_operator_wants_dropped_raise_none() -> Result<()> {
     require!("promtool");
     let dropped = |reason| format!("ripwire_packets_total{{fate='dropped',reason='{reason}'}}");
-    for wanted in ["blackhole", "rp_filter"] {
+    for wanted in ["blackhole", "rp_filter", "firewall_drop"] {
         assert_fires(&dropped(wanted), "0+600x60", &[])?;
     }
     let alerts = ["RipwireDroppingPackets"];

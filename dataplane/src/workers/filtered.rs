@@ -1,9 +1,10 @@
 //! A worker's part in forwarding a frame that the firewall's rules may concern.
 
+use forward::classifier::Key;
 use forward::layout::{Block, Shared, Snapshot};
 use forward::{
-    Arrival, Choice, Departure, Engine, Firewall, Frame, Ip, Question, Reason, Tables, WideAddress,
-    inspect,
+    Arrival, Choice, Class, Departure, Engine, Firewall, Frame, Ip, Question, Reason, Tables,
+    WideAddress, inspect,
 };
 
 /// What the rules have come to.
@@ -15,15 +16,24 @@ pub struct Rules<'a> {
 }
 
 /// The XDP program has just looked at the lease and asked Linux.
-struct Worker<'a, B>(&'a B, Question);
+struct Worker<'a, B> {
+    frame: &'a B,
+    question: Question,
+    snapshot: &'a Snapshot<'a, [u8]>,
+    generation: u64,
+}
 
 impl<B: Frame> Engine for Worker<'_, B> {
+    fn classify<V: Ip>(&self, key: &Key) -> Class {
+        self.snapshot.classify(key, self.generation)
+    }
+
     fn is_before(&self, _: u64) -> bool {
         true
     }
 
     fn choice_of_linux(&self, _: WideAddress, _: Option<u16>) -> Choice {
-        self.0.choice_of_linux(self.1)
+        self.frame.choice_of_linux(self.question)
     }
 }
 
@@ -44,7 +54,12 @@ impl Rules<'_> {
             flows: self.flows,
             generation: self.generation,
         };
-        let worker = Worker(frame, Question::about(&transit));
+        let worker = Worker {
+            frame,
+            question: Question::about(&transit),
+            snapshot: &firewall.snapshot,
+            generation: self.generation,
+        };
         let passage = (firewall.decide(frame, &transit, &worker)).map_err(|it| it.reason)?;
         let egress = egress_for(frame, &passage.departure)?;
         passage.rewrite(frame, &transit).map(|()| egress)
