@@ -3,197 +3,287 @@
 //! The program decides even where there is a worker, which then decides again. So what Linux must see gets there at
 //! no more cost than without ripwire, and what is dropped takes up no queue.
 //!
-//! The steps are global functions, which the verifier checks once each. They are called in turn, since their stacks
-//! together would be more than the kernel allows.
+//! Each step is a global function, which the verifier checks once and not for every way that leads to it. They are
+//! called in turn, since their stacks together would be more than the kernel allows.
+//!
+//! SAFETY, for every use of the [`Scratch`] here: [`defer`] has filled it for this frame and family, zeros are a valid
+//! value of what it leaves out, and no field is written while a reference to it lives.
 
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::classifier::Key;
-use forward::layout::{PortSettings, State};
-use forward::{
-    Addressing, Choice, Class, Engine, Firewall, Ip, Ipv4, Ipv6, Question, Reason, Refusal,
-    WideAddress, admit, inspect,
-};
+use forward::flow::Standing;
+use forward::layout::State;
+use forward::{Choice, Class, Engine, Ip, Ipv4, Ipv6, Question, Reason, Transit, filter, rewrite};
 
 use crate::ingress::Ingress;
 use crate::kernel;
-use crate::maps::{Inquiry, Maps};
+use crate::maps::Maps;
 use crate::next_hop::look_up;
 use crate::packet::Packet;
+use crate::scratch::Scratch;
 
-/// No XDP action: a step returns this plus a [`Reason`].
+/// What [`pass`] returns beside `XDP_REDIRECT`: the frame still needs NAT, or a [`Reason`] plus `REFUSED`.
+const UNTRANSLATED: u32 = 0x80;
 const REFUSED: u32 = 0x100;
 
-#[inline(always)]
-pub fn receive(context: *mut xdp_md, filter: impl Fn(*mut xdp_md, u64) -> u32) -> u32 {
-    let mut outcome = filter(context, Choice::UNKNOWN.0);
-    if outcome == REFUSED + Reason::Multipath as u32 {
-        outcome = filter(context, inquire(context));
-    }
-    if outcome < REFUSED {
-        outcome
-    } else {
-        refuse_filtered(context, outcome)
-    }
+/// The global functions of one family.
+pub trait Steps: Ip {
+    /// Returns the XDP action for the frame that [`defer`] has kept.
+    fn receive(context: *mut xdp_md) -> u32;
+    fn inquire(context: *mut xdp_md) -> Choice;
+    fn classify() -> u32;
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn filter_ipv4(context: *mut xdp_md, choice: u64) -> u32 {
-    forward::<Ipv4>(&mut Packet(XdpContext::new(context)), Choice(choice))
-        .map_or_else(|reason| REFUSED + reason as u32, |()| XDP_REDIRECT)
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn filter_ipv6(context: *mut xdp_md, choice: u64) -> u32 {
-    forward::<Ipv6>(&mut Packet(XdpContext::new(context)), Choice(choice))
-        .map_or_else(|reason| REFUSED + reason as u32, |()| XDP_REDIRECT)
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn refuse_filtered(context: *mut xdp_md, outcome: u32) -> u32 {
-    let packet = Packet(XdpContext::new(context));
-    Ingress::of(&packet).map_or(XDP_PASS, |port| {
-        port.refuse(&packet, Reason::from_stored(outcome as u8))
-    })
-}
-
-/// Returns a [`Choice`].
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn inquire(context: *mut xdp_md) -> u64 {
-    let packet = Packet(XdpContext::new(context));
-    let answer = || {
-        let inquiry = Maps::get()?.inquiry()?.get();
-        let destination = WideAddress(inquiry.destination);
-        let question = Question {
-            is_ipv4: destination == Ipv4::widen(Ipv4::narrow(destination)),
-            offset: inquiry.offset.into(),
-            ingress_ifindex: inquiry.ingress_ifindex,
-            hashing: inquiry.hashing,
-        };
-        let mut flow = if question.is_ipv4 {
-            question.flow::<Ipv4>(&packet)
-        } else {
-            question.flow::<Ipv6>(&packet)
-        }?;
-        flow.destination = destination;
-        if inquiry.port != 0 {
-            flow.ports[1] = inquiry.port;
+macro_rules! steps {
+    ($family:ty: $track:ident, $pass:ident, $inquire:ident, $classify:ident, $translate:ident, $refuse:ident) => {
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $track(context: *mut xdp_md) -> u32 {
+            track::<$family>(&packet(context)).is_some().into()
         }
-        look_up(&packet.0, question, &flow)
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $pass(context: *mut xdp_md) -> u32 {
+            let mut outcome = XDP_REDIRECT;
+            pass::<$family>(&mut packet(context), || outcome = UNTRANSLATED)
+                .map_or_else(|reason| REFUSED + reason as u32, |()| outcome)
+        }
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $inquire(context: *mut xdp_md) -> u64 {
+            inquire::<$family>(&packet(context))
+                .unwrap_or(Choice::UNKNOWN)
+                .0
+        }
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $classify() -> u32 {
+            classify::<$family>().unwrap_or(Class::Unknown) as u32
+        }
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $translate(context: *mut xdp_md) -> u32 {
+            translate::<$family>(&mut packet(context)).is_some().into()
+        }
+
+        #[unsafe(no_mangle)]
+        #[inline(never)]
+        pub fn $refuse(context: *mut xdp_md, reason: u32) -> u32 {
+            refuse::<$family>(&packet(context), Reason::from_stored(reason as u8))
+                .unwrap_or(XDP_PASS)
+        }
+
+        impl Steps for $family {
+            #[inline(always)]
+            fn receive(context: *mut xdp_md) -> u32 {
+                if $track(context) == 0 {
+                    return XDP_PASS;
+                }
+                let mut outcome = $pass(context);
+                // The snapshot may have been replaced in the middle of that step.
+                if outcome == REFUSED + Reason::NoSnapshot as u32 {
+                    outcome = $pass(context);
+                }
+                match outcome {
+                    XDP_REDIRECT => XDP_REDIRECT,
+                    UNTRANSLATED if $translate(context) != 0 => XDP_REDIRECT,
+                    UNTRANSLATED => aya_ebpf::bindings::xdp_action::XDP_DROP,
+                    refused => $refuse(context, refused.wrapping_sub(REFUSED)),
+                }
+            }
+
+            #[inline(always)]
+            fn inquire(context: *mut xdp_md) -> Choice {
+                Choice($inquire(context))
+            }
+
+            #[inline(always)]
+            fn classify() -> u32 {
+                $classify()
+            }
+        }
     };
-    answer().map_or(Choice::UNKNOWN, Choice::of).0
 }
 
-/// Returns a [`Class`]. Inlined, its loop would be checked again for each way that leads to it.
-///
-/// # Safety
-/// `key` must be valid.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub unsafe fn classify_key(key: *const Key, snapshot_slot: u32) -> u32 {
-    let class = || {
-        // SAFETY: the caller's. The verifier takes any pointer for one that may be null.
-        let key = unsafe { core::hint::black_box(key).as_ref() }?;
-        let maps = Maps::get()?;
-        let pages = if snapshot_slot == Ipv4::SNAPSHOT_SLOT {
-            maps.snapshot::<Ipv4>()
-        } else {
-            maps.snapshot::<Ipv6>()
-        }?;
-        Some(
-            pages
-                .view()
-                .classify(key, maps.state.get(State::FIREWALL_GENERATION)),
-        )
-    };
-    class().unwrap_or(Class::Unknown) as u32
+steps!(Ipv4: track_v4, filter_v4, inquire_v4, classify_v4, translate_v4, refuse_v4);
+steps!(Ipv6: track_v6, filter_v6, inquire_v6, classify_v6, translate_v6, refuse_v6);
+
+#[inline(always)]
+fn packet(context: *mut xdp_md) -> Packet {
+    Packet(XdpContext::new(context))
+}
+
+/// Keeps what has been found out about the frame, for [`Steps::receive`].
+#[inline(always)]
+pub fn defer<V: Ip>(port: &Ingress, transit: Transit<V>) -> Option<()> {
+    let scratch = Scratch::<V>::get()?;
+    // SAFETY: see above.
+    unsafe {
+        (*scratch).port_settings = port.settings;
+        (*scratch).port_slot = port.slot;
+        (*scratch).egress_ifindex = 0;
+        (&raw mut (*scratch).transit).write(transit);
+    }
+    Some(())
 }
 
 #[inline(always)]
-fn forward<V: Ip>(packet: &mut Packet, choice: Choice) -> Result<(), Reason> {
-    let port = Ingress::of(packet).ok_or(Reason::UnknownInterface)?;
-    let maps = port.maps;
-    // The frame has been inspected once, and the search for unfinished checksums need not be repeated.
-    let settings = PortSettings {
-        offloaded_checksums: 0,
-        ..port.settings
-    };
-    let transit = inspect::<V>(packet, admit(packet, settings, &maps)?)?;
-    let pages = maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
-    if !maps.are_trusted() {
+fn resume<V: Ip>() -> Option<(Ingress, *mut Scratch<V>)> {
+    let scratch = Scratch::<V>::get()?;
+    // SAFETY: see above.
+    let (slot, settings) = unsafe { ((*scratch).port_slot, (*scratch).port_settings) };
+    Some((
+        Ingress {
+            maps: Maps::get()?,
+            slot,
+            settings,
+        },
+        scratch,
+    ))
+}
+
+#[inline(always)]
+fn track<V: Ip>(packet: &Packet) -> Option<()> {
+    // SAFETY: see above.
+    let (maps, scratch) = (Maps::get()?, unsafe { &mut *Scratch::<V>::get()? });
+    let generation = maps.state.get(State::FIREWALL_GENERATION);
+    let is_before = |deadline_ns| kernel::coarse_now_ns() <= deadline_ns;
+    (scratch.tracking).look_up(
+        packet,
+        &scratch.transit,
+        maps.flows().as_ref(),
+        generation,
+        is_before,
+    );
+    Some(())
+}
+
+/// Calls `needs_nat` if it has rewritten a frame that must also be translated.
+#[inline(always)]
+fn pass<V: Steps>(packet: &mut Packet, needs_nat: impl FnOnce()) -> Result<(), Reason> {
+    let (port, scratch) = resume::<V>().ok_or(Reason::Firewall)?;
+    // SAFETY: see above.
+    let (transit, tracking) = unsafe { (&(*scratch).transit, &(*scratch).tracking) };
+    let pages = port.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
+    if !port.maps.are_trusted() {
         return Err(Reason::StaleSnapshot);
     }
-    let flows = maps.flows();
-    let firewall = Firewall {
-        snapshot: pages.view(),
-        tables: &maps,
-        flows: flows.as_ref(),
-        generation: maps.state.get(State::FIREWALL_GENERATION),
+    let mut program = Program {
+        context: packet.0.ctx,
+        scratch,
+        choice: Choice::UNKNOWN,
     };
-    let program = Program {
-        maps,
-        choice,
-        question: Question::about(&transit),
-    };
-    let has_workers = port.settings.worker_queues != 0;
-    let passage = match firewall.decide(packet, &transit, &program) {
-        Ok(passage) => passage,
-        Err(Refusal { reason, is_closing }) => {
-            let is_queued =
-                is_closing && has_workers && port.give_to_worker(packet, transit.end())?;
-            return if is_queued { Ok(()) } else { Err(reason) };
-        }
-    };
-    if has_workers
-        && (choice == Choice::UNKNOWN || packet.append(choice))
+    let departure = filter(
+        packet,
+        transit,
+        tracking,
+        &pages.view(),
+        &port.maps,
+        &mut program,
+    )?;
+    if port.settings.worker_queues != 0
+        && (program.choice == Choice::UNKNOWN || packet.append(program.choice))
         && port.give_to_worker(packet, transit.end())?
     {
         return Ok(());
     }
-    port.send(packet, &transit, &passage.departure, |packet| {
-        passage.rewrite(packet, &transit)
-    })
+    port.send(packet, transit, &departure, |packet| {
+        rewrite(packet, transit, &departure)
+    })?;
+    if tracking.standing == Standing::Translated {
+        needs_nat();
+    }
+    Ok(())
 }
 
-struct Program {
-    maps: Maps,
-    question: Question,
-    /// Unknown at the first try.
+struct Program<V: Ip> {
+    context: *mut xdp_md,
+    scratch: *mut Scratch<V>,
+    /// What Linux has answered, if it was asked.
     choice: Choice,
 }
 
-impl Engine for Program {
+impl<V: Steps> Engine for Program<V> {
     #[inline(always)]
-    fn classify<V: Ip>(&self, key: &Key) -> Class {
-        // SAFETY: it comes from a reference.
-        match unsafe { classify_key(key, V::SNAPSHOT_SLOT) } {
+    fn choice_of_linux(&mut self) -> Choice {
+        self.choice = V::inquire(self.context);
+        self.choice
+    }
+
+    #[inline(always)]
+    fn routed(&mut self, egress_ifindex: u32) {
+        // SAFETY: see above.
+        unsafe { (*self.scratch).egress_ifindex = egress_ifindex };
+    }
+
+    #[inline(always)]
+    fn classify(&mut self, key: Key) -> Class {
+        // SAFETY: see above.
+        unsafe { (*self.scratch).key = key };
+        match V::classify() {
             class if class == Class::Accept as u32 => Class::Accept,
             class if class == Class::Drop as u32 => Class::Drop,
             _ => Class::Unknown,
         }
     }
+}
 
-    #[inline(always)]
-    fn is_before(&self, deadline_ns: u64) -> bool {
-        kernel::coarse_now_ns() <= deadline_ns
+#[inline(always)]
+fn inquire<V: Ip>(packet: &Packet) -> Option<Choice> {
+    // SAFETY: see above.
+    let scratch = unsafe { &*Scratch::<V>::get()? };
+    let (question, tracking) = (Question::about(&scratch.transit), &scratch.tracking);
+    let mut flow = question.flow::<V>(packet)?;
+    if tracking.standing == Standing::Translated {
+        flow.destination = tracking.leaving.destination;
+        flow.ports[1] = tracking.leaving.ports as u16;
     }
+    look_up(&packet.0, question, &flow).map(Choice::of)
+}
 
-    #[inline(always)]
-    fn choice_of_linux(&self, destination: WideAddress, port: Option<u16>) -> Choice {
-        if let Some(inquiry) = self.maps.inquiry() {
-            inquiry.set(Inquiry {
-                destination: destination.0,
-                ingress_ifindex: self.question.ingress_ifindex,
-                port: port.unwrap_or(0),
-                offset: self.question.offset as u8,
-                hashing: self.question.hashing,
-            });
-        }
-        self.choice
+#[inline(always)]
+fn classify<V: Ip>() -> Option<Class> {
+    // SAFETY: see above.
+    let (maps, scratch) = (Maps::get()?, unsafe { &*Scratch::<V>::get()? });
+    let generation = maps.state.get(State::FIREWALL_GENERATION);
+    Some(
+        maps.snapshot::<V>()?
+            .view()
+            .classify(&scratch.key, generation),
+    )
+}
+
+#[inline(always)]
+fn translate<V: Ip>(packet: &mut Packet) -> Option<()> {
+    // SAFETY: see above.
+    let scratch = unsafe { &*Scratch::<V>::get()? };
+    scratch.tracking.translate::<V>(packet);
+    Some(())
+}
+
+#[inline(always)]
+fn refuse<V: Ip>(packet: &Packet, reason: Reason) -> Option<u32> {
+    let (port, scratch) = resume::<V>()?;
+    // SAFETY: see above.
+    let scratch = unsafe { &*scratch };
+    // The end of a connection queues too, or it would overtake the data before it.
+    if scratch.tracking.standing == Standing::Closing
+        && port.give_to_worker(packet, scratch.transit.end()) == Ok(true)
+    {
+        return Some(XDP_REDIRECT);
     }
+    // The control process can do nothing about a port that takes no frame.
+    if !reason.drops()
+        && reason != Reason::EgressTakesNoRedirect
+        && let Some(flows) = port.maps.flows()
+    {
+        (scratch.tracking).note_miss(packet, &scratch.transit, &flows, scratch.egress_ifindex);
+    }
+    Some(port.refuse(packet, reason))
 }

@@ -17,6 +17,7 @@ mod next_hop;
 mod packet;
 mod refusals;
 mod router;
+mod scratch;
 mod veth;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;

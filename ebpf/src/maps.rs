@@ -16,7 +16,7 @@ use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
 use forward::trace::{Filter, Record};
-use forward::{Counters, Ip, Reason, Tables};
+use forward::{Counters, Ip, Ipv4, Ipv6, Reason, Tables};
 
 use crate::kernel;
 
@@ -47,7 +47,7 @@ static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray
 #[btf_map]
 static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
-static rw_inquiries: PerCpuArray<Inquiry, 1> = PerCpuArray::new();
+pub static rw_scratch: PerCpuArray<[u64; 32], 1> = PerCpuArray::new();
 #[btf_map]
 static rw_routes_v4: LpmTrie<[u8; 4], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
 #[btf_map]
@@ -93,13 +93,6 @@ impl Maps {
         (rw_peer_ticks.get_ptr_mut(port_slot)).map(|entry| unsafe { &*entry.cast() })
     }
 
-    /// What one step of the firewall's way leaves for the next.
-    #[inline(always)]
-    pub fn inquiry(self) -> Option<&'static Cell<Inquiry>> {
-        // SAFETY: as for `peer_trusted_at`.
-        (rw_inquiries.get_ptr_mut(0)).map(|entry| unsafe { &*entry.cast() })
-    }
-
     /// It is written only while tracing is off.
     #[inline(always)]
     pub fn trace_filter(self) -> Option<&'static Filter> {
@@ -116,11 +109,7 @@ impl Maps {
 
     #[inline(always)]
     pub fn snapshot<V: Ip>(self) -> Option<SnapshotPages> {
-        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
-        Some(SnapshotPages {
-            all,
-            first: all.get_ptr(0)?,
-        })
+        SnapshotPages::get::<V>()
     }
 
     #[inline(always)]
@@ -145,7 +134,45 @@ impl Maps {
     }
 }
 
+/// The leaf in the family's present snapshot. Inlined, a look-up has the verifier follow all that comes after it once
+/// for each way through the trie.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn look_up_v4(address: u32) -> u32 {
+    look_up::<Ipv4>(address)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn look_up_v6(high: u64, low: u64) -> u32 {
+    look_up::<Ipv6>([high, low])
+}
+
+#[inline(always)]
+fn look_up<V: Ip>(address: V::Address) -> u32 {
+    SnapshotPages::get::<V>().map_or(0, |pages| pages.view().lookup::<V>(address).into())
+}
+
 impl Tables for Maps {
+    /// Fails if another snapshot has taken this one's place meanwhile.
+    #[inline(always)]
+    fn lookup<V: Ip, M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        address: V::Address,
+    ) -> Result<u16, Reason> {
+        let [high, low] = V::widen(address).0;
+        let leaf = if V::ETHERTYPE == Ipv4::ETHERTYPE {
+            look_up_v4(low as u32)
+        } else {
+            look_up_v6(high, low)
+        };
+        match self.snapshot::<V>() {
+            Some(pages) if core::ptr::eq(pages.view().header, snapshot.header) => Ok(leaf as u16),
+            _ => Err(Reason::NoSnapshot),
+        }
+    }
+
     #[inline(always)]
     fn port(&self, slot: u32) -> Option<&Shared<Port>> {
         entry(&rw_ports, slot)
@@ -167,18 +194,6 @@ impl Tables for Maps {
     }
 }
 
-/// For a route with several paths: a [`forward::Question`], and the destination after NAT.
-#[derive(Clone, Copy)]
-#[repr(C)]
-pub struct Inquiry {
-    pub destination: [u64; 2],
-    pub ingress_ifindex: u32,
-    /// Zero leaves the packet's own.
-    pub port: u16,
-    pub offset: u8,
-    pub hashing: u8,
-}
-
 pub struct FlowBlocks(&'static Blocks);
 
 impl FlowTable for FlowBlocks {
@@ -195,6 +210,15 @@ pub struct SnapshotPages {
 }
 
 impl SnapshotPages {
+    #[inline(always)]
+    fn get<V: Ip>() -> Option<Self> {
+        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
+        Some(Self {
+            all,
+            first: all.get_ptr(0)?,
+        })
+    }
+
     #[inline(always)]
     pub fn view(&self) -> Snapshot<'_, Self> {
         // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.

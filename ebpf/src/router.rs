@@ -3,26 +3,34 @@
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
-use forward::layout::XdpMode;
+use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, admit, inspect, rewrite,
-    route,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, admit, inspect,
+    rewrite, route,
 };
 
+use crate::firewall::Steps;
 use crate::ingress::Ingress;
+use crate::maps::{Maps, SnapshotPages};
 use crate::packet::Packet;
 use crate::{firewall, veth};
 
 /// No XDP actions: the frame is left to [`firewall`].
 const FILTER_IPV4: u32 = 0x104;
 const FILTER_IPV6: u32 = 0x106;
+/// Nor is this: the snapshot may have been replaced in the middle of the frame's way.
+const AGAIN: u32 = 0x100;
 
 /// The two ways are called in turn, since their stacks together would be more than the kernel allows.
 #[inline(always)]
 pub fn receive(packet: Packet) -> u32 {
-    match route_plainly(packet.0.ctx) {
-        FILTER_IPV4 => firewall::receive(packet.0.ctx, firewall::filter_ipv4),
-        FILTER_IPV6 => firewall::receive(packet.0.ctx, firewall::filter_ipv6),
+    let mut outcome = route_plainly(packet.0.ctx, 1);
+    if outcome == AGAIN {
+        outcome = route_plainly(packet.0.ctx, 0);
+    }
+    match outcome {
+        FILTER_IPV4 => Ipv4::receive(packet.0.ctx),
+        FILTER_IPV6 => Ipv6::receive(packet.0.ctx),
         action => action,
     }
 }
@@ -30,7 +38,7 @@ pub fn receive(packet: Packet) -> u32 {
 #[allow(unsafe_code)]
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub fn route_plainly(context: *mut xdp_md) -> u32 {
+pub fn route_plainly(context: *mut xdp_md, tries_left: u32) -> u32 {
     let mut packet = Packet(XdpContext::new(context));
     let Some(port) = Ingress::of(&packet) else {
         return XDP_PASS;
@@ -47,7 +55,11 @@ pub fn route_plainly(context: *mut xdp_md) -> u32 {
         Network::Ipv4 => forward::<Ipv4>(&port, &mut packet, arrival, || action = FILTER_IPV4),
         Network::Ipv6 => forward::<Ipv6>(&port, &mut packet, arrival, || action = FILTER_IPV6),
     });
-    outcome.map_or_else(|reason| port.refuse(&packet, reason), |()| action)
+    match outcome {
+        Ok(()) => action,
+        Err(Reason::NoSnapshot) if tries_left != 0 => AGAIN,
+        Err(reason) => port.refuse(&packet, reason),
+    }
 }
 
 /// Calls `defer` for a frame that is sound, but that the firewall's rules may concern.
@@ -60,6 +72,8 @@ fn forward<V: Ip>(
 ) -> Result<(), Reason> {
     let transit = inspect::<V>(packet, arrival)?;
     if arrival.is_filtered() {
+        core::hint::cold_path();
+        firewall::defer(port, transit).ok_or(Reason::Firewall)?;
         defer();
         return Ok(());
     }
@@ -73,7 +87,7 @@ fn forward<V: Ip>(
     // The router's own traffic must not queue behind transit.
     if port.settings.worker_queues != 0
         && !snapshot.header.may_be_own(V::widen(destination))
-        && (!snapshot.is_multipath::<V>(destination)
+        && (!is_multipath::<V>(port.maps, &snapshot, destination)?
             || tell_worker_the_path(packet, Question::about(&transit)))
         && port.give_to_worker(packet, transit.end())?
     {
@@ -83,13 +97,27 @@ fn forward<V: Ip>(
     let departure = route(
         packet,
         &transit,
-        snapshot.lookup::<V>(destination),
+        port.maps.lookup::<V, _>(&snapshot, destination)?,
         &snapshot,
         &port.maps,
     )?;
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
     })
+}
+
+/// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
+#[inline(always)]
+fn is_multipath<V: Ip>(
+    maps: Maps,
+    snapshot: &Snapshot<'_, SnapshotPages>,
+    address: V::Address,
+) -> Result<bool, Reason> {
+    Ok(snapshot.header.has_multipath != 0
+        && snapshot
+            .hop(maps.lookup::<V, _>(snapshot, address)?.into())?
+            .kind
+            == HopKind::MULTIPATH)
 }
 
 /// False when the frame must stay with the program. Linux gets it from there with the hash that it came with.

@@ -17,7 +17,7 @@ pub trait Addressing {
 }
 
 /// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.
-#[derive(Clone, Copy, Debug, Hash, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, Hash, Eq, Pod, Zeroable)]
 #[repr(C)]
 #[expect(
     clippy::derived_hash_with_manual_eq,

@@ -43,7 +43,6 @@ impl Node {
 
 /// All that the classifier reads of a packet, in the host's byte order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
 pub struct Key(pub [u32; Key::WORDS]);
 
 impl Key {

@@ -33,7 +33,7 @@ pub struct Arrival {
 }
 
 impl Arrival {
-    /// Whether the frame takes the way through [`crate::Firewall`].
+    /// Whether the frame takes the way through [`crate::filter`].
     #[inline(always)]
     pub fn is_filtered(self) -> bool {
         self.policy.firewall != Filtering::NONE

@@ -44,7 +44,7 @@ pub use checksum::Checksum;
 pub use choice::{Choice, Question};
 pub use classifier::Class;
 pub use ethernet::{Admitted, Arrival, Network, admit};
-pub use firewall::{Engine, Firewall, Passage, Refusal};
+pub use firewall::{Engine, filter};
 pub use frame::Frame;
 pub use ip::Ip;
 pub use ipv4::Ipv4;

@@ -120,7 +120,7 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
         return Ok(());
     }
 
-    let leaf = snapshot.lookup::<V>(source);
+    let leaf = tables.lookup::<V, M>(snapshot, source)?;
     let back = snapshot.hop(leaf.into())?;
     let leads_to_ingress =
         |hop: &Hop| hop.kind != HopKind::LINUX && hop.target == transit.arrival.ifindex;

@@ -1,9 +1,12 @@
 //! Finding entries in the shared tables.
 
+use fib::Memory;
+
 use crate::layout::{
-    Adjacency, Interface, InterfaceKey, LinkState, Owner, Port, PortSettings, Shared, host_slots,
-    port_slots,
+    Adjacency, Interface, InterfaceKey, LinkState, Owner, Port, PortSettings, Shared, Snapshot,
+    host_slots, port_slots,
 };
+use crate::{Ip, Reason};
 
 /// The writable maps, as the XDP program or a worker reaches them.
 pub trait Tables {
@@ -11,6 +14,16 @@ pub trait Tables {
     fn interface(&self, slot: u32) -> Option<&Shared<Interface>>;
     fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>>;
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>>;
+
+    /// [`Snapshot::lookup`], which the XDP program puts in a function of its own.
+    #[inline(always)]
+    fn lookup<V: Ip, M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        address: V::Address,
+    ) -> Result<u16, Reason> {
+        Ok(snapshot.lookup::<V>(address))
+    }
 }
 
 /// A port's slot and settings.

@@ -45,3 +45,11 @@ impl<V: Ip> Transit<V> {
         usize::from(self.arrival.offset) + V::HEADER_LENGTH
     }
 }
+
+impl<V: Ip> Clone for Transit<V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<V: Ip> Copy for Transit<V> {}

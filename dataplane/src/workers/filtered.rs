@@ -1,10 +1,11 @@
 //! A worker's part in forwarding a frame that the firewall's rules may concern.
 
 use forward::classifier::Key;
+use forward::flow::Tracking;
 use forward::layout::{Block, Shared, Snapshot};
 use forward::{
-    Arrival, Choice, Class, Departure, Engine, Firewall, Frame, Ip, Question, Reason, Tables,
-    WideAddress, inspect,
+    Arrival, Choice, Class, Departure, Engine, Frame, Ip, Question, Reason, Tables, filter,
+    inspect, rewrite,
 };
 
 /// What the rules have come to.
@@ -15,25 +16,25 @@ pub struct Rules<'a> {
     pub generation: u64,
 }
 
-/// The XDP program has just looked at the lease and asked Linux.
 struct Worker<'a, B> {
     frame: &'a B,
     question: Question,
     snapshot: &'a Snapshot<'a, [u8]>,
     generation: u64,
+    egress_ifindex: u32,
 }
 
 impl<B: Frame> Engine for Worker<'_, B> {
-    fn classify<V: Ip>(&self, key: &Key) -> Class {
-        self.snapshot.classify(key, self.generation)
-    }
-
-    fn is_before(&self, _: u64) -> bool {
-        true
-    }
-
-    fn choice_of_linux(&self, _: WideAddress, _: Option<u16>) -> Choice {
+    fn choice_of_linux(&mut self) -> Choice {
         self.frame.choice_of_linux(self.question)
+    }
+
+    fn routed(&mut self, egress_ifindex: u32) {
+        self.egress_ifindex = egress_ifindex;
+    }
+
+    fn classify(&mut self, key: Key) -> Class {
+        self.snapshot.classify(&key, self.generation)
     }
 }
 
@@ -48,20 +49,26 @@ impl Rules<'_> {
         egress_for: impl FnOnce(&B, &Departure<'_>) -> Result<u8, Reason>,
     ) -> Result<u8, Reason> {
         let transit = inspect::<V>(frame, arrival)?;
-        let firewall = Firewall {
-            snapshot: snapshot.ok_or(Reason::NoSnapshot)?,
-            tables,
-            flows: self.flows,
-            generation: self.generation,
-        };
-        let worker = Worker {
+        let snapshot = &snapshot.ok_or(Reason::NoSnapshot)?;
+        let mut tracking = Tracking::default();
+        // The XDP program has just looked at the lease.
+        tracking.look_up(frame, &transit, self.flows, self.generation, |_| true);
+        let mut worker = Worker {
             frame,
             question: Question::about(&transit),
-            snapshot: &firewall.snapshot,
+            snapshot,
             generation: self.generation,
+            egress_ifindex: 0,
         };
-        let passage = (firewall.decide(frame, &transit, &worker)).map_err(|it| it.reason)?;
-        let egress = egress_for(frame, &passage.departure)?;
-        passage.rewrite(frame, &transit).map(|()| egress)
+        let departure = filter(frame, &transit, &tracking, snapshot, tables, &mut worker)
+            .inspect_err(|reason| {
+                if let Some(flows) = self.flows.filter(|_| !reason.drops()) {
+                    tracking.note_miss(frame, &transit, flows, worker.egress_ifindex);
+                }
+            })?;
+        let egress = egress_for(frame, &departure)?;
+        rewrite(frame, &transit, &departure)?;
+        tracking.translate::<V>(frame);
+        Ok(egress)
     }
 }

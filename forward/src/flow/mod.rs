@@ -2,11 +2,10 @@
 
 mod segment;
 mod table;
+mod tracking;
 mod translation;
 mod tuple;
 
-pub(crate) use segment::Segment;
-pub(crate) use table::note_miss;
 pub use table::{Entry, find};
-pub(crate) use translation::translate;
+pub use tracking::{Standing, Tracking};
 pub use tuple::Tuple;

@@ -56,14 +56,13 @@ impl Entry<'_> {
     }
 }
 
-/// `hash` is the tuple's.
 #[inline(always)]
 pub fn find<'a>(
     table: &'a (impl FlowTable + ?Sized),
     header: &Shared<FlowHeader>,
     tuple: &Tuple,
-    hash: u64,
 ) -> Option<Entry<'a>> {
+    let hash = tuple.hash(header);
     let (bucket, tag) = (table.bucket(header, hash)?, Shared::<Bucket>::tag(hash));
     let place = (0..BUCKET_SLOTS)
         .map(|position| bucket.slot(position) ^ tag)
@@ -81,9 +80,9 @@ pub fn find<'a>(
     is_same.then_some(entry)
 }
 
-/// Tells the control process of a packet that goes to Linux. It counts as `weight` of them.
+/// The packet counts as `weight` misses.
 #[inline(always)]
-pub(crate) fn note_miss(sample: &Shared<Sample>, tuple: &Tuple, path: Path, weight: u64) {
+pub(crate) fn write_sample(sample: &Shared<Sample>, tuple: &Tuple, path: Path, weight: u64) {
     const ADDRESSES: usize = offset_of!(Sample, addresses) / 8;
     sample.store_word(ADDRESSES, tuple.source.0[0]);
     sample.store_word(ADDRESSES + 1, tuple.source.0[1]);

@@ -3,21 +3,21 @@
 use super::Tuple;
 use crate::checksum::fold_sum;
 use crate::protocol::UDP;
-use crate::{Frame, Ip, WideAddress, ipv4, ipv6};
+use crate::{Frame, Ip, Ipv4, WideAddress, ipv4, ipv6};
 
 const UDP_CHECKSUM_OFFSET: usize = 6;
 const TCP_CHECKSUM_OFFSET: usize = 16;
 
 /// Gives the packet whose IP header begins at `offset` the addresses and ports of `new`.
 #[inline(always)]
-pub(crate) fn translate<V: Ip>(frame: &mut impl Frame, offset: usize, new: &Tuple) -> Option<()> {
+pub(crate) fn apply<V: Ip>(frame: &mut impl Frame, offset: usize, new: &Tuple) -> Option<()> {
     let transport = offset + V::HEADER_LENGTH;
     let [source, destination] = V::addresses(frame, offset)?;
     let old_ports = u32::from_be(frame.read(transport)?);
     let old_addresses = V::sum(source) + V::sum(destination);
     let new_addresses = V::sum(V::narrow(new.source)) + V::sum(V::narrow(new.destination));
 
-    if new.is_ipv4 {
+    if V::ETHERTYPE == Ipv4::ETHERTYPE {
         let field = offset + ipv4::CHECKSUM.offset();
         let checksum = updated(frame.read(field)?, old_addresses, new_addresses);
         frame.write(field, checksum);

@@ -5,7 +5,7 @@ use core::net::SocketAddr;
 use crate::WideAddress;
 use crate::layout::{FlowHeader, Shared};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Tuple {
     pub source: WideAddress,
     pub destination: WideAddress,

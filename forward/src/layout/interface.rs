@@ -99,7 +99,7 @@ impl Hashing {
     pub const UNKNOWN: u8 = 3;
 }
 
-/// Whether packets take the way through [`crate::Firewall`].
+/// Whether packets take the way through [`crate::filter`].
 pub struct Filtering;
 
 impl Filtering {
