@@ -34,6 +34,7 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
     if hop.kind == HopKind::LINUX {
+        core::hint::cold_path();
         return Err(discard::by_route(frame, transit, hop));
     }
     if V::VALIDATES_SOURCE {

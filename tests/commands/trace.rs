@@ -8,7 +8,7 @@ use crate::support::{Line, in_both_engines, require};
 in_both_engines!(it_tells_the_fate_of_the_packets_that_match);
 
 fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
-    require!("tcpdump");
+    require!("ip", "tcpdump");
     let net = Line::new()?;
     let ripwire = net.start(engine)?;
     for family in Family::BOTH {
@@ -50,6 +50,12 @@ fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
                 .stdin(std::fs::File::open(capture)?),
         )?;
         assert_eq!(read.matches(&format!("> {unrouted}.")).count(), 3, "{read}");
+
+        let hole = family.network(8);
+        net.router.exec(&format!("ip route add blackhole {hole}"))?;
+        let text = ripwire.text(&format!("trace {unrouted} --reason dropped -n 1"))?;
+        let told = format!("matches {hole}, dropped (blackhole");
+        assert!(text.contains(&told), "{text}");
         streams
             .into_iter()
             .try_for_each(|stream| stream.map(drop))?;

@@ -26,6 +26,8 @@ fn expect(twins: &Twins, frames: &[Frame], reason: &str) -> Result<()> {
     };
     let filtered = || (twins.reference.router).counter("TcpExtIPReversePathFilter");
     let (before, filtered_before, sent) = (counts()?, filtered()?, frames.len() as u64);
+    let received = || twins.subject.router.counter("IpInReceives");
+    let received_before = received()?;
     let left = twins.exchange(frames)?.left;
     let wanted = [0, 1, 2].map(|at| before[at] + u64::from(reasons[at] == reason) * sent);
     wait_until(&format!("the frames are counted as {reason}"), || {
@@ -34,7 +36,10 @@ fn expect(twins: &Twins, frames: &[Frame], reason: &str) -> Result<()> {
         Ok(true)
     })?;
     let left = left + twins.departures()?.len();
-    ensure!(left == 0 || !DROPS.contains(&reason), "{left} frames left");
+    if DROPS.contains(&reason) {
+        ensure!(left == 0, "{left} frames left");
+        ensure!(received()? == received_before, "Linux got them too");
+    }
     ensure!(reason != "rp_filter" || filtered()? == filtered_before + sent);
     Ok(())
 }
