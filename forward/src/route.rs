@@ -46,6 +46,7 @@ pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
     tables: &'a impl Tables,
 ) -> Result<Departure<'a>, Reason> {
     if hop.kind == HopKind::LINUX {
+        core::hint::cold_path();
         return Err(discard::by_route(frame, transit, hop));
     }
     if V::VALIDATES_SOURCE {
