@@ -96,6 +96,7 @@ reasons! {
     HandOverFailed, hand_over_failed, Dropped, "a worker could not hand it to Linux";
     Blackhole, blackhole, Dropped, "matches a blackhole route";
     RpFilter, rp_filter, Dropped, "its source fails rp_filter";
+    FirewallDrop, firewall_drop, Dropped, "a firewall rule drops it";
 }
 
 const REASON_COUNT: usize = Reason::ALL.len();
