@@ -16,12 +16,13 @@ use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
 use forward::trace::{Filter, Record};
-use forward::{Counters, Ip, Reason, Tables};
+use forward::{Counters, Ip, Ipv4, Ipv6, Reason, Tables};
 
 use crate::kernel;
 
 type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
 type Pages = Array<Page, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
+type Blocks = Array<Block, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
 
 #[btf_map]
 static rw_state: Table<State, 1> = Array::new();
@@ -40,9 +41,13 @@ static rw_trace_filter: Table<Filter, 1> = Array::new();
 #[btf_map]
 static rw_snapshots: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 #[btf_map]
+static rw_flows: ArrayOfMaps<Blocks, 1> = ArrayOfMaps::new();
+#[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
 static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+pub static rw_scratch: PerCpuArray<[u64; 32], 1> = PerCpuArray::new();
 #[btf_map]
 static rw_routes_v4: LpmTrie<[u8; 4], ListedRoute, { LISTED_ROUTES as usize }> = LpmTrie::new();
 #[btf_map]
@@ -104,11 +109,12 @@ impl Maps {
 
     #[inline(always)]
     pub fn snapshot<V: Ip>(self) -> Option<SnapshotPages> {
-        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
-        Some(SnapshotPages {
-            all,
-            first: all.get_ptr(0)?,
-        })
+        SnapshotPages::get::<V>()
+    }
+
+    #[inline(always)]
+    pub fn flows(self) -> Option<FlowBlocks> {
+        rw_flows.get(0).map(FlowBlocks)
     }
 
     /// Whether the control process still vouches for the tables. Reading the clock is a call and
@@ -128,7 +134,45 @@ impl Maps {
     }
 }
 
+/// The leaf in the family's present snapshot. Inlined, a look-up has the verifier follow all that comes after it once
+/// for each way through the trie.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn look_up_v4(address: u32) -> u32 {
+    look_up::<Ipv4>(address)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn look_up_v6(high: u64, low: u64) -> u32 {
+    look_up::<Ipv6>([high, low])
+}
+
+#[inline(always)]
+fn look_up<V: Ip>(address: V::Address) -> u32 {
+    SnapshotPages::get::<V>().map_or(0, |pages| pages.view().lookup::<V>(address).into())
+}
+
 impl Tables for Maps {
+    /// Fails if another snapshot has taken this one's place meanwhile.
+    #[inline(always)]
+    fn lookup<V: Ip, M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        address: V::Address,
+    ) -> Result<u16, Reason> {
+        let [high, low] = V::widen(address).0;
+        let leaf = if V::ETHERTYPE == Ipv4::ETHERTYPE {
+            look_up_v4(low as u32)
+        } else {
+            look_up_v6(high, low)
+        };
+        match self.snapshot::<V>() {
+            Some(pages) if core::ptr::eq(pages.view().header, snapshot.header) => Ok(leaf as u16),
+            _ => Err(Reason::NoSnapshot),
+        }
+    }
+
     #[inline(always)]
     fn port(&self, slot: u32) -> Option<&Shared<Port>> {
         entry(&rw_ports, slot)
@@ -150,12 +194,31 @@ impl Tables for Maps {
     }
 }
 
+pub struct FlowBlocks(&'static Blocks);
+
+impl FlowTable for FlowBlocks {
+    #[inline(always)]
+    fn block(&self, number: u32) -> Option<&Shared<Block>> {
+        // SAFETY: the map outlives this run of the program, and everybody reaches its entries through `Shared`.
+        (self.0.get_ptr_mut(number)).map(|block| unsafe { Shared::from_ptr(block) })
+    }
+}
+
 pub struct SnapshotPages {
     all: &'static Pages,
     first: *const Page,
 }
 
 impl SnapshotPages {
+    #[inline(always)]
+    fn get<V: Ip>() -> Option<Self> {
+        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
+        Some(Self {
+            all,
+            first: all.get_ptr(0)?,
+        })
+    }
+
     #[inline(always)]
     pub fn view(&self) -> Snapshot<'_, Self> {
         // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.

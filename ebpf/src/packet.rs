@@ -10,6 +10,7 @@ use forward::layout::ONE_BUFFER;
 use forward::trace::{SNAP_LENGTH, Verdict};
 use forward::{Checksum, Choice, Frame, Ipv4, Ipv6, Question, offload};
 
+use crate::kernel;
 use crate::maps::rw_trace;
 use crate::next_hop::look_up;
 
@@ -65,7 +66,7 @@ impl Packet {
 
     /// Tells `ripwire trace` of this frame. The record is lost when the ring is full.
     #[inline(always)]
-    pub fn trace(&self, verdict: Verdict) {
+    pub fn trace(&self, verdict: &Verdict) {
         let Some(mut entry) = rw_trace.reserve(0) else {
             return;
         };
@@ -75,7 +76,9 @@ impl Packet {
         let kept = (core::hint::black_box(length.min(SNAP_LENGTH) - 1) % SNAP_LENGTH) + 1;
         // SAFETY: the reservation has the size of a record, and `kept` bytes fit its `head`.
         unsafe {
-            (*record).verdict = verdict;
+            (*record).verdict = *verdict;
+            (*record).verdict.time_ns = kernel::now_ns();
+            (*record).verdict.queue = self.0.rx_queue_index();
             helpers::bpf_xdp_load_bytes(
                 self.0.ctx,
                 0,

@@ -1,19 +1,21 @@
 //! The pinned maps, as any ripwire process opens them.
 
 mod counters;
+mod flows;
 mod snapshot;
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 
-use aya::maps::{Map, MapData, MapError, XskMap};
+use aya::maps::{Map, MapData, MapError, RingBuf, XskMap};
 use bytemuck::Pod;
 use forward::Tables;
 use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
 use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
+pub use self::flows::MappedFlows;
 pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins::{Pins, STATE};
@@ -26,11 +28,12 @@ const HOSTS: &str = "rw_hosts";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
 const SNAPSHOTS: &str = "rw_snapshots";
+const FLOWS: &str = "rw_flows";
 const COUNTERS: &str = "rw_counters";
 const SOCKETS: &str = "rw_sockets";
 
 /// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
-pub(crate) const PINNED: [&str; 13] = [
+pub(crate) const PINNED: [&str; 14] = [
     STATE,
     PORTS,
     INTERFACES,
@@ -39,6 +42,7 @@ pub(crate) const PINNED: [&str; 13] = [
     QUEUES,
     TRACE_FILTER,
     SNAPSHOTS,
+    FLOWS,
     COUNTERS,
     SOCKETS,
     "rw_trace",
@@ -58,6 +62,7 @@ pub struct Maps {
     queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
+    flows: MapData,
     counters: MapData,
     sockets: MapData,
 }
@@ -93,6 +98,7 @@ impl Maps {
             queues: open_table(&pins, QUEUES)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
+            flows: open_map(&pins, FLOWS)?,
             counters: open_map(&pins, COUNTERS)?,
             sockets: open_map(&pins, SOCKETS)?,
             pins,
@@ -146,6 +152,11 @@ impl Maps {
     fn queue_slot(&self, port_slot: u32, queue: u32) -> u32 {
         let block = self.ports[port_slot as usize].get(Port::QUEUE_BLOCK);
         layout::queue_slot(block, queue) % layout::QUEUE_SLOTS
+    }
+
+    pub(crate) fn trace_ring(&self) -> Result<RingBuf<MapData>, Error> {
+        let ring = RingBuf::try_from(Map::RingBuf(open_map(&self.pins, "rw_trace")?));
+        ring.map_err(errno_from_aya).doing("open rw_trace")
     }
 
     pub(crate) fn trace_filter(&self) -> &Shared<Filter> {

@@ -1,4 +1,4 @@
-//! Mapped memory, and the two safe ways to see a BPF array through it. aya copies one element with each
+//! Mapped memory, and the safe ways to see a BPF array through it. aya copies one element with each
 //! system call, which is too slow for the workers and for a snapshot.
 
 use std::io;
@@ -111,6 +111,12 @@ fn shape(map: &MapData) -> io::Result<(usize, usize)> {
     Ok((info.value_size() as usize, info.max_entries() as usize))
 }
 
+/// Asks the C library, since rustix's own way crashes under valgrind, which counts a worker's instructions.
+fn page_size() -> usize {
+    // SAFETY: takes no pointer.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
 pub fn wrong_shape() -> io::Error {
     io::Error::new(
         io::ErrorKind::InvalidData,
@@ -152,6 +158,32 @@ impl<T, const SLOTS: usize> Deref for Table<T, SLOTS> {
     }
 }
 
+/// A [`Table`] of any length.
+#[derive(Debug)]
+pub struct Entries<T>(Mapping, PhantomData<T>);
+
+impl<T: Pod> Entries<T> {
+    pub fn map(map: &MapData) -> io::Result<Self> {
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        let (value_size, entries) = shape(map)?;
+        if value_size != size_of::<T>() {
+            return Err(wrong_shape());
+        }
+        Mapping::shared(map.fd(), 0, value_size * entries).map(|it| Self(it, PhantomData))
+    }
+}
+
+impl<T> Deref for Entries<T> {
+    type Target = [Shared<T>];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        let length = self.0.length() / size_of::<T>();
+        // SAFETY: as for `Table`.
+        unsafe { std::slice::from_raw_parts(self.0.start().cast(), length) }
+    }
+}
+
 /// The bytes of a frozen array.
 #[derive(Debug)]
 pub struct ReadOnly(Mapping);
@@ -180,7 +212,7 @@ impl ReadOnly {
     /// Refuses an array that can still change.
     pub fn map(map: &MapData) -> io::Result<Self> {
         let (value_size, entries) = shape(map)?;
-        if Mapping::shared(map.fd(), 0, rustix::param::page_size()).is_ok() {
+        if Mapping::shared(map.fd(), 0, page_size()).is_ok() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "the map is not frozen",

@@ -3,6 +3,7 @@
 mod active_lane;
 pub mod batch;
 mod cpus;
+mod filtered;
 mod handoff_tap;
 mod lane;
 mod lanes;
@@ -10,6 +11,7 @@ mod plan;
 mod pool;
 mod shared;
 mod snapshots;
+pub mod stand_in;
 mod stop;
 mod worker;
 

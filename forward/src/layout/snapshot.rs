@@ -196,14 +196,6 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
         )
     }
 
-    /// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
-    #[inline(always)]
-    pub fn is_multipath<V: Addressing>(&self, address: V::Address) -> bool {
-        self.header.has_multipath != 0
-            && (self.hop(self.lookup::<V>(address).into()))
-                .is_ok_and(|hop| hop.kind == HopKind::MULTIPATH)
-    }
-
     #[inline(always)]
     pub fn hop(&self, index: u32) -> Result<Hop, Reason> {
         let offset = index
