@@ -7,6 +7,7 @@ mod commands;
 mod demo;
 mod end_to_end;
 mod faults;
+mod firewall;
 mod install;
 mod jumbo;
 mod kernel_routes;

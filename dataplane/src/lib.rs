@@ -31,7 +31,9 @@ pub mod xsk;
 pub use api::{Client, Trace};
 pub use detach::detach;
 pub use error::Error;
-pub use maps::{MappedFlows, MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
+pub use maps::{
+    ClassifierContents, MappedFlows, MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged,
+};
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};
 pub use preflight::{is_attached, preflight};

@@ -9,11 +9,13 @@ use forward::layout::{
 };
 use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
 use ipnet::IpNet;
+use linux::Family;
 use linux::netlink::Link;
 
 use crate::Settings;
 use crate::adjacencies::assigned;
 use crate::hops::ways_out;
+use crate::netfilter::Firewall;
 use crate::passage::{self, Gate};
 use crate::report::{Lookup, NextHop};
 use linux::netlink::mac_text;
@@ -59,6 +61,7 @@ pub fn lookup(
     maps: &Maps,
     state: &State,
     settings: &Settings,
+    firewall: &Firewall,
     destination: IpAddr,
     prefix: Option<IpNet>,
 ) -> Option<Lookup> {
@@ -66,6 +69,7 @@ pub fn lookup(
         maps,
         state,
         settings,
+        firewall,
         destination,
         prefix,
     };
@@ -79,6 +83,7 @@ struct Question<'a> {
     maps: &'a Maps,
     state: &'a State,
     settings: &'a Settings,
+    firewall: &'a Firewall,
     destination: IpAddr,
     prefix: Option<IpNet>,
 }
@@ -100,6 +105,7 @@ impl Question<'_> {
             _ => (vec![hop], None),
         };
         let next_hops: Vec<_> = ways.iter().map(|way| self.next_hop(way)).collect();
+        let egresses = Vec::from_iter(ways.iter().map(|way| way.target));
         let mut lookup = Lookup {
             destination: self.destination,
             prefix: self.prefix,
@@ -107,6 +113,7 @@ impl Question<'_> {
             dropped: None,
             except_from: BTreeMap::new(),
             except_towards: BTreeMap::new(),
+            firewall: self.firewall.verdicts(self.destination, &egresses),
             mtu: ways.first().and_then(own_mtu),
             next_hops,
         };
@@ -148,7 +155,10 @@ impl Question<'_> {
                 let is_resolved = next_hop.mac.is_some();
                 let outcome = self.cross::<V>(slot(from.index), slot(way.target), is_resolved);
                 let hashing = slot(from.index).map(|it| it.get(V::POLICY).hashing);
+                let family = Family::of(self.destination);
+                let is_kept = (self.firewall).leaves_to_linux(family, from.index, way.target);
                 let outcome = match outcome {
+                    Ok(()) | Err(Reason::Unresolved) if is_kept => Err(Reason::Firewall),
                     Ok(()) | Err(Reason::Unresolved)
                         if is_multipath && hashing == Some(Hashing::UNKNOWN) =>
                     {

@@ -9,6 +9,7 @@ use forward::layout::{self, Hashing, InterfaceKey, Policy, ReversePath, Shared};
 use crate::candidate::Candidate;
 use crate::drops::Restraints;
 use crate::guards::{Finding, Scope};
+use crate::netfilter::Firewall;
 use crate::{conditions, hashing};
 use linux::{Family, PerFamily, sysctl};
 
@@ -105,6 +106,7 @@ pub fn write(
     slots: &[Shared<layout::Interface>],
     candidates: &[Candidate<'_>],
     restraints: &Restraints,
+    firewall: &Firewall,
     findings: &mut Vec<Finding>,
 ) -> ServedMap {
     let mut entries: Vec<_> = candidates
@@ -114,6 +116,8 @@ pub fn write(
     for (candidate, entry) in candidates.iter().zip(&mut entries) {
         entry.ipv4.flags |= restraints.allowed(candidate, Family::V4);
         entry.ipv6.flags |= restraints.allowed(candidate, Family::V6);
+        let filters = |family| firewall.filtering(family, candidate.interface.link.index);
+        [entry.ipv4.firewall, entry.ipv6.firewall] = Family::BOTH.map(filters);
     }
     let key_of = |slot: &Shared<layout::Interface>| slot.get(layout::Interface::KEY);
     let free = InterfaceKey::zeroed();

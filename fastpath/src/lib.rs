@@ -14,6 +14,7 @@ mod handoffs;
 mod hashing;
 mod hops;
 mod interfaces;
+mod netfilter;
 pub mod passage;
 mod prefixes;
 mod publisher;
@@ -38,6 +39,7 @@ use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
 use mirror::{Changes, State};
+use netfilter::Firewall;
 use prefixes::Prefixes;
 use publisher::Publisher;
 use report::{Handoff, Lookup, Status, Survey};
@@ -53,6 +55,7 @@ pub struct FastPath {
     findings: Vec<Finding>,
     /// The configured interfaces and their ports, for the guards that poll.
     links: Vec<u32>,
+    firewall: Firewall,
     ledger: Ledger,
     bypassed: Vec<String>,
     undropped: Vec<String>,
@@ -74,6 +77,7 @@ impl FastPath {
             waker,
             findings: Vec::new(),
             links,
+            firewall: Firewall::default(),
             ledger: Ledger::default(),
             bypassed: Vec::new(),
             undropped: Vec::new(),
@@ -101,6 +105,7 @@ impl FastPath {
         if let Some(findings) = self.guards.exchange(&self.links) {
             (self.findings, self.review_due) = (findings, true);
         }
+        self.review_due |= self.firewall.catch_up();
         if std::mem::take(&mut self.review_due) || changes.interfaces {
             self.review(state);
         }
@@ -137,8 +142,9 @@ impl FastPath {
         if self.writer.is_none() {
             match Maps::open(&self.settings.pin_dir) {
                 Ok(maps) => {
-                    (self.writer, self.review_due) =
-                        (Some(MapWriter::new(maps, &self.settings)), true)
+                    let writer = MapWriter::new(maps, &self.settings);
+                    self.firewall.use_maps(&writer.maps);
+                    (self.writer, self.review_due) = (Some(writer), true)
                 }
                 Err(error) if error.to_string() == self.obstacle => {}
                 Err(error) => {
@@ -164,6 +170,9 @@ impl FastPath {
         if !self.guards.is_running() {
             return Err(io::Error::other("the guards' thread has ended"));
         }
+        if !self.firewall.is_running() {
+            return Err(io::Error::other("the firewall's thread has ended"));
+        }
         self.review_due = true;
         if let Some(writer) = &mut self.writer {
             writer.renew_lease();
@@ -185,7 +194,9 @@ impl FastPath {
             bypassed: self.bypassed.clone(),
             undropped: self.undropped.clone(),
             live: self.writer.as_ref().is_some_and(MapWriter::is_live),
+            firewall: self.firewall.status(),
             settled: self.guards.is_settled()
+                && self.firewall.is_settled()
                 && self.writer.as_ref().is_some_and(MapWriter::is_settled),
             ipv4: report(Family::V4).unwrap_or_default(),
             ipv6: report(Family::V6).unwrap_or_default(),
@@ -198,7 +209,28 @@ impl FastPath {
     pub fn lookup(&self, state: &State, destination: IpAddr) -> Option<Lookup> {
         let writer = self.writer.as_ref().filter(|writer| writer.is_live())?;
         let prefix = self.prefixes[Family::of(destination)].longest_match(destination);
-        explain::lookup(&writer.maps, state, &self.settings, destination, prefix)
+        explain::lookup(
+            &writer.maps,
+            state,
+            &self.settings,
+            &self.firewall,
+            destination,
+            prefix,
+        )
+    }
+
+    /// The rule of the firewall that drops a packet, or keeps it in Linux.
+    pub fn rule_for(&self, state: &State, packet: &report::Packet) -> Option<String> {
+        let arrival = (packet.port_ifindex, packet.vlan.filter(|&id| id != 0));
+        let links = || state.interfaces.values().map(|it| &it.link);
+        let ingress = links().find(|link| match link.vlan {
+            Some(vlan) => (vlan.parent, Some(vlan.id)) == arrival,
+            None => (link.index, None) == arrival,
+        })?;
+        let lookup = self.lookup(state, packet.destination)?;
+        let way_out = &lookup.next_hops.first()?.interface;
+        let egress = links().find(|link| link.name == *way_out)?;
+        self.firewall.rule_for(packet, ingress.index, egress.index)
     }
 
     /// Decides afresh how each interface is served.
@@ -217,11 +249,29 @@ impl FastPath {
         }
         self.undropped = undropped;
         let mut findings = in_force(&self.settings, state, &candidates, &self.findings);
+        let maps = self.writer.as_ref().map(|writer| &writer.maps);
+        (self.firewall).review(
+            &self.settings,
+            &candidates,
+            &mut findings,
+            maps,
+            &self.waker,
+        );
+        handoffs.extend(self.firewall.handoffs());
         for family in Family::BOTH {
             self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
         }
         if let Some(writer) = &mut self.writer {
-            writer.write_interfaces(state, &candidates, &restraints, &mut findings);
+            writer.write_interfaces(
+                state,
+                &candidates,
+                &restraints,
+                &self.firewall,
+                &mut findings,
+            );
+            for family in Family::BOTH {
+                writer.publishers[family].carry(self.firewall.classifier(family));
+            }
             findings.extend(
                 writer
                     .publishers
@@ -240,11 +290,15 @@ impl FastPath {
 pub fn survey(settings: &Settings, state: &State) -> io::Result<Survey> {
     let (candidates, mut handoffs) = configured(settings, state);
     let guarded = guards::read_once(&links_in_use(&candidates))?;
-    handoffs.extend(handoffs::describe(
-        &in_force(settings, state, &candidates, &guarded),
-        &candidates,
-    ));
+    let mut findings = in_force(settings, state, &candidates, &guarded);
+    let (obstacles, firewall) = match settings.accelerate_firewall {
+        true => netfilter::survey(&candidates, &mut findings),
+        false => Default::default(),
+    };
+    handoffs.extend(obstacles);
+    handoffs.extend(handoffs::describe(&findings, &candidates));
     Ok(Survey {
+        firewall,
         handoffs: handoffs::abridge(handoffs),
         bypassed: handoffs::bypassed(&guarded, settings, &candidates),
     })

@@ -7,11 +7,12 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, TryRecvError};
 use std::thread;
 
-use dataplane::{Maps, SnapshotContents, Staged};
+use dataplane::{ClassifierContents, Maps, SnapshotContents, Staged};
 use forward::layout::Hop;
 use forward::{Ipv4, Ipv6};
 
 use crate::hops::is_way_out;
+use crate::netfilter::Stamped;
 use crate::prefixes::{Own, Prefixes};
 use crate::report;
 use linux::{Family, Waker};
@@ -21,6 +22,9 @@ pub struct Publisher {
     /// Of the last snapshot made.
     own: Own,
     hops: Vec<Hop>,
+    /// For the next snapshot, and whether the last had another.
+    classifier: Option<Stamped>,
+    classifier_is_new: bool,
     report: report::Snapshot,
     swap: Option<Receiver<Result<(), String>>>,
     /// Something that goes into a snapshot may have changed.
@@ -43,6 +47,8 @@ impl Publisher {
             family,
             own: Own::default(),
             hops: Vec::new(),
+            classifier: None,
+            classifier_is_new: false,
             report: report::Snapshot::default(),
             swap: None,
             due: true,
@@ -83,6 +89,16 @@ impl Publisher {
         self.due |= self.failure().is_none();
     }
 
+    /// Has the snapshots carry this classifier. One that is withdrawn does no harm where it is.
+    pub fn carry(&mut self, classifier: Option<Stamped>) {
+        let generation = |it: &Option<Stamped>| it.as_ref().map(|it| it.0);
+        if classifier.is_some() && generation(&classifier) != generation(&self.classifier) {
+            self.classifier_is_new = true;
+            self.note_change();
+        }
+        self.classifier = classifier;
+    }
+
     /// Lets a failed publication be tried again.
     pub fn retry(&mut self) {
         self.due |= self.failure().is_some();
@@ -119,7 +135,7 @@ impl Publisher {
     ) {
         self.due = false;
         let same = !prefixes.has_changed() && hops == self.hops && own == self.own;
-        if same && self.is_live() {
+        if !std::mem::take(&mut self.classifier_is_new) && same && self.is_live() {
             return;
         }
         (self.own, self.hops) = (own, hops);
@@ -137,7 +153,13 @@ impl Publisher {
         prefixes: &mut Prefixes,
     ) -> Result<(), Box<dyn std::error::Error>> {
         let (generation, count) = (self.report.generation + 1, prefixes.len());
+        let classifier = self.classifier.as_ref();
         let contents = SnapshotContents {
+            classifier: classifier.map(|(generation, classifier)| ClassifierContents {
+                generation: *generation,
+                root: classifier.root(),
+                nodes: classifier.bytes(),
+            }),
             generation,
             own_addresses: &self.own.addresses,
             has_local_ranges: self.own.ranges,

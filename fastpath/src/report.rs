@@ -27,6 +27,9 @@ pub struct Status {
     /// The rules that the fast path skips, as the configuration allows.
     #[serde(default)]
     pub bypassed: Vec<String>,
+    /// `None` without `accelerate_firewall`.
+    #[serde(default)]
+    pub firewall: Option<Firewall>,
     /// The packets that the fast path could drop but leaves to Linux, and why.
     #[serde(default)]
     pub undropped: Vec<String>,
@@ -45,6 +48,51 @@ pub struct Snapshot {
     pub unlisted: Option<String>,
 }
 
+/// How far the fast path stands in for nftables.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Firewall {
+    /// False while the rules are read or compiled, and what they concern goes to Linux.
+    pub in_force: bool,
+    /// How often this process has put compiled rules in force.
+    pub compilations: u64,
+    pub classifier_bytes: usize,
+    pub pairs: Vec<FirewallPairs>,
+}
+
+/// What holds from each of some interfaces to each of some others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FirewallPairs {
+    pub family: String,
+    pub from: Vec<String>,
+    pub to: Vec<String>,
+    /// `plain`, `classified`, `partly_classified`, `flows` or `linux`.
+    pub treatment: String,
+    /// The rules that keep packets from being classified.
+    pub obstacles: Vec<String>,
+}
+
+/// What the rules do to the packets for one destination.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FirewallVerdict {
+    pub from: Vec<String>,
+    /// `dropped`, `depends`, `flows` or `linux`.
+    pub verdict: String,
+    pub rule: String,
+}
+
+/// A traced packet, to ask the rules about.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Packet {
+    pub port_ifindex: u32,
+    pub vlan: Option<u16>,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    /// `None` in a fragment, and behind extension headers.
+    pub protocol: Option<u8>,
+    pub ports: Option<[u16; 2]>,
+    pub tcp_flags: Option<u8>,
+}
+
 /// A reason why some traffic does not take the fast path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Handoff {
@@ -60,6 +108,7 @@ pub struct Handoff {
 
 /// What a router that is not running would have in its [`Status`].
 pub struct Survey {
+    pub firewall: Vec<FirewallPairs>,
     pub handoffs: Vec<Handoff>,
     pub bypassed: Vec<String>,
 }
@@ -91,6 +140,9 @@ pub struct Lookup {
     /// Likewise, the interfaces of those next hops that only Linux can send to.
     #[serde(default)]
     pub except_towards: BTreeMap<String, String>,
+    /// With `accelerate_firewall`: the rules that do more than accept its packets.
+    #[serde(default)]
+    pub firewall: Vec<FirewallVerdict>,
     pub next_hops: Vec<NextHop>,
     /// The route's own MTU.
     pub mtu: Option<u32>,

@@ -16,6 +16,7 @@ use crate::explain;
 use crate::guards::Finding;
 use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
+use crate::netfilter::Firewall;
 use crate::prefixes::Prefixes;
 use crate::publisher::Publisher;
 use crate::report;
@@ -82,9 +83,16 @@ impl MapWriter {
         state: &State,
         candidates: &[Candidate<'_>],
         restraints: &Restraints,
+        firewall: &Firewall,
         findings: &mut Vec<Finding>,
     ) {
-        let served = interfaces::write(self.maps.interfaces(), candidates, restraints, findings);
+        let served = interfaces::write(
+            self.maps.interfaces(),
+            candidates,
+            restraints,
+            firewall,
+            findings,
+        );
         if served != self.served {
             self.served = served;
             self.adjacencies

@@ -7,6 +7,7 @@
 //! that are known in part, and follows both ways wherever a match is uncertain.
 
 mod bits;
+pub mod classifier;
 mod judge;
 mod judgement;
 mod known;
@@ -16,6 +17,7 @@ mod read;
 mod rule;
 mod rule_set;
 mod set;
+mod subject;
 mod value;
 
 pub use judgement::{Cause, Judgement, Obstacle, Place};
@@ -25,3 +27,4 @@ pub use known::{
 };
 pub use read::Dump;
 pub use rule_set::RuleSet;
+pub use subject::Subject;

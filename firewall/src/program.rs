@@ -1,5 +1,7 @@
 //! All that forwarded packets of one family can reach, in the order in which they meet it.
 
+use std::collections::BTreeSet;
+
 use crate::judgement::Place;
 use crate::known::Field;
 use crate::rule::{ChainId, Rule, Test, Verdict};
@@ -26,6 +28,8 @@ pub struct Program {
     pub stages: Vec<Stage>,
     pub chains: Vec<Chain>,
     pub sets: Vec<Set>,
+    /// The sets whose elements were read, each as its table's name and its own.
+    pub set_names: BTreeSet<[Box<[u8]>; 2]>,
     pub translations: Vec<Translation>,
     /// Linux applies the translations of conntrack's entries.
     pub translates: bool,

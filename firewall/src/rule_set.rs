@@ -11,7 +11,7 @@ use crate::read::{Dump, Failure, read};
 
 /// Two are equal if they differ only in what no forwarded packet can reach.
 #[derive(Debug, PartialEq, Eq)]
-pub struct RuleSet(Result<PerFamily<Program>, Cause>);
+pub struct RuleSet(pub(crate) Result<PerFamily<Program>, Cause>);
 
 impl Default for RuleSet {
     fn default() -> Self {

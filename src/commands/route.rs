@@ -81,6 +81,16 @@ fn print(out: &mut Output, lookup: &Lookup) {
             table.row(["except".into(), Cell::styled(WARNING, exception)]);
         }
     }
+    for it in &lookup.firewall {
+        let (from, rule) = (super::show::firewall::list(&it.from), &it.rule);
+        let verdict = match it.verdict.as_str() {
+            "dropped" => format!("dropped by {rule}"),
+            "flows" => format!("{rule}, so new connections go to Linux"),
+            "linux" => format!("{rule}, so what reaches it goes to Linux"),
+            _ => rule.clone(),
+        };
+        table.row(["firewall".into(), format!("from {from}: {verdict}").into()]);
+    }
     for hop in &lookup.next_hops {
         let gateway = hop
             .gateway

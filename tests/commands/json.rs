@@ -74,8 +74,13 @@ fn promised(page: &str, command: &str) -> BTreeSet<String> {
 pub fn with_everything(net: &Chain) -> Result<[Ripwire; 2]> {
     let keys = "bfd = true\nbfd_interval = '1s'\ndemand_circuit = true\n";
     net.router.sysctl("ipv4/conf/east/forwarding", "0")?;
+    let rules =
+        "table ip t { chain c { type filter hook forward priority 0; tcp dport 23 log; }; }";
+    lab::stdout_of(net.router.command("nft").arg(rules))?;
+    let accelerating = config("afxdp", &["west", "east"])
+        .replace("[dataplane]", "[dataplane]\naccelerate_firewall = true");
     let routers = [
-        start(&net.router, &(config("afxdp", &["west", "east"]) + keys))?,
+        start(&net.router, &(accelerating + keys))?,
         start(&net.peer, &(config("xdp", &["east", "west"]) + keys))?,
     ];
     net.wait_for_fast_path()?;
@@ -87,7 +92,7 @@ pub fn with_everything(net: &Chain) -> Result<[Ripwire; 2]> {
 
 #[test]
 fn every_field_is_documented_and_every_documented_field_is_there() -> Result<()> {
-    require!();
+    require!("nft");
     let net = Chain::new()?;
     let [ripwire, _peer] = with_everything(&net)?;
     let _stream = Stream::start(&net.alice, &net.bob, Chain::bob(Family::V4))?;

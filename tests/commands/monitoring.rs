@@ -39,7 +39,7 @@ fn metrics_in(text: &str) -> BTreeSet<&str> {
 
 #[test]
 fn prometheus_scrapes_them_and_takes_the_alerts_and_the_dashboards_queries() -> Result<()> {
-    require!("prometheus", "promtool");
+    require!("nft", "prometheus", "promtool");
     let net = Chain::new()?;
     let _routers = with_everything(&net)?;
     wait_for_every_metric(&net)?;

@@ -131,7 +131,7 @@ fn metrics(page: &str) -> Names {
 
 #[test]
 fn every_json_field_metric_and_pin_is_still_offered() -> Result<()> {
-    require!();
+    require!("nft");
     let net = Chain::new()?;
     let [mut ripwire, _peer] = with_everything(&net)?;
 

@@ -117,7 +117,7 @@ impl Frame {
     }
 
     /// Overwrites bytes of the IP header, at one offset for IPv4 and another for IPv6.
-    fn with(mut self, [v4, v6]: [usize; 2], bytes: &[u8]) -> Self {
+    pub fn with(mut self, [v4, v6]: [usize; 2], bytes: &[u8]) -> Self {
         let at = IP + if self.is_v4() { v4 } else { v6 };
         self.bytes[at..][..bytes.len()].copy_from_slice(bytes);
         self.checksummed()
@@ -162,7 +162,7 @@ impl Frame {
         }
     }
 
-    fn with_length_field(self, length: usize) -> Self {
+    pub fn with_length_field(self, length: usize) -> Self {
         self.with([2, 4], &(length as u16).to_be_bytes())
     }
 

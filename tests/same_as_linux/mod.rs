@@ -3,7 +3,7 @@
 
 mod addresses;
 mod drops;
-mod frames;
+pub mod frames;
 mod guards;
 mod histories;
 mod in_the_vm;
@@ -12,6 +12,6 @@ mod multipath;
 mod offloads;
 mod random;
 mod routes;
-mod story;
-mod twins;
+pub mod story;
+pub mod twins;
 mod unannounced;

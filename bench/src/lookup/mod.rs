@@ -196,6 +196,7 @@ impl Suite<'_> {
             has_local_ranges: false,
             hops: &[],
             trie: bytes,
+            classifier: None,
         };
         let snapshot = Staged::new::<F::Ip>(contents)?.map()?;
         let for_poptrie = |route: &Route| {

@@ -69,6 +69,11 @@ impl Client {
         self.call(&Request::RouteGet(destination), PATIENCE)
     }
 
+    /// The rule of the firewall that drops a packet, or keeps it in Linux.
+    pub fn rule_for(&self, packet: crate::kernel::report::Packet) -> Result<Option<String>, Error> {
+        self.call(&Request::RuleFor(packet), PATIENCE)
+    }
+
     pub fn neighbors(&self) -> Result<Vec<Neighbor>, Error> {
         self.call(&Request::Neighbors, PATIENCE)
     }

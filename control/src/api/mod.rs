@@ -25,6 +25,7 @@ pub(crate) enum Request {
     Status,
     Routes(report::RouteFilter, Option<IpNet>),
     RouteGet(IpAddr),
+    RuleFor(kernel::report::Packet),
     Neighbors,
     Interfaces,
     Counters,
@@ -37,10 +38,16 @@ pub(crate) enum Request {
 
 impl Request {
     pub fn only_reads(&self) -> bool {
-        use Request::{Counters, Interfaces, Neighbors, Ping, RouteGet, Routes, Status};
+        use Request::{Counters, Interfaces, Neighbors, Ping, RouteGet, Routes, RuleFor, Status};
         matches!(
             self,
-            Ping | Status | Routes(..) | RouteGet(_) | Neighbors | Interfaces | Counters
+            Ping | Status
+                | Routes(..)
+                | RouteGet(_)
+                | RuleFor(_)
+                | Neighbors
+                | Interfaces
+                | Counters
         )
     }
 }

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use mirror::Interface;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::report::{Lookup, RouteFilter, RoutePage, Status};
+use super::report::{Lookup, Packet, RouteFilter, RoutePage, Status};
 use super::{Error, Settings};
 use linux::Waker;
 use mirror::Protocol;
@@ -50,6 +50,7 @@ pub(super) enum Command {
     Status(Reply<Status>),
     Routes(RouteFilter, Option<IpNet>, Reply<RoutePage>),
     Lookup(IpAddr, Reply<Option<Lookup>>),
+    RuleFor(Packet, Reply<Option<String>>),
     Reconfigure(Settings, Reply<()>),
 }
 
@@ -108,6 +109,11 @@ impl Handle {
     /// What the live snapshot does with a destination, or `None` while no snapshot is live.
     pub async fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
         self.call(|reply| Command::Lookup(destination, reply)).await
+    }
+
+    /// The rule of the firewall that drops a packet, or keeps it in Linux.
+    pub async fn rule_for(&self, packet: Packet) -> Result<Option<String>, Error> {
+        self.call(|reply| Command::RuleFor(packet, reply)).await
     }
 
     pub async fn reconfigure(&self, settings: Settings) -> Result<(), Error> {

@@ -1,6 +1,8 @@
 //! What the kernel thread tells the status API.
 
-pub use fastpath::report::{Handoff, Lookup, NextHop, Snapshot, Status, Survey};
+pub use fastpath::report::{
+    Firewall, FirewallPairs, Handoff, Lookup, NextHop, Packet, Snapshot, Status, Survey,
+};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 

@@ -183,6 +183,9 @@ impl Service {
             Command::Lookup(address, reply) => {
                 _ = reply.send(self.fast_path.lookup(state, address))
             }
+            Command::RuleFor(packet, reply) => {
+                _ = reply.send(self.fast_path.rule_for(state, &packet))
+            }
             Command::Reconfigure(settings, reply) => {
                 self.installer.reconfigure(&settings, state);
                 self.redistributor.reconfigure(&settings);

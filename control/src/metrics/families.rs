@@ -1,5 +1,7 @@
 //! The metrics, made afresh for each scrape from the reports that the commands show.
 
+use std::collections::BTreeMap;
+
 use forward::Reason;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
@@ -17,6 +19,7 @@ pub fn encode(reports: &Reports) -> Result<String> {
     let page = Page(Registry::new());
     page.processes(&reports.status)?;
     page.fast_path(reports)?;
+    page.firewall(&reports.status)?;
     page.rip(reports)?;
     page.neighbors(&reports.neighbors)?;
     TextEncoder::new().encode_to_string(&page.0.gather())
@@ -177,6 +180,40 @@ impl Page {
             "Changes to the kernel that came without word, and were found by comparing.",
         );
         self.add_one(metric, Some(kernel.corrections as f64))
+    }
+
+    fn firewall(&self, status: &Status) -> Result<()> {
+        let Some(firewall) = status.kernel.as_ref().and_then(|it| it.firewall.as_ref()) else {
+            return Ok(());
+        };
+        let metric = (
+            "firewall_in_force",
+            "1 while the firewall's rules are compiled and obeyed on the fast path.",
+        );
+        self.add_one(metric, Some(firewall.in_force.into()))?;
+        let metric = (
+            "firewall_compilations_total",
+            "Times that compiled rules were put in force.",
+        );
+        self.add_one(metric, Some(firewall.compilations as f64))?;
+        let metric = ("firewall_classifier_bytes", "The size of both classifiers.");
+        self.add_one(metric, Some(firewall.classifier_bytes as f64))?;
+        let (mut pairs, mut obstacles) = (BTreeMap::<_, f64>::new(), Vec::new());
+        for it in &firewall.pairs {
+            *pairs.entry([&it.family, &it.treatment]).or_default() +=
+                (it.from.len() * it.to.len()) as f64;
+            obstacles.extend(it.obstacles.iter().map(|rule| ([&it.family, rule], 1.0)));
+        }
+        let metric = (
+            "firewall_pairs",
+            "Pairs of interfaces, by how the fast path treats their traffic.",
+        );
+        self.add(metric, ["family", "treatment"], pairs)?;
+        let metric = (
+            "firewall_obstacle",
+            "1 for each rule that keeps packets from being classified.",
+        );
+        self.add(metric, ["family", "rule"], obstacles)
     }
 
     fn rip(&self, reports: &Reports) -> Result<()> {

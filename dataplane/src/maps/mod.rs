@@ -16,7 +16,7 @@ use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
 pub use self::flows::MappedFlows;
-pub use self::snapshot::{MappedSnapshot, SnapshotContents, Staged};
+pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins::{Pins, STATE};
 use crate::sys::{Table, first_word, monotonic_ns};

@@ -29,6 +29,16 @@ pub struct SnapshotContents<'a> {
     /// By the trie's leaves, so the first is for no route. Multipath members may stand beyond index 65,535.
     pub hops: &'a [Hop],
     pub trie: &'a [u8],
+    pub classifier: Option<ClassifierContents<'a>>,
+}
+
+/// The firewall's stateless rules, compiled.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClassifierContents<'a> {
+    /// The firewall's, under which they hold.
+    pub generation: u64,
+    pub root: u32,
+    pub nodes: &'a [u8],
 }
 
 /// A snapshot that is filled and frozen, but not in use yet.
@@ -43,7 +53,13 @@ impl Staged {
     pub fn new<V: Ip>(contents: SnapshotContents<'_>) -> Result<Self, Error> {
         let hops: &[u8] = bytemuck::must_cast_slice(contents.hops);
         let trie_offset = (Hop::TABLE_OFFSET + hops.len()).next_multiple_of(64);
+        let classifier = contents.classifier.unwrap_or_default();
+        let trie_end = trie_offset + contents.trie.len();
+        let classifier_offset = trie_end.next_multiple_of(64);
         let mut header = Header::zeroed();
+        header.classifier_generation = classifier.generation;
+        header.classifier_offset = classifier_offset as u32;
+        header.classifier_root = classifier.root;
         header.generation = contents.generation;
         header.trie_offset = trie_offset as u32;
         header.looks_up_every_source = contents.has_local_ranges.into();
@@ -58,12 +74,13 @@ impl Staged {
             (0, bytemuck::bytes_of(&header)),
             (Hop::TABLE_OFFSET, hops),
             (trie_offset, contents.trie),
+            (classifier_offset, classifier.nodes),
         ];
         let map = frozen_map(NAMES[V::SNAPSHOT_SLOT as usize], &parts).doing("make a snapshot")?;
         Ok(Self {
             map,
             slot: V::SNAPSHOT_SLOT,
-            bytes: trie_offset + contents.trie.len(),
+            bytes: trie_end + classifier.nodes.len(),
         })
     }
 

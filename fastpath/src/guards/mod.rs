@@ -19,6 +19,7 @@ use forward::Reason;
 use ipnet::IpNet;
 use linux::netlink::Link;
 
+pub use guard::wait;
 pub use rule_set::read_rule_set;
 pub use rules::has_rule_after_main;
 pub use watch::{Watcher, read_once};
@@ -36,6 +37,11 @@ const FIREWALL_REMEDY: &str = "keep rules in input and output chains only, or se
     `bypass_firewall = true` under [dataplane] to forward without them";
 const NAT_REMEDY: &str = "none is needed; but if these rules translate no packet that the fast path \
     would carry, set `bypass_nat = true` under [dataplane]";
+/// The same two for the chains that the evaluator covers.
+const ACCELERATE_REMEDY: &str = "set `accelerate_firewall = true` under [dataplane] to obey these \
+    rules on the fast path, or `bypass_firewall = true` to forward without them";
+const ACCELERATE_NAT_REMEDY: &str = "set `accelerate_firewall = true` under [dataplane] to translate \
+    on the fast path; or, if these rules translate no packet that it would carry, `bypass_nat = true`";
 
 /// Something that must see some of the forwarded packets.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,12 +55,17 @@ pub struct Finding {
 }
 
 impl Finding {
+    /// Whether it is a chain that `accelerate_firewall` answers for.
+    pub fn can_be_accelerated(&self) -> bool {
+        [ACCELERATE_REMEDY, ACCELERATE_NAT_REMEDY].contains(&self.remedy.as_str())
+    }
+
     /// Whether the configuration lets the fast path skip it. A packet that misses a filter still
     /// arrives, but one that misses its translation leaks an address and gets no answer.
     pub fn is_bypassed(&self, settings: &Settings) -> bool {
         match self.remedy.as_str() {
-            FIREWALL_REMEDY => settings.bypass_firewall,
-            NAT_REMEDY => settings.bypass_nat,
+            FIREWALL_REMEDY | ACCELERATE_REMEDY => settings.bypass_firewall,
+            NAT_REMEDY | ACCELERATE_NAT_REMEDY => settings.bypass_nat,
             // Rules that cannot be read may be of either kind.
             _ => self.reason == Reason::Firewall && settings.bypass_firewall && settings.bypass_nat,
         }

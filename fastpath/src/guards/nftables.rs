@@ -12,7 +12,8 @@ use netlink_packet_netfilter::nftables::{
 use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
 use rustix::io::Errno;
 
-use super::{Device, FIREWALL_REMEDY, FORWARDING_HOOKS, Finding, NAT_REMEDY, Scope, hook_name};
+use super::{ACCELERATE_NAT_REMEDY, ACCELERATE_REMEDY, FIREWALL_REMEDY};
+use super::{Device, FORWARDING_HOOKS, Finding, Scope, hook_name};
 use linux::Family;
 
 // The typed attributes refuse a name that is not UTF-8, and with it the hook that holds it.
@@ -88,9 +89,10 @@ fn read() -> Result<Vec<Finding>, Error> {
         }
         let [table, name] = [table, name].map(|value| Attribute { kind: 0, value }.text());
         let (table, name) = (table.escape_debug(), name.escape_debug());
-        let (acts, remedy) = match chain.translates {
-            true => ("does NAT", NAT_REMEDY),
-            false => ("acts", FIREWALL_REMEDY),
+        let (acts, remedy) = match (*hook, chain.translates) {
+            ("ingress" | "egress", _) => ("acts", FIREWALL_REMEDY),
+            (_, true) => ("does NAT", ACCELERATE_NAT_REMEDY),
+            (_, false) => ("acts", ACCELERATE_REMEDY),
         };
         findings.extend(chain.scopes.iter().map(|scope| Finding {
             reason: Reason::Firewall,

@@ -13,6 +13,7 @@ use crate::known::{AddressType, Connection, Direction, Field, Fields, Known, Spa
 use crate::program::Program;
 use doubt::{Doubt, cuts};
 use packet::IPS_SEEN_REPLY;
+pub use packet::property_of;
 use walk::{Outcome, Purpose, walk};
 
 pub fn judge(program: &Program, known: &Known) -> Judgement {

@@ -7,7 +7,7 @@ use linux::Family;
 use crate::bits::{Bits, Truth, host, number, shift_left};
 use crate::judgement::Cause;
 use crate::known::{AddressType, Connection, Direction, Field, Fields, Known, Span};
-use crate::known::{TCP, TcpFlags, UDP};
+use crate::known::{Interface, TCP, TcpFlags, UDP};
 use crate::program::{CONNTRACK_PRIORITY, DESTINATION_NAT, Hook, Point, SOURCE_NAT};
 use crate::value::{Header, Property, Side, Source, Tracked};
 
@@ -250,12 +250,7 @@ impl<'a> Packet<'a> {
             Side::Ingress | Side::Device => &self.known.ingress,
             Side::Egress => &self.known.egress,
         };
-        match property {
-            Property::Index => Some(host(interface.index)),
-            Property::Name => Some(u128::from_be_bytes(interface.name)),
-            Property::Group => interface.group.map(host),
-            Property::Type => Some(number(&interface.link_type.to_ne_bytes())),
-        }
+        property_of(interface, property)
     }
 
     fn address_type(&self, field: Field) -> Option<AddressType> {
@@ -307,6 +302,15 @@ impl<'a> Packet<'a> {
                 Bits::of(Fields::of(connection.protocol, tuple)[field])
             }
         })
+    }
+}
+
+pub fn property_of(interface: &Interface, property: Property) -> Option<u128> {
+    match property {
+        Property::Index => Some(host(interface.index)),
+        Property::Name => Some(u128::from_be_bytes(interface.name)),
+        Property::Group => interface.group.map(host),
+        Property::Type => Some(number(&interface.link_type.to_ne_bytes())),
     }
 }
 

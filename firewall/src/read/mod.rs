@@ -180,6 +180,7 @@ impl<'a> Linker<'a, '_> {
         let Some(listed) = self.catalog.sets.get(name) else {
             return Ok(None);
         };
+        (self.program.set_names).insert([name.table.clone(), name.name.clone()]);
         let Some(elements) = elements::read(self.dump, name, listed, self.elements)? else {
             return Ok(None);
         };

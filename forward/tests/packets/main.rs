@@ -171,7 +171,7 @@ fn a_failed_source_is_dropped_only_where_the_policy_allows_it() {
             WEST,
             Policy {
                 flags,
-                reserved: firewall,
+                firewall: firewall,
                 ..strict
             },
         );

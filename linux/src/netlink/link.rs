@@ -30,6 +30,8 @@ pub struct Link {
     pub mtu: u32,
     /// The `IFF_*` bits.
     pub flags: u32,
+    /// As `ip link set group` gives it.
+    pub group: u32,
     pub ethernet: bool,
     /// The type of a virtual link, such as `veth` or `bridge`.
     pub kind: Option<String>,
@@ -84,6 +86,7 @@ impl Link {
                 }
                 libc::IFLA_ADDRESS => link.mac = attribute.value.try_into().unwrap_or_default(),
                 libc::IFLA_MTU => link.mtu = attribute.u32()?,
+                libc::IFLA_GROUP => link.group = attribute.u32()?,
                 libc::IFLA_MASTER => link.master = attribute.u32(),
                 libc::IFLA_LINK => link.parent = attribute.u32(),
                 libc::IFLA_LINK_NETNSID => parent_elsewhere = true,

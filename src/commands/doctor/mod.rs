@@ -113,6 +113,7 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
 /// What the control process would find, by the very code that it runs.
 fn handoffs(settings: &Settings) -> Result<Vec<Finding>> {
     const FORWARDING: Check = Check("forwarding");
+    const FIREWALL: Check = Check("firewall");
     const RULES: Check = Check("rules");
     let describe = |handoff: Handoff| {
         let is_off = handoff.reason == Reason::ForwardingOff.name();
@@ -145,6 +146,16 @@ fn handoffs(settings: &Settings) -> Result<Vec<Finding>> {
             "if transit traffic needs them, take `bypass_firewall` or `bypass_nat` out of [dataplane]",
         )
     }));
+    findings.extend(
+        survey
+            .firewall
+            .iter()
+            .filter(|it| it.treatment != "linux")
+            .map(|pairs| {
+                let line = [super::show::firewall::describe(pairs)];
+                FIREWALL.ok([&line[..], &pairs.obstacles].concat().join("; "))
+            }),
+    );
     let no_rules = "no firewall rule, policy rule, IPsec policy or tc filter is in the way";
     for well in [FORWARDING.ok("on for IPv4 and IPv6"), RULES.ok(no_rules)] {
         if findings.iter().all(|found| found.check != well.check) {

@@ -1,6 +1,7 @@
 //! `ripwire show`.
 
 mod counters;
+pub(super) mod firewall;
 mod interfaces;
 mod neighbors;
 mod ports;

@@ -98,6 +98,9 @@ fn print(out: &mut Output, status: &Status) {
     if let Some(kernel) = &status.kernel {
         row("IPv4 snapshot", snapshot(&kernel.ipv4));
         row("IPv6 snapshot", snapshot(&kernel.ipv6));
+        if let Some(firewall) = &kernel.firewall {
+            row("firewall", super::firewall::summary(firewall));
+        }
     }
     if let (Some(rip), Some(kernel)) = (&status.rip, &status.kernel) {
         let (neighbors, routes) = (count(rip.neighbors, "neighbor"), count(rip.routes, "route"));
@@ -114,6 +117,9 @@ fn print(out: &mut Output, status: &Status) {
         }
     }
     out.text(table.take());
+    for firewall in status.kernel.iter().flat_map(|kernel| &kernel.firewall) {
+        super::firewall::print(out, firewall);
+    }
     let handoffs = Vec::from_iter(status.kernel.iter().flat_map(|kernel| &kernel.handoffs));
     super::ports::print_notes(
         out,

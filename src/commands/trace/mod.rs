@@ -166,6 +166,8 @@ struct Story {
     egress: Option<String>,
     next_hop: Option<IpAddr>,
     next_hop_mac: Option<String>,
+    /// The rule of the firewall that drops it, or keeps it in Linux.
+    rule: Option<String>,
 }
 
 impl fmt::Display for Story {
@@ -196,7 +198,8 @@ impl fmt::Display for Story {
             }
             (Fate::Linux, ..) => write!(out, "{style}to Linux{style:#} ({reason}: {meaning})"),
             _ => write!(out, "{style}{}{style:#} ({reason}: {meaning})", self.fate),
-        }
+        }?;
+        (self.rule.iter()).try_for_each(|rule| write!(out, ": {}", printable(rule)))
     }
 }
 
@@ -231,7 +234,9 @@ impl Narrator {
             Reason::Local | Reason::NotOurMac | Reason::SpecialAddress
         );
         let destination = packet.destination.filter(|_| is_routed);
+        let is_filtered = matches!(cause, Reason::Firewall | Reason::FirewallDrop);
         Story {
+            rule: is_filtered.then(|| self.rule(event, &packet)).flatten(),
             time: humantime::format_rfc3339_micros(event.time).to_string(),
             engine: event.engine,
             port: self.name(event.ingress_ifindex),
@@ -246,6 +251,20 @@ impl Narrator {
             next_hop: event.next_hop,
             next_hop_mac: event.next_hop_mac.map(linux::netlink::mac_text),
         }
+    }
+
+    fn rule(&self, event: &TraceEvent, packet: &Packet) -> Option<String> {
+        let ports = packet.source_port.zip(packet.destination_port);
+        let question = control::kernel::report::Packet {
+            port_ifindex: event.ingress_ifindex,
+            vlan: packet.vlan,
+            source: packet.source?,
+            destination: packet.destination?,
+            protocol: packet.plain_protocol,
+            ports: ports.map(Into::into),
+            tcp_flags: packet.tcp_flags,
+        };
+        self.control.rule_for(question).ok()?
     }
 
     fn name(&self, ifindex: u32) -> String {

@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use etherparse::{EtherType, IpNumber, LaxNetSlice, LaxSlicedPacket};
 use serde::Serialize;
 
+const TCP_FLAGS_OFFSET: usize = 13;
+
 #[derive(Debug, Default, Serialize)]
 pub struct Packet {
     pub vlan: Option<u16>,
@@ -17,6 +19,11 @@ pub struct Packet {
     pub destination_port: Option<u16>,
     /// Or IPv6's hop limit.
     pub ttl: Option<u8>,
+    /// The protocol's number, in a whole packet without extension headers.
+    #[serde(skip)]
+    pub plain_protocol: Option<u8>,
+    #[serde(skip)]
+    pub tcp_flags: Option<u8>,
 }
 
 impl Packet {
@@ -64,6 +71,16 @@ impl Packet {
             (_, Some(keyword)) => keyword.to_lowercase().replace(' ', "-"),
             (IpNumber(number), None) => format!("protocol-{number}"),
         };
+        let follows_header = match &layers.net {
+            Some(LaxNetSlice::Ipv6(ip)) => ip.header().next_header() == payload.ip_number,
+            Some(LaxNetSlice::Ipv4(ip)) => ip.header().protocol() == payload.ip_number,
+            _ => false,
+        };
+        if follows_header && !payload.fragmented {
+            packet.plain_protocol = Some(payload.ip_number.0);
+            let flags = payload.payload.get(TCP_FLAGS_OFFSET).copied();
+            packet.tcp_flags = flags.filter(|_| payload.ip_number == IpNumber::TCP);
+        }
         if matches!(
             payload.ip_number,
             IpNumber::TCP | IpNumber::UDP | IpNumber::SCTP

@@ -1,0 +1,7 @@
+//! `accelerate_firewall`: the fast path obeys nftables.
+
+mod changes;
+mod classifier;
+mod reports;
+mod rig;
+mod stateless;
