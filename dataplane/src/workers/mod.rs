@@ -11,6 +11,7 @@ mod plan;
 mod pool;
 mod shared;
 mod snapshots;
+pub mod stand_in;
 mod stop;
 mod worker;
 
