@@ -1,3 +1,8 @@
-//! Firewalls and NAT on the fast path.
+//! `accelerate_firewall`: the fast path obeys nftables.
 
+mod changes;
+mod classifier;
 mod evaluator;
+mod reports;
+mod rig;
+mod stateless;
