@@ -31,7 +31,9 @@ pub mod xsk;
 pub use api::{Client, Trace};
 pub use detach::detach;
 pub use error::Error;
-pub use maps::{MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged};
+pub use maps::{
+    ClassifierContents, MappedFlows, MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged,
+};
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};
 pub use preflight::{is_attached, preflight};
@@ -41,4 +43,4 @@ pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
 pub use trace::{TraceEvent, TraceFilter};
-pub use workers::{batch, predict_mode};
+pub use workers::{batch, predict_mode, stand_in};

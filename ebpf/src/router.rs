@@ -1,140 +1,123 @@
-//! One frame's way through the program: to a worker, out of a port, or to Linux.
+//! One frame's way through the program.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
-use aya_log_ebpf::info;
-use forward::layout::{
-    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, XdpMode, queue_slot,
-};
-use forward::trace::Verdict;
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_md;
+use aya_ebpf::programs::XdpContext;
+use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Departure, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, admit,
-    find_port, inspect, rewrite, route,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, admit, inspect,
+    rewrite, route,
 };
 
-use crate::maps::{Maps, rw_sockets};
+use crate::firewall::Steps;
+use crate::ingress::Ingress;
+use crate::maps::{Maps, SnapshotPages};
 use crate::packet::Packet;
-use crate::{kernel, veth};
+use crate::{firewall, veth};
 
-/// `None` on a port that is not in the table yet.
+/// No XDP actions: the frame is left to [`firewall`].
+const FILTER_IPV4: u32 = 0x104;
+const FILTER_IPV6: u32 = 0x106;
+/// Nor is this: the snapshot may have been replaced in the middle of the frame's way.
+const AGAIN: u32 = 0x100;
+
+/// The two ways are called in turn, since their stacks together would be more than the kernel allows.
 #[inline(always)]
-pub fn receive(mut packet: Packet) -> Option<u32> {
-    let maps = Maps::get()?;
-    let (slot, settings) = find_port(&maps, packet.0.ingress_ifindex() as u32)?;
-    let port = Ingress {
-        maps,
-        slot,
-        settings,
-    };
+pub fn receive(packet: Packet) -> u32 {
+    let mut outcome = route_plainly(packet.0.ctx, 1);
+    if outcome == AGAIN {
+        outcome = route_plainly(packet.0.ctx, 0);
+    }
+    match outcome {
+        FILTER_IPV4 => Ipv4::receive(packet.0.ctx),
+        FILTER_IPV6 => Ipv6::receive(packet.0.ctx),
+        action => action,
+    }
+}
 
-    let has_hidden_tag =
-        settings.mode == XdpMode::NativeVeth as u8 && veth::has_hidden_tag(maps, slot, &packet);
+#[allow(unsafe_code)]
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn route_plainly(context: *mut xdp_md, tries_left: u32) -> u32 {
+    let mut packet = Packet(XdpContext::new(context));
+    let Some(port) = Ingress::of(&packet) else {
+        return XDP_PASS;
+    };
+    let has_hidden_tag = port.settings.mode == XdpMode::NativeVeth as u8
+        && veth::has_hidden_tag(port.maps, port.slot, &packet);
     let arrival = if has_hidden_tag {
         Err(Reason::UnknownInterface)
     } else {
-        admit(&packet, settings, &maps)
+        admit(&packet, port.settings, &port.maps)
     };
-    let redirected = arrival.and_then(|arrival| match arrival.network {
-        Network::Ipv4 => port.forward::<Ipv4>(&mut packet, arrival),
-        Network::Ipv6 => port.forward::<Ipv6>(&mut packet, arrival),
+    let mut action = XDP_REDIRECT;
+    let outcome = arrival.and_then(|arrival| match arrival.network {
+        Network::Ipv4 => forward::<Ipv4>(&port, &mut packet, arrival, || action = FILTER_IPV4),
+        Network::Ipv6 => forward::<Ipv6>(&port, &mut packet, arrival, || action = FILTER_IPV6),
     });
-    let Err(reason) = redirected else {
-        return Some(XDP_REDIRECT);
-    };
-    port.trace(&packet, Err(reason));
-    maps.count(slot, reason, 1);
-    Some(if reason.drops() { XDP_DROP } else { XDP_PASS })
+    match outcome {
+        Ok(()) => action,
+        Err(Reason::NoSnapshot) if tries_left != 0 => AGAIN,
+        Err(reason) => port.refuse(&packet, reason),
+    }
 }
 
-struct Ingress {
+/// Calls `defer` for a frame that is sound, but that the firewall's rules may concern.
+#[inline(always)]
+fn forward<V: Ip>(
+    port: &Ingress,
+    packet: &mut Packet,
+    arrival: Arrival,
+    defer: impl FnOnce(),
+) -> Result<(), Reason> {
+    let transit = inspect::<V>(packet, arrival)?;
+    if arrival.is_filtered() {
+        core::hint::cold_path();
+        firewall::defer(port, transit).ok_or(Reason::Firewall)?;
+        defer();
+        return Ok(());
+    }
+    let pages = port.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
+    let snapshot = pages.view();
+    if !port.maps.are_trusted() {
+        return Err(Reason::StaleSnapshot);
+    }
+
+    let destination = transit.fields.destination;
+    // The router's own traffic must not queue behind transit.
+    if port.settings.worker_queues != 0
+        && !snapshot.header.may_be_own(V::widen(destination))
+        && (!is_multipath::<V>(port.maps, &snapshot, destination)?
+            || tell_worker_the_path(packet, Question::about(&transit)))
+        && port.give_to_worker(packet, transit.end())?
+    {
+        return Ok(());
+    }
+
+    let departure = route(
+        packet,
+        &transit,
+        port.maps.lookup::<V, _>(&snapshot, destination)?,
+        &snapshot,
+        &port.maps,
+    )?;
+    port.send(packet, &transit, &departure, |packet| {
+        rewrite(packet, &transit, &departure)
+    })
+}
+
+/// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
+#[inline(always)]
+fn is_multipath<V: Ip>(
     maps: Maps,
-    slot: u32,
-    settings: PortSettings,
-}
-
-impl Ingress {
-    #[inline(always)]
-    fn forward<V: Ip>(&self, packet: &mut Packet, arrival: Arrival) -> Result<(), Reason> {
-        let transit = inspect::<V>(packet, arrival)?;
-        let pages = self.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
-        let snapshot = pages.view();
-        if !self.maps.are_trusted() {
-            return Err(Reason::StaleSnapshot);
-        }
-
-        let destination = transit.fields.destination;
-        // The router's own traffic must not queue behind transit.
-        if self.settings.worker_queues != 0
-            && !snapshot.header.may_be_own(V::widen(destination))
-            && (!snapshot.is_multipath::<V>(destination)
-                || tell_worker_the_path(packet, Question::about(&transit)))
-            && self.give_to_worker(packet, transit.end())?
-        {
-            return Ok(());
-        }
-
-        let departure = route(
-            packet,
-            &transit,
-            snapshot.lookup::<V>(destination),
-            &snapshot,
-            &self.maps,
-        )?;
-        let egress = departure.interface.port_ifindex;
-        let (egress_slot, egress_settings) =
-            find_port(&self.maps, egress).ok_or(Reason::EgressNotServed)?;
-        self.settings.can_redirect_to(egress_settings, || {
-            is_within_limits(self.maps, packet, egress_slot, transit.fields.length)
-        })?;
-        self.trace(packet, Ok(&departure));
-        rewrite(packet, &transit, &departure)?;
-        self.maps.count(self.slot, Reason::Forwarded, 1);
-        kernel::redirect(egress);
-        Ok(())
-    }
-
-    /// False when the program has to forward in the worker's place. The IP packet ends at `end`.
-    #[inline(always)]
-    fn give_to_worker(&self, packet: &Packet, end: usize) -> Result<bool, Reason> {
-        let queue = packet.0.rx_queue_index();
-        if queue >= self.settings.worker_queues.into() {
-            return Ok(false);
-        }
-        let Some(port) = self.maps.port(self.slot) else {
-            return Ok(false);
-        };
-        let slot = queue_slot(port.get(Port::QUEUE_BLOCK), queue);
-        let Some(shared) = self.maps.queue(slot) else {
-            return Ok(false);
-        };
-        let mut buffers = 1;
-        if !(end..=ONE_BUFFER).contains(&packet.length()) {
-            let length = packet.whole_length();
-            if length > shared.get(Queue::WORKER).longest_multi_buffer as usize {
-                return Ok(false);
-            }
-            buffers = length.div_ceil(SMALLEST_BUFFER) as u64;
-        }
-        match shared.watch(buffers, kernel::now_ns) {
-            Watch::Working => Ok(rw_sockets.redirect(slot, XDP_PASS.into()).is_ok()),
-            Watch::Overloaded => Err(Reason::WorkerOverrun),
-            Watch::Stalled => Ok(false),
-            Watch::JustStalled => {
-                log_stall(packet);
-                Ok(false)
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn trace(&self, packet: &Packet, decision: Result<&Departure<'_>, Reason>) {
-        if self.maps.state.get(State::TRACING) != 0 {
-            trace_if_wanted(
-                self.maps,
-                packet,
-                &Verdict::new(packet, self.settings.ifindex, decision),
-            );
-        }
-    }
+    snapshot: &Snapshot<'_, SnapshotPages>,
+    address: V::Address,
+) -> Result<bool, Reason> {
+    Ok(snapshot.header.has_multipath != 0
+        && snapshot
+            .hop(maps.lookup::<V, _>(snapshot, address)?.into())?
+            .kind
+            == HopKind::MULTIPATH)
 }
 
 /// False when the frame must stay with the program. Linux gets it from there with the hash that it came with.
@@ -143,40 +126,4 @@ fn tell_worker_the_path(packet: &mut Packet, question: Question) -> bool {
     core::hint::cold_path();
     let choice = packet.choice_of_linux(question);
     choice != Choice::UNKNOWN && packet.append(choice)
-}
-
-/// Not inlined, like those below: what is rare stays out of the hot path's registers and cache lines.
-#[inline(never)]
-fn is_within_limits(maps: Maps, packet: &Packet, egress_slot: u32, packet_length: u32) -> bool {
-    let is_multi_buffer = packet.whole_length() != packet.length();
-    maps.port(egress_slot).is_some_and(|port| {
-        let limits = port.get(Port::LIMITS);
-        limits.allow(kernel::cpu(), packet_length, is_multi_buffer)
-    })
-}
-
-#[inline(never)]
-fn log_stall(packet: &Packet) {
-    let (ifindex, queue) = (packet.0.ingress_ifindex() as u32, packet.0.rx_queue_index());
-    info!(
-        &packet.0,
-        "the worker of interface {} queue {} is stuck or dead, so the XDP program forwards in its place",
-        ifindex,
-        queue
-    );
-}
-
-#[inline(never)]
-fn trace_if_wanted(maps: Maps, packet: &Packet, verdict: &Verdict) {
-    let reason = Reason::from_stored(verdict.reason);
-    if maps
-        .trace_filter()
-        .is_some_and(|filter| filter.matches(packet, verdict.ingress_ifindex, reason))
-    {
-        packet.trace(Verdict {
-            time_ns: kernel::now_ns(),
-            queue: packet.0.rx_queue_index(),
-            ..*verdict
-        });
-    }
 }

@@ -11,7 +11,7 @@ use crate::read::{Dump, Failure, read};
 
 /// Two are equal if they differ only in what no forwarded packet can reach.
 #[derive(Debug, PartialEq, Eq)]
-pub struct RuleSet(Result<PerFamily<Program>, Cause>);
+pub struct RuleSet(pub(crate) Result<PerFamily<Program>, Cause>);
 
 impl Default for RuleSet {
     fn default() -> Self {
@@ -22,7 +22,8 @@ impl Default for RuleSet {
 impl RuleSet {
     /// Reads it through `dump`, whose answers must all be of one generation.
     ///
-    /// Only `dump` can fail. What is too large or not understood shows in the judgements.
+    /// It fails if `dump` does, and with [`Error::Interrupted`] if a set does not hold still. What
+    /// is too large or not understood shows in the judgements.
     pub fn read(dump: &mut Dump<'_>) -> Result<Self, Error> {
         match read(dump) {
             Ok(programs) => Ok(Self(Ok(programs))),

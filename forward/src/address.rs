@@ -12,10 +12,12 @@ pub trait Addressing {
 
     fn lookup(trie: &impl Memory, address: Self::Address) -> u16;
     fn widen(address: Self::Address) -> WideAddress;
+    /// The reverse of [`Addressing::widen`].
+    fn narrow(address: WideAddress) -> Self::Address;
 }
 
 /// An address of either family: the high and low halves of an IPv6 address, with IPv4 as `::ffff:a.b.c.d`.
-#[derive(Clone, Copy, Debug, Hash, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, Default, Hash, Eq, Pod, Zeroable)]
 #[repr(C)]
 #[expect(
     clippy::derived_hash_with_manual_eq,

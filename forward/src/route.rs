@@ -33,7 +33,20 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         core::hint::cold_path();
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
+    follow(frame, transit, hop, snapshot, tables)
+}
+
+/// `hop` is a single path.
+#[inline(always)]
+pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
+    frame: &impl Frame,
+    transit: &Transit<V>,
+    hop: Hop,
+    snapshot: &Snapshot<'_, M>,
+    tables: &'a impl Tables,
+) -> Result<Departure<'a>, Reason> {
     if hop.kind == HopKind::LINUX {
+        core::hint::cold_path();
         return Err(discard::by_route(frame, transit, hop));
     }
     if V::VALIDATES_SOURCE {
@@ -108,7 +121,7 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
         return Ok(());
     }
 
-    let leaf = snapshot.lookup::<V>(source);
+    let leaf = tables.lookup::<V, M>(snapshot, source)?;
     let back = snapshot.hop(leaf.into())?;
     let leads_to_ingress =
         |hop: &Hop| hop.kind != HopKind::LINUX && hop.target == transit.arrival.ifindex;

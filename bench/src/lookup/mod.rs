@@ -209,6 +209,7 @@ impl Suite<'_> {
             has_local_ranges: false,
             hops: &[],
             trie: bytes,
+            classifier: None,
         };
         // As the workers have it. The kernel gives a BPF array no huge pages.
         let snapshot = Staged::new::<F::Ip>(contents)?.map()?;

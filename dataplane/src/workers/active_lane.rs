@@ -3,17 +3,18 @@
 use std::io;
 
 use arrayvec::ArrayVec;
-use forward::layout::{Queue, Shared};
+use forward::layout::{Queue, Shared, State};
 use forward::{Buffer, Frame, MultiBuffer, Reason};
 
 use super::batch::{BATCH, BatchForwarder, EgressPorts, Outcome};
+use super::filtered::Rules;
 use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
-use crate::Maps;
 use crate::error::{Doing, Error};
 use crate::xsk::{FramePool, MAX_BUFFERS, Socket};
+use crate::{MappedFlows, Maps};
 
 /// One receive queue.
 struct RxQueue<'a> {
@@ -36,35 +37,55 @@ pub struct ActiveLane<'a> {
 
 impl<'a> ActiveLane<'a> {
     pub fn new(shared: &'a SharedState, plan: &Plan, lane: &'a mut Lane) -> Result<Self, Error> {
-        let (mut pool, mut rx_queues, mut egress_ports) =
-            (lane.umem.pool(), Vec::new(), EgressPorts::default());
-        for (index, socket) in lane.sockets.iter_mut().enumerate() {
+        let (mut slots, mut drops) = (Vec::new(), Vec::new());
+        for socket in &mut lane.sockets {
             let binding = socket.binding();
             let port = (plan.port(binding.ifindex).ok_or(io::ErrorKind::NotFound))
                 .doing("find a socket's port")?;
             let action = format!("serve {} queue {}", port.name, binding.queue);
             (socket.set_busy_poll(plan.busy_poll.then_some(BATCH))).doing(&action)?;
             (shared.maps.add_socket(port.slot, binding.queue, &*socket)).doing(&action)?;
+            slots.push(port.slot);
+            drops.push(socket.drops().doing(&action)?);
+        }
+        let mut active = Self::assemble(shared, lane.umem.pool(), &mut lane.sockets, &slots);
+        active.longest_multi_buffer = plan.longest_multi_buffer(lane.options);
+        for (rx, drops) in active.rx_queues.iter_mut().zip(drops) {
+            rx.drops_counted = drops;
+        }
+        Ok(active)
+    }
+
+    /// The part of [`ActiveLane::new`] that asks nothing of the kernel. `slots` are those of the sockets' ports.
+    pub fn assemble(
+        shared: &'a SharedState,
+        mut pool: FramePool<'a>,
+        sockets: &'a mut [Socket],
+        slots: &[u32],
+    ) -> Self {
+        let (mut rx_queues, mut egress_ports) = (Vec::new(), EgressPorts::default());
+        for (index, (socket, &slot)) in sockets.iter_mut().zip(slots).enumerate() {
+            let binding = socket.binding();
             if binding.tx_frames != 0 {
-                egress_ports.add(port.slot, port.ifindex, index as u8);
+                egress_ports.add(slot, binding.ifindex, index as u8);
             }
-            let entry = shared.maps.queue(port.slot, binding.queue);
+            let entry = shared.maps.queue(slot, binding.queue);
             entry.count(Reason::WorkerOverrun, socket.discard(&mut pool));
             rx_queues.push(RxQueue {
-                ifindex: port.ifindex,
+                ifindex: binding.ifindex,
                 queue: binding.queue,
                 entry,
-                drops_counted: socket.drops().doing(&action)?,
+                drops_counted: [0; 2],
             });
         }
-        Ok(Self {
+        Self {
             shared,
             pool,
-            sockets: &mut lane.sockets,
+            sockets,
             rx_queues,
             egress_ports,
-            longest_multi_buffer: plan.longest_multi_buffer(lane.options),
-        })
+            longest_multi_buffer: 0,
+        }
     }
 
     pub fn sockets(&self) -> &[Socket] {
@@ -94,13 +115,18 @@ impl<'a> ActiveLane<'a> {
                 found |= self.serve_multi_buffer(rx);
             }
         }
+        self.flush();
+        found
+    }
+
+    #[inline(always)]
+    fn flush(&mut self) {
         for (socket, rx) in self.sockets.iter_mut().zip(&self.rx_queues) {
             match socket.flush(&mut self.pool) {
                 0 => {}
                 refused => rx.entry.count(Reason::EgressFull, refused),
             }
         }
-        found
     }
 
     #[inline(always)]
@@ -125,6 +151,10 @@ impl<'a> ActiveLane<'a> {
             ipv4: snapshots.ipv4.as_deref(),
             ipv6: snapshots.ipv6.as_deref(),
             egress_ports: &self.egress_ports,
+            rules: Rules {
+                flows: snapshots.flows.as_deref().map(MappedFlows::blocks),
+                generation: self.shared.maps.state().get(State::FIREWALL_GENERATION),
+            },
         }
     }
 
@@ -158,6 +188,10 @@ impl<'a> ActiveLane<'a> {
                     Err(frame) => (frame, Reason::EgressFull),
                 },
                 Err(reason) => {
+                    // A connection's FIN would overtake its last data, since Linux forwards it at once.
+                    if reason == Reason::Firewall && forwarded != 0 {
+                        self.flush();
+                    }
                     let reason = self.hand_off(std::slice::from_ref(&frame), ifindex, reason);
                     (frame, reason)
                 }

@@ -13,6 +13,7 @@ use crate::known::{AddressType, Connection, Direction, Field, Fields, Known, Spa
 use crate::program::Program;
 use doubt::{Doubt, cuts};
 use packet::IPS_SEEN_REPLY;
+pub use packet::property_of;
 use walk::{Outcome, Purpose, walk};
 
 pub fn judge(program: &Program, known: &Known) -> Judgement {
@@ -102,6 +103,13 @@ fn depends(
 /// Without them it finds the other packets of their connection new or invalid. Those are the ones
 /// with other TCP flags, the replies, and ICMP errors about them.
 fn missed(program: &Program, known: &Known) -> Option<Judgement> {
+    // The replies are taken to go the same way back, and these are known not to.
+    if known.reverse_path == Some(false) {
+        return Some(Judgement::Unknown(Obstacle {
+            place: None,
+            cause: Cause::Replies,
+        }));
+    }
     let same_way = Known {
         tcp_flags: TcpFlags::ANY,
         ..*known
