@@ -232,7 +232,7 @@ fn scattered<F: Family>(rng: &mut Rng, count: usize, shared: u8, len: u8, hops: 
 fn a_change_recompiles_only_what_it_touches<F: Family>() {
     // In lines of leaves, in lists, and in one large array of leaves.
     let shapes = if F::BITS == 32 {
-        [(8, 24), (10, 32), (17, 32)]
+        [(8, 24), (10, 32), (16, 32)]
     } else {
         [(8, 24), (16, 48), (48, 64)]
     };
@@ -243,9 +243,9 @@ fn a_change_recompiles_only_what_it_touches<F: Family>() {
 
 fn changes_recompile_little<F: Family>(shared: u8, len: u8) {
     let rng = &mut Rng::with_seed(11);
-    let mut table = scattered::<F>(rng, 20_000, shared, len, 64);
+    let mut table = scattered::<F>(rng, 30_000, shared, len, 64);
     table.compiler.compile().unwrap();
-    assert_eq!(table.compiler.work(), 20_000);
+    assert_eq!(table.compiler.work(), 30_000);
     let prefixes: Vec<_> = table.routes.keys().copied().collect();
     for change in 0..500 {
         let (start, _) = prefixes[rng.usize(..prefixes.len())];
@@ -281,7 +281,7 @@ fn growing_route_by_route_keeps_lookups_short<F: Family>() {
 }
 
 fn no_table_takes_more_than_its_share_of_memory<F: Family>() {
-    let root = if F::BITS == 32 { 1 << 20 } else { 1 << 18 };
+    let root = 4 << 16;
     let rng = &mut Rng::with_seed(13);
     for (hops, step) in [(200, 3), (u16::MAX, 3), (u16::MAX, 11)] {
         // Lone hosts, and chains that branch off from them every few bits.

@@ -29,9 +29,16 @@ impl Encoding for V4 {
     const MAGIC: u32 = u32::from_le_bytes(*b"rw4c");
     const BUDGETS: &[Budget] = &[
         SMALL,
-        // Routes of up to 24 bits end in the root or in a line of leaves.
+        // Routes of up to 24 bits end in the root or in leaves.
         Budget {
             from_routes: 256,
+            root_bits: 16,
+            leaf_bytes: 256,
+            step_bytes: 16,
+        },
+        // From here on, the larger root saves more in leaves than it costs.
+        Budget {
+            from_routes: 25_000,
             root_bits: 18,
             leaf_bytes: 64,
             step_bytes: 16,

@@ -69,11 +69,18 @@ fn branch_stride(
     list_bits: u32,
     budget: Budget,
 ) -> u32 {
+    // For each run of one route too many for a list, the stride that parts them.
+    let runs = routes
+        .iter()
+        .zip(routes.get(LIST_ROUTES..).unwrap_or_default());
+    let parting: Vec<_> = runs
+        .map(|(first, last)| (first.shared_bits(last) + 1 - depth) as u8)
+        .collect();
     // The routes, by the stride that brings them into a list.
     let mut needing = [0; 130];
     for (index, route) in routes.iter().enumerate() {
-        let crowded = (routes.get(index + LIST_ROUTES))
-            .map_or(0, |other| route.shared_bits(other) + 1 - depth);
+        let own_runs = &parting[index.saturating_sub(LIST_ROUTES)..parting.len().min(index + 1)];
+        let crowded = u32::from(own_runs.iter().copied().fold(0, u8::max));
         let too_long = (route.len - depth).saturating_sub(list_bits);
         needing[crowded.max(too_long) as usize] += 1;
     }

@@ -2,6 +2,7 @@
 //! lists.
 
 use std::arch::x86_64::*;
+use std::array::from_fn;
 use std::hint::black_box;
 
 use bytemuck::{Pod, must_cast};
@@ -14,7 +15,7 @@ use crate::layout::*;
 use crate::lookup::Bits;
 
 /// A level with more lanes at a branch is followed by another turn of all the vectors.
-const MANY: u32 = 24;
+const MANY: u32 = 16;
 
 /// The lanes between two levels. Each one's entry is `found & wanted | kept`.
 struct Lanes {
@@ -35,14 +36,13 @@ pub fn lookup<A: Bits + Pod>(
     hops: &mut [u16; LANES],
 ) -> bool {
     let mut all = Lanes {
-        addresses: [[splat(0); 4]; PARTS],
+        addresses: from_fn(|part| transposed(addresses, part)),
         depths: [splat(32 - trie.root_shift); PARTS],
         found: ZEROS,
         wanted: [splat(u32::MAX); PARTS],
         kept: ZEROS,
     };
     all.fetch(trie, |all, part| {
-        all.addresses[part] = transposed(addresses, part);
         root_entries_at(all.addresses[part][0], trie.root_shift)
     });
     let mut busy = lanes(|part| all.found[part]);
@@ -141,21 +141,23 @@ impl Lanes {
         if searching == 0 {
             return true;
         }
-        let [mut keys, mut lines, mut own_words, mut hop_masks] = [ZEROS; 4];
         let last_line = splat(trie.bytes.len() as u32 - LINE);
-        for part in 0..PARTS {
-            let entry = self.kept[part];
-            keys[part] = window(
+        let line_of = |part: usize| and(offsets(self.kept[part]), !(LINE - 1));
+        let keys = from_fn(|part| {
+            window(
                 &self.addresses[part][..size_of::<A>() / 4],
                 self.depths[part],
-            );
-            let line = and(offsets(entry), !(LINE - 1));
-            lines[part] = _mm256_min_epu32(line, last_line);
-            // Two bits for each word, as the comparison yields them, and none outside the trie.
-            let before = _mm256_srli_epi32::<1>(and(offsets(entry), LINE - 1));
-            own_words[part] = left(_mm256_cmpeq_epi32(line, lines[part]), before);
-            hop_masks[part] = _mm256_sub_epi32(left(splat(2), and(entry, DETAIL_MASK)), splat(1));
-        }
+            )
+        });
+        let lines: Vectors = from_fn(|part| _mm256_min_epu32(line_of(part), last_line));
+        // Two bits for each word, as the comparison yields them, and none outside the trie.
+        let own_words = from_fn(|part| {
+            let before = _mm256_srli_epi32::<1>(and(offsets(self.kept[part]), LINE - 1));
+            left(_mm256_cmpeq_epi32(line_of(part), lines[part]), before)
+        });
+        let hop_masks = from_fn(|part| {
+            _mm256_sub_epi32(left(splat(2), and(self.kept[part], DETAIL_MASK)), splat(1))
+        });
         let [keys, lines, own_words, hop_masks] =
             black_box([&keys, &lines, &own_words, &hop_masks]).map(words);
         for lane in each(searching) {
