@@ -107,7 +107,7 @@ impl Ingress {
 
 /// Not inlined, like those below: what is rare stays out of the hot path's registers and cache lines.
 #[inline(never)]
-fn is_within_limits(maps: Maps, packet: &Packet, egress_slot: u32, packet_length: u32) -> bool {
+pub fn is_within_limits(maps: Maps, packet: &Packet, egress_slot: u32, packet_length: u32) -> bool {
     let is_multi_buffer = packet.whole_length() != packet.length();
     maps.port(egress_slot).is_some_and(|port| {
         let limits = port.get(Port::LIMITS);

@@ -2,7 +2,11 @@
 
 #![no_std]
 #![no_main]
-#![feature(asm_experimental_arch)]
+#![feature(asm_experimental_arch, core_intrinsics)]
+#![allow(
+    internal_features,
+    reason = "only to ask whether an offset is a constant"
+)]
 
 #[allow(unsafe_code)]
 mod firewall;
@@ -18,15 +22,33 @@ mod packet;
 mod refusals;
 mod router;
 mod scratch;
+#[allow(unsafe_code)]
+mod shortcut;
+#[allow(unsafe_code)]
+mod snapshot;
 mod veth;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
+/// The program that is attached.
 #[xdp(frags)]
 #[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
+    let mut packet = packet::Packet(context);
+    if shortcut::take(&mut packet).is_some() {
+        return XDP_REDIRECT;
+    }
+    maps::jump_to_steps(&packet.0);
+    XDP_PASS
+}
+
+/// Gets the frames that the shortcut has left. As a program of its own, it has the whole stack to itself.
+#[xdp(frags)]
+#[inline(always)]
+pub fn ripwire_steps(context: XdpContext) -> u32 {
     router::receive(packet::Packet(context))
 }
 

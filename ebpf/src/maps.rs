@@ -7,21 +7,22 @@
 
 use core::cell::Cell;
 
-use core::arch::asm;
-
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, LpmTrie, PerCpuArray, RingBuf, XskMap};
+use aya_ebpf::btf_maps::{
+    Array, ArrayOfMaps, DevMapHash, LpmTrie, PerCpuArray, ProgramArray, RingBuf, XskMap,
+};
 use aya_ebpf::macros::btf_map;
+use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
 use forward::trace::{Filter, Record};
-use forward::{Counters, Ip, Ipv4, Ipv6, Reason, Tables};
+use forward::{Choice, Counters, Ip, Ipv4, Ipv6, Member, Reason, Tables, WideAddress};
 
 use crate::kernel;
+use crate::snapshot::{Pages, Piece, SnapshotPages};
 
 type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
-type Pages = Array<Page, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
 type Blocks = Array<Block, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
 
 #[btf_map]
@@ -41,6 +42,10 @@ static rw_trace_filter: Table<Filter, 1> = Array::new();
 #[btf_map]
 static rw_snapshots: ArrayOfMaps<Pages, 2> = ArrayOfMaps::new();
 #[btf_map]
+static rw_copies: Table<[u8; COPY], { COPY_SLOTS as usize }> = Array::new();
+#[btf_map]
+pub static rw_egress: DevMapHash<{ PORT_SLOTS as usize }> = DevMapHash::new();
+#[btf_map]
 static rw_flows: ArrayOfMaps<Blocks, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
@@ -56,6 +61,15 @@ static rw_routes_v6: LpmTrie<[u8; 16], ListedRoute, { LISTED_ROUTES as usize }> 
 pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
 #[btf_map]
 pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
+#[btf_map]
+static rw_steps: ProgramArray<1> = ProgramArray::new();
+
+/// Returns only once the map has been emptied, which happens to a program that is about to be replaced.
+#[inline(always)]
+pub fn jump_to_steps(context: &XdpContext) {
+    // SAFETY: the caller holds nothing that must be dropped.
+    unsafe { rw_steps.tail_call(context, 0) };
+}
 
 #[inline(always)]
 fn entry<T: Pod, const SLOTS: usize>(
@@ -108,8 +122,30 @@ impl Maps {
     }
 
     #[inline(always)]
+    pub fn count_forwarded(self, port_slot: u32) {
+        if let Some(counters) = rw_counters.get_ptr_mut(port_slot) {
+            // SAFETY: as for `count`.
+            unsafe { (*counters).forwarded += 1 };
+        }
+    }
+
+    #[inline(always)]
     pub fn snapshot<V: Ip>(self) -> Option<SnapshotPages> {
-        SnapshotPages::get::<V>()
+        snapshot::<V>()
+    }
+
+    /// `None` for a snapshot that is too large to have one.
+    #[inline(always)]
+    pub fn copy_of_snapshot<V: Ip>(self) -> Option<Piece<COPY>> {
+        let slot = self.state.get(State::COPIES[V::SNAPSHOT_SLOT as usize]);
+        // SAFETY: a copy stays as it is while any program that has read its slot's number runs.
+        (rw_copies.get_ptr(slot as u32)).map(|bytes| unsafe { Piece::new(bytes) })
+    }
+
+    /// Changes with the timer tick and with the lease.
+    #[inline(always)]
+    pub fn moment(self) -> u64 {
+        moment(self.state.get(State::TRUSTED_UNTIL))
     }
 
     #[inline(always)]
@@ -122,7 +158,7 @@ impl Maps {
     #[inline(always)]
     pub fn are_trusted(self) -> bool {
         let trusted_until = self.state.get(State::TRUSTED_UNTIL);
-        let question = kernel::tick() ^ trusted_until.rotate_left(32);
+        let question = moment(trusted_until);
         if self.state.get(State::LAST_TRUSTED) == question {
             return true;
         }
@@ -134,27 +170,71 @@ impl Maps {
     }
 }
 
-/// The leaf in the family's present snapshot. Inlined, a look-up has the verifier follow all that comes after it once
-/// for each way through the trie.
+#[inline(always)]
+fn snapshot<V: Ip>() -> Option<SnapshotPages> {
+    (rw_snapshots.get(V::SNAPSHOT_SLOT)).and_then(SnapshotPages::of)
+}
+
+/// A lease is renewed by more nanoseconds than ticks pass meanwhile, so no sum comes twice.
+#[inline(always)]
+fn moment(trusted_until: u64) -> u64 {
+    kernel::tick().wrapping_add(trusted_until)
+}
+
+// Inlined, a search has the verifier follow all that comes after it once for each turn of its loop. A global function
+// it checks once. Such a function can be given a snapshot's first page, but no map.
+
+/// No leaf: another snapshot has taken the place of this one, whose later pages are out of reach.
+const REPLACED: u32 = u32::MAX;
+
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub fn look_up_v4(address: u32) -> u32 {
-    look_up::<Ipv4>(address)
+pub fn look_up_v4(first: *const Page, address: u32) -> u32 {
+    look_up::<Ipv4>(first, address).unwrap_or(REPLACED)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub fn look_up_v6(high: u64, low: u64) -> u32 {
-    look_up::<Ipv6>([high, low])
+pub fn look_up_v6(first: *const Page, high: u64, low: u64) -> u32 {
+    look_up::<Ipv6>(first, [high, low]).unwrap_or(REPLACED)
 }
 
 #[inline(always)]
-fn look_up<V: Ip>(address: V::Address) -> u32 {
-    SnapshotPages::get::<V>().map_or(0, |pages| pages.view().lookup::<V>(address).into())
+fn look_up<V: Ip>(first: *const Page, address: V::Address) -> Option<u32> {
+    // SAFETY: the verifier lets only a whole page come here, and a snapshot is frozen.
+    let first = unsafe { Piece::new(first.as_ref()?) };
+    let pages = SnapshotPages::resume(first, rw_snapshots.get(V::SNAPSHOT_SLOT)?)?;
+    Some(pages.view().lookup::<V>(address).into())
+}
+
+/// These two return 0, which is no member's index, if there is none.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn find_chosen(page: *const Page, first: u32, choice: u64, high: u64, low: u64) -> u32 {
+    let wanted = Member::Chosen(Choice(choice), WideAddress([high, low]));
+    find_member(page, first, wanted).unwrap_or(0)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn find_leaving_by(page: *const Page, first: u32, ifindex: u32) -> u32 {
+    find_member(page, first, Member::LeavingBy(ifindex)).unwrap_or(0)
+}
+
+#[inline(always)]
+fn find_member(page: *const Page, first: u32, wanted: Member) -> Option<u32> {
+    // SAFETY: the verifier lets only a whole page come here, and a snapshot is frozen.
+    let page = unsafe { Piece::new(page.as_ref()?) };
+    wanted.find(&page.view(&page), first, &Maps::get()?)
+}
+
+#[inline(always)]
+fn first_page<M: ?Sized>(snapshot: &Snapshot<'_, M>) -> *const Page {
+    core::ptr::from_ref(snapshot.header).cast()
 }
 
 impl Tables for Maps {
-    /// Fails if another snapshot has taken this one's place meanwhile.
+    /// Fails if the snapshot has several pages, and another has taken its place meanwhile.
     #[inline(always)]
     fn lookup<V: Ip, M: Memory + ?Sized>(
         &self,
@@ -163,14 +243,32 @@ impl Tables for Maps {
     ) -> Result<u16, Reason> {
         let [high, low] = V::widen(address).0;
         let leaf = if V::ETHERTYPE == Ipv4::ETHERTYPE {
-            look_up_v4(low as u32)
+            look_up_v4(first_page(snapshot), low as u32)
         } else {
-            look_up_v6(high, low)
+            look_up_v6(first_page(snapshot), high, low)
         };
-        match self.snapshot::<V>() {
-            Some(pages) if core::ptr::eq(pages.view().header, snapshot.header) => Ok(leaf as u16),
-            _ => Err(Reason::NoSnapshot),
+        u16::try_from(leaf).map_err(|_| Reason::NoSnapshot)
+    }
+
+    #[inline(always)]
+    fn find_member<M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        first: u32,
+        wanted: Member,
+    ) -> Result<Option<u32>, Reason> {
+        const HOPS_IN_A_PAGE: usize = (PAGE - Hop::TABLE_OFFSET) / size_of::<Hop>();
+        if first as usize > HOPS_IN_A_PAGE - MAX_MULTIPATH {
+            return Err(Reason::Multipath);
         }
+        let page = first_page(snapshot);
+        let index = match wanted {
+            Member::Chosen(Choice(choice), WideAddress([high, low])) => {
+                find_chosen(page, first, choice, high, low)
+            }
+            Member::LeavingBy(ifindex) => find_leaving_by(page, first, ifindex),
+        };
+        Ok((index != 0).then_some(index))
     }
 
     #[inline(always)]
@@ -201,53 +299,5 @@ impl FlowTable for FlowBlocks {
     fn block(&self, number: u32) -> Option<&Shared<Block>> {
         // SAFETY: the map outlives this run of the program, and everybody reaches its entries through `Shared`.
         (self.0.get_ptr_mut(number)).map(|block| unsafe { Shared::from_ptr(block) })
-    }
-}
-
-pub struct SnapshotPages {
-    all: &'static Pages,
-    first: *const Page,
-}
-
-impl SnapshotPages {
-    #[inline(always)]
-    fn get<V: Ip>() -> Option<Self> {
-        let all = rw_snapshots.get(V::SNAPSHOT_SLOT)?;
-        Some(Self {
-            all,
-            first: all.get_ptr(0)?,
-        })
-    }
-
-    #[inline(always)]
-    pub fn view(&self) -> Snapshot<'_, Self> {
-        // SAFETY: pages are 8-byte aligned and frozen, the first begins with the header, and any bits make a `Header`.
-        let header = unsafe { &*self.first.cast::<Header>() };
-        Snapshot {
-            header,
-            memory: self,
-        }
-    }
-}
-
-impl Memory for SnapshotPages {
-    #[inline(always)]
-    fn read<T: Pod>(&self, offset: u32) -> Option<T> {
-        const { assert!(size_of::<T>().is_power_of_two()) };
-        let page = match offset / PAGE as u32 {
-            0 => self.first,
-            later => {
-                core::hint::cold_path();
-                self.all.get_ptr(later)?
-            }
-        };
-        // Reads are aligned to their size, so the mask changes nothing. It shows the verifier the bound.
-        let mut within = offset as usize;
-        // SAFETY: only arithmetic, which the compiler must not drop where it knows the page.
-        unsafe {
-            asm!("{0} &= {1}", inout(reg) within, const PAGE - size_of::<T>(), options(pure, nomem, nostack))
-        };
-        // SAFETY: the mask keeps the value aligned and inside the page, which is frozen.
-        Some(unsafe { page.cast::<u8>().add(within).cast::<T>().read() })
     }
 }

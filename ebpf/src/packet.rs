@@ -7,8 +7,9 @@ use aya_ebpf::helpers;
 use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use forward::layout::ONE_BUFFER;
+use forward::shortcut::{Head, Plain};
 use forward::trace::{SNAP_LENGTH, Verdict};
-use forward::{Checksum, Choice, Frame, Ipv4, Ipv6, Question, offload};
+use forward::{Checksum, Choice, Frame, Ip, Ipv4, Ipv6, Question, offload};
 
 use crate::kernel;
 use crate::maps::rw_trace;
@@ -21,7 +22,7 @@ impl Packet {
     /// verifier can follow.
     #[inline(always)]
     fn bounds(&self) -> (*mut u8, *mut u8) {
-        let (start, end);
+        let (start, end): (*mut u8, *mut u8);
         // SAFETY: the kernel passes a valid context, which begins with `data` and `data_end`.
         unsafe {
             asm!(
@@ -30,9 +31,11 @@ impl Packet {
                 context = in(reg) self.0.ctx,
                 start = out(reg) start,
                 end = out(reg) end,
-                options(nostack, readonly),
+                options(pure, nostack, readonly),
             );
         }
+        // SAFETY: a frame has an address. Unaware of that, the compiler would test each slice of it for null.
+        unsafe { core::hint::assert_unchecked(!start.is_null()) };
         (start, end)
     }
 
@@ -40,8 +43,10 @@ impl Packet {
     fn place<T>(&self, mut offset: usize) -> Option<*mut T> {
         // Every header lies within 1,024 bytes. The compiler knows that and would drop the mask, but older verifiers
         // need to see it.
-        // SAFETY: only arithmetic.
-        unsafe { asm!("{0} &= 1023", inout(reg) offset, options(pure, nomem, nostack)) };
+        if !core::intrinsics::is_val_statically_known(offset) {
+            // SAFETY: only arithmetic.
+            unsafe { asm!("{0} &= 1023", inout(reg) offset, options(pure, nomem, nostack)) };
+        }
         let (start, end) = self.bounds();
         let place = start.wrapping_add(offset);
         (place.wrapping_add(size_of::<T>()) <= end).then_some(place.cast())
@@ -87,6 +92,18 @@ impl Packet {
             );
         }
         entry.submit(0);
+    }
+}
+
+impl Plain for Packet {
+    #[inline(always)]
+    fn head<V: Ip>(&mut self) -> Option<Head<'_, V>> {
+        let (start, end) = self.bounds();
+        if start.wrapping_add(Head::<V>::LENGTH) > end {
+            return None;
+        }
+        // SAFETY: those bytes are the frame's, and nothing else reaches them while `self` is borrowed.
+        Head::of(unsafe { core::slice::from_raw_parts_mut(start, Head::<V>::LENGTH) })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Counts the redirects that fail after the XDP program has returned. Many drivers count them nowhere.
 
-use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_UNSPEC;
+use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_XSKMAP;
 use aya_ebpf::programs::RawTracePointContext;
 use forward::layout::State;
 use forward::{Reason, find_port};
@@ -21,11 +21,11 @@ pub fn by_driver(event: &RawTracePointContext) -> Option<()> {
 }
 
 /// The kernel refuses a redirect to a device that has just gone down, for one. The first argument is the ingress,
-/// the fifth the kind of map, and the seventh the egress's index.
+/// the fifth the kind of map, and the seventh the egress's index, which is its key in `rw_egress` too.
 #[inline(always)]
 pub fn by_kernel(event: &RawTracePointContext) -> Option<()> {
     // A socket counts for itself what it cannot take.
-    if event.arg::<u64>(4) as u32 != BPF_MAP_TYPE_UNSPEC {
+    if event.arg::<u64>(4) as u32 == BPF_MAP_TYPE_XSKMAP {
         return None;
     }
     count(Maps::get()?, event.arg(0), event.arg::<u64>(6) as u32, 1)

@@ -11,8 +11,9 @@ use forward::{
 
 use crate::firewall::Steps;
 use crate::ingress::Ingress;
-use crate::maps::{Maps, SnapshotPages};
+use crate::maps::Maps;
 use crate::packet::Packet;
+use crate::snapshot::SnapshotPages;
 use crate::{firewall, veth};
 
 /// No XDP actions: the frame is left to [`firewall`].

@@ -20,6 +20,12 @@ pub fn has_hidden_tag(maps: Maps, port_slot: u32, packet: &Packet) -> bool {
     trusted_at.get() != tick && look_for_tag(packet, trusted_at, tick)
 }
 
+/// Whether the peer has been found to keep its tags inside its frames, in this tick.
+#[inline(always)]
+pub fn keeps_tags(maps: Maps, port_slot: u32) -> bool {
+    (maps.peer_trusted_at(port_slot)).is_some_and(|trusted_at| trusted_at.get() == kernel::tick())
+}
+
 #[inline(never)]
 fn look_for_tag(packet: &Packet, trusted_at: &Cell<u64>, tick: u64) -> bool {
     let (fields, context) = (kernel::veth_fields(), packet.0.ctx as u64);

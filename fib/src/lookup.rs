@@ -85,7 +85,7 @@ pub fn lookup(trie: &(impl Memory + ?Sized), address: impl Bits) -> u16 {
 }
 
 #[inline(always)]
-fn walk<A: Bits>(trie: &(impl Memory + ?Sized), address: A) -> Option<u16> {
+fn walk<A: Bits, M: Memory + ?Sized>(trie: &M, address: A) -> Option<u16> {
     let shift = root_shift(trie)?;
     let mut entry: u32 = trie.read(root_entry_at(address.first_bits(), shift))?;
     if !is_node(entry) {
@@ -96,7 +96,7 @@ fn walk<A: Bits>(trie: &(impl Memory + ?Sized), address: A) -> Option<u16> {
     if !A::HAS_SKIPS && kind_of(entry) == NARROW_LEAVES {
         return Some(step(trie, entry, rest)?.0 as u16);
     }
-    for _ in 0..MAX_STEPS {
+    for _ in 0..M::MAX_STEPS.min((8 * size_of::<A>() as u32 - SMALL_ROOT_BITS) / MIN_STRIDE) {
         if is_list(entry) {
             return search(trie, entry, rest.first_bits());
         }

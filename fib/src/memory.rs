@@ -5,6 +5,9 @@ use bytemuck::Pod;
 /// The bytes of a trie. Every read is aligned to its own size, so a trie can be cut into the
 /// elements of a BPF array.
 pub trait Memory {
+    /// How many nodes a look-up may visit before it gives up and finds nothing. The kernel's verifier follows each.
+    const MAX_STEPS: u32 = crate::layout::MAX_STEPS;
+
     /// The value at `offset`, or `None` past the end.
     fn read<T: Pod>(&self, offset: u32) -> Option<T>;
 }

@@ -19,3 +19,11 @@ pub(crate) fn fold_sum(sum: u64) -> u16 {
     let sum = (sum & 0xFFFF) + (sum >> 16);
     (sum + (sum >> 16)) as u16
 }
+
+/// Whether a sum that is not zero folds to 0xFFFF, as that of a right checksum does. Such sums are the multiples of
+/// 0xFFFF, which one multiplication by its inverse tells from the others.
+#[inline(always)]
+pub(crate) fn folds_to_all_ones(sum: u64) -> bool {
+    const MULTIPLES: u64 = u64::MAX / 0xFFFF;
+    sum.wrapping_mul(MULTIPLES.wrapping_neg()) <= MULTIPLES
+}

@@ -1,12 +1,12 @@
 //! The first step: is this frame IP, for this router, on an interface that the fast path serves?
 
-use crate::layout::{Filtering, Interface, InterfaceKey, Policy, PortSettings};
+use crate::layout::{Filtering, Interface, InterfaceKey, Policy, PortSettings, Station};
 use crate::tables::find_interface;
 use crate::{Frame, Ip, Ipv4, Ipv6, Reason, Tables};
 
 pub(crate) const DESTINATION_OFFSET: usize = 0;
 pub(crate) const SOURCE_OFFSET: usize = 6;
-pub(crate) const ETHERTYPE_OFFSET: usize = 12;
+pub const ETHERTYPE_OFFSET: usize = 12;
 pub(crate) const HEADER_LENGTH: usize = 14;
 pub(crate) const TAG_LENGTH: usize = 4;
 pub(crate) const ETHERTYPE_VLAN: u16 = 0x8100;
@@ -90,10 +90,7 @@ pub fn admit(
     };
     let interface = find_interface(tables, key).ok_or(Reason::UnknownInterface)?;
 
-    // Both words hold a MAC address and then two bytes that do not count.
-    let destination: u64 = frame.read(DESTINATION_OFFSET).ok_or(Reason::Truncated)?;
-    let own: u64 = bytemuck::must_cast(interface.get(Interface::STATION));
-    if u64::from_le(destination ^ own) << 16 != 0 {
+    if !is_addressed_to(frame, interface.get(Interface::STATION)).ok_or(Reason::Truncated)? {
         return Err(Reason::NotOurMac);
     }
 
@@ -110,6 +107,13 @@ pub fn admit(
         ifindex: interface.get(Interface::IFINDEX) as u32,
         policy,
     })
+}
+
+#[inline(always)]
+pub(crate) fn is_addressed_to(frame: &impl Frame, station: Station) -> Option<bool> {
+    // Both words hold a MAC address and then two bytes that do not count.
+    let destination: u64 = frame.read(DESTINATION_OFFSET)?;
+    Some(u64::from_le(destination ^ bytemuck::must_cast::<_, u64>(station)) << 16 == 0)
 }
 
 /// Remembers the last untagged frame of each family that was admitted from one port. The frames of

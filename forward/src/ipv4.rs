@@ -2,7 +2,7 @@
 
 use fib::Memory;
 
-use crate::checksum::fold_sum;
+use crate::checksum::folds_to_all_ones;
 use crate::field::Field;
 use crate::ip::Fields;
 use crate::layout::{Interface, Policy, Word};
@@ -41,7 +41,7 @@ impl Header {
 
     #[inline(always)]
     fn has_right_checksum(&self) -> bool {
-        fold_sum(self.0.iter().copied().map(u64::from).sum()) == 0xFFFF
+        folds_to_all_ones(self.0.iter().copied().map(u64::from).sum())
     }
 }
 
@@ -90,14 +90,17 @@ impl Ip for Ipv4 {
     /// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
     #[inline(always)]
     fn is_special(address: u32) -> bool {
-        let first_octet = address >> 24;
-        matches!(first_octet, 0 | 127 | 224..)
+        // One subtraction makes a single range of the first and the last two.
+        let shifted = address.wrapping_sub(1 << 24) >> 24;
+        shifted >= 224 - 1 || shifted == 127 - 1
     }
 
     #[inline(always)]
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[u32; 2]> {
-        let [source, destination]: [u32; 2] = frame.read(offset + SOURCE.offset())?;
-        Some([u32::from_be(source), u32::from_be(destination)])
+        Some([
+            u32::from_be(frame.read(offset + SOURCE.offset())?),
+            u32::from_be(frame.read(offset + DESTINATION.offset())?),
+        ])
     }
 
     #[inline(always)]

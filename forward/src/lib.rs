@@ -8,6 +8,8 @@
 //! 3. [`route`] turns the trie's answer into a way out. The caller does the look-up, so that workers can batch it.
 //! 4. [`rewrite`] makes the frame that leaves.
 //!
+//! Both engines first try the [`shortcut`], which does the same for the common case in half the instructions.
+//!
 //! Everything here is also compiled for BPF. That is why nearly all is inlined, and it never panics and loops
 //! only to a constant.
 
@@ -34,6 +36,7 @@ mod protocol;
 mod reason;
 mod rewrite;
 mod route;
+pub mod shortcut;
 mod tables;
 pub mod trace;
 mod transit;
@@ -43,7 +46,7 @@ pub use buffer::{Buffer, MultiBuffer};
 pub use checksum::Checksum;
 pub use choice::{Choice, Question};
 pub use classifier::Class;
-pub use ethernet::{Admitted, Arrival, Network, admit};
+pub use ethernet::{Admitted, Arrival, ETHERTYPE_OFFSET, Network, admit};
 pub use firewall::{Engine, filter};
 pub use frame::Frame;
 pub use ip::Ip;
@@ -53,5 +56,5 @@ pub use multipath::Flow;
 pub use reason::{Counters, Fate, Reason};
 pub use rewrite::rewrite;
 pub use route::{Departure, route};
-pub use tables::{Tables, find_port};
+pub use tables::{Member, Tables, find_port};
 pub use transit::{Transit, inspect};

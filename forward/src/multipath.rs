@@ -7,9 +7,9 @@
 
 use fib::Memory;
 
-use crate::layout::{Adjacency, Hashing, Hop, HopKind, MAX_MULTIPATH, Owner, Shared, Snapshot};
+use crate::layout::{Hashing, Hop, Snapshot};
 use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use crate::{Choice, Frame, Ip, Ipv4, Question, Reason, Tables, Transit, WideAddress};
+use crate::{Choice, Frame, Ip, Ipv4, Member, Question, Reason, Tables, Transit, WideAddress};
 
 const ECHO_REPLY: u8 = 0;
 const ECHO_REQUEST: u8 = 8;
@@ -97,37 +97,7 @@ pub(crate) fn chosen_member<V: Ip, M: Memory + ?Sized>(
     if choice == Choice::UNKNOWN {
         return Err(Reason::Multipath);
     }
-    let is_chosen = |member: &Hop| {
-        let next_hop = if member.kind == HopKind::CONNECTED {
-            Some(Owner {
-                ifindex: member.target,
-                address: V::widen(transit.fields.destination),
-            })
-        } else {
-            tables
-                .next_hop(member.gateway.slot.into())
-                .map(Shared::<Adjacency>::owner)
-        };
-        next_hop.is_some_and(|next_hop| Choice::of(next_hop) == choice)
-    };
-    find_member(group, snapshot, is_chosen).ok_or(Reason::Multipath)
-}
-
-#[inline(always)]
-pub(crate) fn find_member<M: Memory + ?Sized>(
-    group: Hop,
-    snapshot: &Snapshot<'_, M>,
-    wanted: impl Fn(&Hop) -> bool,
-) -> Option<Hop> {
-    // The last member ends the loop. A count would be clearer, but Linux 6.1's verifier loses its bound.
-    for position in 0..MAX_MULTIPATH as u32 {
-        let member = snapshot.hop(group.target.wrapping_add(position)).ok()?;
-        if wanted(&member) {
-            return Some(member);
-        }
-        if member.is_last != 0 {
-            break;
-        }
-    }
-    None
+    let destination = V::widen(transit.fields.destination);
+    let member = tables.find_member(snapshot, group.target, Member::Chosen(choice, destination))?;
+    snapshot.hop(member.ok_or(Reason::Multipath)?)
 }

@@ -5,7 +5,8 @@
 //! So the IP header in front of it states a length that reaches exactly there, and is found by that, whatever kind of
 //! tunnel lies between.
 
-use crate::checksum::{Checksum, fold_sum};
+use crate::checksum::{Checksum, fold_sum, folds_to_all_ones};
+use crate::ethernet::HEADER_LENGTH;
 use crate::field::Field;
 use crate::ip::Fields;
 use crate::protocol::{
@@ -56,6 +57,28 @@ pub(crate) fn may_be_unfinished<V: Ip>(
         }
         _ => true,
     }
+}
+
+/// For the shortcut: whether an untagged frame of that length holds TCP or UDP with nothing left to finish.
+#[inline(always)]
+pub fn is_plainly_finished<V: Ip>(frame: &impl Frame, frame_length: usize) -> Option<bool> {
+    let payload = HEADER_LENGTH + V::HEADER_LENGTH;
+    let [source, destination] = V::addresses(frame, HEADER_LENGTH)?;
+    let (protocol, _) = V::protocol_and_label(frame, HEADER_LENGTH)?;
+    let field = match protocol {
+        UDP => frame.read(payload + UDP_CHECKSUM_OFFSET)?,
+        TCP => frame.read(payload + TCP_CHECKSUM_OFFSET)?,
+        _ => return None,
+    };
+    let length = frame_length.wrapping_sub(payload);
+    let pseudo_header = V::sum(source) + V::sum(destination) + u64::from(protocol);
+    let difference = (pseudo_header + u64::from(!u16::from_be(field))).wrapping_add(length as u64);
+    Some(
+        !folds_to_all_ones(difference)
+            && (protocol == TCP
+                || length < SHORTEST_PACKET
+                || !carries_unfinished(frame, payload, frame_length)),
+    )
 }
 
 #[inline(always)]

@@ -6,9 +6,9 @@ use crate::layout::{
     Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
     Snapshot, Station,
 };
-use crate::multipath::{choose, find_member};
+use crate::multipath::choose;
 use crate::tables::find_host;
-use crate::{Frame, Ip, Reason, Tables, Transit, discard};
+use crate::{Frame, Ip, Member, Reason, Tables, Transit, discard};
 
 /// How a packet leaves.
 #[derive(Clone, Copy)]
@@ -114,17 +114,13 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
     let rp_filter = transit.arrival.policy.rp_filter;
     let is_off = rp_filter == ReversePath::Off as u8;
     let source = transit.fields.source;
-    if is_off
-        && snapshot.header.looks_up_every_source == 0
-        && !snapshot.header.may_be_own(V::widen(source))
-    {
+    if is_off && snapshot.header.is_foreign(V::widen(source)) {
         return Ok(());
     }
 
     let leaf = tables.lookup::<V, M>(snapshot, source)?;
     let back = snapshot.hop(leaf.into())?;
-    let leads_to_ingress =
-        |hop: &Hop| hop.kind != HopKind::LINUX && hop.target == transit.arrival.ifindex;
+    let ingress = transit.arrival.ifindex;
     let passes = match back.kind {
         HopKind::LINUX => match Reason::from_stored(back.detail) {
             Reason::Local => return Err(Reason::OwnSource),
@@ -133,8 +129,10 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
             _ => false,
         },
         _ if rp_filter != ReversePath::Strict as u8 => true,
-        HopKind::MULTIPATH => find_member(back, snapshot, leads_to_ingress).is_some(),
-        _ => leads_to_ingress(&back),
+        HopKind::MULTIPATH => tables
+            .find_member(snapshot, back.target, Member::LeavingBy(ingress))?
+            .is_some(),
+        _ => back.target == ingress,
     };
     if passes {
         Ok(())

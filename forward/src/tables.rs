@@ -3,10 +3,10 @@
 use fib::Memory;
 
 use crate::layout::{
-    Adjacency, Interface, InterfaceKey, LinkState, Owner, Port, PortSettings, Shared, Snapshot,
-    host_slots, port_slots,
+    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH, Owner, Port,
+    PortSettings, Shared, Snapshot, host_slots, port_slots,
 };
-use crate::{Ip, Reason};
+use crate::{Choice, Ip, Reason, WideAddress};
 
 /// The writable maps, as the XDP program or a worker reaches them.
 pub trait Tables {
@@ -23,6 +23,66 @@ pub trait Tables {
         address: V::Address,
     ) -> Result<u16, Reason> {
         Ok(snapshot.lookup::<V>(address))
+    }
+
+    /// [`Member::find`], likewise.
+    #[inline(always)]
+    fn find_member<M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        first: u32,
+        wanted: Member,
+    ) -> Result<Option<u32>, Reason>
+    where
+        Self: Sized,
+    {
+        Ok(wanted.find(snapshot, first, self))
+    }
+}
+
+/// Which path of a multipath route is sought.
+#[derive(Clone, Copy)]
+pub enum Member {
+    /// The one that Linux has chosen for a packet to this destination.
+    Chosen(Choice, WideAddress),
+    /// Any that leaves by the interface with this index.
+    LeavingBy(u32),
+}
+
+impl Member {
+    /// Its index among the hops, where the route's paths stand from `first` on.
+    #[inline(always)]
+    pub fn find<M: Memory + ?Sized>(
+        self,
+        snapshot: &Snapshot<'_, M>,
+        first: u32,
+        tables: &impl Tables,
+    ) -> Option<u32> {
+        // The last member ends the loop. A count would be clearer, but Linux 6.1's verifier loses its bound.
+        for position in 0..MAX_MULTIPATH as u32 {
+            let index = first.wrapping_add(position);
+            let member = snapshot.hop(index).ok()?;
+            if self.is(&member, tables) {
+                return Some(index);
+            }
+            if member.is_last != 0 {
+                break;
+            }
+        }
+        None
+    }
+
+    #[inline(always)]
+    fn is(self, member: &Hop, tables: &impl Tables) -> bool {
+        let ifindex = member.target;
+        match self {
+            Self::LeavingBy(wanted) => member.kind != HopKind::LINUX && ifindex == wanted,
+            Self::Chosen(choice, address) if member.kind == HopKind::CONNECTED => {
+                Choice::of(Owner { ifindex, address }) == choice
+            }
+            Self::Chosen(choice, _) => (tables.next_hop(member.gateway.slot.into()))
+                .is_some_and(|gateway| Choice::of(gateway.owner()) == choice),
+        }
     }
 }
 
@@ -45,8 +105,7 @@ pub(crate) fn find_interface(
 ) -> Option<&Shared<Interface>> {
     for slot in key.slots() {
         let interface = tables.interface(slot)?;
-        if bytemuck::must_cast::<_, u64>(interface.get(Interface::KEY)) == bytemuck::must_cast(key)
-        {
+        if interface.has_key(key) {
             return Some(interface);
         }
     }

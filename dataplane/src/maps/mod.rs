@@ -1,6 +1,7 @@
 //! The pinned maps, as any ripwire process opens them.
 
 mod counters;
+mod egress;
 mod flows;
 mod snapshot;
 
@@ -28,12 +29,14 @@ const HOSTS: &str = "rw_hosts";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
 const SNAPSHOTS: &str = "rw_snapshots";
+const COPIES: &str = "rw_copies";
+const EGRESS: &str = "rw_egress";
 const FLOWS: &str = "rw_flows";
 const COUNTERS: &str = "rw_counters";
 const SOCKETS: &str = "rw_sockets";
 
 /// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
-pub(crate) const PINNED: [&str; 14] = [
+pub(crate) const PINNED: &[&str] = &[
     STATE,
     PORTS,
     INTERFACES,
@@ -42,6 +45,8 @@ pub(crate) const PINNED: [&str; 14] = [
     QUEUES,
     TRACE_FILTER,
     SNAPSHOTS,
+    COPIES,
+    EGRESS,
     FLOWS,
     COUNTERS,
     SOCKETS,
@@ -62,6 +67,8 @@ pub struct Maps {
     queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
+    copies: MapData,
+    egress: MapData,
     flows: MapData,
     counters: MapData,
     sockets: MapData,
@@ -98,6 +105,8 @@ impl Maps {
             queues: open_table(&pins, QUEUES)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
+            copies: open_map(&pins, COPIES)?,
+            egress: open_map(&pins, EGRESS)?,
             flows: open_map(&pins, FLOWS)?,
             counters: open_map(&pins, COUNTERS)?,
             sockets: open_map(&pins, SOCKETS)?,

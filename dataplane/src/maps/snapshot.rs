@@ -9,12 +9,12 @@ use std::net::IpAddr;
 use aya::maps::{ArrayOfMaps, MapData, MapType};
 use bytemuck::Zeroable;
 use forward::Ip;
-use forward::layout::{Header, Hop, PAGE, SNAPSHOT_MAP_FLAGS, Snapshot};
+use forward::layout::{COPY, Header, Hop, NO_COPY, PAGE, SNAPSHOT_MAP_FLAGS, Snapshot, State};
 
 use super::{Maps, id_of, typed};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins;
-use crate::sys::{ReadOnly, wrong_shape};
+use crate::sys::{ReadOnly, overwrite, wrong_shape};
 
 /// By [`Ip::SNAPSHOT_SLOT`].
 const NAMES: [&str; 2] = ["rw_snapshot_v4", "rw_snapshot_v6"];
@@ -61,6 +61,7 @@ impl Staged {
         header.classifier_offset = classifier_offset as u32;
         header.classifier_root = classifier.root;
         header.generation = contents.generation;
+        header.length = (classifier_offset + classifier.nodes.len()) as u64;
         header.trie_offset = trie_offset as u32;
         header.looks_up_every_source = contents.has_local_ranges.into();
         let is_multipath = |hop: &Hop| hop.kind == forward::layout::HopKind::MULTIPATH;
@@ -80,7 +81,7 @@ impl Staged {
         Ok(Self {
             map,
             slot: V::SNAPSHOT_SLOT,
-            bytes: trie_end + classifier.nodes.len(),
+            bytes: header.length as usize,
         })
     }
 
@@ -129,12 +130,27 @@ impl Maps {
             .map_err(errno_from_aya)
             .doing("pin a snapshot")?;
         std::fs::rename(&draft, self.pins.map(name)).doing("pin a snapshot")?;
+        self.publish_copy(staged).doing("copy a snapshot")?;
         typed::<ArrayOfMaps<_, MapData>>(&self.snapshots)
             .and_then(|mut live| {
                 live.set(staged.slot, &staged.map, 0)
                     .map_err(errno_from_aya)
             })
             .doing("swap a snapshot in")
+    }
+
+    /// Comes before the swap, whose wait then covers the readers of the last copy too.
+    fn publish_copy(&self, staged: &Staged) -> io::Result<()> {
+        let word = State::COPIES[staged.slot as usize];
+        let first = u64::from(2 * staged.slot);
+        let next = first + u64::from(self.state().get(word) == first);
+        let copied = (staged.bytes <= COPY).then(|| {
+            let bytes = ReadOnly::map(&staged.map)?;
+            overwrite(&self.copies, next as usize * COPY, &bytes[..staged.bytes])
+        });
+        let is_copied = matches!(copied, Some(Ok(())));
+        (self.state()).set(word, if is_copied { next } else { NO_COPY });
+        copied.unwrap_or(Ok(()))
     }
 
     /// The snapshot last published, if any.

@@ -86,16 +86,15 @@ impl Ports {
 
     /// Beside sockets in zero-copy, drivers lose or miscount the program's own redirects. So Linux then forwards
     /// whatever no worker does.
-    pub fn set_zero_copy(&mut self, zero_copy: bool) {
+    pub fn set_zero_copy(&mut self, zero_copy: bool) -> Result<(), Error> {
         self.zero_copy = zero_copy;
         for &(slot, redirects) in &self.redirects {
-            let entry = &self.maps.ports()[slot as usize];
-            let settings = PortSettings {
-                takes_redirects: self.allowed(redirects) as u8,
-                ..entry.get(Port::SETTINGS)
-            };
-            entry.set(Port::SETTINGS, settings);
+            self.maps.change_port(slot, |mut port| {
+                port.settings.takes_redirects = self.allowed(redirects) as u8;
+                port
+            })?;
         }
+        Ok(())
     }
 
     fn allowed(&self, redirects: Redirects) -> Redirects {
@@ -205,12 +204,12 @@ impl Ports {
             offloaded_checksums: (is_virtual || !is_native).into(),
             ..entry.get(Port::SETTINGS)
         };
-        entry.store(Port {
+        self.maps.change_port(slot, |port| Port {
             settings,
             limits,
             name: text(&link.name),
-            ..entry.load()
-        });
+            ..port
+        })?;
         if is_native {
             if pass.settings.engine != Engine::Xdp {
                 pass.queue_blocks.claim(&self.maps, slot);
@@ -260,10 +259,10 @@ fn forget_others(
     links: &[Link],
     is_wanted: impl Fn(u32) -> bool,
 ) -> Result<(), Error> {
-    for entry in maps.ports() {
+    for (slot, entry) in (0..).zip(maps.ports()) {
         let ifindex = entry.get(Port::SETTINGS).ifindex;
         if ifindex != 0 && !is_wanted(ifindex) {
-            entry.store(Port::zeroed());
+            maps.change_port(slot, |_| Port::zeroed())?;
         }
     }
     for ifindex in maps
@@ -285,13 +284,11 @@ fn forget_others(
 /// The other ports stop redirecting to it first: many drivers take redirects only while they have a program.
 fn hand_off(maps: &Maps, link: &Link) -> Result<(), Error> {
     if let Some((slot, _)) = find_port(maps, link.index) {
-        maps.ports()[slot as usize].set(
-            Port::SETTINGS,
-            PortSettings {
-                ifindex: link.index,
-                ..PortSettings::default()
-            },
-        );
+        let settings = PortSettings {
+            ifindex: link.index,
+            ..PortSettings::default()
+        };
+        maps.change_port(slot, |port| Port { settings, ..port })?;
     }
     release(maps.pins(), link.index, Some(link)).map(drop)
 }

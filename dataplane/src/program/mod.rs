@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::ErrorKind;
 
 use aya::Ebpf;
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{MapData, ProgramArray, RingBuf};
 use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
 use aya_obj::programs::XdpAttachType;
 use forward::layout::VethFields;
@@ -75,11 +75,16 @@ pub fn load(pins: &Pins) -> Result<Loaded, Error> {
 /// loaded from the same object and constants, onto the same maps, is used again.
 fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result<Xdp, Error> {
     let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((OBJECT, constants));
-    let path = pins.map(&format!("{PROGRAM_PREFIX}{hash:016x}"));
+    let name = format!("{PROGRAM_PREFIX}{hash:016x}");
+    let path = pins.map(&name);
     if !path.exists() {
-        let xdp: &mut Xdp = part(object.program_mut("ripwire_forward"))?;
-        xdp.load().map_err(from_aya).doing("load the XDP program")?;
+        let steps = load_steps(object)?;
+        let xdp = load_xdp(object, "ripwire_forward")?;
         pins.remove_all(PROGRAM_PREFIX)?;
+        // The kernel empties an array of programs that no process or pin holds.
+        (steps.pin(pins.map(&format!("{name}_steps"))))
+            .map_err(from_aya)
+            .doing("pin the XDP program")?;
         xdp.pin(&path)
             .map_err(from_aya)
             .doing("pin the XDP program")?;
@@ -87,6 +92,21 @@ fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result
     Xdp::from_pin(&path, XdpAttachType::Interface)
         .map_err(from_aya)
         .doing("open the XDP program")
+}
+
+/// The array through which the attached program jumps to the steps.
+fn load_steps(object: &mut Ebpf) -> Result<ProgramArray<MapData>, Error> {
+    let mut array: ProgramArray<_> = part(object.take_map("rw_steps"))?;
+    let steps = load_xdp(object, "ripwire_steps")?.fd().map_err(from_aya);
+    (steps.and_then(|steps| array.set(0, steps, 0).map_err(from_aya)))
+        .doing("join the XDP programs")?;
+    Ok(array)
+}
+
+fn load_xdp<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp, Error> {
+    let xdp: &mut Xdp = part(object.program_mut(name))?;
+    xdp.load().map_err(from_aya).doing("load the XDP program")?;
+    Ok(xdp)
 }
 
 impl Program {
@@ -113,7 +133,7 @@ impl Program {
         let constants: [u64; 4] = bytemuck::must_cast(veth_fields.unwrap_or_default());
         let mut loader = loader();
         loader.override_global("VETH_FIELDS", &constants, true);
-        for name in PINNED {
+        for &name in PINNED {
             loader.map_pin_path(name, pins.map(name));
         }
         loader.map_pin_path("AYA_LOGS", pins.map("rw_log"));

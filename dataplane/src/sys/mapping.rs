@@ -131,6 +131,19 @@ pub fn first_word(map: &MapData) -> io::Result<u64> {
     Ok(unsafe { AtomicU64::from_ptr(mapping.start().cast()) }.load(Ordering::Acquire))
 }
 
+/// Writes to an array, from a page's boundary on. No process may be reading there.
+pub fn overwrite(map: &MapData, offset: usize, bytes: &[u8]) -> io::Result<()> {
+    // The kernel refuses a mapping that ends beyond the array.
+    let mapping = Mapping::shared(map.fd(), offset as u64, bytes.len())?;
+    // SAFETY: the mapping has that length, and no reference into it exists.
+    unsafe {
+        mapping
+            .start()
+            .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+    };
+    Ok(())
+}
+
 /// A writable array whose entries others use at the same time.
 #[derive(Debug)]
 pub struct Table<T, const SLOTS: usize>(Mapping, PhantomData<T>);

@@ -8,6 +8,8 @@ pub mod options;
 mod robust;
 
 pub use clock::monotonic_ns;
-pub use mapping::{Entries, HUGE_PAGE, Mapping, ReadOnly, Table, first_word, wrong_shape};
+pub use mapping::{
+    Entries, HUGE_PAGE, Mapping, ReadOnly, Table, first_word, overwrite, wrong_shape,
+};
 pub use name::name_text;
 pub use robust::RobustList;

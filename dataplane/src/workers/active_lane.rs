@@ -169,9 +169,9 @@ impl<'a> ActiveLane<'a> {
         let forwarder = self.forwarder(&snapshots);
         let mut outcomes: [Outcome; BATCH] = [Err(Reason::NoSnapshot); BATCH];
         match self.shared.tracer.session(ifindex, queue) {
-            None => forwarder.forward(ifindex, frames, &mut outcomes, |_, _| ()),
+            None => forwarder.forward(ifindex, frames, &mut outcomes),
             Some(session) => {
-                forwarder.forward(ifindex, frames, &mut outcomes, |frame, decision| {
+                forwarder.forward_observed(ifindex, frames, &mut outcomes, |frame, decision| {
                     session.observe(frame, frame.bytes(), decision)
                 })
             }

@@ -2,44 +2,17 @@
 
 use arrayvec::ArrayVec;
 use fib::{Family, Trie, V4, V6};
-use forward::layout::{PORT_SLOTS, PortSettings, Snapshot, port_slots};
+use forward::layout::{PortSettings, Snapshot};
+use forward::shortcut::Inlet;
 use forward::{
     Admitted, Arrival, Buffer, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit,
     admit, inspect, rewrite, route,
 };
 
 pub use super::filtered::Rules;
+pub use super::outcome::{BATCH, EgressPorts, Outcome};
+use super::shortcut::{Selection, Shortcut};
 use crate::MappedSnapshot;
-
-pub const BATCH: usize = 64;
-
-/// The number of the port that a frame leaves by, rewritten; or why it goes to Linux, untouched.
-pub type Outcome = Result<u8, Reason>;
-
-/// The ports that a worker can send on, each with a number of the worker's choosing.
-#[derive(Clone, Debug)]
-pub struct EgressPorts([(u32, u8); PORT_SLOTS as usize]);
-
-impl Default for EgressPorts {
-    fn default() -> Self {
-        Self([(0, 0); PORT_SLOTS as usize])
-    }
-}
-
-impl EgressPorts {
-    /// `slot` is the port's in `rw_ports`, so the same probing finds it here.
-    pub fn add(&mut self, slot: u32, ifindex: u32, egress: u8) {
-        self.0[(slot % PORT_SLOTS) as usize] = (ifindex, egress);
-    }
-
-    #[inline(always)]
-    fn find(&self, ifindex: u32) -> Option<u8> {
-        port_slots(ifindex)
-            .map(|slot| self.0[slot as usize])
-            .find(|&(found, _)| found == ifindex)
-            .map(|(_, egress)| egress)
-    }
-}
 
 /// All that a batch is forwarded by.
 pub struct BatchForwarder<'a, T> {
@@ -94,11 +67,64 @@ impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
 }
 
 impl<T: Tables> BatchForwarder<'_, T> {
-    /// Decides and rewrites up to [`BATCH`] frames from one port. `observe` sees each one before it changes.
+    /// Decides and rewrites up to [`BATCH`] frames from one port.
     #[inline]
     pub fn forward(
         &self,
         ingress_ifindex: u32,
+        frames: &mut [Buffer<'_>],
+        outcomes: &mut [Outcome; BATCH],
+    ) {
+        let all = !Selection::MAX.unbounded_shl(frames.len() as u32);
+        let left = self.shortcut::<Ipv4, V4>(self.ipv4, ingress_ifindex, all, frames, outcomes);
+        let left = self.shortcut::<Ipv6, V6>(self.ipv6, ingress_ifindex, left, frames, outcomes);
+        if left != 0 {
+            self.take_steps(ingress_ifindex, left, frames, outcomes, |_, _| ());
+        }
+    }
+
+    /// As [`BatchForwarder::forward`]. `observe` sees each frame before it changes.
+    pub fn forward_observed(
+        &self,
+        ingress_ifindex: u32,
+        frames: &mut [Buffer<'_>],
+        outcomes: &mut [Outcome; BATCH],
+        observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
+    ) {
+        self.take_steps(ingress_ifindex, Selection::MAX, frames, outcomes, observe);
+    }
+
+    /// Returns the frames that are still waiting.
+    #[inline(always)]
+    fn shortcut<V: Ip, F: Family<Address = V::Address>>(
+        &self,
+        snapshot: Option<&MappedSnapshot>,
+        ingress_ifindex: u32,
+        waiting: Selection,
+        frames: &mut [Buffer<'_>],
+        outcomes: &mut [Outcome; BATCH],
+    ) -> Selection {
+        if waiting != 0
+            && let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
+            && let Some((snapshot, trie)) = table::<F>(snapshot)
+        {
+            let shortcut = Shortcut {
+                tables: self.tables,
+                inlet,
+                snapshot,
+                trie,
+                egress_ports: self.egress_ports,
+            };
+            return shortcut.take::<V>(waiting, frames, outcomes);
+        }
+        waiting
+    }
+
+    #[inline(never)]
+    fn take_steps(
+        &self,
+        ingress_ifindex: u32,
+        waiting: Selection,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
         mut observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
@@ -108,6 +134,9 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
         let mut admitted = Admitted::default();
         for (index, (frame, outcome)) in frames.iter_mut().zip(outcomes.iter_mut()).enumerate() {
+            if waiting >> index & 1 == 0 {
+                continue;
+            }
             let inspected = if let Some(arrival) = admitted.recall::<Ipv4>(frame) {
                 ipv4.add(index, frame, arrival)
             } else if let Some(arrival) = admitted.recall::<Ipv6>(frame) {

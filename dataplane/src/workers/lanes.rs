@@ -116,7 +116,7 @@ impl Lanes {
             })
             .collect();
         if options.mode == Mode::ZeroCopy {
-            ports.set_zero_copy(true);
+            ports.set_zero_copy(true)?;
         }
         for plan in &wanted {
             let lane = match self.idle.iter().position(|it| it.number == plan.number) {
@@ -127,7 +127,7 @@ impl Lanes {
             // One by one, so that a process which is killed for taking long has still got somewhere.
             save(lane, self.store.as_ref());
         }
-        ports.set_zero_copy(options.mode == Mode::ZeroCopy);
+        ports.set_zero_copy(options.mode == Mode::ZeroCopy)?;
         Ok(())
     }
 
@@ -139,7 +139,7 @@ impl Lanes {
             .map(|socket| socket.binding())
             .collect();
         let _somebody_else_has_the_queue = zero_copy.into_iter().try_for_each(await_release);
-        ports.set_zero_copy(false);
+        let _only_a_ban_can_fail = ports.set_zero_copy(false);
     }
 }
 

@@ -54,6 +54,11 @@ impl LinkState {
     pub fn is_resolved(self) -> bool {
         self.state & 1 == 1
     }
+
+    #[inline(always)]
+    pub(crate) fn is_resolved_in(self, generation: u16) -> bool {
+        u32::from(self.state) == u32::from(generation) << 1 | 1
+    }
 }
 
 /// A slot in one generation. A snapshot that names an older generation leaves its packet to Linux, so a slot can be

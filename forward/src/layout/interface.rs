@@ -2,13 +2,15 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Text;
 use super::shared::words;
+use super::{PORT_SLOTS, Shared, Text};
 use crate::Reason;
 
 /// The most ports and VLANs that the fast path is made for. The tables are sparse, so that each finds a place.
 pub const MAX_INTERFACES: usize = 1024;
-pub const INTERFACE_SLOTS: u32 = 8192;
+/// The ports come first, and then the VLANs.
+pub const INTERFACE_SLOTS: u32 = PORT_SLOTS + VLAN_SLOTS;
+const VLAN_SLOTS: u32 = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
 #[repr(C, align(64))]
@@ -53,6 +55,13 @@ impl Interface {
     }
 }
 
+impl Shared<Interface> {
+    #[inline(always)]
+    pub(crate) fn has_key(&self, key: InterfaceKey) -> bool {
+        bytemuck::must_cast::<_, u64>(self.get(Interface::KEY)) == bytemuck::must_cast(key)
+    }
+}
+
 /// What a frame shows of its interface. All zero in a free slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(C, align(8))]
@@ -66,7 +75,16 @@ impl InterfaceKey {
     /// The slots where this interface may stand.
     #[inline(always)]
     pub fn slots(self) -> impl Iterator<Item = u32> {
-        super::probe(super::mix(bytemuck::must_cast(self)), INTERFACE_SLOTS)
+        // A port needs no hash, and no VLAN can take its place.
+        let (first, home, slots) = match self.vlan {
+            0 => (0, self.port_ifindex, PORT_SLOTS),
+            _ => (
+                PORT_SLOTS,
+                super::mix(bytemuck::must_cast(self)),
+                VLAN_SLOTS,
+            ),
+        };
+        super::probe(home, slots).map(move |slot| first + slot)
     }
 }
 
@@ -167,6 +185,12 @@ impl Policy {
     #[inline(always)]
     pub fn allows_ingress(self) -> Result<(), Reason> {
         allows(self.ingress_hand_off)
+    }
+
+    /// Whether arriving packets need nothing but routing.
+    #[inline(always)]
+    pub(crate) fn is_plain_ingress(self) -> bool {
+        self.ingress_hand_off | self.firewall == 0
     }
 
     #[inline(always)]

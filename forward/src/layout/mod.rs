@@ -31,20 +31,24 @@ pub use queue::{
     Watch, Worker, queue_slot,
 };
 pub use shared::{Shared, Word};
-pub use snapshot::{Header, Hop, HopKind, MAX_MULTIPATH, PAGE, Page, SNAPSHOT_MAP_FLAGS, Snapshot};
+pub use snapshot::{
+    COPY, COPY_SLOTS, Header, Hop, HopKind, MAX_MULTIPATH, NO_COPY, PAGE, Page, SNAPSHOT_MAP_FLAGS,
+    Snapshot,
+};
 pub use state::{KernelOffsets, LEASE_NS, State};
 pub use veth::VethFields;
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.
-pub const VERSION: u64 = 2;
+pub const VERSION: u64 = 3;
 
 /// How many places a key may take in the open-addressed tables.
 const PROBES: u32 = 8;
 
 /// The places that a key may take, likeliest first. All are tried, so removing an entry moves no other.
+/// `slots` is a power of two.
 #[inline(always)]
 fn probe(home: u32, slots: u32) -> impl Iterator<Item = u32> {
-    (0..PROBES).map(move |step| home.wrapping_add(step) % slots)
+    (0..PROBES).map(move |step| home.wrapping_add(step) & (slots - 1))
 }
 
 /// Spreads a key's bits over the result (Fibonacci hashing, with a fold so that high bits count too).

@@ -16,6 +16,9 @@ pub struct Port {
     pub limits: RedirectLimits,
     /// Which part of `rw_queues` and `rw_sockets` is this port's. Block 0 stands for none, and stays empty.
     pub queue_block: u64,
+    /// The timer tick and the lease, mixed, at which the program last found nothing against the shortcut here. It is
+    /// the one word that the program writes, and any other value only makes it look again.
+    pub cleared: u64,
     pub name: Text<16>,
 }
 
@@ -23,6 +26,7 @@ words!(Port {
     SETTINGS: PortSettings = settings,
     LIMITS: RedirectLimits = limits,
     QUEUE_BLOCK: u64 = queue_block,
+    CLEARED: u64 = cleared,
 });
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]

@@ -15,6 +15,7 @@ pub struct Shared<T>(UnsafeCell<T>);
 unsafe impl<T: Pod> Sync for Shared<T> {}
 
 /// Names an 8-byte field of type `W` in an entry of type `T`.
+#[derive(Clone, Copy)]
 pub struct Word<T, W>(usize, PhantomData<fn(T) -> W>);
 
 impl<T, W> Word<T, W> {

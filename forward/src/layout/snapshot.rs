@@ -11,6 +11,14 @@ use crate::{Addressing, Reason, WideAddress};
 pub const PAGE: usize = 4 << 20;
 pub type Page = [u8; PAGE];
 
+/// A snapshot up to this size is also copied into `rw_copies`, where the program reaches it with no call at all.
+pub const COPY: usize = 1 << 20;
+/// Each family writes to two slots in turn. One is written again only after a later snapshot's swap has waited for
+/// every program that could still read it.
+pub const COPY_SLOTS: u32 = 4;
+/// Stands for the slot of a snapshot that has no copy.
+pub const NO_COPY: u64 = COPY_SLOTS as u64;
+
 /// `BPF_F_MMAPABLE | BPF_F_INNER_MAP`.
 pub const SNAPSHOT_MAP_FLAGS: u32 = 1 << 10 | 1 << 12;
 
@@ -22,6 +30,8 @@ const FILTER_WORDS: usize = 64;
 #[repr(C)]
 pub struct Header {
     pub generation: u64,
+    /// Of the whole snapshot, in bytes.
+    pub length: u64,
     /// A multiple of a cache line.
     pub trie_offset: u32,
     /// Not zero when whole ranges are local, which the filter cannot hold.
@@ -42,20 +52,30 @@ pub struct Header {
 impl Header {
     pub fn add_own_address(&mut self, address: WideAddress) {
         let (word, bit) = filter_position(address);
-        self.own_addresses[word] |= bit;
+        self.own_addresses[word] |= 1 << bit;
     }
 
     #[inline(always)]
     pub fn may_be_own(&self, address: WideAddress) -> bool {
         let (word, bit) = filter_position(address);
-        self.own_addresses[word] & bit != 0
+        self.own_addresses[word] >> bit & 1 != 0
+    }
+
+    /// Whether the address is surely not the router's, with no look-up.
+    #[inline(always)]
+    pub fn is_foreign(&self, address: WideAddress) -> bool {
+        self.looks_up_every_source == 0 && !self.may_be_own(address)
     }
 }
 
 #[inline(always)]
-fn filter_position(address: WideAddress) -> (usize, u64) {
-    let hash = super::mix(address.fold()) >> 20;
-    (hash as usize / 64 % FILTER_WORDS, 1 << (hash % 64))
+fn filter_position(address: WideAddress) -> (usize, u32) {
+    // In 32 bits, where an IPv4 address takes one multiplication.
+    let folded = address.fold();
+    let hash = (folded as u32)
+        .wrapping_add((folded >> 32) as u32)
+        .wrapping_mul(0x9E37_79B9);
+    ((hash >> 26) as usize % FILTER_WORDS, hash >> 20 & 63)
 }
 
 /// What a [`Hop`] asks for.
@@ -89,6 +109,11 @@ pub struct Hop {
 impl Hop {
     /// Where the first hop stands in a snapshot.
     pub const TABLE_OFFSET: usize = size_of::<Header>().next_multiple_of(64);
+
+    #[inline(always)]
+    pub fn offset(index: u32) -> u32 {
+        (index.wrapping_mul(size_of::<Self>() as u32)).wrapping_add(Self::TABLE_OFFSET as u32)
+    }
 
     pub fn linux(reason: Reason) -> Self {
         Self {
@@ -198,10 +223,9 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
 
     #[inline(always)]
     pub fn hop(&self, index: u32) -> Result<Hop, Reason> {
-        let offset = index
-            .wrapping_mul(size_of::<Hop>() as u32)
-            .wrapping_add(Hop::TABLE_OFFSET as u32);
-        self.memory.read(offset).ok_or(Reason::NoSnapshot)
+        self.memory
+            .read(Hop::offset(index))
+            .ok_or(Reason::NoSnapshot)
     }
 }
 
@@ -211,6 +235,8 @@ struct TrieBytes<'a, M: ?Sized> {
 }
 
 impl<M: Memory + ?Sized> Memory for TrieBytes<'_, M> {
+    const MAX_STEPS: u32 = M::MAX_STEPS;
+
     #[inline(always)]
     fn read<T: Pod>(&self, offset: u32) -> Option<T> {
         self.memory.read(self.start.wrapping_add(offset))

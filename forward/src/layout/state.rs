@@ -24,6 +24,10 @@ pub struct State {
     /// What was derived from the firewall's rules holds only while it bears this number. The control process
     /// raises it to withdraw all of that at once.
     pub firewall_generation: u64,
+    /// Which slot of `rw_copies` holds each family's snapshot. Until the first is published they name zeros, in
+    /// which nothing has a route.
+    pub ipv4_copy: u64,
+    pub ipv6_copy: u64,
 }
 
 /// Where the running kernel keeps the fields that tell one device from another.
@@ -46,4 +50,11 @@ words!(State {
     NETNS_COOKIE: u64 = netns_cookie,
     KERNEL_OFFSETS: KernelOffsets = kernel_offsets,
     FIREWALL_GENERATION: u64 = firewall_generation,
+    IPV4_COPY: u64 = ipv4_copy,
+    IPV6_COPY: u64 = ipv6_copy,
 });
+
+impl State {
+    /// By [`crate::Ip::SNAPSHOT_SLOT`].
+    pub const COPIES: [super::Word<Self, u64>; 2] = [Self::IPV4_COPY, Self::IPV6_COPY];
+}

@@ -1,6 +1,7 @@
 //! Single packets through the four steps. The whole-system tests hold the same code against Linux itself.
 
 mod packet;
+mod shortcut;
 
 use fastrand::Rng;
 use ripwire_forward::layout::{Hop, Owner, Policy, ReversePath};

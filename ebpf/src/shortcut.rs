@@ -1,0 +1,155 @@
+//! The program's first try: `forward::shortcut`, for a port that has no worker.
+
+use aya_ebpf::bindings::xdp_md;
+use bytemuck::Pod;
+use fib::Memory;
+use forward::layout::{PORT_SLOTS, Port, Redirects, State, XdpMode};
+use forward::shortcut::{Head, Inlet, Plain};
+use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Tables, find_port, offload};
+
+use crate::ingress::is_within_limits;
+use crate::maps::{Maps, rw_egress};
+use crate::packet::Packet;
+use crate::snapshot::Piece;
+use crate::{kernel, veth};
+
+/// `Some` once the frame is rewritten and redirected.
+///
+/// BPF keeps only four registers across a look-up, so the steps are in the order that leaves least to keep.
+#[inline(always)]
+pub fn take(packet: &mut Packet) -> Option<()> {
+    let maps = Maps::get()?;
+    let ifindex = packet.0.ingress_ifindex() as u32;
+    let port = maps.port(ifindex % PORT_SLOTS)?;
+    let settings = port.get(Port::SETTINGS);
+    if settings.ifindex != ifindex
+        || settings.worker_queues != 0
+        || maps.state.get(State::TRACING) != 0
+    {
+        return None;
+    }
+    if port.get(Port::CLEARED) != maps.moment() {
+        core::hint::cold_path();
+        (clear(packet.0.ctx) != 0).then_some(())?;
+    }
+    let offloaded_checksums = settings.offloaded_checksums != 0;
+    match u16::from_be(packet.read(ETHERTYPE_OFFSET)?) {
+        Ipv4::ETHERTYPE => take_family::<Ipv4>(packet, maps, ifindex, offloaded_checksums),
+        Ipv6::ETHERTYPE => take_family::<Ipv6>(packet, maps, ifindex, offloaded_checksums),
+        _ => None,
+    }?;
+    maps.count_forwarded(ifindex % PORT_SLOTS);
+    Some(())
+}
+
+#[inline(always)]
+fn take_family<V: Ip>(
+    packet: &mut Packet,
+    maps: Maps,
+    ifindex: u32,
+    offloaded_checksums: bool,
+) -> Option<()> {
+    let inlet = Inlet::of::<V>(&maps, ifindex)?;
+    if let Some(copy) = maps.copy_of_snapshot::<V>() {
+        return forward::<V, _>(
+            packet,
+            maps,
+            inlet,
+            offloaded_checksums,
+            copy,
+            &Shallow(copy),
+        );
+    }
+    let pages = maps.snapshot::<V>()?;
+    forward::<V, _>(
+        packet,
+        maps,
+        inlet,
+        offloaded_checksums,
+        pages.first,
+        &Shallow(pages),
+    )
+}
+
+#[inline(always)]
+fn forward<V: Ip, const SIZE: usize>(
+    packet: &mut Packet,
+    maps: Maps,
+    inlet: Inlet<'_>,
+    offloaded_checksums: bool,
+    first: Piece<SIZE>,
+    memory: &impl Memory,
+) -> Option<()> {
+    let (snapshot, length) = (first.view(memory), packet.length());
+    let head = packet.head::<V>()?;
+    // First, so that the checks run while the look-up waits for memory.
+    let hop = first.hop(snapshot.lookup::<V>(head.addresses()?[1]));
+    if !inlet.admits(&head, length, &snapshot)
+        || offloaded_checksums && !offload::is_plainly_finished::<V>(packet, length)?
+    {
+        return None;
+    }
+    // A redirect takes effect only if the program returns it.
+    let context = packet.0.ctx;
+    inlet.send::<V, _>(packet, length, hop, &maps, |egress| {
+        if rw_egress.redirect(egress, 0).is_ok() {
+            return Some(());
+        }
+        core::hint::cold_path();
+        (redirect_within_limits(context, egress) != 0).then_some(())
+    })
+}
+
+/// A snapshot in which deep routes seem to be missing, so that their packets take the steps.
+struct Shallow<M>(M);
+
+impl<M: Memory> Memory for Shallow<M> {
+    const MAX_STEPS: u32 = 4;
+
+    #[inline(always)]
+    fn read<T: Pod>(&self, offset: u32) -> Option<T> {
+        self.0.read(offset)
+    }
+}
+
+/// For a port that is not in `rw_egress`. Not zero if it takes this frame.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn redirect_within_limits(context: *mut xdp_md, egress: u32) -> u32 {
+    let packet = Packet(aya_ebpf::programs::XdpContext::new(context));
+    let takes_it = || {
+        let maps = Maps::get()?;
+        let (slot, settings) = find_port(&maps, egress)?;
+        let packet_length = packet.length().wrapping_sub(Head::<Ipv4>::IP_OFFSET) as u32;
+        Some(
+            settings.takes_redirects == Redirects::Limited as u8
+                && is_within_limits(maps, &packet, slot, packet_length),
+        )
+    };
+    let takes_it = takes_it() == Some(true);
+    if takes_it {
+        kernel::redirect(egress);
+    }
+    takes_it.into()
+}
+
+/// What the shortcut asks once in a timer tick: whether the tables are trusted, and the port hides no tags. Not zero
+/// if this frame may take it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn clear(context: *mut xdp_md) -> u32 {
+    let packet = Packet(aya_ebpf::programs::XdpContext::new(context));
+    let ask = || {
+        let (maps, slot) = (Maps::get()?, packet.0.ingress_ifindex() as u32 % PORT_SLOTS);
+        let (port, moment) = (maps.port(slot)?, maps.moment());
+        let is_veth = port.get(Port::SETTINGS).mode == XdpMode::NativeVeth as u8;
+        if !maps.are_trusted() || is_veth && veth::has_hidden_tag(maps, slot, &packet) {
+            return None;
+        }
+        if !is_veth || veth::keeps_tags(maps, slot) {
+            port.set(Port::CLEARED, moment);
+        }
+        Some(())
+    };
+    ask().is_some().into()
+}

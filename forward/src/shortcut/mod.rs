@@ -1,0 +1,143 @@
+//! The common case in a straight line: a sound, untagged, unpadded packet whose route has one path.
+//!
+//! The four steps read a frame of any shape, and find a reason for each packet that they refuse. The shortcut reads
+//! one piece of fixed size, and gives no reasons. Whatever it does not take, it leaves untouched for the steps.
+
+mod head;
+
+use fib::Memory;
+
+pub use self::head::{Head, Plain};
+use crate::ethernet::HEADER_LENGTH;
+use crate::layout::{
+    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
+    Snapshot,
+};
+use crate::rewrite::rewrite_link;
+use crate::tables::find_host;
+use crate::{Ip, Tables};
+
+/// A port's untagged interface, where nothing but routing concerns a family's packets.
+#[derive(Clone, Copy)]
+pub struct Inlet<'a>(&'a Shared<Interface>);
+
+impl<'a> Inlet<'a> {
+    #[inline(always)]
+    pub fn of<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        let key = InterfaceKey {
+            port_ifindex,
+            vlan: 0,
+        };
+        let interface = tables.interface(key.slots().next()?)?;
+        (interface.has_key(key) && interface.get(V::POLICY).is_plain_ingress())
+            .then_some(Self(interface))
+    }
+
+    #[inline(always)]
+    fn is_egress_of(self, hop: &Hop) -> bool {
+        self.0.get(Interface::IFINDEX) == u64::from(hop.target)
+    }
+
+    /// Whether the frame is for this router, and filled by a packet that may be forwarded.
+    #[inline(always)]
+    pub fn admits<V: Ip, M: Memory + ?Sized>(
+        self,
+        head: &Head<'_, V>,
+        frame_length: usize,
+        snapshot: &Snapshot<'_, M>,
+    ) -> bool {
+        head.is_for(self.0.get(Interface::STATION))
+            && head.is_sound(frame_length)
+            && (head.addresses())
+                .is_some_and(|[source, _]| self.accepts_source::<V, M>(source, snapshot))
+    }
+
+    #[inline(always)]
+    fn accepts_source<V: Ip, M: Memory + ?Sized>(
+        self,
+        source: V::Address,
+        snapshot: &Snapshot<'_, M>,
+    ) -> bool {
+        if !V::VALIDATES_SOURCE {
+            return true;
+        }
+        let rp_filter = self.0.get(V::POLICY).rp_filter;
+        if rp_filter == ReversePath::Off as u8 && snapshot.header.is_foreign(V::widen(source)) {
+            return true;
+        }
+        core::hint::cold_path();
+        (snapshot.hop(snapshot.lookup::<V>(source).into())).is_ok_and(|back| {
+            is_single_path(&back)
+                && (rp_filter != ReversePath::Strict as u8 || self.is_egress_of(&back))
+        })
+    }
+
+    /// Rewrites an admitted frame for its route's hop, if `reach` finds a way to the port with that index.
+    #[inline(always)]
+    pub fn send<V: Ip, Way>(
+        self,
+        frame: &mut impl Plain,
+        frame_length: usize,
+        hop: &Hop,
+        tables: &impl Tables,
+        reach: impl FnOnce(u32) -> Option<Way>,
+    ) -> Option<Way> {
+        if !is_single_path(hop) || self.is_egress_of(hop) {
+            return None;
+        }
+        let egress = tables.interface(hop.interface.into())?;
+        // The slot may have changed hands since the snapshot was made.
+        if egress.get(Interface::IFINDEX) != u64::from(hop.target) {
+            return None;
+        }
+        let policy = egress.get(V::POLICY);
+        policy.allows_egress().ok()?;
+        let packet_length = frame_length.wrapping_sub(HEADER_LENGTH);
+        if packet_length > policy.mtu.into() || packet_length > hop.mtu.into() {
+            return None;
+        }
+        let to = if hop.kind == HopKind::GATEWAY {
+            gateway(hop, tables)?
+        } else {
+            core::hint::cold_path();
+            host::<V>(hop, frame.head::<V>()?.addresses()?[1], tables)?
+        };
+        let (key, from) = (egress.get(Interface::KEY), egress.get(Interface::STATION));
+        let way = reach(key.port_ifindex)?;
+        if key.vlan == 0 {
+            frame.head::<V>()?.rewrite(from, to);
+        } else {
+            core::hint::cold_path();
+            rewrite_link::<V>(frame, HEADER_LENGTH, key.vlan as u16, from, to)?;
+        }
+        Some(way)
+    }
+}
+
+#[inline(always)]
+fn is_single_path(hop: &Hop) -> bool {
+    matches!(hop.kind, HopKind::GATEWAY | HopKind::CONNECTED)
+}
+
+#[inline(always)]
+fn gateway(hop: &Hop, tables: &impl Tables) -> Option<LinkState> {
+    let gateway = tables.next_hop(hop.gateway.slot.into())?;
+    let link = gateway.get(Adjacency::LINK);
+    link.is_resolved_in(hop.gateway.generation).then(|| {
+        gateway.mark_used();
+        link
+    })
+}
+
+#[inline(always)]
+fn host<V: Ip>(hop: &Hop, address: V::Address, tables: &impl Tables) -> Option<LinkState> {
+    let owner = Owner {
+        ifindex: hop.target,
+        address: V::widen(address),
+    };
+    let (host, link) = find_host(tables, owner)?;
+    link.is_resolved().then(|| {
+        host.mark_used();
+        link
+    })
+}
