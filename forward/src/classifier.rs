@@ -1,7 +1,8 @@
 //! What the firewall's stateless rules do with a packet, by the decision diagram in the snapshot.
 //!
-//! A packet is first reduced to a [`Key`] of 32-bit words. Each [`Node`] fills one cache line, and chooses among
-//! eight ranges of one word. A word with more ranges takes a tree of nodes.
+//! A packet is first reduced to a [`Key`] of 32-bit words. A [`Link`] names one of those and a table of nodes, of
+//! which some of the word's bits choose one. That [`Node`] fills a cache line, and chooses among eight ranges of
+//! the word. So most words take one step, however many ranges they have.
 
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
@@ -15,7 +16,7 @@ pub const MAX_DEPTH: usize = 40;
 /// The ranges in a node.
 pub const FAN_OUT: usize = 8;
 
-/// What the rules do with a packet. As a link in a node, it ends the look-up.
+/// What the rules do with a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Class {
@@ -25,20 +26,55 @@ pub enum Class {
     Drop,
 }
 
+/// A [`Class`] for regular packets, [`Link::PLAIN`], or the way to the next node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
-#[repr(C)]
-pub struct Node {
-    /// The last value of each range but the last, ascending. `u32::MAX` in the unused places.
-    pub lasts: [u32; FAN_OUT - 1],
-    /// Which word of the [`Key`] it reads.
-    pub word: u32,
-    /// For each range a [`Class`], or the offset of a node.
-    pub links: [u32; FAN_OUT],
+#[repr(transparent)]
+pub struct Link(pub u32);
+
+impl Link {
+    /// Accepts irregular packets too.
+    pub const PLAIN: Self = Self(3);
+    /// As many as a link can name.
+    pub const NODES: usize = 1 << 20;
+    pub const MAX_BITS: u32 = 14;
+
+    /// To the table that begins with node number `first`, which is not 0. An even number of `bits` choose in it,
+    /// from bit `shift` of the key's `word` upwards.
+    pub fn table(first: usize, word: usize, shift: u32, bits: u32) -> Self {
+        Self((first as u32) << 12 | (bits / 2) << 9 | shift << 4 | word as u32)
+    }
+
+    /// The number of its table's first node, or 0 if the look-up ends here.
+    #[inline(always)]
+    pub fn first(self) -> u32 {
+        self.0 >> 12
+    }
+
+    #[inline(always)]
+    fn word(self) -> usize {
+        self.0 as usize % Key::WORDS
+    }
+
+    #[inline(always)]
+    fn node(self, value: u32) -> u32 {
+        let (shift, bits) = (self.0 >> 4 & 31, self.0 >> 8 & Self::MAX_BITS);
+        self.first() + (value >> shift & !(u32::MAX << bits))
+    }
 }
 
-impl Node {
-    /// No node stands at offset 0, so that smaller links are free to be classes.
-    pub const SIZE: u32 = size_of::<Self>() as u32;
+impl From<Class> for Link {
+    #[inline(always)]
+    fn from(class: Class) -> Self {
+        Self(class as u32)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C)]
+pub struct Node {
+    /// The last value of each range, ascending. `u32::MAX` in the unused places.
+    pub lasts: [u32; FAN_OUT],
+    pub links: [Link; FAN_OUT],
 }
 
 /// All that the classifier reads of a packet, in the host's byte order.
@@ -47,12 +83,12 @@ pub struct Key(pub [u32; Key::WORDS]);
 
 impl Key {
     const WORDS: usize = 16;
-    /// The interfaces' indices.
+    /// The interfaces' indices. The generation ends before an interface is served that the classifier lacks.
     pub const INGRESS: usize = 0;
     pub const EGRESS: usize = 1;
     /// The transport protocol, or [`Key::IRREGULAR`].
     pub const PROTOCOL: usize = 2;
-    /// The transport header's first two pairs of bytes. In ICMP the first is the type and the code.
+    /// The transport header's first two pairs of bytes.
     pub const SOURCE_PORT: usize = 3;
     pub const DESTINATION_PORT: usize = 4;
     pub const TCP_FLAGS: usize = 5;
@@ -124,27 +160,30 @@ impl Key {
     /// Follows the diagram whose offsets count from `start`, from the link `root` on.
     #[inline(always)]
     pub fn look_up(&self, memory: &(impl Memory + ?Sized), start: u32, root: u32) -> Class {
-        let mut link = root;
+        let mut link = Link(root);
         for _ in 0..MAX_DEPTH {
-            if link < Node::SIZE {
+            if link.first() == 0 {
                 break;
             }
-            link = self.step(memory, start.wrapping_add(link)).unwrap_or(0);
+            link = (self.step(memory, start, link)).unwrap_or(Class::Unknown.into());
         }
         match link {
-            _ if link == Class::Accept as u32 => Class::Accept,
-            _ if link == Class::Drop as u32 => Class::Drop,
+            Link::PLAIN => Class::Accept,
+            _ if self.0[Self::PROTOCOL] == Self::IRREGULAR => Class::Unknown,
+            _ if link == Class::Accept.into() => Class::Accept,
+            _ if link == Class::Drop.into() => Class::Drop,
             _ => Class::Unknown,
         }
     }
 
     #[inline(always)]
-    fn step(&self, memory: &(impl Memory + ?Sized), node: u32) -> Option<u32> {
-        let [a, b, c, d, e, f, g, word]: [u32; FAN_OUT] = memory.read(node)?;
-        let value = u64::from(self.0[word as usize % Self::WORDS]);
+    fn step(&self, memory: &(impl Memory + ?Sized), start: u32, link: Link) -> Option<Link> {
+        let value = self.0[link.word()];
+        let node = start.wrapping_add(link.node(value).wrapping_mul(size_of::<Node>() as u32));
+        let [a, b, c, d, e, f, g, _]: [u32; FAN_OUT] = memory.read(node)?;
         // BPF can compare only by branching. A difference that is negative has all its high bits set, so the
         // sum of those counts the ranges that end before the value.
-        let borrow = |last: u32| (u64::from(last).wrapping_sub(value) >> 32) as u32;
+        let borrow = |last: u32| (u64::from(last).wrapping_sub(value.into()) >> 32) as u32;
         let borrows = (borrow(a).wrapping_add(borrow(b)))
             .wrapping_add(borrow(c).wrapping_add(borrow(d)))
             .wrapping_add(borrow(e).wrapping_add(borrow(f)))

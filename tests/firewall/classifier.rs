@@ -224,8 +224,6 @@ fn it_agrees_with_the_evaluator() -> Result<()> {
                 is_plain,
                 "seed {seed}"
             );
-            key.0[Key::EGRESS] += 1;
-            assert_eq!(classifier.classify(&key), Class::Unknown, "seed {seed}");
         }
     }
     ensure!(seen.iter().all(|&count| count > 4000), "{seen:?}");

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::mem;
 
 use forward::Class;
-use forward::classifier::{Key, MAX_DEPTH};
+use forward::classifier::{Key, Link, MAX_DEPTH};
 use linux::Family;
 
-use super::diagram::{Diagram, Link};
+use super::diagram::Diagram;
 use super::likeness::Likeness;
 use super::{Budget, Coverage, Pair};
 use crate::judgement::{Cause, Judgement, Obstacle};
@@ -60,7 +60,7 @@ impl<'a> Compiler<'a> {
         if let Judgement::Accept { .. } = self.judge(&all) {
             let (coverage, obstacles) = (Coverage::Plain, BTreeMap::new());
             return (
-                Class::Accept.into(),
+                Link::PLAIN,
                 Pair {
                     coverage,
                     obstacles,
@@ -69,8 +69,6 @@ impl<'a> Compiler<'a> {
         }
         let regular = super::regular(all);
         let link = self.follow(&regular, self.judge(&regular), 0);
-        let ranges = vec![(0, link), (Key::IRREGULAR, Class::Unknown.into())];
-        let link = self.diagram.branch(Key::PROTOCOL, ranges);
         let obstacles = mem::take(&mut self.obstacles);
         let coverage = match (mem::take(&mut self.decides_some), obstacles.is_empty()) {
             (true, true) => Coverage::Whole,

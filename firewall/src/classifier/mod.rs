@@ -10,11 +10,10 @@ mod likeness;
 use std::collections::{BTreeMap, HashMap};
 
 use forward::Class;
-use forward::classifier::{Key, Node};
+use forward::classifier::{Key, Link, Node};
 use linux::Family;
 
 use self::compiler::Compiler;
-use self::diagram::Link;
 use self::likeness::Likeness;
 use crate::judgement::{Cause, Obstacle};
 use crate::known::{Interface, Known};
@@ -158,14 +157,10 @@ pub fn regular(known: Known) -> Known {
     }
 }
 
-/// The ranges of indices that lead to their groups' links. Any other interface is unknown.
+/// The ranges of indices that lead to their groups' links.
 fn by_interface(group_of: &BTreeMap<u32, usize>, links: &[Link]) -> Vec<(u32, Link)> {
-    let unknown = Link::from(Class::Unknown);
-    let mut ranges = vec![(0, unknown)];
-    for (&index, &group) in group_of {
-        ranges.pop_if(|it| it.0 == index);
-        ranges.push((index, links[group]));
-        ranges.extend(index.checked_add(1).map(|next| (next, unknown)));
-    }
-    ranges
+    let ranges = group_of
+        .iter()
+        .map(|(&index, &group)| (index, links[group]));
+    ranges.collect()
 }
