@@ -252,11 +252,10 @@ fn classify<V: Ip>() -> Option<Class> {
     // SAFETY: see above.
     let (maps, scratch) = (Maps::get()?, unsafe { &*Scratch::<V>::get()? });
     let generation = maps.state.get(State::FIREWALL_GENERATION);
-    Some(
-        maps.snapshot::<V>()?
-            .view()
-            .classify(&scratch.key, generation),
-    )
+    Some(match maps.copy_of_snapshot::<V>() {
+        Some(copy) => copy.view(&copy).classify(&scratch.key, generation),
+        None => (maps.snapshot::<V>()?.view()).classify(&scratch.key, generation),
+    })
 }
 
 #[inline(always)]

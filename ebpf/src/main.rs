@@ -29,7 +29,7 @@ mod snapshot;
 mod veth;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
-use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
@@ -38,8 +38,8 @@ use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 #[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
     let mut packet = packet::Packet(context);
-    if shortcut::take(&mut packet).is_some() {
-        return XDP_REDIRECT;
+    if let Some(action) = shortcut::take(&mut packet) {
+        return action;
     }
     maps::jump_to_steps(&packet.0);
     XDP_PASS

@@ -1,23 +1,26 @@
 //! The program's first try: `forward::shortcut`, for a port that has no worker.
 
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use bytemuck::Pod;
 use fib::Memory;
-use forward::layout::{PORT_SLOTS, Port, Redirects, State, XdpMode};
+use forward::layout::{Hop, PORT_SLOTS, Port, Redirects, State, XdpMode};
 use forward::shortcut::{Head, Inlet, Plain};
-use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Tables, find_port, offload};
+use forward::{Class, ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Reason, Tables, find_port, offload};
 
+use crate::firewall::Steps;
 use crate::ingress::is_within_limits;
 use crate::maps::{Maps, rw_egress};
 use crate::packet::Packet;
+use crate::scratch::Scratch;
 use crate::snapshot::Piece;
 use crate::{kernel, veth};
 
-/// `Some` once the frame is rewritten and redirected.
+/// The action for a frame that it has rewritten and redirected, or that a firewall rule drops.
 ///
 /// BPF keeps only four registers across a look-up, so the steps are in the order that leaves least to keep.
 #[inline(always)]
-pub fn take(packet: &mut Packet) -> Option<()> {
+pub fn take(packet: &mut Packet) -> Option<u32> {
     let maps = Maps::get()?;
     let ifindex = packet.0.ingress_ifindex() as u32;
     let port = maps.port(ifindex % PORT_SLOTS)?;
@@ -37,9 +40,7 @@ pub fn take(packet: &mut Packet) -> Option<()> {
         Ipv4::ETHERTYPE => take_family::<Ipv4>(packet, maps, ifindex, offloaded_checksums),
         Ipv6::ETHERTYPE => take_family::<Ipv6>(packet, maps, ifindex, offloaded_checksums),
         _ => None,
-    }?;
-    maps.count_forwarded(ifindex % PORT_SLOTS);
-    Some(())
+    }
 }
 
 #[inline(always)]
@@ -48,8 +49,66 @@ fn take_family<V: Ip>(
     maps: Maps,
     ifindex: u32,
     offloaded_checksums: bool,
+) -> Option<u32> {
+    let Some(inlet) = Inlet::of::<V>(&maps, ifindex) else {
+        core::hint::cold_path();
+        Inlet::classified::<V>(&maps, ifindex)?;
+        let action = match V::ETHERTYPE {
+            Ipv4::ETHERTYPE => take_classified_v4(packet.0.ctx, offloaded_checksums.into()),
+            _ => take_classified_v6(packet.0.ctx, offloaded_checksums.into()),
+        };
+        return (action != XDP_PASS).then_some(action);
+    };
+    enter::<V>(packet, maps, inlet, offloaded_checksums, |_| Some(()))?;
+    maps.count_forwarded(ifindex % PORT_SLOTS);
+    Some(XDP_REDIRECT)
+}
+
+/// These two return `XDP_PASS` for a frame that they leave to the steps.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn take_classified_v4(context: *mut xdp_md, offloaded_checksums: u32) -> u32 {
+    take_classified::<Ipv4>(context, offloaded_checksums != 0).unwrap_or(XDP_PASS)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn take_classified_v6(context: *mut xdp_md, offloaded_checksums: u32) -> u32 {
+    take_classified::<Ipv6>(context, offloaded_checksums != 0).unwrap_or(XDP_PASS)
+}
+
+#[inline(always)]
+fn take_classified<V: Steps>(context: *mut xdp_md, offloaded_checksums: bool) -> Option<u32> {
+    let packet = || Packet(aya_ebpf::programs::XdpContext::new(context));
+    let (maps, ifindex) = (Maps::get()?, packet().0.ingress_ifindex() as u32);
+    let inlet = Inlet::classified::<V>(&maps, ifindex)?;
+    let mut class = Class::Unknown as u32;
+    let sent = enter::<V>(&mut packet(), maps, inlet, offloaded_checksums, |hop| {
+        // SAFETY: the entry is this CPU's own, and no other reference to it lives.
+        let key = unsafe { &mut (*Scratch::<V>::get()?).key };
+        key.fill_from_untagged::<V>(&packet(), [ifindex, hop.target])?;
+        class = V::classify();
+        (class == Class::Accept as u32).then_some(())
+    });
+    if sent.is_some() {
+        maps.count_forwarded(ifindex % PORT_SLOTS);
+        return Some(XDP_REDIRECT);
+    }
+    (class == Class::Drop as u32).then(|| {
+        maps.count(ifindex % PORT_SLOTS, Reason::FirewallDrop, 1);
+        XDP_DROP
+    })
+}
+
+/// `permit` has the last word on a packet that routing would forward.
+#[inline(always)]
+fn enter<V: Ip>(
+    packet: &mut Packet,
+    maps: Maps,
+    inlet: Inlet<'_>,
+    offloaded_checksums: bool,
+    permit: impl FnOnce(&Hop) -> Option<()>,
 ) -> Option<()> {
-    let inlet = Inlet::of::<V>(&maps, ifindex)?;
     if let Some(copy) = maps.copy_of_snapshot::<V>() {
         return forward::<V, _>(
             packet,
@@ -58,6 +117,7 @@ fn take_family<V: Ip>(
             offloaded_checksums,
             copy,
             &Shallow(copy),
+            permit,
         );
     }
     let pages = maps.snapshot::<V>()?;
@@ -68,6 +128,7 @@ fn take_family<V: Ip>(
         offloaded_checksums,
         pages.first,
         &Shallow(pages),
+        permit,
     )
 }
 
@@ -79,6 +140,7 @@ fn forward<V: Ip, const SIZE: usize>(
     offloaded_checksums: bool,
     first: Piece<SIZE>,
     memory: &impl Memory,
+    permit: impl FnOnce(&Hop) -> Option<()>,
 ) -> Option<()> {
     let (snapshot, length) = (first.view(memory), packet.length());
     let head = packet.head::<V>()?;
@@ -92,6 +154,7 @@ fn forward<V: Ip, const SIZE: usize>(
     // A redirect takes effect only if the program returns it.
     let context = packet.0.ctx;
     inlet.send::<V, _>(packet, length, hop, &maps, |egress| {
+        permit(hop)?;
         if rw_egress.redirect(egress, 0).is_ok() {
             return Some(());
         }

@@ -4,9 +4,13 @@
 //! which some of the word's bits choose one. That [`Node`] fills a cache line, and chooses among eight ranges of
 //! the word. So most words take one step, however many ranges they have.
 
+use core::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
+use crate::ethernet::HEADER_LENGTH;
+use crate::ip::Fields;
 use crate::layout::Snapshot;
 use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::{Frame, Ip, Transit, WideAddress};
@@ -104,14 +108,34 @@ impl Key {
     #[inline(always)]
     pub(crate) fn of<V: Ip>(frame: &impl Frame, transit: &Transit<V>, egress_ifindex: u32) -> Self {
         let mut key = Self::default();
-        key.0[Self::INGRESS] = transit.arrival.ifindex;
-        key.0[Self::EGRESS] = egress_ifindex;
-        key.set_address::<V>(Self::SOURCE, transit.fields.source);
-        key.set_address::<V>(Self::DESTINATION, transit.fields.destination);
-        key.0[Self::PROTOCOL] = key
-            .read_transport(frame, transit)
-            .map_or(Self::IRREGULAR, u32::from);
+        let path = [transit.arrival.ifindex, egress_ifindex];
+        key.fill::<V>(frame, transit.arrival.offset.into(), &transit.fields, path);
         key
+    }
+
+    /// Describes a frame that has no tag, in place of whatever it described. `path` is its ingress and its egress.
+    #[inline(always)]
+    pub fn fill_from_untagged<V: Ip>(&mut self, frame: &impl Frame, path: [u32; 2]) -> Option<()> {
+        let fields = V::check(frame, HEADER_LENGTH).ok()?;
+        self.fill::<V>(frame, HEADER_LENGTH, &fields, path);
+        Some(())
+    }
+
+    /// The IP header begins at `offset`. Words that mean nothing in this packet stay as they are.
+    #[inline(always)]
+    fn fill<V: Ip>(
+        &mut self,
+        frame: &impl Frame,
+        offset: usize,
+        fields: &Fields<V::Address>,
+        path: [u32; 2],
+    ) {
+        [self.0[Self::INGRESS], self.0[Self::EGRESS]] = path;
+        self.set_address::<V>(Self::SOURCE, fields.source);
+        self.set_address::<V>(Self::DESTINATION, fields.destination);
+        let payload = offset + V::HEADER_LENGTH..offset + fields.length as usize;
+        let protocol = (fields.protocol).and_then(|it| self.read_transport(frame, it, payload));
+        self.0[Self::PROTOCOL] = protocol.map_or(Self::IRREGULAR, u32::from);
     }
 
     #[inline(always)]
@@ -129,9 +153,14 @@ impl Key {
 
     /// Returns the protocol, unless the packet is irregular.
     #[inline(always)]
-    fn read_transport<V: Ip>(&mut self, frame: &impl Frame, transit: &Transit<V>) -> Option<u8> {
+    fn read_transport(
+        &mut self,
+        frame: &impl Frame,
+        protocol: u8,
+        payload: Range<usize>,
+    ) -> Option<u8> {
         const TCP_FLAGS_OFFSET: usize = 13;
-        let (protocol, offset) = (transit.fields.protocol?, transit.payload_offset());
+        let offset = payload.start;
         let shortest = match protocol {
             TCP => 20,
             SCTP => 12,
@@ -139,7 +168,7 @@ impl Key {
             _ if is_extension_header(protocol) => return None,
             _ => 4,
         };
-        if offset + shortest > transit.end() {
+        if offset + shortest > payload.end {
             return None;
         }
         let ports = u32::from_be(frame.read(offset)?);

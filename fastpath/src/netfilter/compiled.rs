@@ -56,12 +56,16 @@ pub fn yields_to_flows(obstacle: &Obstacle) -> bool {
     )
 }
 
+pub fn needs_flows(pair: &Pair) -> bool {
+    pair.obstacles.keys().any(yields_to_flows)
+}
+
 /// One word for what the fast path does between two interfaces.
 pub fn treatment(pair: &Pair) -> &'static str {
     match pair.coverage {
         Coverage::Plain => "plain",
         Coverage::Whole => "classified",
-        _ if pair.obstacles.keys().any(yields_to_flows) => "flows",
+        _ if needs_flows(pair) => "flows",
         Coverage::Part => "partly_classified",
         Coverage::Nothing => "linux",
     }

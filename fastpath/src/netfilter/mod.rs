@@ -10,12 +10,12 @@ use std::sync::Arc;
 
 use dataplane::Maps;
 use firewall::Interface;
-use firewall::classifier::Classifier;
+use firewall::classifier::{Classifier, Coverage, Pair};
 use forward::Reason;
 use forward::layout::Filtering;
 use linux::{Family, PerFamily, Waker};
 
-use self::compiled::Compiled;
+use self::compiled::{Compiled, needs_flows};
 pub use self::follower::InForce;
 use self::follower::{Follower, Standing};
 use crate::Settings;
@@ -106,11 +106,18 @@ impl Firewall {
 
     /// The [`Filtering`] of what arrives there.
     pub fn filtering(&self, family: Family, ingress: u32) -> u8 {
-        let is_plain = |it: &Arc<Compiled>| it.classifiers[family].is_plain_from(ingress);
+        let all = |compiled: &Compiled, holds: fn(&Pair) -> bool| {
+            let pairs = compiled.classifiers[family].pairs_from(ingress);
+            pairs.is_some_and(|pairs| pairs.iter().all(holds))
+        };
+        let is_plain = |it: &Arc<Compiled>| all(it, |pair| pair.coverage == Coverage::Plain);
+        let is_stateless = |it: &Arc<Compiled>| all(it, |pair| !needs_flows(pair));
         if !self.concerned[family] || self.compiled().is_some_and(is_plain) {
             Filtering::NONE
         } else if (self.in_force()).is_some_and(|it| it.rules.reads_reverse_path(family)) {
             Filtering::RULES_AND_REVERSE_PATH
+        } else if self.compiled().is_some_and(is_stateless) {
+            Filtering::STATELESS_RULES
         } else {
             Filtering::RULES
         }

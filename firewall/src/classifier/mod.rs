@@ -133,10 +133,9 @@ impl Classifier {
         Some(&self.pairs[*self.group_of.get(&ingress)?][*self.group_of.get(&egress)?])
     }
 
-    /// Whether all that arrives there is plain routing.
-    pub fn is_plain_from(&self, ingress: u32) -> bool {
-        let is_plain = |pair: &Pair| pair.coverage == Coverage::Plain;
-        (self.group_of.get(&ingress)).is_some_and(|&from| self.pairs[from].iter().all(is_plain))
+    /// One for each group of egresses.
+    pub fn pairs_from(&self, ingress: u32) -> Option<&[Pair]> {
+        Some(&self.pairs[*self.group_of.get(&ingress)?])
     }
 
     /// Every pair, with its ingresses and its egresses.

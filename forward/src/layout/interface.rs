@@ -125,6 +125,8 @@ impl Filtering {
     pub const RULES: u8 = 1;
     /// The rules were judged for packets whose source is routed back by their ingress. Linux gets the others.
     pub const RULES_AND_REVERSE_PATH: u8 = 2;
+    /// As `RULES`, but the classifier decides most packets, so it is worth asking before the flow table.
+    pub const STATELESS_RULES: u8 = 3;
 }
 
 /// How an interface treats one family.
@@ -191,6 +193,11 @@ impl Policy {
     #[inline(always)]
     pub(crate) fn is_plain_ingress(self) -> bool {
         self.ingress_hand_off | self.firewall == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_classified_ingress(self) -> bool {
+        self.ingress_hand_off == 0 && self.firewall == Filtering::STATELESS_RULES
     }
 
     #[inline(always)]

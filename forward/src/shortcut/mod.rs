@@ -10,8 +10,8 @@ use fib::Memory;
 pub use self::head::{Head, Plain};
 use crate::ethernet::HEADER_LENGTH;
 use crate::layout::{
-    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
-    Snapshot,
+    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, Policy, ReversePath,
+    Shared, Snapshot,
 };
 use crate::rewrite::rewrite_link;
 use crate::tables::find_host;
@@ -24,13 +24,27 @@ pub struct Inlet<'a>(&'a Shared<Interface>);
 impl<'a> Inlet<'a> {
     #[inline(always)]
     pub fn of<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        Self::find::<V>(tables, port_ifindex, Policy::is_plain_ingress)
+    }
+
+    /// One where stateless rules concern them too. The caller must ask the classifier before it sends.
+    #[inline(always)]
+    pub fn classified<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        Self::find::<V>(tables, port_ifindex, Policy::is_classified_ingress)
+    }
+
+    #[inline(always)]
+    fn find<V: Ip>(
+        tables: &'a impl Tables,
+        port_ifindex: u32,
+        suits: impl FnOnce(Policy) -> bool,
+    ) -> Option<Self> {
         let key = InterfaceKey {
             port_ifindex,
             vlan: 0,
         };
         let interface = tables.interface(key.slots().next()?)?;
-        (interface.has_key(key) && interface.get(V::POLICY).is_plain_ingress())
-            .then_some(Self(interface))
+        (interface.has_key(key) && suits(interface.get(V::POLICY))).then_some(Self(interface))
     }
 
     #[inline(always)]
