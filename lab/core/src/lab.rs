@@ -31,7 +31,8 @@ impl Lab {
         if !Path::new(ROOT).exists() {
             isolate_thread().context("cannot make namespaces, which takes root")?;
         }
-        let dir = Path::new(ROOT).join(unique("lab"));
+        // A program that a lab runs, such as the demo, may make a lab of its own beside it.
+        let dir = Path::new(ROOT).join(unique(&format!("lab-{}", std::process::id())));
         let lab = Self(Arc::new(Shared {
             dir,
             show_logs: AtomicBool::new(false),
