@@ -23,8 +23,8 @@ use tables::{Outcome, Transfer};
 const CUT_OFF: Duration = Duration::from_secs(100);
 /// A change that waits out one pause of up to 5 s starts another. After this the network is at rest.
 const QUIET: Duration = Duration::from_secs(12);
-/// No contender sends its second periodic update sooner.
-const FIRST_UPDATE: Duration = Duration::from_secs(15);
+/// The time that a table gets. No contender sends its second periodic update so soon.
+const FIRST_UPDATE: Duration = Duration::from_secs(10);
 
 pub fn run(bench: &Bench) -> Result<Report> {
     let contenders = if bench.quick {
@@ -164,7 +164,8 @@ fn report_convergence(
             let mut samples = samples(column);
             if samples.contains(&CUT_OFF) {
                 samples.clear();
-                let note = format!("{case}: {contender} was not done after {CUT_OFF:?}.");
+                let seconds = CUT_OFF.as_secs();
+                let note = format!("{case}: {contender} was not done after {seconds} s.");
                 report.notes.push(note);
             }
             figures.push(figure(&samples, |it| it.as_secs_f64() * 1e3)?);
@@ -184,7 +185,10 @@ fn report_tables(bench: &Bench, report: &mut Report, contenders: &[Contender]) -
         "s",
         contenders,
     );
-    let by_then = format!("The part of it that has come after {FIRST_UPDATE:?}");
+    let by_then = format!(
+        "The part of it that has come after {} s",
+        FIRST_UPDATE.as_secs()
+    );
     let mut shares = Table::new(&by_then, "%", contenders);
     let mut memory = Table::new("Peak memory of the routing processes", "MB", contenders);
     for (routes, name, limit) in [(10_000, "10,000", 2.0), (100_000, "100,000", 10.0)] {

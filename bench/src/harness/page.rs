@@ -55,6 +55,7 @@ fn take_common_part(reports: &mut [(&str, Report)]) -> String {
     for (_, report) in reports {
         report.notes.retain(|note| !counts.contains_key(note));
     }
+    machines.values_mut().for_each(|suites| suites.sort());
     let sentence = |(machine, suites): (&String, &Vec<String>)| match machines.len() {
         1 => format!("All figures were measured on {machine}."),
         _ => format!("Measured on {machine}: {}.", suites.join(", ")),
@@ -78,6 +79,19 @@ fn replace(page: &str, name: &str, content: &str) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_committed_page_holds_the_committed_figures() {
+        let docs = crate::harness::workspace().join("docs");
+        let page = fs::read_to_string(docs.join("performance.md")).unwrap();
+        let files = fs::read_dir(docs.join(FIGURES)).unwrap();
+        let names = Vec::from_iter(files.map(|it| it.unwrap().file_name().into_string().unwrap()));
+        let mut suites = Vec::from_iter(names.iter().filter_map(|it| it.strip_suffix(".json")));
+        suites.sort_unstable();
+        assert!(!suites.is_empty());
+        let rewritten = with_figures(page.clone(), &docs, suites.into_iter()).unwrap();
+        assert!(rewritten == page, "the page's figures were edited by hand");
+    }
 
     #[test]
     fn the_page_names_each_machine_and_each_note_once() {

@@ -10,7 +10,7 @@ use crate::prefixes::Version::{self, V4, V6};
 use crate::testbed::Contender::{self, Afxdp, Baseline, Ceiling, FibLookup, Linux, Xdp};
 use crate::testbed::{Testbed, Workload};
 
-const ROUNDS: usize = 27;
+const ROUNDS: usize = 21;
 const ROUND_TRIP_ROUNDS: usize = 9;
 
 struct Case {
@@ -52,7 +52,7 @@ pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
             ratios.row(case.name, rounds.first_against_others()?);
         }
         runners.iter_mut().try_for_each(Runner::check_own_share)?;
-        if !bench.quick && case.frame_size == 64 {
+        if !bench.quick && !case.is_large && case.frame_size == 64 {
             round_trips.row(case.name, time_one_frame(bench, &mut runners)?.figures()?);
         }
     }

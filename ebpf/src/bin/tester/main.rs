@@ -54,7 +54,7 @@ pub fn tester_return(mut context: XdpContext) -> u32 {
 #[xdp]
 #[inline(always)]
 pub fn tester_answered(mut context: XdpContext) -> u32 {
-    in_either_family!(count_and_send, context)
+    in_either_family!(take_answer, context)
 }
 
 #[inline(always)]
@@ -67,6 +67,12 @@ fn take_back(frame: &mut impl Headers, state: &mut State) -> u32 {
         frame.reverse();
         return XDP_TX;
     }
+    count_and_send(frame, state)
+}
+
+#[inline(always)]
+fn take_answer(frame: &mut impl Headers, state: &mut State) -> u32 {
+    frame.reverse();
     count_and_send(frame, state)
 }
 
