@@ -49,7 +49,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
         })?;
         report_convergence(&mut report, contenders, &columns)?;
     }
-    report_tables(bench, &mut report, contenders)?;
+    report_tables(bench, &mut report)?;
     if bench.wants("first update", false) {
         report_first_update(bench, &mut report)?;
     }
@@ -179,7 +179,8 @@ fn report_convergence(
     Ok(())
 }
 
-fn report_tables(bench: &Bench, report: &mut Report, contenders: &[Contender]) -> Result<()> {
+fn report_tables(bench: &Bench, report: &mut Report) -> Result<()> {
+    let contenders = &Contender::ALL;
     let mut times = Table::new(
         "A table from a neighbour of the same kind, from start to kernel",
         "s",

@@ -48,7 +48,7 @@ pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
         bench.progress(case.name);
         let rounds = bench.interleave(ROUNDS, &mut runners, Runner::rate)?;
         rates.row(case.name, rounds.figures()?);
-        if contenders[0] == Xdp {
+        if contenders.len() > 1 {
             ratios.row(case.name, rounds.first_against_others()?);
         }
         runners.iter_mut().try_for_each(Runner::check_own_share)?;
