@@ -62,6 +62,8 @@ fn a_tester_stops_at_either_limit_and_counts_what_the_router_forwarded() -> Resu
         assert_eq!(forwarded()?, 2000);
         assert_eq!(tester.converse(SHORT)?.complete()?.sent, 2000);
         assert_eq!(forwarded()?, 6000);
+        assert_eq!(tester.circulate_one(SHORT)?.complete()?.sent, 2000);
+        assert_eq!(forwarded()?, 8000);
 
         let brief = Load {
             duration: Duration::from_millis(5),
@@ -70,7 +72,7 @@ fn a_tester_stops_at_either_limit_and_counts_what_the_router_forwarded() -> Resu
         };
         let sent = tester.circulate(brief)?.complete()?.sent;
         assert!(sent < brief.most_frames);
-        assert_eq!(forwarded()?, 6000 + sent);
+        assert_eq!(forwarded()?, 8000 + sent);
     }
     Ok(())
 }

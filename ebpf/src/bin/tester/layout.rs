@@ -70,8 +70,8 @@ pub struct State {
     pub settings: Settings,
     /// The program sends nothing more once it has sent so many. It lowers this when time is up.
     pub budget: u64,
-    /// How many more of the sparks' copies may leave.
-    pub launches: u64,
+    /// How many of a spark's copies to drop first. The last must leave, since only it wakes the router.
+    pub surplus: u64,
     /// The script's next entry.
     pub cursor: u64,
     pub sent: u64,

@@ -78,10 +78,10 @@ fn take_answer(frame: &mut impl Headers, state: &mut State) -> u32 {
 
 #[inline(always)]
 fn launch(frame: &mut impl Headers, state: &mut State) -> u32 {
-    if state.launches == 0 {
+    if state.surplus != 0 {
+        state.surplus -= 1;
         return XDP_DROP;
     }
-    state.launches -= 1;
     make_next(frame, state).map_or(XDP_DROP, |()| XDP_PASS)
 }
 

@@ -173,7 +173,7 @@ impl Tester {
     /// Sends new frames whether or not any returns, for a router that should drop them.
     pub fn flood(&mut self, load: Load) -> Result<Tally> {
         let overflows = self.outlet.statistic("tx_dropped")?;
-        self.arm(load, u64::MAX, false)?;
+        self.arm(load, 0, false)?;
         let end = Instant::now() + load.warm_up + load.duration;
         // The router takes one spark's copies before the call that sent it returns.
         let sparks = (0..load.most_frames).step_by(COPIES as usize);
@@ -187,7 +187,8 @@ impl Tester {
     }
 
     fn go_round(&mut self, load: Load, frames: u32, answers: bool) -> Result<Tally> {
-        self.arm(load, frames.into(), answers)?;
+        let frames = load.most_frames.min(frames.into());
+        self.arm(load, u64::from(COPIES) - frames, answers)?;
         self.spark(0..1)?;
         let (mut sent, mut last_progress) = (0, Instant::now());
         loop {
@@ -196,7 +197,7 @@ impl Tester {
                 (sent, last_progress) = (state.sent, Instant::now());
             }
             // While it runs, the program counts a frame back an instant before it sends the next.
-            let has_ended = state.sent >= state.budget || state.wrong >= frames.into();
+            let has_ended = state.sent >= state.budget || state.wrong >= frames;
             let is_empty = has_ended && state.returned + state.wrong >= state.sent;
             if is_empty || last_progress.elapsed() > SILENCE {
                 return Ok(tally(&state));
@@ -205,7 +206,7 @@ impl Tester {
         }
     }
 
-    fn arm(&mut self, load: Load, launches: u64, answers: bool) -> Result<()> {
+    fn arm(&mut self, load: Load, surplus: u64, answers: bool) -> Result<()> {
         let state = State {
             settings: Settings {
                 answers: answers.into(),
@@ -214,7 +215,7 @@ impl Tester {
                 ..self.settings
             },
             budget: load.most_frames,
-            launches,
+            surplus,
             cursor: self.read()?.cursor,
             ..State::zeroed()
         };
