@@ -17,7 +17,7 @@ use crate::testbed::{Contender, Testbed, Workload};
 pub use instructions::Counted;
 use traffic::{BURST, Traffic};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 11;
 const WARM_UP_BURSTS: usize = 512;
 const BURSTS: usize = 1536;
 /// The smallest frame takes 84 bytes on the wire.
