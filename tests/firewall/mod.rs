@@ -2,6 +2,7 @@
 
 mod changes;
 mod classifier;
+mod evaluator;
 mod reports;
 mod rig;
 mod stateless;
