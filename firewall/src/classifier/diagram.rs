@@ -60,7 +60,7 @@ impl Diagram {
         }
         let ranges = &choice.1;
         let link = if ranges.len() <= FAN_OUT {
-            self.table(word, 0, &[ranges.clone()])
+            self.table(word, 0, std::slice::from_ref(ranges))
         } else {
             (self.spread(word, ranges)).unwrap_or_else(|| self.divide(word, ranges))
         };

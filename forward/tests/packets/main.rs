@@ -172,7 +172,7 @@ fn a_failed_source_is_dropped_only_where_the_policy_allows_it() {
             WEST,
             Policy {
                 flags,
-                firewall: firewall,
+                firewall,
                 ..strict
             },
         );
