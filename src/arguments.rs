@@ -29,6 +29,14 @@ pub enum Show {
     Interfaces,
     /// Packets by interface and by the reason for their fate
     Counters,
+    /// The connections on the fast path, and what keeps other busy ones in Linux
+    Flows {
+        /// Only flows from or to this address, before or after NAT
+        address: Option<IpAddr>,
+        /// Show no more than this many
+        #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(0..=10_000))]
+        limit: u16,
+    },
 }
 
 #[derive(Subcommand)]

@@ -119,6 +119,10 @@ async fn answer(request: Request, instance: &Instance) -> Result<Box<RawValue>, 
         Request::Ping => json(instance.ping().await?),
         Request::Status => json(gather::status(instance).await?),
         Request::Routes(filter, after) => json(routes::page(instance, &filter, after).await?),
+        Request::Flows(filter) => {
+            let list = instance.kernel.flows(filter).await?;
+            json(list.ok_or_else(|| Refusal::failed("the flows' thread does not answer"))?)
+        }
         Request::RuleFor(packet) => json(instance.kernel.rule_for(packet).await?),
         Request::RouteGet(destination) => json(instance.kernel.route_get(destination).await?),
         Request::Neighbors => json(instance.speaker.neighbors().await?),

@@ -9,6 +9,7 @@ mod candidate;
 mod conditions;
 mod drops;
 mod explain;
+mod flows;
 mod guards;
 mod handoffs;
 mod hashing;
@@ -34,7 +35,8 @@ use prefix_trie::joint::JointPrefixMap;
 
 use candidate::Candidate;
 use drops::Restraints;
-pub use guards::read_rule_set;
+pub use flows::Flows;
+use guards::read_rule_set;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
@@ -125,6 +127,7 @@ impl FastPath {
         if changes.interfaces || changes.objects || changes.routes.0.iter().any(|it| it.losses) {
             writer.doubt_hops();
         }
+        writer.keep_flows(&self.settings, &self.firewall);
         writer.write_neighbors(state, &changes.neighbors);
         writer.publish(state, &mut self.prefixes, &self.waker);
         writer.list_routes(state, &self.prefixes)
@@ -173,6 +176,9 @@ impl FastPath {
         if !self.firewall.is_running() {
             return Err(io::Error::other("the firewall's thread has ended"));
         }
+        if self.flows().is_some_and(|flows| !flows.is_running()) {
+            return Err(io::Error::other("the flows' thread has ended"));
+        }
         self.review_due = true;
         if let Some(writer) = &mut self.writer {
             writer.renew_lease();
@@ -195,6 +201,7 @@ impl FastPath {
             undropped: self.undropped.clone(),
             live: self.writer.as_ref().is_some_and(MapWriter::is_live),
             firewall: self.firewall.status(),
+            flows: self.flows().map(Flows::status),
             settled: self.guards.is_settled()
                 && self.firewall.is_settled()
                 && self.writer.as_ref().is_some_and(MapWriter::is_settled),
@@ -219,8 +226,19 @@ impl FastPath {
         )
     }
 
+    fn flows(&self) -> Option<&Flows> {
+        self.writer.as_ref()?.flows.as_ref()
+    }
+
+    pub fn list_flows(&self, filter: report::FlowFilter) -> Option<report::FlowList> {
+        (self.flows()).map_or_else(|| Some(Default::default()), |flows| flows.list(filter))
+    }
+
     /// The rule of the firewall that drops a packet, or keeps it in Linux.
     pub fn rule_for(&self, state: &State, packet: &report::Packet) -> Option<String> {
+        if let Some(cause) = self.flows().and_then(|flows| flows.cause(packet)) {
+            return Some(cause);
+        }
         let arrival = (packet.port_ifindex, packet.vlan.filter(|&id| id != 0));
         let links = || state.interfaces.values().map(|it| &it.link);
         let ingress = links().find(|link| match link.vlan {

@@ -1,7 +1,7 @@
 //! What the status API shows of the fast path.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -30,6 +30,9 @@ pub struct Status {
     /// `None` without `accelerate_firewall`.
     #[serde(default)]
     pub firewall: Option<Firewall>,
+    /// Likewise.
+    #[serde(default)]
+    pub flows: Option<FlowStatus>,
     /// The packets that the fast path could drop but leaves to Linux, and why.
     #[serde(default)]
     pub undropped: Vec<String>,
@@ -78,6 +81,62 @@ pub struct FirewallVerdict {
     /// `dropped`, `depends`, `flows` or `linux`.
     pub verdict: String,
     pub rule: String,
+}
+
+/// The table of accelerated connections.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FlowStatus {
+    /// Connections with a direction on the fast path.
+    pub accelerated: usize,
+    /// Those in the table that conntrack sends no events for.
+    pub polled: usize,
+    /// How many it can grow to hold.
+    pub capacity: usize,
+    pub bytes: usize,
+    /// These three count from the table's making.
+    pub added: u64,
+    /// Looks at a busy flow that left it to Linux.
+    pub refused: u64,
+    pub event_overflows: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FlowFilter {
+    /// At either end, before or after translation.
+    pub address: Option<IpAddr>,
+    pub limit: usize,
+}
+
+impl FlowFilter {
+    /// The highest limit.
+    pub const LONGEST: usize = 10_000;
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FlowList {
+    /// `None` without `accelerate_firewall`.
+    pub table: Option<FlowStatus>,
+    pub flows: Vec<Flow>,
+    /// Whether more match than the limit.
+    pub truncated: bool,
+}
+
+/// One direction of a connection, as its packets arrive.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flow {
+    pub protocol: String,
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    /// What the fast path writes instead.
+    pub translated_source: Option<SocketAddr>,
+    pub translated_destination: Option<SocketAddr>,
+    pub ingress: Option<String>,
+    pub egress: Option<String>,
+    pub accelerated: bool,
+    /// Since the fast path last had a packet of the connection.
+    pub idle_ms: Option<u64>,
+    /// What keeps it in Linux.
+    pub cause: Option<String>,
 }
 
 /// A traced packet, to ask the rules about.

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use aya::maps::MapError;
 use dataplane::Maps;
@@ -13,6 +14,7 @@ use crate::adjacencies::{Adjacencies, Slots, mac};
 use crate::candidate::Candidate;
 use crate::drops::Restraints;
 use crate::explain;
+use crate::flows::{Flows, Rules};
 use crate::guards::Finding;
 use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
@@ -25,8 +27,14 @@ use crate::{RouteMaps, Settings};
 use linux::{Family, PerFamily, Waker};
 use mirror::{NeighborKey, State};
 
+const FLOWS_RETRY: Duration = Duration::from_secs(60);
+
 pub struct MapWriter {
     pub maps: Arc<Maps>,
+    /// `None` without `accelerate_firewall`.
+    pub flows: Option<Flows>,
+    /// When to try again to start them.
+    flows_retry: Option<Instant>,
     pub publishers: PerFamily<Publisher>,
     /// `None` once it has failed.
     route_maps: PerFamily<Option<RouteMap>>,
@@ -55,16 +63,41 @@ fn give_up_listing(error: &MapError) {
 
 impl MapWriter {
     pub fn new(maps: Maps, settings: &Settings) -> Self {
+        // Nobody hears of the deletion of a predecessor's connections.
+        if let Err(error) = maps.remove_flows() {
+            tracing::warn!("{error}");
+        }
         let open = |family| RouteMap::open(&settings.pin_dir, family, settings.route_maps);
         Self {
             route_maps: PerFamily::new(|family| open(family).inspect_err(give_up_listing).ok()),
             hops_doubted: PerFamily::default(),
             adjacencies: Adjacencies::adopt(slots(&maps)),
             maps: Arc::new(maps),
+            flows: None,
+            flows_retry: None,
             publishers: PerFamily::new(Publisher::new),
             served: ServedMap::new(),
             vouching: false,
             untidy: false,
+        }
+    }
+
+    /// Call it after the interfaces have been written, since the rules are judged by what those check.
+    pub fn keep_flows(&mut self, settings: &Settings, firewall: &Firewall) {
+        if !settings.accelerate_firewall {
+            self.flows = None;
+        } else if self.flows.is_none() && self.flows_retry.is_none_or(|due| due <= Instant::now()) {
+            self.flows = Flows::start(self.maps.clone())
+                .inspect_err(|error| tracing::warn!("connections are left to Linux: {error}"))
+                .ok();
+            self.flows_retry = self.flows.is_none().then(|| Instant::now() + FLOWS_RETRY);
+        }
+        if let Some(flows) = &mut self.flows {
+            flows.use_rules(firewall.in_force().map(|it| Rules {
+                generation: it.generation,
+                set: it.rules.clone(),
+                interfaces: it.interfaces.clone(),
+            }));
         }
     }
 

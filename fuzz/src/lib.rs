@@ -5,6 +5,7 @@
 
 pub mod bfd;
 pub mod configuration;
+pub mod conntrack;
 pub mod forwarding;
 pub mod netlink;
 pub mod rip;
@@ -22,7 +23,15 @@ macro_rules! targets {
         pub const TARGETS: &[Target] = &[$(Target { name: stringify!($name), run: $name::run, seeds: $name::seeds }),*];
     };
 }
-targets!(bfd, configuration, forwarding, netlink, rip, saved_state);
+targets!(
+    bfd,
+    configuration,
+    conntrack,
+    forwarding,
+    netlink,
+    rip,
+    saved_state
+);
 
 /// Cuts bytes into steps: a byte that picks what happens, a length, and that many bytes.
 fn steps(mut data: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {

@@ -1,6 +1,7 @@
 //! Small safe wrappers round the Linux interfaces that several crates need.
 
 pub mod clock;
+pub mod conntrack;
 pub mod ethtool;
 mod family;
 pub mod held;

@@ -177,6 +177,15 @@ impl Socket {
         &mut self,
         requests: impl IntoIterator<Item = (M, u16)>,
     ) -> Result<Vec<Result<(), Error>>, Error> {
+        self.batch_with_replies(requests, |_, _| ())
+    }
+
+    /// The same, and hands over each reply with the place of its request, if it names one.
+    pub fn batch_with_replies<M: NetlinkSerializable>(
+        &mut self,
+        requests: impl IntoIterator<Item = (M, u16)>,
+        mut each: impl FnMut(Option<usize>, Message<'_>),
+    ) -> Result<Vec<Result<(), Error>>, Error> {
         let mut requests = requests.into_iter().peekable();
         let mut outcomes = Vec::new();
         let mut datagram = Vec::new();
@@ -200,8 +209,11 @@ impl Socket {
             let (sent, mut done) = (&mut outcomes[start..], false);
             while !done {
                 self.read(RecvFlags::empty())?;
-                for reply in Message::split(&self.buffer).filter(|m| m.kind == NLMSG_ERROR) {
-                    if let Some(slot) = sent.get_mut(reply.sequence.wrapping_sub(first) as usize) {
+                for reply in Message::split(&self.buffer) {
+                    let place = reply.sequence.wrapping_sub(first) as usize;
+                    if reply.kind != NLMSG_ERROR {
+                        each((place < sent.len()).then(|| start + place), reply);
+                    } else if let Some(slot) = sent.get_mut(place) {
                         *slot = reply.outcome();
                         done |= reply.sequence == self.sequence;
                     }

@@ -13,6 +13,7 @@ use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Statu
 use super::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::configuration::Source;
 use crate::kernel::report::Lookup;
+use crate::kernel::report::{FlowFilter, FlowList};
 use crate::run_dir::{Role, RunDir};
 use crate::speaker::report::{Neighbor, QueriedRoute, Query};
 
@@ -67,6 +68,10 @@ impl Client {
     /// `None` while no snapshot is live.
     pub fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
         self.call(&Request::RouteGet(destination), PATIENCE)
+    }
+
+    pub fn flows(&self, filter: FlowFilter) -> Result<FlowList, Error> {
+        self.call(&Request::Flows(filter), PATIENCE)
     }
 
     /// The rule of the firewall that drops a packet, or keeps it in Linux.

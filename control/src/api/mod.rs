@@ -25,6 +25,7 @@ pub(crate) enum Request {
     Status,
     Routes(report::RouteFilter, Option<IpNet>),
     RouteGet(IpAddr),
+    Flows(kernel::report::FlowFilter),
     RuleFor(kernel::report::Packet),
     Neighbors,
     Interfaces,
@@ -44,6 +45,7 @@ impl Request {
             Ping | Status
                 | Routes(..)
                 | RouteGet(_)
+                | Self::Flows(_)
                 | RuleFor(_)
                 | Neighbors
                 | Interfaces

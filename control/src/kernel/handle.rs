@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use mirror::Interface;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::report::{Lookup, Packet, RouteFilter, RoutePage, Status};
+use super::report::{FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, Status};
 use super::{Error, Settings};
 use linux::Waker;
 use mirror::Protocol;
@@ -50,6 +50,7 @@ pub(super) enum Command {
     Status(Reply<Status>),
     Routes(RouteFilter, Option<IpNet>, Reply<RoutePage>),
     Lookup(IpAddr, Reply<Option<Lookup>>),
+    Flows(FlowFilter, Reply<Option<FlowList>>),
     RuleFor(Packet, Reply<Option<String>>),
     Reconfigure(Settings, Reply<()>),
 }
@@ -109,6 +110,11 @@ impl Handle {
     /// What the live snapshot does with a destination, or `None` while no snapshot is live.
     pub async fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
         self.call(|reply| Command::Lookup(destination, reply)).await
+    }
+
+    /// `None` if their thread is too busy to answer.
+    pub async fn flows(&self, filter: FlowFilter) -> Result<Option<FlowList>, Error> {
+        self.call(|reply| Command::Flows(filter, reply)).await
     }
 
     /// The rule of the firewall that drops a packet, or keeps it in Linux.

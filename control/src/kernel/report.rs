@@ -1,7 +1,8 @@
 //! What the kernel thread tells the status API.
 
 pub use fastpath::report::{
-    Firewall, FirewallPairs, Handoff, Lookup, NextHop, Packet, Snapshot, Status, Survey,
+    Firewall, FirewallPairs, Flow, FlowFilter, FlowList, FlowStatus, Handoff, Lookup, NextHop,
+    Packet, Snapshot, Status, Survey,
 };
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};

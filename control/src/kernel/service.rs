@@ -183,6 +183,7 @@ impl Service {
             Command::Lookup(address, reply) => {
                 _ = reply.send(self.fast_path.lookup(state, address))
             }
+            Command::Flows(filter, reply) => _ = reply.send(self.fast_path.list_flows(filter)),
             Command::RuleFor(packet, reply) => {
                 _ = reply.send(self.fast_path.rule_for(state, &packet))
             }

@@ -20,6 +20,7 @@ pub fn encode(reports: &Reports) -> Result<String> {
     page.processes(&reports.status)?;
     page.fast_path(reports)?;
     page.firewall(&reports.status)?;
+    page.flows(&reports.status)?;
     page.rip(reports)?;
     page.neighbors(&reports.neighbors)?;
     TextEncoder::new().encode_to_string(&page.0.gather())
@@ -214,6 +215,46 @@ impl Page {
             "1 for each rule that keeps packets from being classified.",
         );
         self.add(metric, ["family", "rule"], obstacles)
+    }
+
+    fn flows(&self, status: &Status) -> Result<()> {
+        let Some(flows) = status.kernel.as_ref().and_then(|it| it.flows.as_ref()) else {
+            return Ok(());
+        };
+        let metrics = [
+            (
+                "flows",
+                "Connections on the fast path.",
+                flows.accelerated as f64,
+            ),
+            (
+                "flows_polled",
+                "Connections in the flow table that conntrack sends no events for.",
+                flows.polled as f64,
+            ),
+            (
+                "flow_table_bytes",
+                "The size of the flow table.",
+                flows.bytes as f64,
+            ),
+            (
+                "flows_added_total",
+                "Connections put on the fast path.",
+                flows.added as f64,
+            ),
+            (
+                "flows_refused_total",
+                "Looks at a busy flow that left it to Linux.",
+                flows.refused as f64,
+            ),
+            (
+                "conntrack_overflows_total",
+                "Times that conntrack's events were lost.",
+                flows.event_overflows as f64,
+            ),
+        ];
+        (metrics.into_iter())
+            .try_for_each(|(name, help, value)| self.add_one((name, help), Some(value)))
     }
 
     fn rip(&self, reports: &Reports) -> Result<()> {

@@ -66,6 +66,9 @@ impl Maps {
 
     /// Frees the table, if there is one.
     pub fn remove_flows(&self) -> Result<(), Error> {
+        if !self.pins.map(NAME).exists() {
+            return Ok(());
+        }
         crate::sys::bpf::delete_element(&self.flows, 0).doing("take the flow table out")?;
         pins::remove(&self.pins.map(NAME))
     }

@@ -2,6 +2,7 @@
 
 mod counters;
 pub(super) mod firewall;
+mod flows;
 mod interfaces;
 mod neighbors;
 mod ports;
@@ -10,7 +11,7 @@ mod status;
 
 use control::api::Client;
 use control::api::report::RouteFilter;
-use control::kernel::report::Handoff;
+use control::kernel::report::{FlowFilter, Handoff};
 use control::run_dir::RunDir;
 
 use crate::arguments::Show;
@@ -40,6 +41,13 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
         Show::Interfaces => out.report(&client.interfaces()?, |out, list| {
             interfaces::print(out, list)
         }),
+        Show::Flows { address, limit } => {
+            let filter = FlowFilter {
+                address,
+                limit: limit.into(),
+            };
+            out.report(&client.flows(filter)?, flows::print)
+        }
         Show::Counters => out.report(&client.counters()?, counters::print),
     }
     Ok(())

@@ -101,6 +101,9 @@ fn print(out: &mut Output, status: &Status) {
         if let Some(firewall) = &kernel.firewall {
             row("firewall", super::firewall::summary(firewall));
         }
+        if let Some(flows) = &kernel.flows {
+            row("flows", super::flows::summary(flows).into());
+        }
     }
     if let (Some(rip), Some(kernel)) = (&status.rip, &status.kernel) {
         let (neighbors, routes) = (count(rip.neighbors, "neighbor"), count(rip.routes, "route"));
