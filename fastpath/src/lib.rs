@@ -35,8 +35,8 @@ use prefix_trie::joint::JointPrefixMap;
 
 use candidate::Candidate;
 use drops::Restraints;
-pub use flows::Flows;
-use guards::read_rule_set;
+use flows::Flows;
+pub use guards::read_rule_set;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};

@@ -9,6 +9,7 @@ pub mod conntrack;
 pub mod forwarding;
 pub mod netlink;
 pub mod rip;
+pub mod rule_set;
 pub mod saved_state;
 
 pub struct Target {
@@ -30,6 +31,7 @@ targets!(
     forwarding,
     netlink,
     rip,
+    rule_set,
     saved_state
 );
 
