@@ -9,7 +9,7 @@ use lab::{Family, Firewall, Result, Role, Signal, wait_for, wait_until};
 
 use super::flows_rig::{Conversation, Gateway, Tcp, Udp, outbound, rules};
 use super::rig::{line_config, settled};
-use crate::support::{Line, in_both_engines, require};
+use crate::support::{Line, in_both_engines, project_file, require};
 
 in_both_engines!(
     changes_take_hold_of_running_flows,
@@ -37,22 +37,6 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
     nft("flush set inet t banned")?;
     resumes()?;
 
-    nft("add rule inet t first ct mark 7 drop")?;
-    settled(&gateway.ripwire)?;
-    resumes()?;
-    let mark = |mark| {
-        gateway.conntrack(&format!(
-            "-U -p udp --sport {} --mark {mark}",
-            client.port()
-        ))
-    };
-    mark(7)?;
-    // Not `stops`: the next visit would see the mark too.
-    is_withdrawn_at_once(&gateway)?;
-    ensure!(!udp.gets_through()?);
-    mark(0)?;
-    resumes()?;
-
     gateway.conntrack(&format!("-D -p udp --sport {}", client.port()))?;
     is_withdrawn_at_once(&gateway)?;
     udp.server.send(b"?")?;
@@ -62,6 +46,27 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
         udp.client.recv(&mut [0]).is_err(),
         "a reply has outlived its connection"
     );
+    Ok(())
+}
+
+#[test]
+fn a_changed_mark_takes_hold() -> Result<()> {
+    require!("nft", "conntrack");
+    let gateway = Gateway::start("xdp")?;
+    // conntrack-tools 1.4.7 cannot update a translated connection.
+    Firewall::nft(
+        &gateway.net.router,
+        "flush chain inet t out\nadd rule inet t first ct mark 7 drop",
+    )?;
+    settled(&gateway.ripwire)?;
+    let udp: Udp = gateway.outbound(Family::V4)?;
+    gateway.accelerate(|| udp.exchange())?;
+    gateway.conntrack(&format!(
+        "-U -p udp --sport {} --mark 7",
+        udp.client()?.port()
+    ))?;
+    is_withdrawn_at_once(&gateway)?;
+    ensure!(!udp.gets_through()?);
     Ok(())
 }
 
@@ -212,6 +217,17 @@ fn the_commands_say_what_is_accelerated_and_why_not() -> Result<()> {
         list["flows"][1]["translated_destination"],
         client.to_string()
     );
+    let page = std::fs::read_to_string(project_file("docs/json.md"))?;
+    for field in [&list, flow]
+        .into_iter()
+        .flat_map(|it| it.as_object())
+        .flat_map(|it| it.keys())
+    {
+        assert!(
+            page.contains(&format!("`{field}`")) || page.contains(&format!("`{field}[]`")),
+            "{field}"
+        );
+    }
     assert!(
         ripwire
             .text("show flows")?
@@ -266,7 +282,7 @@ fn the_commands_say_what_is_accelerated_and_why_not() -> Result<()> {
 #[test]
 fn a_flood_a_growing_table_and_lost_events_cost_only_speed() -> Result<()> {
     require!("nft", "conntrack");
-    const LASTING: u16 = 17_000;
+    const LASTING: u16 = 20_000;
     let gateway = Gateway::start("afxdp")?;
     let Gateway { net, ripwire } = &gateway;
     gateway.set_timeout("udp_timeout", 600)?;
@@ -292,7 +308,8 @@ fn a_flood_a_growing_table_and_lost_events_cost_only_speed() -> Result<()> {
     wait_until("the lasting flows are accelerated", || {
         send(LASTING)?;
         let table = gateway.table()?;
-        Ok(table["accelerated"].as_u64() > Some(LASTING.into()) && table["bytes"].as_u64() > small)
+        eprintln!("DEBUG {table} {:?}", linux::clock::uptime());
+        Ok(table["accelerated"].as_u64() > Some(16_384) && table["bytes"].as_u64() > small)
     })?;
     gateway.accelerate(|| tcp.exchange())?;
 

@@ -158,11 +158,10 @@ fn translated_frames_are_linuxs(engine: &str) -> Result<()> {
 
     let mut fast = Vec::new();
     wait_until("the fast path has sent all", || {
-        let before = net.router.forwarded_by_linux()?;
+        let before = ripwire.counted("forwarded")?.by(engine);
         fast = send_all(&cases)?;
-        Ok(net.router.forwarded_by_linux()? == before)
+        Ok(ripwire.counted("forwarded")?.by(engine) >= before + 7 * ways.len() as u64)
     })?;
-    ensure!(ripwire.counted("forwarded")?.by(engine) > 100);
     ripwire.text("fastpath off")?;
     for ((way, fast), linux) in ways.iter().zip(fast).zip(send_all(&cases)?) {
         assert_eq!(linux.len(), 7, "{:?}", way.ends);
@@ -174,7 +173,13 @@ fn translated_frames_are_linuxs(engine: &str) -> Result<()> {
 fn several_paths_are_chosen_after_translation(engine: &str) -> Result<()> {
     require!("nft", "ip");
     let net = Line::new()?;
-    let nat = "add rule inet t in th dport 9000-9015 meta l4proto udp dnat ip to 10.0.9.9:7000";
+    let nat = |port| {
+        format!(
+            "add rule inet t in udp dport {port} dnat ip to 10.0.9.{}:7000\n",
+            port - 8999
+        )
+    };
+    let nat = String::from_iter((9000..9016).map(nat));
     Firewall::nft(
         &net.router,
         &format!("{}\n{nat}\nflush chain inet t out", rules()),
@@ -183,7 +188,6 @@ fn several_paths_are_chosen_after_translation(engine: &str) -> Result<()> {
     // Two gateways on one wire. Bob takes only the first one's frames, but the tap sees both.
     let (bob, other) = (net.bob.port("eth0")?, [2, 0, 0, 0, 0, 9]);
     net.east.set_neighbours([("10.0.2.3".parse()?, other)])?;
-    net.router.sysctl("ipv4/fib_multipath_hash_policy", "1")?;
     let route = "route add 10.0.9.0/24 nexthop via 10.0.2.2 nexthop via 10.0.2.3";
     ensure!(
         net.router

@@ -1,5 +1,6 @@
 //! Single packets through the four steps. The whole-system tests hold the same code against Linux itself.
 
+mod flows;
 mod packet;
 mod shortcut;
 
