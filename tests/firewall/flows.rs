@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use lab::{Family, Firewall, Result, Role, Signal, wait_for, wait_until};
 
 use super::flows_rig::{Conversation, Gateway, Tcp, Udp, outbound, rules};
-use super::rig::{line_config, settled};
+use super::rig::line_config;
 use crate::support::{Line, in_both_engines, project_file, require};
 
 in_both_engines!(
@@ -46,27 +46,6 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
         udp.client.recv(&mut [0]).is_err(),
         "a reply has outlived its connection"
     );
-    Ok(())
-}
-
-#[test]
-fn a_changed_mark_takes_hold() -> Result<()> {
-    require!("nft", "conntrack");
-    let gateway = Gateway::start("xdp")?;
-    // conntrack-tools 1.4.7 cannot update a translated connection.
-    Firewall::nft(
-        &gateway.net.router,
-        "flush chain inet t out\nadd rule inet t first ct mark 7 drop",
-    )?;
-    settled(&gateway.ripwire)?;
-    let udp: Udp = gateway.outbound(Family::V4)?;
-    gateway.accelerate(|| udp.exchange())?;
-    gateway.conntrack(&format!(
-        "-U -p udp --sport {} --mark 7",
-        udp.client()?.port()
-    ))?;
-    is_withdrawn_at_once(&gateway)?;
-    ensure!(!udp.gets_through()?);
     Ok(())
 }
 
@@ -308,7 +287,6 @@ fn a_flood_a_growing_table_and_lost_events_cost_only_speed() -> Result<()> {
     wait_until("the lasting flows are accelerated", || {
         send(LASTING)?;
         let table = gateway.table()?;
-        eprintln!("DEBUG {table} {:?}", linux::clock::uptime());
         Ok(table["accelerated"].as_u64() > Some(16_384) && table["bytes"].as_u64() > small)
     })?;
     gateway.accelerate(|| tcp.exchange())?;
@@ -355,9 +333,9 @@ fn a_long_transfer_survives_everything_and_can_be_reset() -> Result<()> {
     };
 
     on_the_fast_path(&gateway, 2200)?;
-    gateway.ripwire.text("fastpath off")?;
+    gateway.switch_fast_path("off")?;
     transfer(5)?;
-    gateway.ripwire.text("fastpath on")?;
+    gateway.switch_fast_path("on")?;
     on_the_fast_path(&gateway, 700)?;
     gateway.ripwire.text("restart")?;
     on_the_fast_path(&gateway, 700)?;

@@ -162,7 +162,7 @@ fn translated_frames_are_linuxs(engine: &str) -> Result<()> {
         fast = send_all(&cases)?;
         Ok(ripwire.counted("forwarded")?.by(engine) >= before + 7 * ways.len() as u64)
     })?;
-    ripwire.text("fastpath off")?;
+    gateway.switch_fast_path("off")?;
     for ((way, fast), linux) in ways.iter().zip(fast).zip(send_all(&cases)?) {
         assert_eq!(linux.len(), 7, "{:?}", way.ends);
         assert_eq!(fast, linux, "protocol {} {:?}", way.protocol, way.ends);

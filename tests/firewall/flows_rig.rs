@@ -67,6 +67,14 @@ impl Gateway {
         .with_context(|| self.ripwire.text("show flows").unwrap_or_default())
     }
 
+    pub fn switch_fast_path(&self, state: &str) -> Result<()> {
+        (["west", "east"].iter()).try_for_each(|port| {
+            self.ripwire
+                .text(&format!("fastpath {state} {port}"))
+                .map(drop)
+        })
+    }
+
     pub fn table(&self) -> Result<Value> {
         Ok(self.ripwire.json("show status")?["kernel"]["flows"].take())
     }

@@ -12,6 +12,8 @@ use forward::layout::{BUSY, Block, FlowTable, Path, SAMPLES, Sample, Shared};
 const LOWEST_RATE: f64 = 2_000.0;
 const HIGHEST_RATE: f64 = 1_000_000.0;
 const STEP: f64 = 8.0;
+/// The misses that are enough while the rate is raised.
+const EAGER: u64 = 2;
 const BURST: Duration = Duration::from_millis(100);
 /// So many installed flows decide on the rate, by whether half of them are used in time.
 const COHORT: usize = 64;
@@ -74,13 +76,14 @@ impl Sampler {
         self.allowance = (self.allowance + elapsed.as_secs_f64() * self.rate)
             .min(BURST.as_secs_f64() * self.rate);
         let most = most.min(self.allowance as usize);
+        let threshold = if self.rate > LOWEST_RATE { EAGER } else { BUSY };
         let mut taken = Vec::new();
         for _ in 0..SAMPLES {
             let Some(shared) = table.sample(self.cursor).filter(|_| taken.len() < most) else {
                 break;
             };
             self.cursor = (self.cursor + 1) % SAMPLES;
-            if shared.get(Sample::MISSES) >= BUSY {
+            if shared.get(Sample::MISSES) >= threshold {
                 let sample = shared.load();
                 shared.set(Sample::MISSES, 0);
                 taken.extend(
