@@ -54,7 +54,7 @@ pub fn tester_return(mut context: XdpContext) -> u32 {
 #[xdp]
 #[inline(always)]
 pub fn tester_answered(mut context: XdpContext) -> u32 {
-    in_either_family!(count_and_send, context)
+    in_either_family!(take_answer, context)
 }
 
 #[inline(always)]
@@ -71,11 +71,17 @@ fn take_back(frame: &mut impl Headers, state: &mut State) -> u32 {
 }
 
 #[inline(always)]
+fn take_answer(frame: &mut impl Headers, state: &mut State) -> u32 {
+    frame.reverse();
+    count_and_send(frame, state)
+}
+
+#[inline(always)]
 fn launch(frame: &mut impl Headers, state: &mut State) -> u32 {
-    if state.launches == 0 {
+    if state.surplus != 0 {
+        state.surplus -= 1;
         return XDP_DROP;
     }
-    state.launches -= 1;
     make_next(frame, state).map_or(XDP_DROP, |()| XDP_PASS)
 }
 
