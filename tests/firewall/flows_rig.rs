@@ -40,8 +40,8 @@ pub fn rules() -> String {
 }
 
 pub struct Gateway {
-    pub net: Line,
     pub ripwire: Ripwire,
+    pub net: Line,
 }
 
 impl Gateway {
