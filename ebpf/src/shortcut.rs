@@ -83,7 +83,7 @@ fn forward<V: Ip, const SIZE: usize>(
     let (snapshot, length) = (first.view(memory), packet.length());
     let head = packet.head::<V>()?;
     // First, so that the checks run while the look-up waits for memory.
-    let hop = first.hop(snapshot.lookup::<V>(head.addresses()?[1]));
+    let hop = first.hop(snapshot.lookup::<V>(head.destination()?));
     if !inlet.admits(&head, length, &snapshot)
         || offloaded_checksums && !offload::is_plainly_finished::<V>(packet, length)?
     {

@@ -26,8 +26,8 @@ impl<'a> Buffer<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
-        self.bytes.get_mut(self.start..).unwrap_or_default()
+    pub fn bytes_mut(&mut self) -> Option<&mut [u8]> {
+        self.bytes.get_mut(self.start..)
     }
 }
 

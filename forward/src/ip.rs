@@ -26,10 +26,17 @@ pub trait Ip: Addressing {
 
     /// Makes every check that Linux makes on a header that it is to forward.
     fn check(frame: &impl Frame, offset: usize) -> Result<Fields<Self::Address>, Reason>;
+    /// Whether [`Ip::check`] passes a packet of just this length, which a whole header fits in.
+    #[inline(always)]
+    fn is_sound(frame: &impl Frame, offset: usize, length: usize) -> Option<bool> {
+        Some(Self::check(frame, offset).ok()?.length as usize == length)
+    }
     /// Whether only Linux may forward from or to this address.
     fn is_special(address: Self::Address) -> bool;
     /// Source and destination, of any header that is long enough.
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[Self::Address; 2]>;
+    /// The one that stands at this offset.
+    fn address(frame: &impl Frame, offset: usize) -> Option<Self::Address>;
     /// What follows the header, in a fragment too, and the flow label where there is one.
     fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)>;
     /// The sum of an address's 16-bit words, in any state of folding.

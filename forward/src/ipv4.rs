@@ -45,6 +45,21 @@ impl Header {
     }
 }
 
+/// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
+#[inline(always)]
+fn begins_special(first_octet: u8) -> bool {
+    // One read takes fewer instructions than three comparisons.
+    static SPECIAL: [bool; 256] = {
+        let (mut special, mut octet) = ([false; 256], 0);
+        while octet < special.len() {
+            special[octet] = matches!(octet, 0 | 127 | 224..);
+            octet += 1;
+        }
+        special
+    };
+    SPECIAL[usize::from(first_octet)]
+}
+
 #[derive(Debug)]
 pub struct Ipv4;
 
@@ -87,20 +102,37 @@ impl Ip for Ipv4 {
         })
     }
 
-    /// 0/8, 127/8, multicast, and the reserved block with the broadcast address.
+    /// With no reason to find, it reads each field by itself, which spares taking words apart.
+    #[inline(always)]
+    fn is_sound(frame: &impl Frame, offset: usize, length: usize) -> Option<bool> {
+        let byte = |field: Field| frame.read::<u8>(offset + field.offset());
+        let total_length = u16::from_be(frame.read(offset + TOTAL_LENGTH.offset())?);
+        Some(
+            u32::from(byte(VERSION_AND_IHL)?) == WITHOUT_OPTIONS
+                && usize::from(total_length) == length
+                && byte(TTL)? > 1
+                && !begins_special(byte(SOURCE)?)
+                && !begins_special(byte(DESTINATION)?)
+                && Header::read(frame, offset)?.has_right_checksum(),
+        )
+    }
+
     #[inline(always)]
     fn is_special(address: u32) -> bool {
-        // One subtraction makes a single range of the first and the last two.
-        let shifted = address.wrapping_sub(1 << 24) >> 24;
-        shifted >= 224 - 1 || shifted == 127 - 1
+        begins_special((address >> 24) as u8)
     }
 
     #[inline(always)]
     fn addresses(frame: &impl Frame, offset: usize) -> Option<[u32; 2]> {
         Some([
-            u32::from_be(frame.read(offset + SOURCE.offset())?),
-            u32::from_be(frame.read(offset + DESTINATION.offset())?),
+            Self::address(frame, offset + SOURCE.offset())?,
+            Self::address(frame, offset + DESTINATION.offset())?,
         ])
+    }
+
+    #[inline(always)]
+    fn address(frame: &impl Frame, offset: usize) -> Option<u32> {
+        frame.read(offset).map(u32::from_be)
     }
 
     #[inline(always)]
@@ -116,17 +148,17 @@ impl Ip for Ipv4 {
     /// RFC 1624's update, which like Linux never writes a checksum of 0xFFFF.
     #[inline(always)]
     fn lower_ttl(frame: &mut impl Frame, offset: usize) {
-        let Some(word) = frame.read::<u32>(offset + TTL.offset()).map(u32::from_be) else {
+        let (ttl_at, checksum_at) = (offset + TTL.offset(), offset + CHECKSUM.offset());
+        let (Some(ttl), Some(checksum)) =
+            (frame.read::<u8>(ttl_at), frame.read::<u16>(checksum_at))
+        else {
             return;
         };
-        // The TTL is the high byte of one of the 16-bit numbers that the checksum covers.
-        let checksum = CHECKSUM.of(word) + 0x0100;
-        let checksum = checksum + u32::from(checksum >= 0xFFFF);
-        let lowered = word.wrapping_sub(TTL.holding(1)) & !CHECKSUM.mask();
-        frame.write(
-            offset + TTL.offset(),
-            (lowered | CHECKSUM.holding(checksum)).to_be(),
-        );
+        // The TTL is the high byte of one of the 16-bit numbers that the checksum covers. Such sums come out the
+        // same in either byte order.
+        let checksum = u32::from(checksum) + u32::from(0x0100u16.to_be());
+        frame.write(ttl_at, ttl.wrapping_sub(1));
+        frame.write(checksum_at, (checksum + ((checksum + 1) >> 16)) as u16);
     }
 }
 

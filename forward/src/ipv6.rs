@@ -85,6 +85,11 @@ impl Ip for Ipv6 {
     }
 
     #[inline(always)]
+    fn address(frame: &impl Frame, offset: usize) -> Option<[u64; 2]> {
+        Some(WideAddress::from_wire(frame.read(offset)?).0)
+    }
+
+    #[inline(always)]
     fn protocol_and_label(frame: &impl Frame, offset: usize) -> Option<(u8, u32)> {
         let header = Header::read(frame, offset)?;
         Some((header.get(NEXT_HEADER) as u8, header.get(FLOW_LABEL)))

@@ -63,16 +63,22 @@ pub(crate) fn may_be_unfinished<V: Ip>(
 #[inline(always)]
 pub fn is_plainly_finished<V: Ip>(frame: &impl Frame, frame_length: usize) -> Option<bool> {
     let payload = HEADER_LENGTH + V::HEADER_LENGTH;
-    let [source, destination] = V::addresses(frame, HEADER_LENGTH)?;
+    // Such sums come out the same in either byte order, so the addresses are summed as they lie.
+    let addresses = payload - 2 * size_of::<V::Address>();
+    let mut sum = 0;
+    for word in 0..size_of::<V::Address>() / 2 {
+        sum += u64::from(frame.read::<u32>(addresses + 4 * word)?);
+    }
     let (protocol, _) = V::protocol_and_label(frame, HEADER_LENGTH)?;
-    let field = match protocol {
+    let field: u16 = match protocol {
         UDP => frame.read(payload + UDP_CHECKSUM_OFFSET)?,
         TCP => frame.read(payload + TCP_CHECKSUM_OFFSET)?,
         _ => return None,
     };
+    // With the protocol it stays within 16 bits, in any packet that fits an MTU.
     let length = frame_length.wrapping_sub(payload);
-    let pseudo_header = V::sum(source) + V::sum(destination) + u64::from(protocol);
-    let difference = (pseudo_header + u64::from(!u16::from_be(field))).wrapping_add(length as u64);
+    let rest = (length as u16).wrapping_add(protocol.into()).to_be();
+    let difference = sum + u64::from(rest) + u64::from(!field);
     Some(
         !folds_to_all_ones(difference)
             && (protocol == TCP

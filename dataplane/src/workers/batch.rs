@@ -11,7 +11,7 @@ use forward::{
 
 pub use super::filtered::Rules;
 pub use super::outcome::{BATCH, EgressPorts, Outcome};
-use super::shortcut::{Selection, Shortcut};
+use super::shortcut::{Selection, Shortcut, all_of};
 use crate::MappedSnapshot;
 
 /// All that a batch is forwarded by.
@@ -75,9 +75,11 @@ impl<T: Tables> BatchForwarder<'_, T> {
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
     ) {
-        let all = !Selection::MAX.unbounded_shl(frames.len() as u32);
-        let left = self.shortcut::<Ipv4, V4>(self.ipv4, ingress_ifindex, all, frames, outcomes);
-        let left = self.shortcut::<Ipv6, V6>(self.ipv6, ingress_ifindex, left, frames, outcomes);
+        let mut left = all_of(frames);
+        left &= !self.shortcut::<Ipv4, V4>(self.ipv4, ingress_ifindex, frames, outcomes);
+        if left != 0 {
+            left &= !self.shortcut::<Ipv6, V6>(self.ipv6, ingress_ifindex, frames, outcomes);
+        }
         if left != 0 {
             self.take_steps(ingress_ifindex, left, frames, outcomes, |_, _| ());
         }
@@ -94,18 +96,16 @@ impl<T: Tables> BatchForwarder<'_, T> {
         self.take_steps(ingress_ifindex, Selection::MAX, frames, outcomes, observe);
     }
 
-    /// Returns the frames that are still waiting.
+    /// Returns the frames that have taken it.
     #[inline(always)]
     fn shortcut<V: Ip, F: Family<Address = V::Address>>(
         &self,
         snapshot: Option<&MappedSnapshot>,
         ingress_ifindex: u32,
-        waiting: Selection,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
-        if waiting != 0
-            && let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
+        if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
             && let Some((snapshot, trie)) = table::<F>(snapshot)
         {
             let shortcut = Shortcut {
@@ -115,9 +115,9 @@ impl<T: Tables> BatchForwarder<'_, T> {
                 trie,
                 egress_ports: self.egress_ports,
             };
-            return shortcut.take::<V>(waiting, frames, outcomes);
+            return shortcut.take::<V>(frames, outcomes);
         }
-        waiting
+        0
     }
 
     #[inline(never)]

@@ -1,9 +1,12 @@
 //! `forward::shortcut` for a batch: all the checks, then all the look-ups, then all the rewriting.
+//!
+//! Each loop is a function of its own with nothing rare in it, so that its values stay in registers.
 
+use arrayvec::ArrayVec;
 use bytemuck::Zeroable;
 use fib::{Family, Trie};
-use forward::layout::Snapshot;
-use forward::shortcut::{Head, Inlet, Plain};
+use forward::layout::{Hop, HopKind, Snapshot, Station};
+use forward::shortcut::{Head, Inlet, gateway, is_foreign};
 use forward::{Buffer, Frame, Ip, Tables};
 
 use super::outcome::{BATCH, EgressPorts, Outcome};
@@ -11,6 +14,9 @@ use super::outcome::{BATCH, EgressPorts, Outcome};
 /// Some frames of a batch, a bit for each.
 pub type Selection = u64;
 const _: () = assert!(BATCH <= Selection::BITS as usize);
+
+/// How many outlets a batch remembers.
+const OUTLETS: usize = 8;
 
 /// One family's shortcut from one port.
 pub struct Shortcut<'a, T, F> {
@@ -21,52 +27,186 @@ pub struct Shortcut<'a, T, F> {
     pub egress_ports: &'a EgressPorts,
 }
 
+/// An untagged outlet with gateways, for as long as one batch lasts.
+#[derive(Clone, Copy)]
+struct Known {
+    /// Of the hops that leave here.
+    likeness: u64,
+    from: Station,
+    longest_frame: usize,
+    egress: u8,
+}
+
+impl Known {
+    /// It takes no frame, whichever hop is like it.
+    fn nothing() -> Self {
+        Self {
+            likeness: 0,
+            from: Station::zeroed(),
+            longest_frame: 0,
+            egress: 0,
+        }
+    }
+}
+
+/// A hop's kind, interface and MTU.
+#[inline(always)]
+fn likeness(hop: &Hop) -> u64 {
+    const { assert!(std::mem::offset_of!(Hop, target) == size_of::<u64>()) };
+    let [first, _]: [u64; 2] = bytemuck::must_cast(*hop);
+    first
+}
+
 impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
-    /// Returns those of the `waiting` frames that it has left untouched.
+    /// Returns the frames that it has rewritten. The others it leaves untouched.
     #[inline(never)]
     pub fn take<V: Ip<Address = F::Address>>(
         &self,
-        mut waiting: Selection,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
-        let mut destinations = [F::Address::zeroed(); BATCH];
-        let (mut places, mut count) = ([0u8; BATCH], 0);
-        for (place, frame) in frames.iter_mut().take(BATCH).enumerate() {
-            if waiting >> place & 1 != 0
-                && let Some(destination) = self.admit::<V>(frame)
-            {
-                destinations[count % BATCH] = destination;
-                places[count % BATCH] = place as u8;
-                count += 1;
-            }
+        let count = frames.len().min(BATCH);
+        let frames = &mut frames[..count];
+        let (mut destinations, mut leaves) = ([F::Address::zeroed(); BATCH], [0; BATCH]);
+        let mut admitted = self.admit::<V>(frames, &mut destinations);
+        if admitted == 0 {
+            return 0;
         }
-        let mut leaves = [0; BATCH];
+        if self.inlet.checks_ways_back::<V>(self.snapshot.header) {
+            admitted = self.check_ways_back::<V>(frames, admitted);
+        }
         self.trie.lookup_batch(&destinations[..count], &mut leaves);
-        for (&place, &leaf) in places[..count].iter().zip(&leaves) {
-            let place = usize::from(place) % BATCH;
-            if let Some(egress) = (frames.get_mut(place)).and_then(|it| self.send::<V>(it, leaf)) {
+        // Leaf 0 is no route, which spares the next loop a test.
+        places(all_of(frames) & !admitted).for_each(|place| leaves[place] = 0);
+        let mut taken = self.send_to_gateways::<V>(frames, &leaves, outcomes);
+        for place in places(admitted & !taken) {
+            if let Some(egress) = self.send::<V>(&mut frames[place], leaves[place]) {
                 outcomes[place] = Ok(egress);
-                waiting &= !(1 << place);
+                taken |= 1 << place;
             }
         }
-        waiting
+        taken
     }
 
-    /// Returns the destination.
-    #[inline(always)]
-    fn admit<V: Ip>(&self, frame: &mut Buffer<'_>) -> Option<V::Address> {
-        let length = frame.length();
-        let head = frame.head::<V>().filter(Head::is_of_its_family)?;
-        let [_, destination] = head.addresses()?;
-        (self.inlet.admits(&head, length, &self.snapshot)).then_some(destination)
+    #[inline(never)]
+    fn admit<V: Ip>(
+        &self,
+        frames: &mut [Buffer<'_>],
+        destinations: &mut [V::Address; BATCH],
+    ) -> Selection {
+        let (station, header) = (self.inlet.station(), self.snapshot.header);
+        let admit = |frame: &mut Buffer<'_>| {
+            let bytes = frame.bytes_mut()?;
+            let length = bytes.len();
+            let head = Head::<V>::of(bytes).filter(Head::is_of_its_family)?;
+            (head.is_admissible(station, length) && is_foreign::<V>(head.source()?, header))
+                .then_some(head.destination()?)
+        };
+        let mut admitted = all_of(frames);
+        for (place, (frame, destination)) in frames.iter_mut().zip(destinations).enumerate() {
+            match admit(frame) {
+                Some(found) => *destination = found,
+                None => {
+                    std::hint::cold_path();
+                    admitted &= !(1 << place);
+                }
+            }
+        }
+        admitted
     }
 
-    /// Rewrites the frame, and returns the number of its port.
+    /// Returns the admitted frames whose sources pass.
+    #[inline(never)]
+    fn check_ways_back<V: Ip<Address = F::Address>>(
+        &self,
+        frames: &mut [Buffer<'_>],
+        admitted: Selection,
+    ) -> Selection {
+        let source = |frame: &mut Buffer<'_>| Head::<V>::of(frame.bytes_mut()?)?.source();
+        let sources: ArrayVec<_, BATCH> = (frames.iter_mut())
+            .map(|frame| source(frame).unwrap_or(F::Address::zeroed()))
+            .collect();
+        let mut leaves = [0; BATCH];
+        self.trie.lookup_batch(&sources, &mut leaves);
+        let passes = |&place: &usize| {
+            (self.snapshot.hop(leaves[place].into()))
+                .is_ok_and(|back| self.inlet.accepts_way_back::<V>(&back))
+        };
+        (places(admitted).filter(passes)).fold(0, |passed, place| passed | 1 << place)
+    }
+
+    /// Rewrites the frames that leave untagged for a gateway, and returns them.
+    #[inline(never)]
+    fn send_to_gateways<V: Ip>(
+        &self,
+        frames: &mut [Buffer<'_>],
+        leaves: &[u16; BATCH],
+        outcomes: &mut [Outcome; BATCH],
+    ) -> Selection {
+        let mut outlets = [Known::nothing(); OUTLETS];
+        let (hops, tables) = (self.snapshot.hops(), self.tables);
+        let mut send = |frame: &mut Buffer<'_>, leaf: u16| {
+            let hop = hops.get(usize::from(leaf))?;
+            let known = &mut outlets[usize::from(hop.interface) % OUTLETS];
+            if known.likeness != likeness(hop) {
+                self.learn::<V>(hop, known);
+            }
+            let bytes = frame
+                .bytes_mut()
+                .filter(|it| it.len() <= known.longest_frame)?;
+            Head::<V>::of(bytes)?.rewrite(known.from, gateway(hop, tables)?);
+            Some(known.egress)
+        };
+        let mut taken = all_of(frames);
+        for (place, ((frame, &leaf), outcome)) in
+            frames.iter_mut().zip(leaves).zip(outcomes).enumerate()
+        {
+            match send(frame, leaf) {
+                Some(egress) => *outcome = Ok(egress),
+                None => {
+                    std::hint::cold_path();
+                    taken &= !(1 << place);
+                }
+            }
+        }
+        taken
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn learn<V: Ip>(&self, hop: &Hop, known: &mut Known) {
+        *known = Known::nothing();
+        known.likeness = likeness(hop);
+        if hop.kind == HopKind::GATEWAY
+            && let Some(outlet) = self.inlet.outlet::<V>(hop, self.tables)
+            && outlet.interface.vlan == 0
+            && let Some(egress) = self.egress_ports.find(outlet.interface.port_ifindex)
+        {
+            (known.from, known.longest_frame, known.egress) =
+                (outlet.from, outlet.longest_frame, egress);
+        }
+    }
+
+    /// Rewrites any admitted frame that the shortcut can, and returns the number of its port.
     #[inline(always)]
     fn send<V: Ip>(&self, frame: &mut Buffer<'_>, leaf: u16) -> Option<u8> {
         let (hop, length) = (self.snapshot.hop(leaf.into()).ok()?, frame.length());
         let reach = |port| self.egress_ports.find(port);
         (self.inlet).send::<V, _>(frame, length, &hop, self.tables, reach)
     }
+}
+
+/// Of a batch's frames.
+#[inline(always)]
+pub fn all_of(frames: &[Buffer<'_>]) -> Selection {
+    !Selection::MAX.unbounded_shl(frames.len() as u32)
+}
+
+#[inline(always)]
+fn places(mut selection: Selection) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let place = (selection != 0).then(|| selection.trailing_zeros() as usize);
+        selection &= selection.wrapping_sub(1);
+        place
+    })
 }

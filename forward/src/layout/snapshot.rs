@@ -229,6 +229,17 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
     }
 }
 
+impl<'a> Snapshot<'a, [u8]> {
+    /// Those that [`Snapshot::hop`] reads one by one.
+    #[inline(always)]
+    pub fn hops(&self) -> &'a [Hop] {
+        let bytes = self
+            .memory
+            .get(Hop::TABLE_OFFSET..self.header.trie_offset as usize);
+        (bytes.and_then(|bytes| bytemuck::try_cast_slice(bytes).ok())).unwrap_or_default()
+    }
+}
+
 struct TrieBytes<'a, M: ?Sized> {
     memory: &'a M,
     start: u32,

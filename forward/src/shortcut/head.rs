@@ -17,7 +17,7 @@ pub trait Plain: Frame {
 impl Plain for Buffer<'_> {
     #[inline(always)]
     fn head<V: Ip>(&mut self) -> Option<Head<'_, V>> {
-        Head::of(self.bytes_mut())
+        Head::of(self.bytes_mut()?)
     }
 }
 
@@ -40,26 +40,31 @@ impl<'a, V: Ip> Head<'a, V> {
         self.0.read(ETHERTYPE_OFFSET) == Some(V::ETHERTYPE.to_be())
     }
 
+    /// Whether the frame is for this station, and filled by a packet that may be forwarded.
     #[inline(always)]
-    pub(super) fn is_for(&self, station: Station) -> bool {
+    pub fn is_admissible(&self, station: Station, frame_length: usize) -> bool {
         is_addressed_to(&self.0, station) == Some(true)
+            && V::is_sound(
+                &self.0,
+                HEADER_LENGTH,
+                frame_length.wrapping_sub(HEADER_LENGTH),
+            ) == Some(true)
+    }
+
+    /// Both families end their headers with the two addresses.
+    #[inline(always)]
+    pub fn source(&self) -> Option<V::Address> {
+        V::address(&self.0, Self::LENGTH - 2 * size_of::<V::Address>())
     }
 
     #[inline(always)]
-    pub(super) fn is_sound(&self, frame_length: usize) -> bool {
-        V::check(&self.0, HEADER_LENGTH)
-            .is_ok_and(|fields| HEADER_LENGTH + fields.length as usize == frame_length)
-    }
-
-    /// Source and destination.
-    #[inline(always)]
-    pub fn addresses(&self) -> Option<[V::Address; 2]> {
-        V::addresses(&self.0, HEADER_LENGTH)
+    pub fn destination(&self) -> Option<V::Address> {
+        V::address(&self.0, Self::LENGTH - size_of::<V::Address>())
     }
 
     /// For an interface with no tag.
     #[inline(always)]
-    pub(super) fn rewrite(&mut self, from: Station, to: LinkState) {
+    pub fn rewrite(&mut self, from: Station, to: LinkState) {
         // Each word is a MAC address and two more bytes, which the next write covers.
         (self.0).write::<u64>(DESTINATION_OFFSET, bytemuck::must_cast(to));
         (self.0).write::<u64>(SOURCE_OFFSET, bytemuck::must_cast(from));

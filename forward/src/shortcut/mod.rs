@@ -10,8 +10,8 @@ use fib::Memory;
 pub use self::head::{Head, Plain};
 use crate::ethernet::HEADER_LENGTH;
 use crate::layout::{
-    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
-    Snapshot,
+    Adjacency, Header, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath,
+    Shared, Snapshot, Station,
 };
 use crate::rewrite::rewrite_link;
 use crate::tables::find_host;
@@ -38,7 +38,12 @@ impl<'a> Inlet<'a> {
         self.0.get(Interface::IFINDEX) == u64::from(hop.target)
     }
 
-    /// Whether the frame is for this router, and filled by a packet that may be forwarded.
+    #[inline(always)]
+    pub fn station(self) -> Station {
+        self.0.get(Interface::STATION)
+    }
+
+    /// Whether the frame is admissible, and Linux would accept its source.
     #[inline(always)]
     pub fn admits<V: Ip, M: Memory + ?Sized>(
         self,
@@ -46,29 +51,52 @@ impl<'a> Inlet<'a> {
         frame_length: usize,
         snapshot: &Snapshot<'_, M>,
     ) -> bool {
-        head.is_for(self.0.get(Interface::STATION))
-            && head.is_sound(frame_length)
-            && (head.addresses())
-                .is_some_and(|[source, _]| self.accepts_source::<V, M>(source, snapshot))
+        let accepts = |source| {
+            if !self.checks_ways_back::<V>(snapshot.header)
+                && is_foreign::<V>(source, snapshot.header)
+            {
+                return true;
+            }
+            core::hint::cold_path();
+            (snapshot.hop(snapshot.lookup::<V>(source).into()))
+                .is_ok_and(|back| self.accepts_way_back::<V>(&back))
+        };
+        head.is_admissible(self.station(), frame_length) && head.source().is_some_and(accepts)
     }
 
+    /// Whether every source needs a look-up. Otherwise only those do that are not [`is_foreign`].
     #[inline(always)]
-    fn accepts_source<V: Ip, M: Memory + ?Sized>(
-        self,
-        source: V::Address,
-        snapshot: &Snapshot<'_, M>,
-    ) -> bool {
-        if !V::VALIDATES_SOURCE {
-            return true;
+    pub fn checks_ways_back<V: Ip>(self, header: &Header) -> bool {
+        V::VALIDATES_SOURCE
+            && (self.0.get(V::POLICY).rp_filter != ReversePath::Off as u8
+                || header.looks_up_every_source != 0)
+    }
+
+    /// Of the hop that the trie has for a packet's source.
+    #[inline(always)]
+    pub fn accepts_way_back<V: Ip>(self, back: &Hop) -> bool {
+        is_single_path(back)
+            && (self.0.get(V::POLICY).rp_filter != ReversePath::Strict as u8
+                || self.is_egress_of(back))
+    }
+
+    /// What the packets of all hops with the same kind, interface and MTU have in common.
+    #[inline(always)]
+    pub fn outlet<V: Ip>(self, hop: &Hop, tables: &impl Tables) -> Option<Outlet> {
+        if !is_single_path(hop) || self.is_egress_of(hop) {
+            return None;
         }
-        let rp_filter = self.0.get(V::POLICY).rp_filter;
-        if rp_filter == ReversePath::Off as u8 && snapshot.header.is_foreign(V::widen(source)) {
-            return true;
+        let egress = tables.interface(hop.interface.into())?;
+        // The slot may have changed hands since the snapshot was made.
+        if egress.get(Interface::IFINDEX) != u64::from(hop.target) {
+            return None;
         }
-        core::hint::cold_path();
-        (snapshot.hop(snapshot.lookup::<V>(source).into())).is_ok_and(|back| {
-            is_single_path(&back)
-                && (rp_filter != ReversePath::Strict as u8 || self.is_egress_of(&back))
+        let policy = egress.get(V::POLICY);
+        policy.allows_egress().ok()?;
+        Some(Outlet {
+            interface: egress.get(Interface::KEY),
+            from: egress.get(Interface::STATION),
+            longest_frame: HEADER_LENGTH + usize::from(policy.mtu.min(hop.mtu)),
         })
     }
 
@@ -82,27 +110,17 @@ impl<'a> Inlet<'a> {
         tables: &impl Tables,
         reach: impl FnOnce(u32) -> Option<Way>,
     ) -> Option<Way> {
-        if !is_single_path(hop) || self.is_egress_of(hop) {
-            return None;
-        }
-        let egress = tables.interface(hop.interface.into())?;
-        // The slot may have changed hands since the snapshot was made.
-        if egress.get(Interface::IFINDEX) != u64::from(hop.target) {
-            return None;
-        }
-        let policy = egress.get(V::POLICY);
-        policy.allows_egress().ok()?;
-        let packet_length = frame_length.wrapping_sub(HEADER_LENGTH);
-        if packet_length > policy.mtu.into() || packet_length > hop.mtu.into() {
+        let outlet = self.outlet::<V>(hop, tables)?;
+        if frame_length > outlet.longest_frame {
             return None;
         }
         let to = if hop.kind == HopKind::GATEWAY {
             gateway(hop, tables)?
         } else {
             core::hint::cold_path();
-            host::<V>(hop, frame.head::<V>()?.addresses()?[1], tables)?
+            host::<V>(hop, frame.head::<V>()?.destination()?, tables)?
         };
-        let (key, from) = (egress.get(Interface::KEY), egress.get(Interface::STATION));
+        let (key, from) = (outlet.interface, outlet.from);
         let way = reach(key.port_ifindex)?;
         if key.vlan == 0 {
             frame.head::<V>()?.rewrite(from, to);
@@ -114,13 +132,29 @@ impl<'a> Inlet<'a> {
     }
 }
 
+/// The interface that a hop's packets leave by.
+#[derive(Clone, Copy)]
+pub struct Outlet {
+    pub interface: InterfaceKey,
+    pub from: Station,
+    /// As it arrives, with no tag.
+    pub longest_frame: usize,
+}
+
+/// Whether a source is surely none of the router's own, or may be one.
+#[inline(always)]
+pub fn is_foreign<V: Ip>(source: V::Address, header: &Header) -> bool {
+    !V::VALIDATES_SOURCE || !header.may_be_own(V::widen(source))
+}
+
 #[inline(always)]
 fn is_single_path(hop: &Hop) -> bool {
     matches!(hop.kind, HopKind::GATEWAY | HopKind::CONNECTED)
 }
 
+/// The MAC address of a hop's gateway, if it is known.
 #[inline(always)]
-fn gateway(hop: &Hop, tables: &impl Tables) -> Option<LinkState> {
+pub fn gateway(hop: &Hop, tables: &impl Tables) -> Option<LinkState> {
     let gateway = tables.next_hop(hop.gateway.slot.into())?;
     let link = gateway.get(Adjacency::LINK);
     link.is_resolved_in(hop.gateway.generation).then(|| {
