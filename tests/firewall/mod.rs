@@ -3,6 +3,9 @@
 mod changes;
 mod classifier;
 mod evaluator;
+mod flows;
+mod flows_frames;
+mod flows_rig;
 mod reports;
 mod rig;
 mod stateless;
