@@ -438,6 +438,10 @@ impl<'a> Writer<'a> {
         words.push(
             match self.random.u8(..if self.stateful { 20 } else { 12 }) {
                 0 | 1 => format!("-p {protocol} {not} --{letter}port {first_ports}"),
+                // The option makes iptables-nft use its own match, as older versions do for all ports.
+                2 if protocol == "tcp" => {
+                    format!("-p tcp {not} --{letter}port {first_ports} ! --tcp-option 2")
+                }
                 2 | 3 => {
                     let option = self.pick(&["--sports", "--dports", "--ports"]);
                     format!("-p {protocol} -m multiport {not} {option} {ports}")
