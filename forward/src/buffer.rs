@@ -24,6 +24,11 @@ impl<'a> Buffer<'a> {
     pub fn bytes(&self) -> &[u8] {
         self.bytes.get(self.start..).unwrap_or_default()
     }
+
+    #[inline(always)]
+    pub fn bytes_mut(&mut self) -> Option<&mut [u8]> {
+        self.bytes.get_mut(self.start..)
+    }
 }
 
 impl Frame for Buffer<'_> {

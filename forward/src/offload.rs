@@ -5,7 +5,8 @@
 //! So the IP header in front of it states a length that reaches exactly there, and is found by that, whatever kind of
 //! tunnel lies between.
 
-use crate::checksum::{Checksum, fold_sum};
+use crate::checksum::{Checksum, fold_sum, folds_to_all_ones};
+use crate::ethernet::HEADER_LENGTH;
 use crate::field::Field;
 use crate::ip::Fields;
 use crate::protocol::{
@@ -56,6 +57,34 @@ pub(crate) fn may_be_unfinished<V: Ip>(
         }
         _ => true,
     }
+}
+
+/// For the shortcut: whether an untagged frame of that length holds TCP or UDP with nothing left to finish.
+#[inline(always)]
+pub fn is_plainly_finished<V: Ip>(frame: &impl Frame, frame_length: usize) -> Option<bool> {
+    let payload = HEADER_LENGTH + V::HEADER_LENGTH;
+    // Such sums come out the same in either byte order, so the addresses are summed as they lie.
+    let addresses = payload - 2 * size_of::<V::Address>();
+    let mut sum = 0;
+    for word in 0..size_of::<V::Address>() / 2 {
+        sum += u64::from(frame.read::<u32>(addresses + 4 * word)?);
+    }
+    let (protocol, _) = V::protocol_and_label(frame, HEADER_LENGTH)?;
+    let field: u16 = match protocol {
+        UDP => frame.read(payload + UDP_CHECKSUM_OFFSET)?,
+        TCP => frame.read(payload + TCP_CHECKSUM_OFFSET)?,
+        _ => return None,
+    };
+    // With the protocol it stays within 16 bits, in any packet that fits an MTU.
+    let length = frame_length.wrapping_sub(payload);
+    let rest = (length as u16).wrapping_add(protocol.into()).to_be();
+    let difference = sum + u64::from(rest) + u64::from(!field);
+    Some(
+        !folds_to_all_ones(difference)
+            && (protocol == TCP
+                || length < SHORTEST_PACKET
+                || !carries_unfinished(frame, payload, frame_length)),
+    )
 }
 
 #[inline(always)]

@@ -1,6 +1,8 @@
 //! Single packets through the four steps. The whole-system tests hold the same code against Linux itself.
 
+mod flows;
 mod packet;
+mod shortcut;
 
 use fastrand::Rng;
 use ripwire_forward::layout::{Hop, Owner, Policy, ReversePath};
@@ -171,7 +173,7 @@ fn a_failed_source_is_dropped_only_where_the_policy_allows_it() {
             WEST,
             Policy {
                 flags,
-                firewall: firewall,
+                firewall,
                 ..strict
             },
         );

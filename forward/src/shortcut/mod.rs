@@ -1,0 +1,191 @@
+//! The common case in a straight line: a sound, untagged, unpadded packet whose route has one path.
+//!
+//! The four steps read a frame of any shape, and find a reason for each packet that they refuse. The shortcut reads
+//! one piece of fixed size, and gives no reasons. Whatever it does not take, it leaves untouched for the steps.
+
+mod head;
+
+use fib::Memory;
+
+pub use self::head::{Head, Plain};
+use crate::ethernet::HEADER_LENGTH;
+use crate::layout::{
+    Adjacency, Header, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, Policy,
+    ReversePath, Shared, Snapshot, Station,
+};
+use crate::rewrite::rewrite_link;
+use crate::tables::find_host;
+use crate::{Ip, Tables};
+
+/// A port's untagged interface, where nothing but routing concerns a family's packets.
+#[derive(Clone, Copy)]
+pub struct Inlet<'a>(&'a Shared<Interface>);
+
+impl<'a> Inlet<'a> {
+    #[inline(always)]
+    pub fn of<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        Self::find::<V>(tables, port_ifindex, Policy::is_plain_ingress)
+    }
+
+    /// One where stateless rules concern them too. The caller must ask the classifier before it sends.
+    #[inline(always)]
+    pub fn classified<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        Self::find::<V>(tables, port_ifindex, Policy::is_classified_ingress)
+    }
+
+    #[inline(always)]
+    fn find<V: Ip>(
+        tables: &'a impl Tables,
+        port_ifindex: u32,
+        suits: impl FnOnce(Policy) -> bool,
+    ) -> Option<Self> {
+        let key = InterfaceKey {
+            port_ifindex,
+            vlan: 0,
+        };
+        let interface = tables.interface(key.slots().next()?)?;
+        (interface.has_key(key) && suits(interface.get(V::POLICY))).then_some(Self(interface))
+    }
+
+    #[inline(always)]
+    fn is_egress_of(self, hop: &Hop) -> bool {
+        self.0.get(Interface::IFINDEX) == u64::from(hop.target)
+    }
+
+    #[inline(always)]
+    pub fn station(self) -> Station {
+        self.0.get(Interface::STATION)
+    }
+
+    /// Whether the frame is admissible, and Linux would accept its source.
+    #[inline(always)]
+    pub fn admits<V: Ip, M: Memory + ?Sized>(
+        self,
+        head: &Head<'_, V>,
+        frame_length: usize,
+        snapshot: &Snapshot<'_, M>,
+    ) -> bool {
+        let accepts = |source| {
+            if !self.checks_ways_back::<V>(snapshot.header)
+                && is_foreign::<V>(source, snapshot.header)
+            {
+                return true;
+            }
+            core::hint::cold_path();
+            (snapshot.hop(snapshot.lookup::<V>(source).into()))
+                .is_ok_and(|back| self.accepts_way_back::<V>(&back))
+        };
+        head.is_admissible(self.station(), frame_length) && head.source().is_some_and(accepts)
+    }
+
+    /// Whether every source needs a look-up. Otherwise only those do that are not [`is_foreign`].
+    #[inline(always)]
+    pub fn checks_ways_back<V: Ip>(self, header: &Header) -> bool {
+        V::VALIDATES_SOURCE
+            && (self.0.get(V::POLICY).rp_filter != ReversePath::Off as u8
+                || header.looks_up_every_source != 0)
+    }
+
+    /// Of the hop that the trie has for a packet's source.
+    #[inline(always)]
+    pub fn accepts_way_back<V: Ip>(self, back: &Hop) -> bool {
+        is_single_path(back)
+            && (self.0.get(V::POLICY).rp_filter != ReversePath::Strict as u8
+                || self.is_egress_of(back))
+    }
+
+    /// What the packets of all hops with the same kind, interface and MTU have in common.
+    #[inline(always)]
+    pub fn outlet<V: Ip>(self, hop: &Hop, tables: &impl Tables) -> Option<Outlet> {
+        if !is_single_path(hop) || self.is_egress_of(hop) {
+            return None;
+        }
+        let egress = tables.interface(hop.interface.into())?;
+        // The slot may have changed hands since the snapshot was made.
+        if egress.get(Interface::IFINDEX) != u64::from(hop.target) {
+            return None;
+        }
+        let policy = egress.get(V::POLICY);
+        policy.allows_egress().ok()?;
+        Some(Outlet {
+            interface: egress.get(Interface::KEY),
+            from: egress.get(Interface::STATION),
+            longest_frame: HEADER_LENGTH + usize::from(policy.mtu.min(hop.mtu)),
+        })
+    }
+
+    /// Rewrites an admitted frame for its route's hop, if `reach` finds a way to the port with that index.
+    #[inline(always)]
+    pub fn send<V: Ip, Way>(
+        self,
+        frame: &mut impl Plain,
+        frame_length: usize,
+        hop: &Hop,
+        tables: &impl Tables,
+        reach: impl FnOnce(u32) -> Option<Way>,
+    ) -> Option<Way> {
+        let outlet = self.outlet::<V>(hop, tables)?;
+        if frame_length > outlet.longest_frame {
+            return None;
+        }
+        let to = if hop.kind == HopKind::GATEWAY {
+            gateway(hop, tables)?
+        } else {
+            core::hint::cold_path();
+            host::<V>(hop, frame.head::<V>()?.destination()?, tables)?
+        };
+        let (key, from) = (outlet.interface, outlet.from);
+        let way = reach(key.port_ifindex)?;
+        if key.vlan == 0 {
+            frame.head::<V>()?.rewrite(from, to);
+        } else {
+            core::hint::cold_path();
+            rewrite_link::<V>(frame, HEADER_LENGTH, key.vlan as u16, from, to)?;
+        }
+        Some(way)
+    }
+}
+
+/// The interface that a hop's packets leave by.
+#[derive(Clone, Copy)]
+pub struct Outlet {
+    pub interface: InterfaceKey,
+    pub from: Station,
+    /// As it arrives, with no tag.
+    pub longest_frame: usize,
+}
+
+/// Whether a source is surely none of the router's own, or may be one.
+#[inline(always)]
+pub fn is_foreign<V: Ip>(source: V::Address, header: &Header) -> bool {
+    !V::VALIDATES_SOURCE || !header.may_be_own(V::widen(source))
+}
+
+#[inline(always)]
+fn is_single_path(hop: &Hop) -> bool {
+    matches!(hop.kind, HopKind::GATEWAY | HopKind::CONNECTED)
+}
+
+/// The MAC address of a hop's gateway, if it is known.
+#[inline(always)]
+pub fn gateway(hop: &Hop, tables: &impl Tables) -> Option<LinkState> {
+    let gateway = tables.next_hop(hop.gateway.slot.into())?;
+    let link = gateway.get(Adjacency::LINK);
+    link.is_resolved_in(hop.gateway.generation).then(|| {
+        gateway.mark_used();
+        link
+    })
+}
+
+#[inline(always)]
+fn host<V: Ip>(hop: &Hop, address: V::Address, tables: &impl Tables) -> Option<LinkState> {
+    let owner = Owner {
+        ifindex: hop.target,
+        address: V::widen(address),
+    };
+    let (host, link) = find_host(tables, owner)?;
+    link.is_resolved().then(|| {
+        host.mark_used();
+        link
+    })
+}
