@@ -6,6 +6,7 @@ mod evaluator;
 mod flows;
 mod flows_frames;
 mod flows_rig;
+mod real_tools;
 mod reports;
 mod rig;
 mod stateless;
