@@ -9,6 +9,8 @@
 )]
 
 #[allow(unsafe_code)]
+mod egress;
+#[allow(unsafe_code)]
 mod firewall;
 mod ingress;
 #[allow(unsafe_code)]
@@ -26,6 +28,8 @@ mod scratch;
 mod shortcut;
 #[allow(unsafe_code)]
 mod snapshot;
+#[allow(unsafe_code)]
+mod tracked;
 mod veth;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;

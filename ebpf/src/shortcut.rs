@@ -4,17 +4,17 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use bytemuck::Pod;
 use fib::Memory;
-use forward::layout::{Hop, PORT_SLOTS, Port, Redirects, State, XdpMode};
-use forward::shortcut::{Head, Inlet, Plain};
-use forward::{Class, ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Reason, Tables, find_port, offload};
+use forward::layout::{Hop, PORT_SLOTS, Port, State, XdpMode};
+use forward::shortcut::{Inlet, Plain};
+use forward::{Class, ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Reason, Tables, offload};
 
+use crate::egress::redirect;
 use crate::firewall::Steps;
-use crate::ingress::is_within_limits;
-use crate::maps::{Maps, rw_egress};
+use crate::maps::Maps;
 use crate::packet::Packet;
 use crate::scratch::Scratch;
 use crate::snapshot::Piece;
-use crate::{kernel, veth};
+use crate::{tracked, veth};
 
 /// The action for a frame that it has rewritten and redirected, or that a firewall rule drops.
 ///
@@ -52,6 +52,9 @@ fn take_family<V: Ip>(
 ) -> Option<u32> {
     let Some(inlet) = Inlet::of::<V>(&maps, ifindex) else {
         core::hint::cold_path();
+        if Inlet::tracked::<V>(&maps, ifindex).is_some() {
+            return tracked::take::<V>(packet.0.ctx, offloaded_checksums).then_some(XDP_REDIRECT);
+        }
         Inlet::classified::<V>(&maps, ifindex)?;
         let action = match V::ETHERTYPE {
             Ipv4::ETHERTYPE => take_classified_v4(packet.0.ctx, offloaded_checksums.into()),
@@ -155,11 +158,7 @@ fn forward<V: Ip, const SIZE: usize>(
     let context = packet.0.ctx;
     inlet.send::<V, _>(packet, length, hop, &maps, |egress| {
         permit(hop)?;
-        if rw_egress.redirect(egress, 0).is_ok() {
-            return Some(());
-        }
-        core::hint::cold_path();
-        (redirect_within_limits(context, egress) != 0).then_some(())
+        redirect(context, egress)
     })
 }
 
@@ -173,27 +172,6 @@ impl<M: Memory> Memory for Shallow<M> {
     fn read<T: Pod>(&self, offset: u32) -> Option<T> {
         self.0.read(offset)
     }
-}
-
-/// For a port that is not in `rw_egress`. Not zero if it takes this frame.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn redirect_within_limits(context: *mut xdp_md, egress: u32) -> u32 {
-    let packet = Packet(aya_ebpf::programs::XdpContext::new(context));
-    let takes_it = || {
-        let maps = Maps::get()?;
-        let (slot, settings) = find_port(&maps, egress)?;
-        let packet_length = packet.length().wrapping_sub(Head::<Ipv4>::IP_OFFSET) as u32;
-        Some(
-            settings.takes_redirects == Redirects::Limited as u8
-                && is_within_limits(maps, &packet, slot, packet_length),
-        )
-    };
-    let takes_it = takes_it() == Some(true);
-    if takes_it {
-        kernel::redirect(egress);
-    }
-    takes_it.into()
 }
 
 /// What the shortcut asks once in a timer tick: whether the tables are trusted, and the port hides no tags. Not zero

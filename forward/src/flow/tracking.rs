@@ -84,6 +84,12 @@ impl Tracking {
         })
     }
 
+    /// Whether the rules let the packet leave by some interface.
+    #[inline(always)]
+    pub fn permits(&self) -> bool {
+        matches!(self.standing, Standing::Untranslated | Standing::Translated) && self.egress != 0
+    }
+
     /// Does NAT on a frame that has been rewritten.
     #[inline(always)]
     pub fn translate<V: Ip>(&self, frame: &mut impl Frame) {

@@ -4,6 +4,7 @@
 //! one piece of fixed size, and gives no reasons. Whatever it does not take, it leaves untouched for the steps.
 
 mod head;
+mod tracked;
 
 use fib::Memory;
 

@@ -1,0 +1,83 @@
+//! The shortcut for the packets of a connection in the flow table.
+
+use fib::Memory;
+
+use super::{Inlet, Plain, gateway, host, is_foreign};
+use crate::ethernet::HEADER_LENGTH;
+use crate::flow::Tracking;
+use crate::layout::{Filtering, HopKind, Interface, Policy, Snapshot, XdpMode};
+use crate::rewrite::rewrite_link;
+use crate::{Arrival, Ip, Ipv4, Network, Tables, Transit};
+
+impl<'a> Inlet<'a> {
+    /// One where the rules need conntrack for some packets.
+    #[inline(always)]
+    pub fn tracked<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        let suits =
+            |policy: Policy| policy.allows_ingress().is_ok() && policy.firewall == Filtering::RULES;
+        Self::find::<V>(tables, port_ifindex, suits)
+    }
+
+    /// For [`Tracking::look_up`], if the frame is admissible.
+    #[inline(always)]
+    pub fn transit<V: Ip>(self, frame: &mut impl Plain) -> Option<Transit<V>> {
+        let length = frame.length();
+        (frame.head::<V>()?.is_admissible(self.station(), length)).then_some(())?;
+        let arrival = Arrival {
+            network: if V::ETHERTYPE == Ipv4::ETHERTYPE {
+                Network::Ipv4
+            } else {
+                Network::Ipv6
+            },
+            offset: HEADER_LENGTH as u8,
+            offloaded_checksums: false,
+            mode: XdpMode::Native as u8,
+            ifindex: self.0.get(Interface::IFINDEX) as u32,
+            policy: self.0.get(V::POLICY),
+        };
+        Some(Transit {
+            arrival,
+            fields: V::check(frame, HEADER_LENGTH).ok()?,
+        })
+    }
+
+    /// [`Inlet::send`] for a frame that `tracking` permits. It still needs [`Tracking::translate`].
+    #[inline(always)]
+    pub fn send_tracked<V: Ip, M: Memory + ?Sized>(
+        self,
+        frame: &mut impl Plain,
+        tracking: &Tracking,
+        snapshot: &Snapshot<'_, M>,
+        tables: &impl Tables,
+        reach: impl FnOnce(u32) -> Option<()>,
+    ) -> Option<()> {
+        let hop_to = |address| {
+            snapshot
+                .hop(tables.lookup::<V, M>(snapshot, address).ok()?.into())
+                .ok()
+        };
+        let source = frame.head::<V>()?.source()?;
+        if self.checks_ways_back::<V>(snapshot.header) || !is_foreign::<V>(source, snapshot.header)
+        {
+            self.accepts_way_back::<V>(&hop_to(source)?).then_some(())?;
+        }
+        let destination = V::narrow(tracking.leaving.destination);
+        let hop = hop_to(destination).filter(|hop| hop.target == tracking.egress)?;
+        let outlet =
+            (self.outlet::<V>(&hop, tables)).filter(|it| frame.length() <= it.longest_frame)?;
+        let to = if hop.kind == HopKind::GATEWAY {
+            gateway(&hop, tables)?
+        } else {
+            host::<V>(&hop, destination, tables)?
+        };
+        reach(outlet.interface.port_ifindex)?;
+        rewrite_link::<V>(
+            frame,
+            HEADER_LENGTH,
+            outlet.interface.vlan as u16,
+            outlet.from,
+            to,
+        )
+        .map(drop)
+    }
+}
