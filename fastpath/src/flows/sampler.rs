@@ -9,7 +9,7 @@ use forward::flow::Tuple;
 use forward::layout::{BUSY, Block, FlowTable, Path, SAMPLES, Sample, Shared};
 
 /// Samples a second.
-const LOWEST_RATE: f64 = 2_000.0;
+const LOWEST_RATE: f64 = 1_000.0;
 const HIGHEST_RATE: f64 = 1_000_000.0;
 const STEP: f64 = 8.0;
 /// The misses that are enough while the rate is raised.
@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn the_rate_rises_for_lasting_flows_and_not_in_a_flood() {
-        assert_eq!(taken(false), 4000);
-        assert!(taken(true) > 70_000);
+        assert_eq!(taken(false), 2000);
+        assert!(taken(true) > 60_000);
     }
 }
