@@ -20,8 +20,6 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Memory;
-
 #[cfg(target_endian = "big")]
 compile_error!("the trie's narrow values are laid out for little-endian machines");
 
@@ -91,11 +89,6 @@ pub fn is_list(node: u32) -> bool {
 #[inline(always)]
 pub fn hop_mask_of(list: u32) -> u32 {
     (2 << (list & DETAIL_MASK)) - 1
-}
-
-#[inline(always)]
-pub fn root_shift(trie: &(impl Memory + ?Sized)) -> Option<u32> {
-    Some(trie.read::<u32>(ROOT_SHIFT_AT)? & 31)
 }
 
 /// Where the root's entry lies for an address that begins with these 32 bits.

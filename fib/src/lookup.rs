@@ -85,6 +85,11 @@ pub fn lookup(trie: &(impl Memory + ?Sized), address: impl Bits) -> u16 {
 }
 
 #[inline(always)]
+pub fn root_shift(trie: &(impl Memory + ?Sized)) -> Option<u32> {
+    Some(trie.read::<u32>(ROOT_SHIFT_AT)? & 31)
+}
+
+#[inline(always)]
 fn walk<A: Bits, M: Memory + ?Sized>(trie: &M, address: A) -> Option<u16> {
     let shift = root_shift(trie)?;
     let mut entry: u32 = trie.read(root_entry_at(address.first_bits(), shift))?;

@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 
 use crate::batch::{Checked, InstructionSet, LANES};
 use crate::compiler::MAX_BYTES;
-use crate::layout::{LINE, root_entry_at, root_shift};
-use crate::lookup::{Bits, lookup};
+use crate::layout::{LINE, root_entry_at};
+use crate::lookup::{Bits, lookup, root_shift};
 use crate::{Family, Memory};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
