@@ -41,7 +41,7 @@ use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
 use mirror::{Changes, State};
-use netfilter::Firewall;
+use netfilter::{Firewall, Ruling};
 use prefixes::Prefixes;
 use publisher::Publisher;
 use report::{Handoff, Lookup, Status, Survey};
@@ -236,9 +236,15 @@ impl FastPath {
 
     /// The rule of the firewall that drops a packet, or keeps it in Linux.
     pub fn rule_for(&self, state: &State, packet: &report::Packet) -> Option<String> {
-        if let Some(cause) = self.flows().and_then(|flows| flows.cause(packet)) {
-            return Some(cause);
+        match self.stateless_rule_for(state, packet) {
+            Some(verdict) if !verdict.needs_flow => Some(verdict.rule),
+            verdict => {
+                (self.flows().and_then(|flows| flows.cause(packet))).or(verdict.map(|it| it.rule))
+            }
         }
+    }
+
+    fn stateless_rule_for(&self, state: &State, packet: &report::Packet) -> Option<Ruling> {
         let arrival = (packet.port_ifindex, packet.vlan.filter(|&id| id != 0));
         let links = || state.interfaces.values().map(|it| &it.link);
         let ingress = links().find(|link| match link.vlan {

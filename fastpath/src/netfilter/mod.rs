@@ -18,6 +18,7 @@ use linux::{Family, PerFamily, Waker};
 use self::compiled::{Compiled, needs_flows};
 pub use self::follower::InForce;
 use self::follower::{Follower, Standing};
+pub use self::verdict::Ruling;
 use crate::Settings;
 use crate::candidate::Candidate;
 use crate::guards::{Finding, read_rule_set};

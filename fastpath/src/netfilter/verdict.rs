@@ -10,6 +10,13 @@ use super::Firewall;
 use super::compiled::{names, treatment, yields_to_flows};
 use crate::report::{FirewallVerdict, Packet};
 
+/// The rule that one packet meets when its connection is not known.
+pub struct Ruling {
+    pub rule: String,
+    /// Its connection may say more.
+    pub needs_flow: bool,
+}
+
 impl Firewall {
     /// Whether every packet between the two goes to Linux for the firewall's sake.
     pub fn leaves_to_linux(&self, family: Family, ingress: u32, egress: u32) -> bool {
@@ -55,7 +62,7 @@ impl Firewall {
     }
 
     /// The rule that drops one packet, or keeps it in Linux.
-    pub fn rule_for(&self, packet: &Packet, ingress: u32, egress: u32) -> Option<String> {
+    pub fn rule_for(&self, packet: &Packet, ingress: u32, egress: u32) -> Option<Ruling> {
         let in_force = self.in_force()?;
         let find = |index| in_force.interfaces.iter().find(|it| it.index == index);
         let [ingress, egress]: [&Interface; 2] = [find(ingress)?, find(egress)?];
@@ -76,7 +83,10 @@ impl Firewall {
         if let Some(set) = packet.tcp_flags {
             known.tcp_flags = TcpFlags { mask: u8::MAX, set };
         }
-        words(in_force.rules.judge(&known)).map(|(_, rule)| rule)
+        words(in_force.rules.judge(&known)).map(|(verdict, rule)| Ruling {
+            rule,
+            needs_flow: verdict == "flows",
+        })
     }
 }
 
