@@ -27,7 +27,7 @@ int ceiling(struct xdp_md *frame)
 	words[0] = macs[0];
 	words[1] = macs[1];
 	words[2] = macs[2];
-	return bpf_redirect(egress, 0);
+	return bpf_redirect_map(&ports, egress, XDP_DROP);
 }
 
 /* The least that dropping can be. */
@@ -74,7 +74,7 @@ int fib_lookup(struct xdp_md *frame)
 	}
 	__builtin_memcpy(ethernet->h_dest, route.dmac, ETH_ALEN);
 	__builtin_memcpy(ethernet->h_source, route.smac, ETH_ALEN);
-	return bpf_redirect(route.ifindex, 0);
+	return bpf_redirect_map(&ports, route.ifindex, XDP_PASS);
 }
 
 /* The kernel lends bpf_fib_lookup only to programs under a licence like this. */

@@ -1,6 +1,7 @@
 //! The XDP programs that ripwire is measured against.
 
 use anyhow::{Context, Result};
+use aya::maps::DevMapHash;
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use lab::circuit::{Circuit, Gateway};
@@ -21,6 +22,9 @@ pub fn attach(name: &str, circuit: &Circuit) -> Result<Ebpf> {
         .override_global("egress", &circuit.east.index(), true)
         .override_global("macs", macs.as_flattened(), true)
         .load_file(&file)?;
+    let mut ports = DevMapHash::try_from(object.map_mut("ports").context("no map of ports")?)?;
+    let east = circuit.east.index();
+    (circuit.router()).run(|| Ok(ports.insert(east, east, None, 0)?))?;
     let program: &mut Xdp = object
         .program_mut(name)
         .context("no such peer")?
