@@ -5,6 +5,7 @@
 
 pub mod bfd;
 pub mod configuration;
+pub mod conntrack;
 pub mod forwarding;
 pub mod netlink;
 pub mod rip;
@@ -26,6 +27,7 @@ macro_rules! targets {
 targets!(
     bfd,
     configuration,
+    conntrack,
     forwarding,
     netlink,
     rip,

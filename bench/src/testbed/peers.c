@@ -16,6 +16,14 @@
 const volatile __u32 egress = 1;
 const volatile __u32 macs[3] = {1};
 
+/* By index, as in ripwire. The kernel reaches a device faster through a map than by bpf_redirect. */
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP_HASH);
+	__uint(max_entries, 64);
+	__type(key, __u32);
+	__type(value, __u32);
+} ports SEC(".maps");
+
 /* The least that forwarding can be: it does not even read the IP header. */
 SEC("xdp")
 int ceiling(struct xdp_md *frame)
