@@ -101,7 +101,8 @@ fn walk<A: Bits, M: Memory + ?Sized>(trie: &M, address: A) -> Option<u16> {
     if !A::HAS_SKIPS && kind_of(entry) == NARROW_LEAVES {
         return Some(step(trie, entry, rest)?.0 as u16);
     }
-    for _ in 0..M::MAX_STEPS.min((8 * size_of::<A>() as u32 - SMALL_ROOT_BITS) / MIN_STRIDE) {
+    let unused_bits = 128 - 8 * size_of::<A>() as u32;
+    for _ in 0..M::MAX_STEPS.min(MAX_STEPS - unused_bits / MIN_STRIDE) {
         if is_list(entry) {
             return search(trie, entry, rest.first_bits());
         }

@@ -6,7 +6,7 @@ use bytemuck::Pod;
 /// elements of a BPF array.
 pub trait Memory {
     /// How many nodes a look-up may visit before it gives up and finds nothing. The kernel's verifier follows each.
-    const MAX_STEPS: u32 = crate::layout::MAX_STEPS;
+    const MAX_STEPS: u32 = u32::MAX;
 
     /// The value at `offset`, or `None` past the end.
     fn read<T: Pod>(&self, offset: u32) -> Option<T>;

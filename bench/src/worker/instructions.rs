@@ -31,14 +31,23 @@ impl Counted {
     }
 }
 
+/// Patterns for the function whose instructions count, with all that it calls.
+pub const BATCH_FUNCTION: &str = "*BatchForwarder*::forward";
+pub const WHOLE_LOOP: &str = "*serve_until_idle*";
+
 /// Leaves the profile in a file, for `callgrind_annotate`.
-pub fn per_packet(pin_dir: &Path, traffic: &Traffic, profile: &Path) -> Result<f64> {
+pub fn per_packet(
+    function: &str,
+    pin_dir: &Path,
+    traffic: &Traffic,
+    profile: &Path,
+) -> Result<f64> {
     let file = NamedTempFile::new()?;
     fs::write(&file, serde_json::to_vec(traffic)?)?;
     let mut valgrind = Command::new("valgrind");
     valgrind
         .args(["--tool=callgrind", "--dump-instr=yes"])
-        .arg("--toggle-collect=*serve_until_idle*")
+        .arg(format!("--toggle-collect={function}"))
         .arg(format!("--callgrind-out-file={}", profile.display()))
         .arg(std::env::current_exe()?)
         .arg("counted")

@@ -26,7 +26,8 @@ const BITS_PER_FRAME: f64 = 672.0;
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
     let columns = [
-        "Instructions a packet",
+        "Instructions to forward",
+        "With the rings",
         "One worker, Mpps",
         "Two workers, Mpps",
         "Two against one",
@@ -49,9 +50,9 @@ pub fn run(bench: &Bench) -> Result<Report> {
             };
             let figures = measure(bench, &case, &workload)?;
             if is_full && version == Version::V4 {
-                let what = "A worker, full IPv4 table";
+                let what = "A worker, to forward by the full IPv4 table";
                 report.target(what, figures[0].median, "instructions", Goal::AtMost(140.0));
-                projection = Some(project(figures[1].median));
+                projection = Some(project(figures[2].median));
             }
             table.row(case, figures);
         }
@@ -82,14 +83,17 @@ fn measure(bench: &Bench, case: &str, workload: &Workload) -> Result<Vec<Figure>
     let name = case.replace(", ", "-").replace(' ', "-");
     let profile = scratch_folder().join(format!("callgrind.{name}"));
     let first = &workload.flows[..workload.flows.len().min(instructions::FRAMES)];
-    let count =
-        instructions::per_packet(pin_dir, &Traffic::new(&testbed.circuit, first)?, &profile)?;
-    bench.progress(format_args!("{case}: {count:.1} instructions a packet"));
+    let first = Traffic::new(&testbed.circuit, first)?;
+    let mut figures = Vec::new();
+    // The whole loop comes last, so that its profile stays.
+    for function in [instructions::BATCH_FUNCTION, instructions::WHOLE_LOOP] {
+        let count = instructions::per_packet(function, pin_dir, &first, &profile)?;
+        figures.push(Figure::single(count));
+    }
 
     let mut teams = vec![vec![bench.cpu]];
     teams.extend(bench.other_cpu.map(|other| vec![bench.cpu, other]));
     let rounds = bench.interleave(ROUNDS, &mut teams, |cpus| rate(&router, &traffic, cpus))?;
-    let mut figures = vec![Figure::single(count)];
     figures.extend(rounds.figures()?);
     figures.extend(teams.get(1).map(|_| rounds.ratios(1, 0)).transpose()?);
     Ok(figures)

@@ -67,8 +67,8 @@ impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
 }
 
 impl<T: Tables> BatchForwarder<'_, T> {
-    /// Decides and rewrites up to [`BATCH`] frames from one port.
-    #[inline]
+    /// Decides and rewrites up to [`BATCH`] frames from one port. Not inlined, so that the benchmark can count it.
+    #[inline(never)]
     pub fn forward(
         &self,
         ingress_ifindex: u32,
