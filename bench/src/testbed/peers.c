@@ -16,6 +16,14 @@
 const volatile __u32 egress = 1;
 const volatile __u32 macs[3] = {1};
 
+/* By index, as in ripwire. The kernel reaches a device faster through a map than by bpf_redirect. */
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP_HASH);
+	__uint(max_entries, 64);
+	__type(key, __u32);
+	__type(value, __u32);
+} ports SEC(".maps");
+
 /* The least that forwarding can be: it does not even read the IP header. */
 SEC("xdp")
 int ceiling(struct xdp_md *frame)
@@ -27,7 +35,7 @@ int ceiling(struct xdp_md *frame)
 	words[0] = macs[0];
 	words[1] = macs[1];
 	words[2] = macs[2];
-	return bpf_redirect(egress, 0);
+	return bpf_redirect_map(&ports, egress, XDP_DROP);
 }
 
 /* The least that dropping can be. */
@@ -74,7 +82,7 @@ int fib_lookup(struct xdp_md *frame)
 	}
 	__builtin_memcpy(ethernet->h_dest, route.dmac, ETH_ALEN);
 	__builtin_memcpy(ethernet->h_source, route.smac, ETH_ALEN);
-	return bpf_redirect(route.ifindex, 0);
+	return bpf_redirect_map(&ports, route.ifindex, XDP_PASS);
 }
 
 /* The kernel lends bpf_fib_lookup only to programs under a licence like this. */
