@@ -92,6 +92,13 @@ pub enum Cause {
     TooLong,
 }
 
+impl Cause {
+    /// Whether knowing a packet's connection may settle it.
+    pub fn yields_to_flows(&self) -> bool {
+        matches!(self, Self::Conntrack | Self::Replies | Self::Translation)
+    }
+}
+
 impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -121,3 +121,31 @@ fn interfaces_that_the_rules_cannot_tell_apart_are_judged_once() -> Result<()> {
     );
     Ok(())
 }
+
+#[test]
+fn a_rule_that_established_flows_get_past_is_not_in_their_way() -> Result<()> {
+    require!("nft");
+    let net = Line::new()?;
+    let ripwire = start(&net.router, &line_config("xdp", ACCELERATE))?;
+    let logs = (1..10).map(|port| format!("tcp dport {port} log"));
+    for (rules, expected, is_handoff) in [
+        ("ct state invalid log drop", "flows", false),
+        ("ct state new limit rate 100/second accept", "flows", false),
+        ("ct mark set 1", "flows", false),
+        ("meta ipsec exists accept", "flows", false),
+        (&Vec::from_iter(logs).join(";"), "flows", true),
+        ("ct state established log", "linux", true),
+        ("meta length 77 drop", "linux", true),
+    ] {
+        let chain = format!(
+            "type filter hook forward priority 0; {rules}; ct state established accept; drop;"
+        );
+        let script = format!("flush ruleset; table ip t {{ chain c {{ {chain} }}; }}");
+        Firewall::nft(&net.router, &script)?;
+        let found = treatment(&settled(&ripwire)?, "ipv4", "west", "east")?;
+        let status = ripwire.text("show status")?;
+        let found = (found.as_str(), status.contains("accept bulk traffic"));
+        assert_eq!(found, (expected, is_handoff), "{rules}: {status}");
+    }
+    Ok(())
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use firewall::classifier::{Budget, Classifier, Coverage, Pair};
-use firewall::{Cause, Interface, Obstacle, RuleSet};
+use firewall::{Interface, Obstacle, RuleSet};
 use forward::Reason;
 use linux::{Family, PerFamily};
 
@@ -48,16 +48,8 @@ impl Compiled {
     }
 }
 
-/// Whether knowing a packet's connection may settle it.
-pub fn yields_to_flows(obstacle: &Obstacle) -> bool {
-    matches!(
-        obstacle.cause,
-        Cause::Conntrack | Cause::Replies | Cause::Translation
-    )
-}
-
 pub fn needs_flows(pair: &Pair) -> bool {
-    pair.obstacles.keys().any(yields_to_flows)
+    pair.obstacles.keys().any(|it| it.cause.yields_to_flows())
 }
 
 /// One word for what the fast path does between two interfaces.
@@ -104,7 +96,7 @@ fn handoffs(classifier: &Classifier, family: Family) -> Vec<Handoff> {
     let mut ingresses = BTreeMap::<_, BTreeMap<u32, &[Interface]>>::new();
     for (from, _, pair) in classifier.pairs() {
         for (obstacle, &meets_bulk) in &pair.obstacles {
-            if meets_bulk && !yields_to_flows(obstacle) {
+            if meets_bulk && !obstacle.cause.yields_to_flows() {
                 let groups = ingresses.entry(obstacle).or_default();
                 groups.insert(from[0].index, from);
             }

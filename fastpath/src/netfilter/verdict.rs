@@ -7,7 +7,7 @@ use firewall::{Field, Interface, Judgement, Known, Span, TcpFlags};
 use linux::Family;
 
 use super::Firewall;
-use super::compiled::{names, treatment, yields_to_flows};
+use super::compiled::{names, treatment};
 use crate::report::{FirewallVerdict, Packet};
 
 /// The rule that one packet meets when its connection is not known.
@@ -104,7 +104,7 @@ fn words(judgement: Judgement) -> Option<(&'static str, String)> {
             };
             ("depends", format!("{place} depends on the {field}"))
         }
-        Judgement::Unknown(it) if yields_to_flows(&it) => ("flows", it.to_string()),
+        Judgement::Unknown(it) if it.cause.yields_to_flows() => ("flows", it.to_string()),
         Judgement::Unknown(obstacle) => ("linux", obstacle.to_string()),
     })
 }

@@ -207,7 +207,13 @@ impl<'a> Compiler<'a> {
         let TcpFlags { mask, set } = known.tcp_flags;
         let may_be_data = (set ^ TcpFlags::DATA.set) & mask & TcpFlags::DATA.mask == 0;
         let meets_bulk = has(UDP) || has(TCP) && may_be_data;
-        if self.obstacles.len() < OBSTACLES_PER_PAIR || obstacle.place.is_none() {
+        // The pair's treatment turns on whether it has one of these.
+        let is_first_for_flows = obstacle.cause.yields_to_flows()
+            && !self.obstacles.keys().any(|it| it.cause.yields_to_flows());
+        if self.obstacles.len() < OBSTACLES_PER_PAIR
+            || obstacle.place.is_none()
+            || is_first_for_flows
+        {
             self.obstacles.entry(obstacle.clone()).or_default();
         }
         if let Some(noted) = self.obstacles.get_mut(&obstacle) {

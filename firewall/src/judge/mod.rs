@@ -73,13 +73,36 @@ fn bypass(program: &Program, known: &Known) -> Judgement {
         _ => {}
     }
     depends(program, &outcome, known, Some).unwrap_or_else(|| {
-        let first = (outcome.doubts.iter()).find(|doubt| doubt.cause().is_some());
+        let first = in_the_way(program, known, &outcome);
         Judgement::Unknown(Obstacle {
             place: (first.or(outcome.doubts.first())).map(|doubt| program.place(doubt.at)),
             cause: (first.and_then(Doubt::cause).cloned())
                 .unwrap_or(Cause::Reads("a part of a header that varies")),
         })
     })
+}
+
+/// The first doubt that no cut resolves. But where established flows get past that one, as they do past
+/// `ct state invalid log`, it is the lack of a connection that keeps packets in Linux.
+fn in_the_way<'a>(
+    program: &Program,
+    known: &Known,
+    outcome: &'a Outcome<'a>,
+) -> Option<&'a Doubt<'a>> {
+    let mut open = outcome.doubts.iter().filter(|it| it.cause().is_some());
+    let first = open.clone().next();
+    let Some(stateful) = open.find(|it| it.cause().is_some_and(Cause::yields_to_flows)) else {
+        return first;
+    };
+    if known.connection.is_some() || first.is_some_and(|it| std::ptr::eq(it, stateful)) {
+        return first;
+    }
+    let established = walk(program, known, Purpose::BypassEstablished);
+    let mut causes = established.doubts.iter().filter_map(Doubt::cause);
+    match established.accepted.is_some() && causes.next().is_none_or(Cause::yields_to_flows) {
+        true => Some(stateful),
+        false => first,
+    }
 }
 
 /// `original` says which field of the judged packets a field of the walked ones is.

@@ -55,6 +55,8 @@ pub struct Packet<'a> {
     point: Point,
     fields: Fields,
     tcp_flags: TcpFlags,
+    /// They belong to established connections, of which nothing else is known.
+    pub is_established: bool,
 }
 
 impl<'a> Packet<'a> {
@@ -64,6 +66,7 @@ impl<'a> Packet<'a> {
             point,
             fields: known.fields,
             tcp_flags: known.tcp_flags,
+            is_established: false,
         };
         if let Some(connection) = &known.connection {
             let [before, after] = [connection.arriving(), connection.leaving()]
@@ -155,7 +158,9 @@ impl<'a> Packet<'a> {
     pub fn is_tracked(&self, state: State) -> Truth {
         match (self.has_passed_conntrack(), state.untracked) {
             (Truth::No, _) | (_, Truth::Yes) => Truth::No,
-            (Truth::Yes, Truth::No) if self.known.connection.is_some() => Truth::Yes,
+            (Truth::Yes, Truth::No) if self.known.connection.is_some() || self.is_established => {
+                Truth::Yes
+            }
             _ => Truth::Maybe,
         }
     }
@@ -273,6 +278,9 @@ impl<'a> Packet<'a> {
 
     fn conntrack(&self, part: Tracked, state: State) -> Option<Bits> {
         let connection = match (self.is_tracked(state), part, state.untracked) {
+            (Truth::Yes, Tracked::State, _) if self.is_established => {
+                return Some(Bits::exactly(host(STATE_ESTABLISHED)));
+            }
             (Truth::Yes, ..) => self.known.connection.as_ref()?,
             (Truth::No, Tracked::State, Truth::Yes) => {
                 return Some(Bits::exactly(host(STATE_UNTRACKED)));

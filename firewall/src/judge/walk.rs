@@ -18,6 +18,8 @@ use crate::value::{Source, Tracked};
 pub enum Purpose {
     /// The packets are to bypass Linux, so their way ends at whatever they would have to do there.
     Bypass,
+    /// The same, once their connections are established and known.
+    BypassEstablished,
     /// Linux keeps them, and the question is what their fate depends on.
     Fate,
     /// The same for ICMP errors, which no NAT chain sees.
@@ -80,6 +82,7 @@ pub fn walk<'a>(program: &'a Program, known: &'a Known, purpose: Purpose) -> Out
     for stage in &program.stages {
         let Some(state) = accepted else { break };
         walk.matcher.packet = Packet::at(known, stage.point);
+        walk.matcher.packet.is_established = purpose == Purpose::BypassEstablished;
         accepted = match stage.nat {
             true => walk.nat_stage(stage, state),
             false => walk.filter_stage(stage, state),
@@ -139,7 +142,10 @@ impl<'a> Walk<'a> {
         let known = self.matcher.packet.known;
         if known.connection.is_some()
             || state.untracked == Truth::Yes
-            || self.purpose == Purpose::FateOfErrors
+            || matches!(
+                self.purpose,
+                Purpose::BypassEstablished | Purpose::FateOfErrors
+            )
         {
             return Ok(Some(state));
         }
@@ -275,7 +281,9 @@ impl<'a> Walk<'a> {
                 let packet = &self.matcher.packet;
                 let tracked = packet.is_tracked(state);
                 let old = packet.read(Source::Conntrack(Tracked::Mark), 4, state);
+                // A connection's first packet has set the mark, as a rule.
                 if tracked == Truth::No
+                    || packet.is_established
                     || old.value().is_some() && self.marked(old, marking, &state) == old
                 {
                     return Ok(Some(state));
@@ -392,7 +400,8 @@ impl<'a> Walk<'a> {
     fn stop(&mut self, cause: Cause, doubts: usize, state: State) -> Walked<Option<State>> {
         self.stops += 1;
         self.translated |= self.in_nat_chain;
-        if matches!(cause, Cause::NotUnderstood(_)) && self.purpose != Purpose::Bypass {
+        let bypasses = matches!(self.purpose, Purpose::Bypass | Purpose::BypassEstablished);
+        if matches!(cause, Cause::NotUnderstood(_)) && !bypasses {
             self.matcher.doubt(Cause::Conntrack);
         }
         let doubt = Doubt {
@@ -405,10 +414,10 @@ impl<'a> Walk<'a> {
             self.matcher.work += 1;
             cause.is_some()
         });
-        match self.purpose {
-            Purpose::Bypass if no_cut_helps => Err(GivenUp),
-            Purpose::Bypass => Ok(None),
-            Purpose::Fate | Purpose::FateOfErrors => Ok(Some(state)),
+        match bypasses {
+            true if no_cut_helps => Err(GivenUp),
+            true => Ok(None),
+            false => Ok(Some(state)),
         }
     }
 
