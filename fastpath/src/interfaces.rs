@@ -119,6 +119,20 @@ pub fn write(
         let filters = |family| firewall.filtering(family, candidate.interface.link.index);
         [entry.ipv4.firewall, entry.ipv6.firewall] = Family::BOTH.map(filters);
     }
+    let places = firewall.write_interfaces(|| place(slots, entries));
+    let mut served = ServedMap::new();
+    for (candidate, slot) in candidates.iter().zip(places) {
+        let link = &candidate.interface.link;
+        match slot {
+            Some(slot) => _ = served.insert(link.index, candidate.served(slot)),
+            None => findings.push(conditions::no_slot(link)),
+        }
+    }
+    served
+}
+
+/// Returns each entry's slot, if it has found one.
+fn place(slots: &[Shared<layout::Interface>], entries: Vec<layout::Interface>) -> Vec<Option<u32>> {
     let key_of = |slot: &Shared<layout::Interface>| slot.get(layout::Interface::KEY);
     let free = InterfaceKey::zeroed();
     for slot in slots.iter().filter(|slot| key_of(slot) != free) {
@@ -131,24 +145,19 @@ pub fn write(
             slot.set(layout::Interface::KEY, free);
         }
     }
-    let mut served = ServedMap::new();
-    for (candidate, entry) in candidates.iter().zip(entries) {
+    let place = |entry: layout::Interface| {
         let holding = |key| {
             entry
                 .key
                 .slots()
                 .find(|&slot| key_of(&slots[slot as usize]) == key)
         };
-        let link = &candidate.interface.link;
-        let Some(slot) = holding(entry.key).or_else(|| holding(free)) else {
-            findings.push(conditions::no_slot(link));
-            continue;
-        };
+        let slot = holding(entry.key).or_else(|| holding(free))?;
         // Every packet reads this entry, so a needless write would cost each core a cache miss.
         if slots[slot as usize].load() != entry {
             slots[slot as usize].store(entry);
         }
-        served.insert(link.index, candidate.served(slot));
-    }
-    served
+        Some(slot)
+    };
+    entries.into_iter().map(place).collect()
 }

@@ -41,6 +41,7 @@ use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;
 use linux::{Family, PerFamily, Waker};
 use mirror::{Changes, State};
+pub use netfilter::RuleListener;
 use netfilter::{Firewall, Ruling};
 use prefixes::Prefixes;
 use publisher::Publisher;
@@ -276,6 +277,7 @@ impl FastPath {
         let maps = self.writer.as_ref().map(|writer| &writer.maps);
         (self.firewall).review(
             &self.settings,
+            state,
             &candidates,
             &mut findings,
             maps,
@@ -316,7 +318,7 @@ pub fn survey(settings: &Settings, state: &State) -> io::Result<Survey> {
     let guarded = guards::read_once(&links_in_use(&candidates))?;
     let mut findings = in_force(settings, state, &candidates, &guarded);
     let (obstacles, firewall) = match settings.accelerate_firewall {
-        true => netfilter::survey(&candidates, &mut findings),
+        true => netfilter::survey(state, &candidates, &mut findings),
         false => Default::default(),
     };
     handoffs.extend(obstacles);

@@ -30,6 +30,8 @@ pub struct Program {
     pub sets: Vec<Set>,
     /// The sets whose elements were read, each as its table's name and its own.
     pub set_names: BTreeSet<[Box<[u8]>; 2]>,
+    /// The tables that go with a process, each by its family and its name.
+    pub owned_tables: BTreeSet<(u8, Box<[u8]>)>,
     pub translations: Vec<Translation>,
     /// Linux applies the translations of conntrack's entries.
     pub translates: bool,

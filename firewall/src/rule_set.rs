@@ -6,8 +6,9 @@ use linux::{Family, PerFamily};
 use crate::judge::judge;
 use crate::judgement::{Cause, Judgement, Obstacle};
 use crate::known::Known;
-use crate::program::Program;
-use crate::read::{Dump, Failure, read};
+use crate::program::{Chain, Program};
+use crate::read::{Dump, Failure, read, tables};
+use crate::rule::Verdict;
 
 /// Two are equal if they differ only in what no forwarded packet can reach.
 #[derive(Debug, PartialEq, Eq)]
@@ -40,6 +41,28 @@ impl RuleSet {
                 cause: cause.clone(),
             }),
         }
+    }
+
+    /// Whether the family's transit meets a rule or a policy that does something. False if that is not known.
+    pub fn acts_on(&self, family: Family) -> bool {
+        let acts = |chain: &Chain| !chain.rules.is_empty() || chain.policy != Verdict::Accept;
+        (self.0.as_ref()).is_ok_and(|programs| programs[family].chains.iter().any(acts))
+    }
+
+    /// Whether some of it goes with the process that made it. The kernel sends no word of that.
+    pub fn is_owned(&self) -> bool {
+        self.owned_tables().next().is_some()
+    }
+
+    /// Whether that may have happened.
+    pub fn has_lost_a_table(&self, dump: &mut Dump<'_>) -> bool {
+        self.is_owned()
+            && !tables(dump).is_ok_and(|left| self.owned_tables().all(|it| left.contains(it)))
+    }
+
+    fn owned_tables(&self) -> impl Iterator<Item = &(u8, Box<[u8]>)> {
+        let programs = self.0.iter().flat_map(|programs| &programs.0);
+        programs.flat_map(|program| &program.owned_tables)
     }
 
     /// Whether a judgement may turn on a connection's mark.

@@ -9,6 +9,7 @@ use core::ops::Range;
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
+use crate::discard::DHCP_CLIENT_PORT;
 use crate::ethernet::HEADER_LENGTH;
 use crate::ip::Fields;
 use crate::layout::Snapshot;
@@ -186,6 +187,13 @@ impl Key {
         is_regular.then_some(protocol)
     }
 
+    /// A DHCP client's packet socket sees an offer ahead of the rules, for an address that is not yet the router's.
+    #[inline(always)]
+    fn is_for_dhcp_client(&self) -> bool {
+        self.0[Self::DESTINATION_PORT] == u32::from(DHCP_CLIENT_PORT)
+            && self.0[Self::PROTOCOL] == u32::from(UDP)
+    }
+
     /// Follows the diagram whose offsets count from `start`, from the link `root` on.
     #[inline(always)]
     pub fn look_up(&self, memory: &(impl Memory + ?Sized), start: u32, root: u32) -> Class {
@@ -248,10 +256,13 @@ impl<M: Memory + ?Sized> Snapshot<'_, M> {
         if header.classifier_generation != generation {
             return Class::Unknown;
         }
-        key.look_up(
+        match key.look_up(
             self.memory,
             header.classifier_offset,
             header.classifier_root,
-        )
+        ) {
+            Class::Drop if key.is_for_dhcp_client() => Class::Unknown,
+            class => class,
+        }
     }
 }

@@ -7,7 +7,7 @@ use crate::layout::{Hop, HopKind, Interface, Policy, Shared};
 use crate::protocol::{AUTHENTICATION, DESTINATION_OPTIONS, FRAGMENT, ROUTING, UDP};
 use crate::{Frame, Ip, Ipv6, Reason, Tables, Transit};
 
-const DHCP_CLIENT_PORT: u16 = 68;
+pub(crate) const DHCP_CLIENT_PORT: u16 = 68;
 const DESTINATION_PORT_OFFSET: usize = 2;
 
 /// What becomes of a packet whose route is a hop to Linux.

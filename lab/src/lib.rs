@@ -2,6 +2,7 @@
 //! without, which is BIRD and FRR, firewalls, switches, tunnels, captures and TCP.
 
 mod firewalls;
+mod held_thread;
 mod peers;
 mod switch;
 mod tap;
@@ -12,6 +13,7 @@ mod tunnel;
 pub use lab_core::*;
 
 pub use firewalls::Firewall;
+pub use held_thread::HeldThread;
 pub use peers::{Daemon, Peer, PeerConfig, PeerRoute};
 pub use switch::Switch;
 pub use tap::Tap;

@@ -1,10 +1,17 @@
 //! What is compiled never outlives the rules that it came from.
 
-use anyhow::ensure;
-use lab::{Family, Firewall, Result, Ripwire, Role, Signal, Stream, wait_until};
+use std::io::Write;
+use std::process::Stdio;
+
+use anyhow::{Context, ensure};
+use fastpath::RuleListener;
+use firewall::Subject;
+use lab::{
+    Family, Firewall, HeldThread, Result, Ripwire, Role, Signal, Stream, wait_for, wait_until,
+};
 
 use super::rig::{ACCELERATE, line_config, settled};
-use crate::support::{Line, in_both_engines, require, start};
+use crate::support::{Line, in_both_engines, new_lab, require, start};
 
 in_both_engines!(
     a_changed_set_takes_hold,
@@ -132,4 +139,73 @@ fn a_reload_switches_it_off_and_on() -> Result<()> {
     wait_until_dropped(&ripwire, &stream)?;
     reload(&format!("{ACCELERATE}\nbypass_firewall = true"))?;
     net.wait_for_fast_path()
+}
+
+/// That thread can be busy for seconds with a large table of routes.
+#[test]
+fn plain_routing_ends_without_the_thread_that_publishes_routes() -> Result<()> {
+    require!("nft");
+    for rules in [BANS, "flush ruleset"] {
+        let (net, ripwire, stream) = accelerating("xdp", rules)?;
+        settled(&ripwire)?;
+        let before = ripwire.counted("firewall")?.total();
+        let held = HeldThread::named(ripwire.pid(Role::Control)?, "kernel")?;
+        Firewall::nft(&net.router, &format!("{BANS}\n{BAN}"))?;
+        wait_until_stopped(&stream)?;
+        // The end of the lease would stop it too, for another reason.
+        ensure!(ripwire.counted("firewall")?.total() > before);
+        drop(held);
+        wait_until_dropped(&ripwire, &stream)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn word_that_is_lost_behind_an_overflow_counts_too() -> Result<()> {
+    require!("nft");
+    let router = new_lab()?.router("router")?;
+    Firewall::nft(&router, BANS)?;
+    let mut listener = router.run(|| Ok(RuleListener::open()?))?;
+    let flood = Vec::from_iter((0..20_000).map(|it| format!("10.9.{}.{}", it / 250, it % 250)));
+    let flood = format!("add element inet t guessers {{ {} }}", flood.join(","));
+    Firewall::nft(&router, &flood)?;
+    assert_eq!(listener.hear(None)?, [Subject::Anything]);
+
+    // The rules are read again at once, and the socket is still full.
+    let rules = router.run(|| Ok(fastpath::read_rule_set()?))?;
+    Firewall::nft(&router, BAN)?;
+    let mut is_concerned = false;
+    while let subjects = listener.hear(None)?
+        && !subjects.is_empty()
+    {
+        is_concerned |= subjects.iter().any(|it| rules.is_concerned_by(it));
+    }
+    ensure!(is_concerned);
+    Ok(())
+}
+
+#[test]
+fn a_table_that_goes_with_its_owner_is_missed() -> Result<()> {
+    require!("nft");
+    let router = new_lab()?.router("router")?;
+    let mut nft = router.command("nft");
+    let nft = nft.arg("--interactive").stdout(Stdio::null());
+    let mut owner = nft.stdin(Stdio::piped()).spawn()?;
+    let mut input = owner.stdin.take().context("nft has no input")?;
+    let chain = "chain c { type filter hook forward priority 0; policy drop; }";
+    writeln!(input, "add table ip t {{ flags owner; {chain}; }}")?;
+    let rules = wait_for("the table is there", || {
+        let rules = router.run(|| Ok(fastpath::read_rule_set()?))?;
+        Ok(rules.is_owned().then_some(rules))
+    })?;
+    let mut listener = router.run(|| Ok(RuleListener::open()?))?;
+    wait_until("its word has passed", || {
+        Ok(listener.hear(Some(&rules))?.is_empty())
+    })?;
+
+    drop(input);
+    owner.wait()?;
+    wait_until("the listener misses the table", || {
+        Ok(listener.hear(Some(&rules))? == [Subject::Anything])
+    })
 }

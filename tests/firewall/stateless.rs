@@ -257,3 +257,64 @@ fn a_list_of_100_000_addresses_is_classified() -> Result<()> {
         Ok(twins.ripwire.counted("firewall_drop")?.total() == (frames.len() - outcome.left) as u64)
     })
 }
+
+/// The rules' own look-up of the way back counts as one from `lo`.
+#[test]
+fn a_reverse_path_check_follows_the_policy_rules_for_local_traffic() -> Result<()> {
+    require!("ip", "nft");
+    let story = accelerated("xdp")?;
+    story.run("$IP route add default via $G3 table 7; $IP rule add iif lo lookup 7")?;
+    only_the_reverse_path_check_drops(story, &Family::BOTH)
+}
+
+#[test]
+fn a_reverse_path_check_takes_routes_without_a_carrier() -> Result<()> {
+    require!("ip", "nft");
+    let story = accelerated("xdp")?;
+    story.run(
+        "4:sysctl -qw net.ipv4.conf.p3.ignore_routes_with_linkdown=1; ip route del $SENDERS
+        ip route add $SENDERS via $G3 metric 1; ip route add $SENDERS via $G0 metric 2",
+    )?;
+    story.run("world:ip link set p3 down")?;
+    for router in [&story.twins.subject.router, &story.twins.reference.router] {
+        wait_until("p3 has lost its carrier", || {
+            Ok(router.exec("ip route show dev p3")?.contains("linkdown"))
+        })?;
+    }
+    only_the_reverse_path_check_drops(story, &[Family::V4])
+}
+
+fn only_the_reverse_path_check_drops(mut story: Story, families: &[Family]) -> Result<()> {
+    let check = "table inet t { chain c { type filter hook prerouting priority 0;
+        udp dport 53 fib saddr . iif oif missing drop; }; }";
+    for (rules, leaving) in [("flush ruleset", families.len()), (check, 0)] {
+        load(&story.twins, rules)?;
+        let g = &mut story.generator;
+        let frames = Vec::from_iter(families.iter().map(|&it| {
+            Frame::udp(0, g.sender(it, 0), g.within(inner(it)), 100).with_destination_port(53)
+        }));
+        let outcome = story.twins.exchange(&frames)?;
+        ensure!(outcome.left == leaving && outcome.slow == 0);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_dhcp_client_sees_an_offer_that_the_rules_drop() -> Result<()> {
+    require!("ip", "nft");
+    let mut story = accelerated("xdp")?;
+    let (twins, g) = (&story.twins, &mut story.generator);
+    let closed = "table ip t { chain c { type filter hook forward priority 0; policy drop; }; }";
+    load(twins, closed)?;
+    let frame = Frame::udp(0, g.sender(Family::V4, 0), g.within(inner(Family::V4)), 100);
+    let frames = [68, 69].map(|port| frame.clone().with_destination_port(port));
+    let count = |reason| anyhow::Ok(twins.ripwire.counted(reason)?.total());
+    let before = count("firewall")?;
+    ensure!(twins.exchange(&frames)?.left == 0);
+    wait_until("one is dropped", || Ok(count("firewall_drop")? > 0))?;
+    assert_eq!(
+        [count("firewall")? - before, count("firewall_drop")?],
+        [1, 1]
+    );
+    Ok(())
+}

@@ -9,13 +9,13 @@ use std::time::{Duration, Instant};
 use std::{io, mem, thread};
 
 use dataplane::Maps;
-use firewall::{Interface, RuleSet, Subject};
-use forward::layout::State;
-use linux::Waker;
-use linux::netlink::{self, NETFILTER, Socket};
+use firewall::{Interface, RuleSet};
+use forward::layout::{self, Filtering, State};
+use linux::{Family, PerFamily, Waker};
 use mirror::Pace;
 
 use super::compiled::Compiled;
+use super::listener::RuleListener;
 use super::news::News;
 use crate::guards::{read_rule_set, wait};
 
@@ -54,6 +54,10 @@ struct Board {
     /// From `rules` and `interfaces`.
     compiled: Option<Arc<Compiled>>,
     in_force: bool,
+    /// The families in which a new rule would be obeyed.
+    obeyed: PerFamily<bool>,
+    /// Rules have been withdrawn since the standing was last fetched.
+    withdrawn: bool,
     failure: Option<String>,
     news: News,
     /// A reading is under way, with the time of the oldest word that it answers.
@@ -81,6 +85,23 @@ impl Board {
     fn withdraw(&mut self) {
         if mem::take(&mut self.in_force) {
             self.raise_generation();
+            self.withdrawn = true;
+            self.end_plain_routing();
+        }
+    }
+
+    /// A plain interface asks for no generation, and the thread that would tell it may be busy with routes.
+    fn end_plain_routing(&self) {
+        let words = [layout::Interface::IPV4, layout::Interface::IPV6];
+        let slots = self.maps.iter().flat_map(|maps| maps.interfaces());
+        for slot in slots.filter(|slot| slot.get(layout::Interface::IFINDEX) != 0) {
+            for (family, word) in Family::BOTH.into_iter().zip(words) {
+                let mut policy = slot.get(word);
+                if self.obeyed[family] && policy.firewall == Filtering::NONE {
+                    policy.firewall = Filtering::RULES;
+                    slot.set(word, policy);
+                }
+            }
         }
     }
 
@@ -163,8 +184,7 @@ pub struct Follower {
 
 impl Follower {
     pub fn start(interfaces: Arc<[Interface]>, waker: Waker) -> io::Result<Self> {
-        let socket = Socket::open(NETFILTER)?;
-        socket.subscribe(libc::NFNLGRP_NFTABLES as u32)?;
+        let socket = RuleListener::open()?;
         let board = Board {
             interfaces,
             ..Board::default()
@@ -203,9 +223,24 @@ impl Follower {
         }
     }
 
+    pub fn obey(&self, families: PerFamily<bool>) {
+        self.shared.board().obeyed = families;
+    }
+
+    /// Runs a write to the map of interfaces, so that it undoes no withdrawal.
+    pub fn write_interfaces<T>(&self, write: impl FnOnce() -> T) -> T {
+        let board = self.shared.board();
+        let outcome = write();
+        if board.withdrawn {
+            board.end_plain_routing();
+        }
+        outcome
+    }
+
     /// The standing, if it has changed since the last call.
     pub fn fetch(&self) -> Option<Standing> {
         let mut board = self.shared.board();
+        board.withdrawn = false;
         mem::take(&mut board.fresh).then(|| board.standing())
     }
 
@@ -225,36 +260,40 @@ impl Follower {
 impl Drop for Follower {
     fn drop(&mut self) {
         self.shared.change(|board| {
+            // Plain routing goes on through a restart, as it does without the key.
+            board.obeyed = PerFamily::default();
             board.withdraw();
             (board.maps, board.ended) = (None, true);
         });
     }
 }
 
-fn listen(shared: &Shared, mut socket: Socket) {
+fn listen(shared: &Shared, mut listener: RuleListener) {
     loop {
         let board = shared.board();
         if board.ended {
             return;
         }
         let deadline = board.deadline().filter(|_| board.in_force);
-        // A reading may bring rules that the news so far does concern.
-        let longest = if board.reading.is_some() { GRACE } else { TICK };
+        let rules = board.rules.clone().filter(|_| board.in_force);
+        let longest = match &rules {
+            // A reading may bring rules that the news so far does concern.
+            _ if board.reading.is_some() => GRACE,
+            Some(rules) if !rules.is_owned() => TICK,
+            _ => RuleListener::OWNER_POLL,
+        };
         drop(board);
         let left = deadline.map_or(longest, |due| due.saturating_duration_since(Instant::now()));
-        wait([&socket], left);
+        wait([&listener], left);
 
         shared.board().listening = true;
-        let mut subjects = Vec::new();
-        match socket.receive(|message| subjects.extend(Subject::of(message))) {
-            Ok(_) => {}
-            Err(netlink::Error::Overflow) => subjects.push(Subject::Anything),
+        let subjects = match listener.hear(rules.as_deref()) {
+            Ok(subjects) => subjects,
             Err(error) => {
                 tracing::error!("cannot hear of changes to nftables: {error}");
                 return shared.change(Board::withdraw);
             }
-        }
-        subjects.dedup();
+        };
         shared.change(|board| {
             let now = Instant::now();
             subjects.into_iter().for_each(|it| board.news.add(it, now));
@@ -267,7 +306,7 @@ fn listen(shared: &Shared, mut socket: Socket) {
 }
 
 fn keep_up(shared: &Shared) {
-    // A table that belongs to a process goes with it, and without word.
+    // It finds the elements that have expired, and whatever else has changed without word.
     let mut pace = Pace::new(Pace::STEADY);
     loop {
         let mut board = shared.board();

@@ -2,8 +2,10 @@
 
 mod compiled;
 mod follower;
+mod listener;
 mod news;
 mod verdict;
+mod way_back;
 
 use std::io;
 use std::sync::Arc;
@@ -14,10 +16,12 @@ use firewall::classifier::{Classifier, Coverage, Pair};
 use forward::Reason;
 use forward::layout::Filtering;
 use linux::{Family, PerFamily, Waker};
+use mirror::State;
 
 use self::compiled::{Compiled, needs_flows};
 pub use self::follower::InForce;
 use self::follower::{Follower, Standing};
+pub use self::listener::RuleListener;
 pub use self::verdict::Ruling;
 use crate::Settings;
 use crate::candidate::Candidate;
@@ -34,6 +38,8 @@ pub struct Firewall {
     standing: Standing,
     /// The families that have chains which the configuration does not bypass.
     concerned: PerFamily<bool>,
+    /// The configuration bypasses some kind of chain, so only the guards can tell whether a new one counts.
+    bypasses: bool,
     /// The last result. It is reported while the next is made, so that the log does not flicker.
     reported: Option<Arc<Compiled>>,
     generations: u64,
@@ -44,6 +50,7 @@ impl Firewall {
     pub fn review(
         &mut self,
         settings: &Settings,
+        state: &State,
         candidates: &[Candidate<'_>],
         findings: &mut Vec<Finding>,
         maps: Option<&Arc<Maps>>,
@@ -59,9 +66,22 @@ impl Firewall {
             self.follower = Follower::start(interfaces.into(), waker.clone()).ok();
             maps.into_iter().for_each(|maps| self.use_maps(maps));
         }
-        if self.follower.is_some() {
+        if let Some(follower) = &self.follower {
             self.concerned = take_chains(findings);
+            self.bypasses = settings.bypass_firewall || settings.bypass_nat;
+            follower.obey(PerFamily::new(|it| self.concerned[it] || !self.bypasses));
             self.catch_up();
+        }
+        if let Some(in_force) = self.in_force() {
+            way_back::review(&in_force.rules, state, candidates, findings);
+        }
+    }
+
+    /// Every write to the map of interfaces goes through here, since a withdrawal writes to it too.
+    pub fn write_interfaces<T>(&self, write: impl FnOnce() -> T) -> T {
+        match &self.follower {
+            Some(follower) => follower.write_interfaces(write),
+            None => write(),
         }
     }
 
@@ -105,6 +125,16 @@ impl Firewall {
         self.concerned[family]
     }
 
+    /// Whether it may have such chains before the guards say so, which takes them long beside many rules.
+    fn may_concern(&self, family: Family) -> bool {
+        let is_new = match &self.standing {
+            Standing::InForce(in_force) => in_force.rules.acts_on(family),
+            Standing::Withdrawn => self.reported.is_some(),
+            Standing::Unreadable(_) => false,
+        };
+        self.concerned[family] || is_new && !self.bypasses
+    }
+
     /// The [`Filtering`] of what arrives there.
     pub fn filtering(&self, family: Family, ingress: u32) -> u8 {
         let all = |compiled: &Compiled, holds: fn(&Pair) -> bool| {
@@ -113,7 +143,7 @@ impl Firewall {
         };
         let is_plain = |it: &Arc<Compiled>| all(it, |pair| pair.coverage == Coverage::Plain);
         let is_stateless = |it: &Arc<Compiled>| all(it, |pair| !needs_flows(pair));
-        if !self.concerned[family] || self.compiled().is_some_and(is_plain) {
+        if !self.may_concern(family) || self.compiled().is_some_and(is_plain) {
             Filtering::NONE
         } else if (self.in_force()).is_some_and(|it| it.rules.reads_reverse_path(family)) {
             Filtering::RULES_AND_REVERSE_PATH
@@ -156,11 +186,15 @@ impl Firewall {
 
 /// What a running router would report. Takes the findings that it would answer for out of `findings`.
 pub fn survey(
+    state: &State,
     candidates: &[Candidate<'_>],
     findings: &mut Vec<Finding>,
 ) -> (Vec<Handoff>, Vec<FirewallPairs>) {
     let concerned = take_chains(findings);
-    let compile = |rules| Compiled::new(&rules, &interfaces(candidates), &|| true);
+    let compile = |rules| {
+        way_back::review(&rules, state, candidates, findings);
+        Compiled::new(&rules, &interfaces(candidates), &|| true)
+    };
     match read_rule_set().map(compile) {
         Ok(compiled) => (
             of_families(&compiled.handoffs, concerned),

@@ -1,6 +1,6 @@
 //! The tables, chains, sets and rules, as Linux lists them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use linux::{Family, PerFamily};
 
@@ -9,6 +9,8 @@ use super::record::{Record, VALUE_LEN, expression, list};
 use crate::limits;
 
 const TABLE_DORMANT: u32 = 1;
+const TABLE_OWNER: u32 = 2;
+const TABLE_PERSIST: u32 = 4;
 /// Dormant, owned by a process, and persistent.
 const TABLE_FLAGS: u32 = 0b111;
 /// Base, and bound to one rule. A chain in hardware is not understood.
@@ -57,6 +59,16 @@ pub fn serves(table: u8, family: Family) -> bool {
     )
 }
 
+/// The tables that are there, each by its family and its name.
+pub fn tables(dump: &mut Dump<'_>) -> Result<BTreeSet<(u8, Box<[u8]>)>, Failure> {
+    let mut tables = BTreeSet::new();
+    Object::Table.dump(dump, &Object::Table.request(0), |family, table| {
+        tables.insert((family, Name::of(family, &table, None)?.table));
+        Ok(())
+    })?;
+    Ok(tables)
+}
+
 pub struct ListedChain {
     /// `None` also in a dormant table.
     pub base: Option<Base>,
@@ -71,6 +83,8 @@ pub struct Base {
     pub priority: i32,
     pub nat: bool,
     pub accepts: bool,
+    /// Its table goes with the process that made it.
+    pub owned: bool,
 }
 
 pub struct ListedRule {
@@ -190,6 +204,8 @@ impl ListedChain {
                 priority: hook.u32(2)?.cast_signed(),
                 nat: kind == b"nat",
                 accepts: policy == 1,
+                owned: table_flags
+                    .is_some_and(|flags| flags & (TABLE_OWNER | TABLE_PERSIST) == TABLE_OWNER),
             });
         }
         Some(Self {

@@ -16,6 +16,7 @@ use std::collections::BTreeMap;
 
 use linux::{Family, PerFamily};
 
+pub use catalog::tables;
 pub use kernel::{Dump, Failure};
 
 use crate::judgement::{Cause, Place};
@@ -83,6 +84,9 @@ impl<'a> Linker<'a, '_> {
                 (4, _) => (&mut filters, Point(Hook::Postrouting, base.priority)),
                 _ => continue,
             };
+            if base.owned {
+                (self.program.owned_tables).insert((name.family, name.table.clone()));
+            }
             let id = self.chain_id(name);
             stages.entry(point).or_insert_with(Vec::new).push(id);
         }
