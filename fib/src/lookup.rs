@@ -142,11 +142,16 @@ pub fn step<A: Bits>(trie: &(impl Memory + ?Sized), node: u32, rest: A) -> Optio
 #[inline(always)]
 fn search(trie: &(impl Memory + ?Sized), list: u32, key: u32) -> Option<u16> {
     let (at, hop_mask) = (offset_of(list), hop_mask_of(list));
-    for pair in at % LINE / 8..LINE / 8 {
-        for route in trie.read::<[u32; 2]>(at / LINE * LINE + 8 * pair)? {
+    // Linux 6.1's verifier takes a count from an unknown start for an endless loop.
+    for pair in 0..LINE / 8 {
+        let place = at + 8 * pair;
+        for route in trie.read::<[u32; 2]>(place)? {
             if route_holds(route, hop_mask, key) {
                 return Some((route & hop_mask) as u16);
             }
+        }
+        if place % LINE == LINE - 8 {
+            break;
         }
     }
     None
