@@ -2,6 +2,7 @@
 
 mod clock;
 mod iptables;
+mod jit;
 mod pktgen;
 mod service;
 pub mod vlan;

@@ -24,6 +24,8 @@ use crate::maps::{Maps, PINNED};
 use crate::pins::Pins;
 
 const PROGRAM_PREFIX: &str = "rw_program_";
+const SHORTCUT: &str = "ripwire_forward";
+const STEPS: &str = "ripwire_steps";
 
 pub struct Program {
     object: Ebpf,
@@ -79,7 +81,7 @@ fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result
     let path = pins.map(&name);
     if !path.exists() {
         let steps = load_steps(object)?;
-        let xdp = load_xdp(object, "ripwire_forward")?;
+        let xdp = load_first(object)?;
         pins.remove_all(PROGRAM_PREFIX)?;
         // The kernel empties an array of programs that no process or pin holds.
         (steps.pin(pins.map(&format!("{name}_steps"))))
@@ -94,10 +96,27 @@ fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result
         .doing("open the XDP program")
 }
 
+/// The program to attach. The steps can do without the shortcut, whose jump to them needs the kernel's JIT compiler.
+fn load_first(object: &mut Ebpf) -> Result<&mut Xdp, Error> {
+    let name = match load_xdp(object, SHORTCUT) {
+        Ok(_) => SHORTCUT,
+        // Only the verifier's words tell this refusal from others.
+        Err(error) if error.to_string().contains("tail_calls") => {
+            warn!(
+                "the kernel does not compile the XDP program, so forwarding is slower; \
+                 set net.core.bpf_jit_enable to 1, then stop and start ripwire"
+            );
+            STEPS
+        }
+        Err(error) => return Err(error),
+    };
+    part(object.program_mut(name))
+}
+
 /// The array through which the attached program jumps to the steps.
 fn load_steps(object: &mut Ebpf) -> Result<ProgramArray<MapData>, Error> {
     let mut array: ProgramArray<_> = part(object.take_map("rw_steps"))?;
-    let steps = load_xdp(object, "ripwire_steps")?.fd().map_err(from_aya);
+    let steps = load_xdp(object, STEPS)?.fd().map_err(from_aya);
     (steps.and_then(|steps| array.set(0, steps, 0).map_err(from_aya)))
         .doing("join the XDP programs")?;
     Ok(array)
