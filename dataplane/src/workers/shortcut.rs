@@ -210,3 +210,6 @@ fn places(mut selection: Selection) -> impl Iterator<Item = usize> {
         place
     })
 }
+
+#[cfg(test)]
+mod tests;
