@@ -19,6 +19,9 @@ pub enum Hook {
     Postrouting,
 }
 
+/// A table's family and its name.
+pub type TableName = (u8, Box<[u8]>);
+
 /// A hook and a priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Point(pub Hook, pub i32);
@@ -30,8 +33,8 @@ pub struct Program {
     pub sets: Vec<Set>,
     /// The sets whose elements were read, each as its table's name and its own.
     pub set_names: BTreeSet<[Box<[u8]>; 2]>,
-    /// The tables that go with a process, each by its family and its name.
-    pub owned_tables: BTreeSet<(u8, Box<[u8]>)>,
+    /// The tables that go with a process.
+    pub owned_tables: BTreeSet<TableName>,
     pub translations: Vec<Translation>,
     /// Linux applies the translations of conntrack's entries.
     pub translates: bool,

@@ -6,7 +6,7 @@ use linux::{Family, PerFamily};
 use crate::judge::judge;
 use crate::judgement::{Cause, Judgement, Obstacle};
 use crate::known::Known;
-use crate::program::{Chain, Program};
+use crate::program::{Chain, Program, TableName};
 use crate::read::{Dump, Failure, read, tables};
 use crate::rule::Verdict;
 
@@ -60,7 +60,7 @@ impl RuleSet {
             && !tables(dump).is_ok_and(|left| self.owned_tables().all(|it| left.contains(it)))
     }
 
-    fn owned_tables(&self) -> impl Iterator<Item = &(u8, Box<[u8]>)> {
+    fn owned_tables(&self) -> impl Iterator<Item = &TableName> {
         let programs = self.0.iter().flat_map(|programs| &programs.0);
         programs.flat_map(|program| &program.owned_tables)
     }

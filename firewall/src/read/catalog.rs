@@ -7,6 +7,7 @@ use linux::{Family, PerFamily};
 use super::kernel::{Allowance, Dump, Failure, INET, IP, IP6, Object};
 use super::record::{Record, VALUE_LEN, expression, list};
 use crate::limits;
+use crate::program::TableName;
 
 const TABLE_DORMANT: u32 = 1;
 const TABLE_OWNER: u32 = 2;
@@ -59,8 +60,8 @@ pub fn serves(table: u8, family: Family) -> bool {
     )
 }
 
-/// The tables that are there, each by its family and its name.
-pub fn tables(dump: &mut Dump<'_>) -> Result<BTreeSet<(u8, Box<[u8]>)>, Failure> {
+/// The tables that are there.
+pub fn tables(dump: &mut Dump<'_>) -> Result<BTreeSet<TableName>, Failure> {
     let mut tables = BTreeSet::new();
     Object::Table.dump(dump, &Object::Table.request(0), |family, table| {
         tables.insert((family, Name::of(family, &table, None)?.table));
