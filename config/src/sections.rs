@@ -100,6 +100,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             busy_poll: false,
             trust_veth_peers: false,
             trust_untagged_links: false,
+            accelerate_firewall: false,
             interfaces: Vec::new(),
         },
         kernel: kernel::Settings {
@@ -149,6 +150,7 @@ fn read_dataplane(table: &mut Table, settings: &mut Settings) {
         &mut kernel.fast_path.accelerate_firewall,
         Value::boolean,
     );
+    dataplane.accelerate_firewall = kernel.fast_path.accelerate_firewall;
     table.set(
         "bypass_firewall",
         &mut kernel.fast_path.bypass_firewall,

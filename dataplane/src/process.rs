@@ -122,6 +122,11 @@ impl Dataplane {
 
     fn reconcile(&mut self) -> Result<(), Error> {
         self.status_cache.begin_change(self.status());
+        if self.settings.accelerate_firewall
+            && let Err(error) = self.program.include_filter(self.maps.pins())
+        {
+            warn!("Linux forwards whatever the firewall's rules concern: {error}");
+        }
         self.ports.reconcile(&self.settings, &mut self.program)?;
         (self.workers).reconcile(&self.settings, &mut self.ports, &mut self.program, || {
             self.status_cache.note_workers_paused()

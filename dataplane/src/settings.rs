@@ -37,6 +37,8 @@ pub struct Settings {
     /// Some cards always strip VLAN tags before XDP sees the frame. This says that their links carry none.
     #[serde(default)]
     pub trust_untagged_links: bool,
+    #[serde(default)]
+    pub accelerate_firewall: bool,
     /// A VLAN here stands for the port under it.
     pub interfaces: Vec<String>,
 }

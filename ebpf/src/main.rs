@@ -9,7 +9,10 @@
 )]
 
 #[allow(unsafe_code)]
+mod classified;
+#[allow(unsafe_code)]
 mod egress;
+mod filter;
 #[allow(unsafe_code)]
 mod firewall;
 mod ingress;
@@ -33,7 +36,7 @@ mod tracked;
 mod veth;
 
 use aya_ebpf::bindings::TC_ACT_SHOT;
-use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
 use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
@@ -42,8 +45,8 @@ use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 #[inline(always)]
 pub fn ripwire_forward(context: XdpContext) -> u32 {
     let mut packet = packet::Packet(context);
-    if let Some(action) = shortcut::take(&mut packet) {
-        return action;
+    if shortcut::take(&mut packet).is_some() {
+        return XDP_REDIRECT;
     }
     maps::jump_to_steps(&packet.0);
     XDP_PASS
@@ -54,6 +57,13 @@ pub fn ripwire_forward(context: XdpContext) -> u32 {
 #[inline(always)]
 pub fn ripwire_steps(context: XdpContext) -> u32 {
     router::receive(packet::Packet(context))
+}
+
+/// Takes the place of `ripwire_steps` under `accelerate_firewall`. Other routers need not wait for its verification.
+#[xdp(frags)]
+#[inline(always)]
+pub fn ripwire_filter(context: XdpContext) -> u32 {
+    filter::receive(packet::Packet(context))
 }
 
 /// Runs on the workers' TAP device. A frame comes with its port's index behind it, and enters Linux from that port.

@@ -1,38 +1,48 @@
-//! One frame's way through the program.
+//! One frame's way through the steps.
 
 use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, admit, inspect,
-    rewrite, route,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, Transit, admit,
+    inspect, rewrite, route,
 };
 
-use crate::firewall::Steps;
 use crate::ingress::Ingress;
 use crate::maps::Maps;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
-use crate::{firewall, veth};
+use crate::veth;
 
-/// No XDP actions: the frame is left to [`firewall`].
-const FILTER_IPV4: u32 = 0x104;
-const FILTER_IPV6: u32 = 0x106;
-/// Nor is this: the snapshot may have been replaced in the middle of the frame's way.
+/// No XDP action: the snapshot may have been replaced in the middle of the frame's way.
 const AGAIN: u32 = 0x100;
 
-/// The two ways are called in turn, since their stacks together would be more than the kernel allows.
+/// What becomes of a frame that is sound, but that the firewall's rules may concern.
+pub trait Rules {
+    fn apply<V: Ip>(port: &Ingress, transit: Transit<V>) -> Result<u32, Reason>;
+}
+
+struct LeftToLinux;
+
+impl Rules for LeftToLinux {
+    #[inline(always)]
+    fn apply<V: Ip>(_: &Ingress, _: Transit<V>) -> Result<u32, Reason> {
+        Err(Reason::Firewall)
+    }
+}
+
 #[inline(always)]
 pub fn receive(packet: Packet) -> u32 {
-    let mut outcome = route_plainly(packet.0.ctx, 1);
-    if outcome == AGAIN {
-        outcome = route_plainly(packet.0.ctx, 0);
-    }
-    match outcome {
-        FILTER_IPV4 => Ipv4::receive(packet.0.ctx),
-        FILTER_IPV6 => Ipv6::receive(packet.0.ctx),
-        action => action,
+    persist(packet.0.ctx, route_plainly)
+}
+
+/// Calls a global function round [`take_steps`], a second time if need be.
+#[inline(always)]
+pub fn persist(context: *mut xdp_md, steps: impl Fn(*mut xdp_md, u32) -> u32) -> u32 {
+    match steps(context, 1) {
+        AGAIN => steps(context, 0),
+        outcome => outcome,
     }
 }
 
@@ -40,6 +50,11 @@ pub fn receive(packet: Packet) -> u32 {
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn route_plainly(context: *mut xdp_md, tries_left: u32) -> u32 {
+    take_steps::<LeftToLinux>(context, tries_left)
+}
+
+#[inline(always)]
+pub fn take_steps<R: Rules>(context: *mut xdp_md, tries_left: u32) -> u32 {
     let mut packet = Packet(XdpContext::new(context));
     let Some(port) = Ingress::of(&packet) else {
         return XDP_PASS;
@@ -51,32 +66,27 @@ pub fn route_plainly(context: *mut xdp_md, tries_left: u32) -> u32 {
     } else {
         admit(&packet, port.settings, &port.maps)
     };
-    let mut action = XDP_REDIRECT;
     let outcome = arrival.and_then(|arrival| match arrival.network {
-        Network::Ipv4 => forward::<Ipv4>(&port, &mut packet, arrival, || action = FILTER_IPV4),
-        Network::Ipv6 => forward::<Ipv6>(&port, &mut packet, arrival, || action = FILTER_IPV6),
+        Network::Ipv4 => forward::<Ipv4, R>(&port, &mut packet, arrival),
+        Network::Ipv6 => forward::<Ipv6, R>(&port, &mut packet, arrival),
     });
     match outcome {
-        Ok(()) => action,
+        Ok(action) => action,
         Err(Reason::NoSnapshot) if tries_left != 0 => AGAIN,
         Err(reason) => port.refuse(&packet, reason),
     }
 }
 
-/// Calls `defer` for a frame that is sound, but that the firewall's rules may concern.
 #[inline(always)]
-fn forward<V: Ip>(
+fn forward<V: Ip, R: Rules>(
     port: &Ingress,
     packet: &mut Packet,
     arrival: Arrival,
-    defer: impl FnOnce(),
-) -> Result<(), Reason> {
+) -> Result<u32, Reason> {
     let transit = inspect::<V>(packet, arrival)?;
     if arrival.is_filtered() {
         core::hint::cold_path();
-        firewall::defer(port, transit).ok_or(Reason::Firewall)?;
-        defer();
-        return Ok(());
+        return R::apply(port, transit);
     }
     let pages = port.maps.snapshot::<V>().ok_or(Reason::NoSnapshot)?;
     let snapshot = pages.view();
@@ -92,7 +102,7 @@ fn forward<V: Ip>(
             || tell_worker_the_path(packet, Question::about(&transit)))
         && port.give_to_worker(packet, transit.end())?
     {
-        return Ok(());
+        return Ok(XDP_REDIRECT);
     }
 
     let departure = route(
@@ -104,7 +114,8 @@ fn forward<V: Ip>(
     )?;
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
-    })
+    })?;
+    Ok(XDP_REDIRECT)
 }
 
 /// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.

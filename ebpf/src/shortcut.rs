@@ -1,111 +1,77 @@
 //! The program's first try: `forward::shortcut`, for a port that has no worker.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::{Hop, PORT_SLOTS, Port, State, XdpMode};
 use forward::shortcut::{Inlet, Plain};
-use forward::{Class, ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Reason, Tables, offload};
+use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Tables, offload};
 
 use crate::egress::redirect;
-use crate::firewall::Steps;
 use crate::maps::Maps;
 use crate::packet::Packet;
-use crate::scratch::Scratch;
 use crate::snapshot::Piece;
-use crate::{tracked, veth};
+use crate::veth;
 
-/// The action for a frame that it has rewritten and redirected, or that a firewall rule drops.
+/// `Some` once the frame is rewritten and redirected.
 ///
 /// BPF keeps only four registers across a look-up, so the steps are in the order that leaves least to keep.
 #[inline(always)]
-pub fn take(packet: &mut Packet) -> Option<u32> {
-    let maps = Maps::get()?;
-    let ifindex = packet.0.ingress_ifindex() as u32;
-    let port = maps.port(ifindex % PORT_SLOTS)?;
-    let settings = port.get(Port::SETTINGS);
-    if settings.ifindex != ifindex
-        || settings.worker_queues != 0
-        || maps.state.get(State::TRACING) != 0
-    {
-        return None;
-    }
-    if port.get(Port::CLEARED) != maps.moment() {
-        core::hint::cold_path();
-        (clear(packet.0.ctx) != 0).then_some(())?;
-    }
-    let offloaded_checksums = settings.offloaded_checksums != 0;
+pub fn take(packet: &mut Packet) -> Option<()> {
+    let port = Cleared::of(packet)?;
     match u16::from_be(packet.read(ETHERTYPE_OFFSET)?) {
-        Ipv4::ETHERTYPE => take_family::<Ipv4>(packet, maps, ifindex, offloaded_checksums),
-        Ipv6::ETHERTYPE => take_family::<Ipv6>(packet, maps, ifindex, offloaded_checksums),
+        Ipv4::ETHERTYPE => take_family::<Ipv4>(packet, port),
+        Ipv6::ETHERTYPE => take_family::<Ipv6>(packet, port),
         _ => None,
-    }
+    }?;
+    port.maps.count_forwarded(port.ifindex % PORT_SLOTS);
+    Some(())
 }
 
 #[inline(always)]
-fn take_family<V: Ip>(
-    packet: &mut Packet,
-    maps: Maps,
-    ifindex: u32,
-    offloaded_checksums: bool,
-) -> Option<u32> {
-    let Some(inlet) = Inlet::of::<V>(&maps, ifindex) else {
-        core::hint::cold_path();
-        if Inlet::tracked::<V>(&maps, ifindex).is_some() {
-            return tracked::take::<V>(packet.0.ctx, offloaded_checksums).then_some(XDP_REDIRECT);
-        }
-        Inlet::classified::<V>(&maps, ifindex)?;
-        let action = match V::ETHERTYPE {
-            Ipv4::ETHERTYPE => take_classified_v4(packet.0.ctx, offloaded_checksums.into()),
-            _ => take_classified_v6(packet.0.ctx, offloaded_checksums.into()),
-        };
-        return (action != XDP_PASS).then_some(action);
-    };
-    enter::<V>(packet, maps, inlet, offloaded_checksums, |_| Some(()))?;
-    maps.count_forwarded(ifindex % PORT_SLOTS);
-    Some(XDP_REDIRECT)
-}
-
-/// These two return `XDP_PASS` for a frame that they leave to the steps.
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn take_classified_v4(context: *mut xdp_md, offloaded_checksums: u32) -> u32 {
-    take_classified::<Ipv4>(context, offloaded_checksums != 0).unwrap_or(XDP_PASS)
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub fn take_classified_v6(context: *mut xdp_md, offloaded_checksums: u32) -> u32 {
-    take_classified::<Ipv6>(context, offloaded_checksums != 0).unwrap_or(XDP_PASS)
-}
-
-#[inline(always)]
-fn take_classified<V: Steps>(context: *mut xdp_md, offloaded_checksums: bool) -> Option<u32> {
-    let packet = || Packet(aya_ebpf::programs::XdpContext::new(context));
-    let (maps, ifindex) = (Maps::get()?, packet().0.ingress_ifindex() as u32);
-    let inlet = Inlet::classified::<V>(&maps, ifindex)?;
-    let mut class = Class::Unknown as u32;
-    let sent = enter::<V>(&mut packet(), maps, inlet, offloaded_checksums, |hop| {
-        // SAFETY: the entry is this CPU's own, and no other reference to it lives.
-        let key = unsafe { &mut (*Scratch::<V>::get()?).key };
-        key.fill_from_untagged::<V>(&packet(), [ifindex, hop.target])?;
-        class = V::classify();
-        (class == Class::Accept as u32).then_some(())
-    });
-    if sent.is_some() {
-        maps.count_forwarded(ifindex % PORT_SLOTS);
-        return Some(XDP_REDIRECT);
-    }
-    (class == Class::Drop as u32).then(|| {
-        maps.count(ifindex % PORT_SLOTS, Reason::FirewallDrop, 1);
-        XDP_DROP
+fn take_family<V: Ip>(packet: &mut Packet, port: Cleared) -> Option<()> {
+    let inlet = Inlet::of::<V>(&port.maps, port.ifindex)?;
+    enter::<V>(packet, port.maps, inlet, port.offloaded_checksums, |_| {
+        Some(())
     })
+}
+
+/// A port whose frames may take a shortcut. It stands in the first of its slots.
+#[derive(Clone, Copy)]
+pub struct Cleared {
+    pub maps: Maps,
+    pub ifindex: u32,
+    pub offloaded_checksums: bool,
+}
+
+impl Cleared {
+    #[inline(always)]
+    pub fn of(packet: &Packet) -> Option<Self> {
+        let maps = Maps::get()?;
+        let ifindex = packet.0.ingress_ifindex() as u32;
+        let port = maps.port(ifindex % PORT_SLOTS)?;
+        let settings = port.get(Port::SETTINGS);
+        if settings.ifindex != ifindex
+            || settings.worker_queues != 0
+            || maps.state.get(State::TRACING) != 0
+        {
+            return None;
+        }
+        if port.get(Port::CLEARED) != maps.moment() {
+            core::hint::cold_path();
+            (clear(packet.0.ctx) != 0).then_some(())?;
+        }
+        Some(Self {
+            maps,
+            ifindex,
+            offloaded_checksums: settings.offloaded_checksums != 0,
+        })
+    }
 }
 
 /// `permit` has the last word on a packet that routing would forward.
 #[inline(always)]
-fn enter<V: Ip>(
+pub fn enter<V: Ip>(
     packet: &mut Packet,
     maps: Maps,
     inlet: Inlet<'_>,

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io::ErrorKind;
 
 use aya::Ebpf;
-use aya::maps::{MapData, ProgramArray, RingBuf};
+use aya::maps::{Map, MapData, ProgramArray, RingBuf};
 use aya::programs::{RawTracePoint, SchedClassifier, Xdp};
 use aya_obj::programs::XdpAttachType;
 use forward::layout::VethFields;
@@ -26,10 +26,13 @@ use crate::pins::Pins;
 const PROGRAM_PREFIX: &str = "rw_program_";
 const SHORTCUT: &str = "ripwire_forward";
 const STEPS: &str = "ripwire_steps";
+const FILTER: &str = "ripwire_filter";
 
 pub struct Program {
     object: Ebpf,
     forwarder: Xdp,
+    pin_name: String,
+    has_tried_filter: bool,
     id: u32,
     sees_hidden_tags: bool,
 }
@@ -75,10 +78,8 @@ pub fn load(pins: &Pins) -> Result<Loaded, Error> {
 
 /// Some drivers reset the card when one program takes another's place. So the program that an earlier process has
 /// loaded from the same object and constants, onto the same maps, is used again.
-fn pinned_forwarder(object: &mut Ebpf, constants: &[u64], pins: &Pins) -> Result<Xdp, Error> {
-    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((OBJECT, constants));
-    let name = format!("{PROGRAM_PREFIX}{hash:016x}");
-    let path = pins.map(&name);
+fn pinned_forwarder(object: &mut Ebpf, name: &str, pins: &Pins) -> Result<Xdp, Error> {
+    let path = pins.map(name);
     if !path.exists() {
         let steps = load_steps(object)?;
         let xdp = load_first(object)?;
@@ -116,10 +117,14 @@ fn load_first(object: &mut Ebpf) -> Result<&mut Xdp, Error> {
 /// The array through which the attached program jumps to the steps.
 fn load_steps(object: &mut Ebpf) -> Result<ProgramArray<MapData>, Error> {
     let mut array: ProgramArray<_> = part(object.take_map("rw_steps"))?;
-    let steps = load_xdp(object, STEPS)?.fd().map_err(from_aya);
-    (steps.and_then(|steps| array.set(0, steps, 0).map_err(from_aya)))
-        .doing("join the XDP programs")?;
+    jump_to(load_xdp(object, STEPS)?, &mut array)?;
     Ok(array)
+}
+
+fn jump_to(program: &Xdp, array: &mut ProgramArray<MapData>) -> Result<(), Error> {
+    (program.fd().map_err(from_aya))
+        .and_then(|program| array.set(0, program, 0).map_err(from_aya))
+        .doing("join the XDP programs")
 }
 
 fn load_xdp<'a>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut Xdp, Error> {
@@ -157,14 +162,33 @@ impl Program {
         }
         loader.map_pin_path("AYA_LOGS", pins.map("rw_log"));
         let mut object = (loader.load(OBJECT).map_err(from_aya)).doing("create the BPF maps")?;
-        let forwarder = pinned_forwarder(&mut object, &constants, pins)?;
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one((OBJECT, constants));
+        let pin_name = format!("{PROGRAM_PREFIX}{hash:016x}");
+        let forwarder = pinned_forwarder(&mut object, &pin_name, pins)?;
         let info = (forwarder.info().map_err(from_aya)).doing("identify the XDP program")?;
         Ok(Self {
             object,
             forwarder,
+            pin_name,
+            has_tried_filter: false,
             id: info.id(),
             sees_hidden_tags: veth_fields.is_some(),
         })
+    }
+
+    /// Puts the program that obeys the firewall in the place of the steps, for good. Until then, and if this fails,
+    /// Linux gets whatever the rules may concern.
+    pub fn include_filter(&mut self, pins: &Pins) -> Result<(), Error> {
+        let pin = |part: &str| pins.map(&format!("{}_{part}", self.pin_name));
+        if std::mem::replace(&mut self.has_tried_filter, true) || pin("filter").exists() {
+            return Ok(());
+        }
+        let array = (MapData::from_pin(pin("steps")).and_then(Map::from_map_data))
+            .and_then(ProgramArray::try_from);
+        let mut array = array.map_err(from_aya).doing("open the XDP program")?;
+        let filter = load_xdp(&mut self.object, FILTER)?;
+        jump_to(filter, &mut array)?;
+        (filter.pin(pin("filter")).map_err(from_aya)).doing("pin the XDP program")
     }
 
     /// Whether it sees the VLAN tags that a veth's peer puts beside its frames.

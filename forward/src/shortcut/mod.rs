@@ -66,17 +66,19 @@ impl<'a> Inlet<'a> {
         frame_length: usize,
         snapshot: &Snapshot<'_, M>,
     ) -> bool {
-        let accepts = |source| {
-            if !self.checks_ways_back::<V>(snapshot.header)
-                && is_foreign::<V>(source, snapshot.header)
-            {
-                return true;
-            }
-            core::hint::cold_path();
-            (snapshot.hop(snapshot.lookup::<V>(source).into()))
-                .is_ok_and(|back| self.accepts_way_back::<V>(&back))
+        // No closure here: BPF's compiler may leave one as a call.
+        let (true, Some(source)) = (
+            head.is_admissible(self.station(), frame_length),
+            head.source(),
+        ) else {
+            return false;
         };
-        head.is_admissible(self.station(), frame_length) && head.source().is_some_and(accepts)
+        if !self.checks_ways_back::<V>(snapshot.header) && is_foreign::<V>(source, snapshot.header)
+        {
+            return true;
+        }
+        core::hint::cold_path();
+        matches!(snapshot.hop(snapshot.lookup::<V>(source).into()), Ok(back) if self.accepts_way_back::<V>(&back))
     }
 
     /// Whether every source needs a look-up. Otherwise only those do that are not [`is_foreign`].
