@@ -23,7 +23,8 @@ use crate::kernel;
 use crate::snapshot::{Pages, Piece, SnapshotPages};
 
 type Table<T, const SLOTS: usize> = Array<T, SLOTS, { BPF_F_MMAPABLE as usize }>;
-type Blocks = Array<Block, 1, { SNAPSHOT_MAP_FLAGS as usize }>;
+/// Of bytes, since Linux 6.1 takes a table that was made with no type for unlike one of structs.
+type Blocks = Array<[u8; size_of::<Block>()], 1, { SNAPSHOT_MAP_FLAGS as usize }>;
 
 #[btf_map]
 static rw_state: Table<State, 1> = Array::new();
@@ -298,6 +299,6 @@ impl FlowTable for FlowBlocks {
     #[inline(always)]
     fn block(&self, number: u32) -> Option<&Shared<Block>> {
         // SAFETY: the map outlives this run of the program, and everybody reaches its entries through `Shared`.
-        (self.0.get_ptr_mut(number)).map(|block| unsafe { Shared::from_ptr(block) })
+        (self.0.get_ptr_mut(number)).map(|block| unsafe { Shared::from_ptr(block.cast()) })
     }
 }

@@ -20,7 +20,7 @@ const LISTED: u32 = 1000;
 const CONNECTION_ROUNDS: usize = 15;
 const CONNECTIONS_A_TURN: u32 = 8192;
 /// How long ripwire may take to learn all flows.
-const LEARNING: Duration = Duration::from_secs(15);
+const LEARNING: Duration = Duration::from_secs(25);
 /// 10.128.0.0/16, which [`Workload::one_route`] routes.
 const DESTINATIONS: u32 = 0x0a80_0000;
 
@@ -60,6 +60,8 @@ pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
     suite.stateless("A stateless list of 1,000 prefixes and ports")?;
     suite.established("10,000 masqueraded flows", 10_000)?;
     suite.established("100,000 masqueraded flows", 100_000)?;
+    // Enough for the flow table to grow to its largest, and few enough for conntrack's usual limit.
+    suite.established("250,000 masqueraded flows", 250_000)?;
     suite.established("A million masqueraded flows", 1_000_000)?;
     suite.new_connections("New connections")?;
     report.tables.push(suite.table);

@@ -217,6 +217,22 @@ mod tests {
     }
 
     #[test]
+    fn the_largest_table_finds_a_million_connections() {
+        let mut table = table(1 << 20);
+        let nth = |n: u32| {
+            let server = SocketAddr::from(([10, 128, 0, (n >> 16) as u8], 53));
+            let end = |host| SocketAddr::from(([10, 0, 0, host], n as u16));
+            [Tuple::new(17, end(1), server), Tuple::new(17, server, end(3))]
+        };
+        // A few may meet a full bucket, and stay in Linux.
+        let numbers = Vec::from_iter((0..1 << 20).map(|n| table.insert(nth(n))));
+        assert!(numbers.iter().flatten().count() > 1_048_000);
+        for (n, &number) in (0..).zip(&numbers) {
+            assert_eq!(nth(n).map(|it| table.find(&it)), [number; 2]);
+        }
+    }
+
+    #[test]
     fn a_larger_table_keeps_the_connections_and_their_late_marks() {
         let (mut old, mut new) = (table(64), table(512));
         (0..64).for_each(|port| _ = old.insert(connection(port)));
