@@ -43,6 +43,7 @@ pub mod status {
     pub const ASSURED: u32 = 1 << 2;
     pub const CONFIRMED: u32 = 1 << 3;
     pub const SOURCE_NAT: u32 = 1 << 4;
+    pub const DESTINATION_NAT: u32 = 1 << 5;
     pub const SEQUENCE_ADJUSTED: u32 = 1 << 6;
     pub const DYING: u32 = 1 << 9;
     pub const FIXED_TIMEOUT: u32 = 1 << 10;

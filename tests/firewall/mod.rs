@@ -4,6 +4,7 @@ mod changes;
 mod classifier;
 mod evaluator;
 mod flows;
+mod flows_edges;
 mod flows_frames;
 mod flows_rig;
 mod real_tools;

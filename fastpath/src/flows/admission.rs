@@ -56,6 +56,10 @@ pub fn check(entry: &Entry, tuples: &[Tuple; 2]) -> Result<(), Cause> {
                 false => Ipv6::is_special(address.0),
             })
     };
+    // Linux translates by these bits. An entry that a program has made may lack them.
+    let [arriving, leaving] = [tuples[0].ends(), tuples[1].reversed().ends()];
+    let lacks_nat = arriving[0] != leaving[0] && !has(status::SOURCE_NAT)
+        || arriving[1] != leaving[1] && !has(status::DESTINATION_NAT);
     let peculiarities = [
         (
             entry.has_helper || has(status::HELPER),
@@ -70,6 +74,7 @@ pub fn check(entry: &Entry, tuples: &[Tuple; 2]) -> Result<(), Cause> {
         (has(status::FIXED_TIMEOUT), "has a fixed timeout"),
         (entry.has_zone, "is in a conntrack zone"),
         (tuples[0] == tuples[1], "is its own reply"),
+        (lacks_nat, "has tuples that differ without NAT"),
         (
             tuples.iter().any(is_special),
             "is translated to a special address",

@@ -1,5 +1,6 @@
 //! The sockets to conntrack.
 
+use std::io::ErrorKind;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use forward::flow::Tuple;
@@ -37,6 +38,13 @@ fn on_the_wire(tuple: &Tuple) -> conntrack::Tuple {
     }
 }
 
+/// The first refusal that does not just mean "no such connection". A kernel without ctnetlink refuses every request,
+/// and looks for the module each time.
+fn failure(results: Vec<Result<(), Error>>) -> Option<Error> {
+    let mut errors = results.into_iter().filter_map(Result::err);
+    errors.find(|error| error.errno().kind() != ErrorKind::NotFound)
+}
+
 impl Conntrack {
     pub fn open() -> Result<Self, Error> {
         let (requests, events) = (Socket::open(NETFILTER)?, Socket::open(NETFILTER)?);
@@ -62,12 +70,12 @@ impl Conntrack {
     ) -> Result<Vec<Option<Entry>>, Error> {
         let mut entries = vec![None; tuples.len()];
         let requests = tuples.map(|tuple| (conntrack::get(on_the_wire(tuple)), 0));
-        self.requests.batch_with_replies(requests, |place, reply| {
+        let results = self.requests.batch_with_replies(requests, |place, reply| {
             if let Some(entry) = place.and_then(|place| entries.get_mut(place)) {
                 *entry = Entry::parse(reply);
             }
         })?;
-        Ok(entries)
+        failure(results).map_or(Ok(entries), Err)
     }
 
     /// Each tuple is a connection's original.
@@ -95,5 +103,20 @@ impl Conntrack {
 impl AsFd for Conntrack {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.events.as_fd()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn only_a_missing_connection_is_no_failure() {
+        let refused = |errno| Err(Error::Refused { errno, text: None });
+        assert!(failure(vec![Ok(()), refused(Errno::NOENT)]).is_none());
+        let found = failure(vec![refused(Errno::NOENT), refused(Errno::INVAL)]);
+        assert_eq!(found.map(|it| it.errno()), Some(Errno::INVAL));
     }
 }

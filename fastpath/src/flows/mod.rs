@@ -36,6 +36,7 @@ const TICK: Duration = Duration::from_millis(20);
 /// The least time between two rounds, so that events are taken in batches.
 const REST: Duration = Duration::from_millis(4);
 const RETRY: Duration = Duration::from_secs(1);
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(600);
 
 enum Command {
     Rules(Option<Rules>),
@@ -130,7 +131,7 @@ fn run(
     waker: &Waker,
     status: &Mutex<FlowStatus>,
 ) {
-    let (mut hears_marks, mut is_failing) = (false, false);
+    let (mut hears_marks, mut next_warning) = (false, Duration::ZERO);
     loop {
         waker.reset();
         loop {
@@ -154,14 +155,15 @@ fn run(
         }
         let worked = keeper.work(&mut conntrack, uptime());
         *lock(status) = keeper.status();
-        match (std::mem::replace(&mut is_failing, worked.is_err()), worked) {
-            (_, Ok(true)) => {}
-            (_, Ok(false)) => {
+        match worked {
+            Ok(true) => {}
+            Ok(false) => {
                 wait([waker], REST);
                 wait(&[waker.as_fd(), conntrack.as_fd()], TICK - REST);
             }
-            (was_failing, Err(error)) => {
-                if !was_failing {
+            Err(error) => {
+                if next_warning <= uptime() {
+                    next_warning = uptime() + BETWEEN_WARNINGS;
                     tracing::warn!(
                         "connections are left to Linux until conntrack answers: {error}"
                     );

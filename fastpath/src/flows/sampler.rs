@@ -105,6 +105,13 @@ impl Sampler {
     }
 }
 
+/// For when the rules have changed: that a packet went to Linux by some way says nothing of what Linux does now.
+pub fn forget_paths(table: &[Shared<Block>]) {
+    for sample in (0..SAMPLES).filter_map(|number| table.sample(number)) {
+        sample.set(Sample::PATH, Path::default());
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use bytemuck::Zeroable;

@@ -52,6 +52,11 @@ impl Timeouts {
         }
     }
 
+    /// The least that one packet may set the timeout of an established TCP connection to.
+    pub fn shortest_established(&self) -> u32 {
+        self.tcp_troubled[0].min(self.tcp_troubled[1])
+    }
+
     /// Of a connection that Linux has just seen a packet of. Nothing else tells that a rule has given it timeouts of
     /// its own.
     pub fn explain(&self, entry: &Entry) -> bool {
@@ -59,5 +64,16 @@ impl Timeouts {
             |timeout: u32| (timeout.saturating_sub(SLACK)..=timeout).contains(&entry.timeout);
         fits(self.of(entry.tcp, entry.status))
             || entry.tcp.is_some() && self.tcp_troubled.into_iter().any(fits)
+    }
+}
+
+#[cfg(test)]
+impl Timeouts {
+    pub fn of_tcp(any_state: u32, troubled: u32) -> Self {
+        Self {
+            tcp: [any_state; TCP_STATES.len()],
+            tcp_troubled: [troubled; 2],
+            ..Self::default()
+        }
     }
 }

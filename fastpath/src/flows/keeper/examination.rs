@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use forward::flow::Tuple;
 use forward::layout::{Connection, Path};
+use linux::clock::uptime;
 use linux::conntrack::{Change, Entry, Tcp, status};
 use linux::netlink;
 
-use super::Keeper;
+use super::{JUDGING, Keeper};
 use crate::flows::admission::{Cause, check};
 use crate::flows::conntrack::{Conntrack, Outcome, tuples};
 use crate::flows::lock;
-use crate::flows::upkeep::{Flow, Hearing, SETTLING, time_of};
+use crate::flows::upkeep::{Flow, Hearing, SETTLING, tcp_pause, time_of};
 
 /// Each costs ten requests a second.
 const MOST_POLLED: usize = 2048;
@@ -42,22 +43,28 @@ struct Plan {
 }
 
 impl Keeper {
+    /// Returns whether it has put some off. A sample that is put off is lost, and comes again.
     pub(super) fn examine(
         &mut self,
         conntrack: &mut Conntrack,
         questions: &[Question],
         now: Duration,
-    ) -> Result<(), netlink::Error> {
+    ) -> Result<bool, netlink::Error> {
         let entries = conntrack.get(questions.iter().map(|it| &it.tuple))?;
         let (mut plans, mut repairs) = (Vec::new(), Vec::new());
+        let (end, mut is_late) = (uptime() + JUDGING, false);
         for (question, entry) in questions.iter().zip(entries) {
+            if is_late {
+                (question.visited.into_iter()).for_each(|number| self.visit_at(number, now));
+                continue;
+            }
             match self.plan(question, entry, now) {
                 Ok(plan) if self.must_write(&plan) => plans.push(plan),
                 Ok(plan) => self.carry_out(&plan, now),
                 Err(cause) => {
                     let visited = question
                         .visited
-                        .filter(|&it| self.holds(it, question.tuple));
+                        .filter(|&it| self.table().connection(it).tuples()[0] == question.tuple);
                     if let Some(number) = self.table().find(&question.tuple).or(visited) {
                         repairs.extend(entry.and_then(|entry| self.repair(&entry)));
                         self.remove(number);
@@ -67,11 +74,13 @@ impl Keeper {
                     }
                 }
             }
+            is_late = uptime() > end;
         }
 
         let changes = Vec::from_iter(plans.iter().map(|it| (it.tuples[0], it.change)));
         for (plan, outcome) in plans.iter().zip(conntrack.change(&changes)?) {
-            if !self.holds(plan.number, plan.tuples[0]) {
+            // A later question of the batch may have removed it.
+            if self.table().connection(plan.number).tuples() != plan.tuples {
                 continue;
             }
             let hearing = match outcome {
@@ -88,7 +97,7 @@ impl Keeper {
                 _ => self.remove(plan.number),
             }
         }
-        conntrack.change(&repairs).map(drop)
+        conntrack.change(&repairs).map(|_| is_late)
     }
 
     /// `Err(None)` if there is nothing to do, or to say.
@@ -112,6 +121,12 @@ impl Keeper {
         check(&entry, &tuples)?;
 
         let known = number.and_then(|number| self.flow(number).cloned());
+        let is_as_judged = question.sampled.is_none()
+            && known.as_ref().is_some_and(|it| {
+                it.is_accelerated
+                    && !it.is_doubted
+                    && (it.status, it.mark) == (entry.status, entry.mark)
+            });
         let mut flow = known.unwrap_or(Flow {
             added: now,
             due: Duration::MAX,
@@ -127,8 +142,10 @@ impl Keeper {
                 learn(&mut flow, direction, path);
             }
         }
-        let permitted = self.judge(&tuples, &flow, now);
         let awaits_path = (0..2).any(|it| redirects(it) && flow.paths[it].egress == 0);
+        let permitted = (number.filter(|_| is_as_judged))
+            .and_then(|number| self.permitted(number))
+            .unwrap_or_else(|| self.judge(&tuples, &mut flow, now));
         let is_unwanted = self.rules.is_some() && permitted == NOWHERE && !awaits_path;
         if is_unwanted && number.is_none() {
             return Err(lock(&self.refusals).cause(&question.tuple).cloned());
@@ -137,15 +154,19 @@ impl Keeper {
         let number = number
             .or_else(|| self.storage.table.insert(tuples))
             .ok_or(Cause::TableFull)?;
-        let used = self.table().connection(number).get(Connection::USED);
+        let connection = self.table().connection(number);
+        let used = connection.get(Connection::USED);
+        if connection.get(Connection::CLOSED) != 0 {
+            // Linux has had the last word. It gives a connection whose reset it cannot check a short timeout.
+            flow.accounted = used;
+        }
+        let is_idle = question.sampled.is_none() && flow.is_idle(used, entry.timeout, now);
         let is_touched = permitted != NOWHERE || flow.hearing != Hearing::Untested;
         let change = if is_touched {
-            flow.change(&entry, used, &self.timeouts, now)
+            flow.change(&entry, used, &self.timeouts, self.tcp_pause(), now)
         } else {
             Change::default()
         };
-        let is_idle = question.sampled.is_none() && flow.is_idle(used, entry.timeout, now);
-        flow.accounted = used;
         if self.flows.len() <= number as usize {
             self.flows.resize(number as usize + 1, None);
         }
@@ -175,9 +196,16 @@ impl Keeper {
         None
     }
 
-    /// Whether the entry is still that connection's. An earlier question of the batch may have removed it.
-    fn holds(&self, number: u32, original: Tuple) -> bool {
-        self.table().connection(number).tuples()[0] == original
+    /// What the present rules have permitted the connection, if they have judged it.
+    fn permitted(&self, number: u32) -> Option<[Path; 2]> {
+        let generation = self.table().generation(self.rules.as_ref()?.generation);
+        let connection = self.table().connection(number);
+        (connection.get(Connection::STAMP).generation == generation)
+            .then(|| [0, 1].map(|direction| connection.path(direction)))
+    }
+
+    fn tcp_pause(&self) -> Duration {
+        tcp_pause(self.counts.accelerated, &self.timeouts)
     }
 
     fn must_write(&mut self, plan: &Plan) -> bool {
@@ -219,11 +247,12 @@ impl Keeper {
         if closed != 0 && now > time_of(closed) + REOPENING {
             connection.set(Connection::CLOSED, 0);
         }
+        let tcp_pause = self.tcp_pause();
         let Some(flow) = self.flow(plan.number) else {
             return;
         };
         flow.is_doubted = false;
-        let mut pause = flow.pause(&plan.entry, plan.change);
+        let mut pause = flow.pause(&plan.entry, plan.change, tcp_pause);
         if plan.is_sampled && plan.entry.tcp.is_some() || closed != 0 {
             pause = pause.min(SETTLING);
         }

@@ -11,7 +11,8 @@ use std::time::Duration;
 use dataplane::MappedFlows;
 use forward::flow::Tuple;
 use forward::layout::{Block, Connection, FLOW_LEASE_NS, Path};
-use linux::conntrack::Entry;
+use linux::clock::uptime;
+use linux::conntrack::{Entry, status};
 use linux::netlink;
 
 use self::examination::Question;
@@ -19,7 +20,7 @@ use super::admission::{Cause, Rules};
 use super::conntrack::{Conntrack, tuples};
 use super::lock;
 use super::refusals::Refusals;
-use super::sampler::Sampler;
+use super::sampler::{Sampler, forget_paths};
 use super::storage::{LARGEST, Storage};
 use super::table::Table;
 use super::timeouts::Timeouts;
@@ -29,6 +30,8 @@ use crate::report::FlowStatus;
 /// How much of each kind of work is done between two looks at the events.
 const BATCH: usize = 256;
 const EVENTS_AT_ONCE: usize = 16 * BATCH;
+/// And for how long, since a large rule set takes milliseconds to judge one flow.
+const JUDGING: Duration = Duration::from_millis(20);
 /// Each renewal makes the fast path write to every connection in use.
 const RENEWAL: Duration = Duration::from_millis(100);
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
@@ -39,8 +42,9 @@ pub struct Keeper {
     storage: Storage,
     /// By the connections' numbers.
     flows: Vec<Option<Flow>>,
-    /// An element counts only while it has its flow's `due`.
-    visits: BinaryHeap<Reverse<(Duration, u32)>>,
+    /// Of the polled connections, which must not wait, and of the others. An element counts only while it has its
+    /// flow's `due`.
+    visits: [BinaryHeap<Reverse<(Duration, u32)>>; 2],
     /// `None` while they are withdrawn.
     rules: Option<Rules>,
     /// The first connection that the present rules have not judged.
@@ -58,7 +62,7 @@ impl Keeper {
         Self {
             storage,
             flows: Vec::new(),
-            visits: BinaryHeap::new(),
+            visits: Default::default(),
             rules: None,
             unjudged: 0,
             sampler: Sampler::new(now),
@@ -85,6 +89,7 @@ impl Keeper {
     pub fn use_rules(&mut self, rules: Option<Rules>) {
         (self.rules, self.unjudged) = (rules, 0);
         lock(&self.refusals).clear();
+        forget_paths(self.table().memory.blocks());
     }
 
     /// One round of work. Returns whether more is waiting.
@@ -114,7 +119,8 @@ impl Keeper {
         let is_judging = self.judge_again(now);
         let mut questions = self.due_visits(now);
         let mut has_more = is_judging || questions.len() == BATCH;
-        if self.rules.is_some() && !is_judging {
+        // More connections would make the visits later still, until busy ones expire.
+        if self.rules.is_some() && !has_more {
             let samples = self.samples(now);
             has_more |= samples.len() == BATCH;
             questions.extend(samples.into_iter().map(|(tuple, path)| Question {
@@ -123,8 +129,7 @@ impl Keeper {
                 visited: None,
             }));
         }
-        self.examine(conntrack, &questions, now)?;
-        Ok(has_more)
+        Ok(self.examine(conntrack, &questions, now)? || has_more)
     }
 
     /// Returns whether it has caught up with the events.
@@ -184,16 +189,23 @@ impl Keeper {
     fn visit_at(&mut self, number: u32, due: Duration) {
         if let Some(flow) = self.flow(number).filter(|flow| flow.due != due) {
             flow.due = due;
-            self.visits.push(Reverse((due, number)));
+            let queue = usize::from(flow.hearing != Hearing::Polled);
+            self.visits[queue].push(Reverse((due, number)));
         }
     }
 
     fn due_visits(&mut self, now: Duration) -> Vec<Question> {
         let mut questions = Vec::new();
+        let is_due = |queue: &&mut BinaryHeap<Reverse<(Duration, u32)>>| {
+            queue.peek().is_some_and(|it| it.0.0 <= now)
+        };
         while questions.len() < BATCH
-            && let Some(&Reverse((due, number))) = self.visits.peek().filter(|it| it.0.0 <= now)
+            && let Some(Reverse((due, number))) = self
+                .visits
+                .iter_mut()
+                .find(is_due)
+                .and_then(BinaryHeap::pop)
         {
-            self.visits.pop();
             if let Some(flow) = self.flow(number).filter(|flow| flow.due == due) {
                 flow.due = Duration::MAX;
                 let [tuple, _] = self.table().connection(number).tuples();
@@ -223,31 +235,33 @@ impl Keeper {
         if self.rules.is_none() {
             return false;
         }
-        let end = self
-            .flows
-            .len()
-            .min(self.unjudged.saturating_add(4 * BATCH));
-        for number in (self.unjudged..end).map(|it| it as u32) {
-            let flow = self.flows[number as usize].clone();
-            if let Some(flow) = flow.filter(|it| it.is_accelerated && !it.is_doubted) {
-                let permitted = self.judge(&self.table().connection(number).tuples(), &flow, now);
+        let end = uptime() + JUDGING;
+        for _ in 0..4 * BATCH {
+            let Some(flow) = self.flows.get(self.unjudged) else {
+                self.unjudged = usize::MAX;
+                return false;
+            };
+            let (number, flow) = (self.unjudged as u32, flow.clone());
+            self.unjudged += 1;
+            if let Some(mut flow) = flow.filter(|it| it.is_accelerated && !it.is_doubted) {
+                let permitted =
+                    self.judge(&self.table().connection(number).tuples(), &mut flow, now);
+                self.flows[number as usize] = Some(flow);
                 self.permit(number, permitted);
                 if permitted == [Path::default(); 2] {
                     // The visit hands the connection back.
                     self.visit_at(number, now);
                 }
+                if uptime() > end {
+                    break;
+                }
             }
         }
-        self.unjudged = if end < self.flows.len() {
-            end
-        } else {
-            usize::MAX
-        };
-        self.unjudged != usize::MAX
+        true
     }
 
     /// Those of the flow's paths that the rules accept.
-    fn judge(&self, tuples: &[Tuple; 2], flow: &Flow, now: Duration) -> [Path; 2] {
+    fn judge(&self, tuples: &[Tuple; 2], flow: &mut Flow, now: Duration) -> [Path; 2] {
         [0, 1].map(|direction| {
             let (tuple, path) = (tuples[direction], flow.paths[direction]);
             let Some(rules) = self.rules.as_ref().filter(|_| path.egress != 0) else {
@@ -261,6 +275,11 @@ impl Keeper {
                 // There is no such flow yet.
                 Err(Cause::NotEstablished) => {}
                 Err(cause) => lock(&self.refusals).note(tuple, path, Some(cause), now),
+            }
+            // Linux ends a masqueraded connection whose egress has changed, but only for a packet that the rules let
+            // through. So later rules must not permit this way before Linux has had a packet under them.
+            if direction == 0 && flow.status & status::SOURCE_NAT != 0 {
+                flow.paths[0] = Path::default();
             }
             Path::default()
         })
