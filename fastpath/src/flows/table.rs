@@ -222,7 +222,10 @@ mod tests {
         let nth = |n: u32| {
             let server = SocketAddr::from(([10, 128, 0, (n >> 16) as u8], 53));
             let end = |host| SocketAddr::from(([10, 0, 0, host], n as u16));
-            [Tuple::new(17, end(1), server), Tuple::new(17, server, end(3))]
+            [
+                Tuple::new(17, end(1), server),
+                Tuple::new(17, server, end(3)),
+            ]
         };
         // A few may meet a full bucket, and stay in Linux.
         let numbers = Vec::from_iter((0..1 << 20).map(|n| table.insert(nth(n))));

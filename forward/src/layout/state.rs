@@ -24,8 +24,7 @@ pub struct State {
     /// What was derived from the firewall's rules holds only while it bears this number. The control process
     /// raises it to withdraw all of that at once.
     pub firewall_generation: u64,
-    /// Which slot of `rw_copies` holds each family's snapshot. Until the first is published they name zeros, in
-    /// which nothing has a route.
+    /// Which slot of `rw_copies` holds each family's snapshot. They mean nothing before the first lease.
     pub ipv4_copy: u64,
     pub ipv6_copy: u64,
 }

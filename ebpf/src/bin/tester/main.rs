@@ -103,7 +103,7 @@ fn make_next(frame: &mut impl Headers, state: &mut State) -> Option<()> {
     if state.cursor == state.settings.entries.into() {
         state.cursor = 0;
     }
-    if state.sent % FRAMES_PER_MARK == 0 {
+    if state.sent.is_multiple_of(FRAMES_PER_MARK) {
         mark(state);
     }
     state.sent += 1;
