@@ -18,7 +18,8 @@ pub fn summary(table: &FlowStatus) -> String {
 pub fn print(out: &mut Output, list: &FlowList) {
     let Some(status) = &list.table else {
         return out.line(
-            "There is no flow table. It takes `accelerate_firewall = true` under [dataplane].",
+            "There is no flow table. It takes `accelerate_firewall = true` under [dataplane]. \
+             If that is set, the log says why.",
         );
     };
     if !list.flows.is_empty() {
