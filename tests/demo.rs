@@ -4,7 +4,7 @@ use std::fs;
 
 use lab::{Node, Pid, Process, Result, Signal, wait_until};
 
-use crate::support::{RIPWIRE, new_lab, require};
+use crate::support::{RIPWIRE, new_lab, require, run_alone};
 
 /// Starts the demo with no other program within reach. All that it starts carries the mark.
 fn start_demo(node: &Node, mark: &str) -> Result<Process> {
@@ -30,6 +30,8 @@ fn marked_processes(mark: &str) -> Result<Vec<Pid>> {
 #[test]
 fn it_shows_every_step_and_leaves_nothing() -> Result<()> {
     require!();
+    // Its closed loop would keep other tests' workers off that core.
+    run_alone();
     let (machine, mark) = (
         new_lab()?.host("machine")?,
         format!("whole-{}", std::process::id()),

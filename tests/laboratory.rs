@@ -41,6 +41,8 @@ const SHORT: Load = Load {
 
 /// A circuit whose router has the route of the script's flows.
 fn routed_circuit(family: Family) -> Result<(Circuit, lab::IpNet, Script)> {
+    // A closed loop would keep other tests' workers off its core.
+    crate::support::run_alone();
     let (circuit, (prefix, flows)) = (Circuit::new(&new_lab()?)?, Flow::behind_one_route(family));
     (circuit.router()).add_route(prefix, Gateway::FIRST.address(family))?;
     Ok((circuit, prefix, Script::new(64, flows)?))
