@@ -166,7 +166,7 @@ mod tests {
             .lines()
             .filter_map(|line| Some(line.split_once("  ")?.1))
             .collect();
-        for part in ["ebpf/src/main.rs", "forward/src/route.rs", "fib/src/v6.rs"] {
+        for part in ["ebpf/src/main.rs", "forward/src/route.rs", "fib/src/lookup.rs"] {
             assert!(files.contains(&part), "{SOURCES} lacks {part}");
         }
         check_sums(&files).unwrap();
