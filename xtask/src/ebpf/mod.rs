@@ -166,7 +166,11 @@ mod tests {
             .lines()
             .filter_map(|line| Some(line.split_once("  ")?.1))
             .collect();
-        for part in ["ebpf/src/main.rs", "forward/src/route.rs", "fib/src/lookup.rs"] {
+        for part in [
+            "ebpf/src/main.rs",
+            "forward/src/route.rs",
+            "fib/src/lookup.rs",
+        ] {
             assert!(files.contains(&part), "{SOURCES} lacks {part}");
         }
         check_sums(&files).unwrap();
