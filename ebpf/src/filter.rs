@@ -1,12 +1,12 @@
 //! The program that takes the place of the steps under `accelerate_firewall`: the firewall's two shortcuts, the
 //! steps, and then the firewall's own.
 
-use aya_ebpf::bindings::xdp_action::XDP_REDIRECT;
+use aya_ebpf::bindings::xdp_action::{XDP_PASS, XDP_REDIRECT};
 use aya_ebpf::bindings::xdp_md;
 use forward::shortcut::Inlet;
 use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Reason, Transit};
 
-use crate::firewall::{self, Steps};
+use crate::firewall::{self, REFUSED, Steps};
 use crate::ingress::Ingress;
 use crate::packet::Packet;
 use crate::router::{self, Rules};
@@ -41,12 +41,21 @@ fn take_shortcut(packet: &Packet) -> Option<u32> {
 }
 
 #[inline(always)]
-fn take_family<V: Ip>(context: *mut xdp_md, port: Cleared) -> Option<u32> {
-    if Inlet::classified::<V>(&port.maps, port.ifindex).is_some() {
-        return classified::take::<V>(context, port.offloaded_checksums);
+fn take_family<V: Steps>(context: *mut xdp_md, port: Cleared) -> Option<u32> {
+    let is_tracked = Inlet::filtered::<V>(&port.maps, port.ifindex)?.is_tracked::<V>();
+    if is_tracked {
+        match tracked::find::<V>(context, port.offloaded_checksums) {
+            tracked::PERMITTED => return tracked::send::<V>(context).then_some(XDP_REDIRECT),
+            tracked::MISSED => {}
+            _ => return None,
+        }
     }
-    Inlet::tracked::<V>(&port.maps, port.ifindex)?;
-    tracked::take::<V>(context, port.offloaded_checksums).then_some(XDP_REDIRECT)
+    match classified::take::<V>(context, port.offloaded_checksums) {
+        XDP_PASS => None,
+        // Every connection begins so, and Linux should get it with little delay.
+        refused if refused >= REFUSED => is_tracked.then(|| V::refuse(context, refused - REFUSED)),
+        action => Some(action),
+    }
 }
 
 struct Deferred;

@@ -26,7 +26,7 @@ use crate::scratch::Scratch;
 
 /// What [`pass`] returns beside `XDP_REDIRECT`: the frame still needs NAT, or a [`Reason`] plus `REFUSED`.
 const UNTRANSLATED: u32 = 0x80;
-const REFUSED: u32 = 0x100;
+pub const REFUSED: u32 = 0x100;
 
 /// The global functions of one family.
 pub trait Steps: Ip {
@@ -34,6 +34,8 @@ pub trait Steps: Ip {
     fn receive(context: *mut xdp_md) -> u32;
     fn inquire(context: *mut xdp_md) -> Choice;
     fn classify() -> u32;
+    /// Returns the XDP action for a frame that [`defer`] has kept, and that goes no further for this [`Reason`].
+    fn refuse(context: *mut xdp_md, reason: u32) -> u32;
 }
 
 macro_rules! steps {
@@ -106,6 +108,11 @@ macro_rules! steps {
             #[inline(always)]
             fn classify() -> u32 {
                 $classify()
+            }
+
+            #[inline(always)]
+            fn refuse(context: *mut xdp_md, reason: u32) -> u32 {
+                $refuse(context, reason)
             }
         }
     };

@@ -31,10 +31,23 @@ pub fn take(packet: &mut Packet) -> Option<()> {
 #[inline(always)]
 fn take_family<V: Ip>(packet: &mut Packet, port: Cleared) -> Option<()> {
     let inlet = Inlet::of::<V>(&port.maps, port.ifindex)?;
-    enter::<V>(packet, port.maps, inlet, port.offloaded_checksums, |_| {
-        Some(())
-    })
+    enter::<V>(packet, port.maps, inlet, port.offloaded_checksums, &mut ())
 }
+
+/// Has a say in a frame's way through the shortcut.
+pub trait Judge {
+    /// Is told the hop of every frame.
+    #[inline(always)]
+    fn routed(&mut self, _: &Hop) {}
+
+    /// Has the last word on a frame that routing would forward.
+    #[inline(always)]
+    fn permit(&mut self, _: &Hop) -> Option<()> {
+        Some(())
+    }
+}
+
+impl Judge for () {}
 
 /// A port whose frames may take a shortcut. It stands in the first of its slots.
 #[derive(Clone, Copy)]
@@ -69,14 +82,13 @@ impl Cleared {
     }
 }
 
-/// `permit` has the last word on a packet that routing would forward.
 #[inline(always)]
 pub fn enter<V: Ip>(
     packet: &mut Packet,
     maps: Maps,
     inlet: Inlet<'_>,
     offloaded_checksums: bool,
-    permit: impl FnOnce(&Hop) -> Option<()>,
+    judge: &mut impl Judge,
 ) -> Option<()> {
     if let Some(copy) = maps.copy_of_snapshot::<V>() {
         return forward::<V, _>(
@@ -86,7 +98,7 @@ pub fn enter<V: Ip>(
             offloaded_checksums,
             copy,
             &Shallow(copy),
-            permit,
+            judge,
         );
     }
     let pages = maps.snapshot::<V>()?;
@@ -97,7 +109,7 @@ pub fn enter<V: Ip>(
         offloaded_checksums,
         pages.first,
         &Shallow(pages),
-        permit,
+        judge,
     )
 }
 
@@ -109,12 +121,13 @@ fn forward<V: Ip, const SIZE: usize>(
     offloaded_checksums: bool,
     first: Piece<SIZE>,
     memory: &impl Memory,
-    permit: impl FnOnce(&Hop) -> Option<()>,
+    judge: &mut impl Judge,
 ) -> Option<()> {
     let (snapshot, length) = (first.view(memory), packet.length());
     let head = packet.head::<V>()?;
     // First, so that the checks run while the look-up waits for memory.
     let hop = first.hop(snapshot.lookup::<V>(head.destination()?));
+    judge.routed(hop);
     if !inlet.admits(&head, length, &snapshot)
         || offloaded_checksums && !offload::is_plainly_finished::<V>(packet, length)?
     {
@@ -123,7 +136,7 @@ fn forward<V: Ip, const SIZE: usize>(
     // A redirect takes effect only if the program returns it.
     let context = packet.0.ctx;
     inlet.send::<V, _>(packet, length, hop, &maps, |egress| {
-        permit(hop)?;
+        judge.permit(hop)?;
         redirect(context, egress)
     })
 }

@@ -196,8 +196,9 @@ impl Policy {
     }
 
     #[inline(always)]
-    pub(crate) fn is_classified_ingress(self) -> bool {
-        self.ingress_hand_off == 0 && self.firewall == Filtering::STATELESS_RULES
+    pub(crate) fn is_filtered_ingress(self) -> bool {
+        self.ingress_hand_off == 0
+            && matches!(self.firewall, Filtering::RULES | Filtering::STATELESS_RULES)
     }
 
     #[inline(always)]

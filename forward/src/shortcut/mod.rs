@@ -28,10 +28,10 @@ impl<'a> Inlet<'a> {
         Self::find::<V>(tables, port_ifindex, Policy::is_plain_ingress)
     }
 
-    /// One where stateless rules concern them too. The caller must ask the classifier before it sends.
+    /// One where the firewall's rules concern them too. The caller must ask the classifier before it sends.
     #[inline(always)]
-    pub fn classified<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
-        Self::find::<V>(tables, port_ifindex, Policy::is_classified_ingress)
+    pub fn filtered<V: Ip>(tables: &'a impl Tables, port_ifindex: u32) -> Option<Self> {
+        Self::find::<V>(tables, port_ifindex, Policy::is_filtered_ingress)
     }
 
     #[inline(always)]

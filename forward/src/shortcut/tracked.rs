@@ -18,6 +18,12 @@ impl<'a> Inlet<'a> {
         Self::find::<V>(tables, port_ifindex, suits)
     }
 
+    /// Whether [`Inlet::tracked`] finds this one.
+    #[inline(always)]
+    pub fn is_tracked<V: Ip>(self) -> bool {
+        self.0.get(V::POLICY).firewall == Filtering::RULES
+    }
+
     /// For [`Tracking::look_up`], if the frame is admissible.
     #[inline(always)]
     pub fn transit<V: Ip>(self, frame: &mut impl Plain) -> Option<Transit<V>> {
