@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use forward::flow::Tuple;
-use forward::layout::{BUSY, Block, FlowTable, Path, SAMPLES, Sample, Shared};
+use forward::layout::{BUSY, Block, FlowHeader, FlowTable, Path, SAMPLES, Sample, Shared, Window};
 
 /// Samples a second.
 const LOWEST_RATE: f64 = 1_000.0;
@@ -15,6 +15,8 @@ const STEP: f64 = 8.0;
 /// The misses that are enough while the rate is raised.
 const EAGER: u64 = 2;
 const BURST: Duration = Duration::from_millis(100);
+/// The samples that are written while the lowest rate is used up. They last a quarter of a second.
+const AHEAD: u32 = 256;
 /// So many installed flows decide on the rate, by whether half of them are used in time.
 const COHORT: usize = 64;
 const PROBATION: Duration = Duration::from_secs(6);
@@ -95,6 +97,9 @@ impl Sampler {
             }
         }
         self.allowance -= taken.len() as f64;
+        if let Some(header) = table.header() {
+            header.set(FlowHeader::WINDOW, self.window());
+        }
         if now > self.halved + HALF_LIFE {
             self.halved = now;
             for sample in (0..SAMPLES).filter_map(|number| table.sample(number)) {
@@ -102,6 +107,16 @@ impl Sampler {
             }
         }
         taken
+    }
+
+    fn window(&self) -> Window {
+        if self.rate > LOWEST_RATE || self.allowance >= 1.0 {
+            return Window::ALL;
+        }
+        Window {
+            first: self.cursor,
+            skipped: SAMPLES - AHEAD,
+        }
     }
 }
 
@@ -118,24 +133,45 @@ mod tests {
 
     use super::*;
 
-    /// How many samples are taken in two seconds in which every sample is always busy.
-    fn taken(are_used: bool) -> usize {
-        let table = Vec::from_iter((0..=SAMPLES).map(|_| Shared::new(Block::zeroed())));
-        let mut sampler = Sampler::new(Duration::ZERO);
-        let round = |tenths: u32| {
+    /// Two seconds in which each sample that the fast path writes is busy. Returns how many are taken and written.
+    fn flood(table: &[Shared<Block>], sampler: &mut Sampler, are_used: bool) -> (usize, usize) {
+        let (mut taken, mut written) = (0, 0);
+        for tenths in 1..=20 {
             let now = Duration::from_millis(100) * tenths;
-            (0..SAMPLES).for_each(|it| table.sample(it).unwrap().set(Sample::MISSES, BUSY));
+            for number in (0..SAMPLES).filter(|&it| window(table).holds(it)) {
+                table.sample(number).unwrap().set(Sample::MISSES, BUSY);
+                written += 1;
+            }
             sampler.adapt(now, |_| are_used);
-            let count = sampler.take(&table, now, usize::MAX, |_| true).len();
+            let count = sampler.take(table, now, usize::MAX, |_| true).len();
             (0..count).for_each(|it| sampler.note_installed(it as u32));
-            count
-        };
-        (1..=20).map(round).sum()
+            taken += count;
+        }
+        (taken, written)
+    }
+
+    fn window(table: &[Shared<Block>]) -> Window {
+        table.header().unwrap().get(FlowHeader::WINDOW)
+    }
+
+    fn empty() -> (Vec<Shared<Block>>, Sampler) {
+        let blocks = (0..=SAMPLES).map(|_| Shared::new(Block::zeroed()));
+        (blocks.collect(), Sampler::new(Duration::ZERO))
     }
 
     #[test]
-    fn the_rate_rises_for_lasting_flows_and_not_in_a_flood() {
-        assert_eq!(taken(false), 2000);
-        assert!(taken(true) > 60_000);
+    fn the_rate_rises_for_lasting_flows() {
+        let (table, mut sampler) = empty();
+        assert!(flood(&table, &mut sampler, true).0 > 60_000);
+    }
+
+    #[test]
+    fn a_flood_is_sampled_at_the_lowest_rate_and_in_few_places() {
+        let (table, mut sampler) = empty();
+        assert_eq!(flood(&table, &mut sampler, false), (2000, 4096 + 19 * 256));
+
+        (0..SAMPLES).for_each(|it| table.sample(it).unwrap().set(Sample::MISSES, 0));
+        sampler.take(&table, Duration::from_secs(3), usize::MAX, |_| true);
+        assert_eq!(window(&table), Window::ALL, "after the flood");
     }
 }

@@ -111,13 +111,15 @@ impl Tracking {
         egress: u32,
     ) -> Option<()> {
         let Segment { tuple, is_control } = Segment::of(frame, transit)?;
+        let header = flows.header()?;
+        let number = (tuple.hash(header) >> 40) as u32;
         let weight = match self.standing {
             // The control process should look soon.
             Standing::Closing => BUSY,
-            _ if is_control => return None,
+            _ if is_control || !header.get(FlowHeader::WINDOW).holds(number) => return None,
             _ => 1,
         };
-        let sample = flows.sample((tuple.hash(flows.header()?) >> 40) as u32)?;
+        let sample = flows.sample(number)?;
         let ingress = transit.arrival.ifindex;
         write_sample(sample, &tuple, Path { ingress, egress }, weight);
         Some(())

@@ -31,13 +31,38 @@ pub struct FlowHeader {
     pub bucket_mask: u64,
     /// Of the hash. It is random, so that nobody outside can choose flows that collide.
     pub secret: [u64; 5],
-    pub padding: [u64; 8],
+    /// In a cache line of its own, since it changes often and only misses read it.
+    pub window: Window,
+    pub padding: [u64; 7],
+}
+
+/// The samples that are worth writing. In a flood of new flows the control process reads few of them, and each that
+/// is written costs a cache miss.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Window {
+    pub first: u32,
+    /// How many it leaves out, which are those before the first.
+    pub skipped: u32,
+}
+
+impl Window {
+    pub const ALL: Self = Self {
+        first: 0,
+        skipped: 0,
+    };
+
+    #[inline(always)]
+    pub fn holds(self, sample: u32) -> bool {
+        (sample.wrapping_sub(self.first) % SAMPLES).wrapping_add(self.skipped) < SAMPLES
+    }
 }
 
 words!(FlowHeader {
     TRUSTED_UNTIL: u64 = trusted_until_ns,
     DOUBTS: u64 = doubts,
     BUCKET_MASK: u64 = bucket_mask,
+    WINDOW: Window = window,
 });
 
 impl Shared<FlowHeader> {
