@@ -97,7 +97,11 @@ impl Sampler {
             }
         }
         self.allowance -= taken.len() as f64;
-        if let Some(header) = table.header() {
+        // Every packet reads the word, so a needless write would cost each core a cache miss.
+        if let Some(header) = table
+            .header()
+            .filter(|it| it.get(FlowHeader::WINDOW) != self.window())
+        {
             header.set(FlowHeader::WINDOW, self.window());
         }
         if now > self.halved + HALF_LIFE {

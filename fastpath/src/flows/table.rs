@@ -146,9 +146,10 @@ impl<B: Blocks> Table<B> {
     }
 
     pub fn remove(&mut self, number: u32) {
-        for (bucket, slot) in self.slots(number) {
+        for (hash, bucket, slot) in self.slots(number) {
             if let Some(position) = (0..BUCKET_SLOTS).find(|&it| bucket.slot(it) == slot) {
                 bucket.set_slot(position, 0);
+                self.memory.blocks().summarize(self.header(), hash);
             }
         }
         self.connection(number).free();
@@ -156,22 +157,27 @@ impl<B: Blocks> Table<B> {
     }
 
     fn index(&self, number: u32) -> Option<()> {
-        self.slots(number).try_for_each(|(bucket, slot)| {
+        self.slots(number).try_for_each(|(hash, bucket, slot)| {
             // A reader tries only the first slot that has its tag.
             let has_tag = |position| bucket.slot(position) ^ slot <= Shared::<Bucket>::PLACE;
             let free = (0..BUCKET_SLOTS).find(|&position| bucket.slot(position) == 0)?;
-            (!(0..BUCKET_SLOTS).any(has_tag)).then(|| bucket.set_slot(free, slot))
+            (!(0..BUCKET_SLOTS).any(has_tag)).then(|| bucket.set_slot(free, slot))?;
+            self.memory.blocks().summarize(self.header(), hash)
         })
     }
 
-    /// For each direction, its bucket and what its slot holds.
-    fn slots(&self, number: u32) -> impl Iterator<Item = (&Shared<Bucket>, u64)> {
+    /// For each direction, its hash, its bucket and what its slot holds.
+    fn slots(&self, number: u32) -> impl Iterator<Item = (u64, &Shared<Bucket>, u64)> {
         (0..)
             .zip(self.connection(number).tuples())
             .filter_map(move |(direction, tuple)| {
                 let hash = tuple.hash(self.header());
                 let slot = Shared::<Bucket>::tag(hash) | u64::from(number) << 1 | direction;
-                Some((self.memory.blocks().bucket(self.header(), hash)?, slot))
+                Some((
+                    hash,
+                    self.memory.blocks().bucket(self.header(), hash)?,
+                    slot,
+                ))
             })
     }
 }
@@ -214,6 +220,26 @@ mod tests {
             let expected = (port != 7).then_some(u32::from(port));
             assert_eq!(connection(port).map(|it| table.find(&it)), [expected; 2]);
         }
+    }
+
+    #[test]
+    fn the_summaries_hide_no_connection_and_forget_those_that_are_removed() {
+        let mut table = table(4096);
+        let flooded = forward::layout::Window {
+            first: 0,
+            skipped: 1,
+        };
+        table.header().set(FlowHeader::WINDOW, flooded);
+        let numbers = Vec::from_iter((0..4000).map(|port| table.insert(connection(port))));
+        let (removed, kept) = numbers.split_at(2000);
+        removed.iter().flatten().for_each(|&it| table.remove(it));
+        for (port, &number) in (2000..).zip(kept) {
+            assert_eq!(connection(port).map(|it| table.find(&it)), [number; 2]);
+        }
+        assert!(kept.iter().flatten().count() > 1990);
+        kept.iter().flatten().for_each(|&it| table.remove(it));
+        let summary = |hash| table.memory.summary(table.header(), hash).unwrap().load().0;
+        assert!((0..2048).all(|hash| summary(hash) == [0; 16]));
     }
 
     #[test]

@@ -6,7 +6,8 @@ use bytemuck::{Zeroable, must_cast};
 
 use super::Tuple;
 use crate::layout::{
-    BUCKET_SLOTS, Bucket, Connection, FlowHeader, FlowTable, Path, Sample, Shared, Stamp, Transport,
+    BUCKET_SLOTS, Bucket, Connection, FlowHeader, FlowTable, Path, Sample, Shared, Stamp, Summary,
+    Transport,
 };
 use crate::{Addressing, Ip, Ipv4, WideAddress};
 
@@ -63,6 +64,11 @@ pub fn find<'a>(
     tuple: &Tuple,
 ) -> Option<Entry<'a>> {
     let hash = tuple.hash(header);
+    if header.get(FlowHeader::WINDOW).is_flooded() {
+        core::hint::cold_path();
+        let bits = (table.summary(header, hash)?).load_word(Summary::word(header.bucket_of(hash)));
+        (bits & Summary::bit(hash) != 0).then_some(())?;
+    }
     let (bucket, tag) = (table.bucket(header, hash)?, Shared::<Bucket>::tag(hash));
     let place = (0..BUCKET_SLOTS)
         .map(|position| bucket.slot(position) ^ tag)

@@ -1,8 +1,8 @@
 //! `rw_flow_table`: the connections that the fast path forwards. The control process makes it when it is needed, and
 //! replaces it by a larger one when it is full.
 //!
-//! It is an array of [`Block`]s: one [`FlowHeader`], the [`Sample`]s, the [`Bucket`]s of a hash index, and the
-//! [`Connection`]s. Those are handed out from the first on, so that few connections take few pages.
+//! It is an array of [`Block`]s: one [`FlowHeader`], the [`Sample`]s, the [`Bucket`]s of a hash index, their
+//! [`Summary`]s, and the [`Connection`]s. Those are handed out from the first on, so that few connections take few pages.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -31,7 +31,7 @@ pub struct FlowHeader {
     pub bucket_mask: u64,
     /// Of the hash. It is random, so that nobody outside can choose flows that collide.
     pub secret: [u64; 5],
-    /// In a cache line of its own, since it changes often and only misses read it.
+    /// Apart from the words above, since it changes often during a flood.
     pub window: Window,
     pub padding: [u64; 7],
 }
@@ -53,6 +53,11 @@ impl Window {
     };
 
     #[inline(always)]
+    pub fn is_flooded(self) -> bool {
+        self.skipped != 0
+    }
+
+    #[inline(always)]
     pub fn holds(self, sample: u32) -> bool {
         (sample.wrapping_sub(self.first) % SAMPLES).wrapping_add(self.skipped) < SAMPLES
     }
@@ -66,6 +71,16 @@ words!(FlowHeader {
 });
 
 impl Shared<FlowHeader> {
+    #[inline(always)]
+    fn buckets(&self) -> u32 {
+        (self.get(FlowHeader::BUCKET_MASK) as u32).wrapping_add(1)
+    }
+
+    #[inline(always)]
+    pub(crate) fn bucket_of(&self, hash: u64) -> u32 {
+        (hash & self.get(FlowHeader::BUCKET_MASK)) as u32
+    }
+
     #[inline(always)]
     pub(crate) fn secret(&self, word: usize) -> u64 {
         self.load_word(core::mem::offset_of!(FlowHeader, secret) / 8 + word)
@@ -130,6 +145,29 @@ impl Shared<Bucket> {
 
     pub fn set_slot(&self, position: usize, slot: u64) {
         self.store_word(position, slot);
+    }
+}
+
+/// A one-hash Bloom filter of the tags in each few buckets. In a flood nearly every packet misses, and the summaries
+/// stay in the cache where the buckets would not.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C, align(128))]
+pub struct Summary(pub [u64; 16]);
+
+impl Summary {
+    /// So many buckets share a word.
+    pub const GROUP: u32 = 4;
+    const BUCKETS: u32 = 16 * Self::GROUP;
+
+    /// For a hash, or for a slot that holds its tag.
+    #[inline(always)]
+    pub fn bit(hash: u64) -> u64 {
+        1 << (hash >> 24 & 63)
+    }
+
+    #[inline(always)]
+    pub(crate) fn word(bucket: u32) -> usize {
+        (bucket % Self::BUCKETS / Self::GROUP) as usize
     }
 }
 
@@ -207,15 +245,33 @@ pub trait FlowTable {
 
     #[inline(always)]
     fn bucket(&self, header: &Shared<FlowHeader>, hash: u64) -> Option<&Shared<Bucket>> {
-        let number = (hash & header.get(FlowHeader::BUCKET_MASK)) as u32;
-        self.block(number.wrapping_add(1 + SAMPLES))
+        self.block(header.bucket_of(hash).wrapping_add(1 + SAMPLES))
             .map(Shared::cast)
     }
 
     #[inline(always)]
+    fn summary(&self, header: &Shared<FlowHeader>, hash: u64) -> Option<&Shared<Summary>> {
+        let first = header.buckets().wrapping_add(1 + SAMPLES);
+        self.block(first.wrapping_add(header.bucket_of(hash) / Summary::BUCKETS))
+            .map(Shared::cast)
+    }
+
+    /// Call it when a slot in the bucket of this hash has changed.
+    fn summarize(&self, header: &Shared<FlowHeader>, hash: u64) -> Option<()> {
+        let first = hash & !u64::from(Summary::GROUP - 1);
+        let buckets =
+            (0..Summary::GROUP).filter_map(|it| self.bucket(header, first + u64::from(it)));
+        let slots = buckets.flat_map(|bucket| (0..BUCKET_SLOTS).map(|it| bucket.slot(it)));
+        let bits =
+            (slots.filter(|&slot| slot != 0)).fold(0, |bits, slot| bits | Summary::bit(slot));
+        (self.summary(header, hash)?).store_word(Summary::word(header.bucket_of(hash)), bits);
+        Some(())
+    }
+
+    #[inline(always)]
     fn connection(&self, header: &Shared<FlowHeader>, number: u32) -> Option<&Shared<Connection>> {
-        let buckets = (header.get(FlowHeader::BUCKET_MASK) as u32).wrapping_add(1);
-        self.block(flow_blocks(buckets, number)).map(Shared::cast)
+        self.block(flow_blocks(header.buckets(), number))
+            .map(Shared::cast)
     }
 }
 
@@ -229,5 +285,6 @@ impl FlowTable for [Shared<Block>] {
 /// The length of a table with so many buckets and connections.
 #[inline(always)]
 pub fn flow_blocks(buckets: u32, connections: u32) -> u32 {
-    (buckets.wrapping_add(connections)).wrapping_add(1 + SAMPLES)
+    let summaries = buckets / Summary::BUCKETS + 1;
+    (buckets.wrapping_add(summaries).wrapping_add(connections)).wrapping_add(1 + SAMPLES)
 }

@@ -18,7 +18,7 @@ pub use adjacency::{
 };
 pub use flow::{
     BUCKET_SLOTS, BUSY, Block, Bucket, Connection, FLOW_LEASE_NS, FlowHeader, FlowTable, Path,
-    SAMPLES, Sample, Stamp, Transport, Window, flow_blocks,
+    SAMPLES, Sample, Stamp, Summary, Transport, Window, flow_blocks,
 };
 pub use interface::{
     Filtering, Hashing, INTERFACE_SLOTS, Interface, InterfaceKey, MAX_INTERFACES, Policy,
