@@ -108,10 +108,10 @@ impl Prefixes {
                 self.compile_one(table, prefix);
             }
         }
-        for &prefix in &changed.main {
+        for &prefix in changed.of(mirror::TableId::MAIN) {
             self.update(table, prefix);
         }
-        for &prefix in &changed.local {
+        for &prefix in changed.of(mirror::TableId::LOCAL) {
             self.update_within(table, prefix);
         }
     }

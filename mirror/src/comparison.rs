@@ -13,11 +13,11 @@ use std::time::Instant;
 use ipnet::IpNet;
 use linux::netlink::Error;
 
-use crate::Pace;
 use crate::pool::Pool;
 use crate::reader::{Place, Reader};
 use crate::rib::Rib;
-use crate::route::{Route, TableName};
+use crate::route::Route;
+use crate::{Pace, TableId};
 use linux::Family;
 
 /// A slice of either kind takes 2 ms or so.
@@ -42,7 +42,7 @@ enum Stage {
     },
     Kernel(Reader),
     Mirror {
-        table: TableName,
+        table: TableId,
         after: Option<IpNet>,
     },
 }
@@ -81,7 +81,7 @@ impl Comparison {
     /// Does a slice of the work. Returns the buckets that have proved to differ.
     pub fn step(&mut self, tables: &Rib, pool: &Pool) -> Result<HashSet<Bucket>, Error> {
         self.steps = self.steps.wrapping_add(1);
-        if tables.main.len() > LARGE_TABLE
+        if tables.0.values().map(|it| it.len()).sum::<usize>() > LARGE_TABLE
             && !self.steps.is_multiple_of(STEPS_PER_SLICE_OF_A_LARGE_TABLE)
         {
             return Ok(HashSet::new());
@@ -91,28 +91,35 @@ impl Comparison {
         }
         for _ in 0..DATAGRAMS_PER_SLICE {
             if let Stage::Kernel(reader) = &mut self.stage
-                && !reader
-                    .read(|place, routes| add(&mut self.sums, place, digest(place, routes)))?
+                && !reader.read(|place, routes| {
+                    if tables.0.contains_key(&place.0) {
+                        add(&mut self.sums, place, digest(place, routes));
+                    }
+                })?
             {
                 self.stage = Stage::Mirror {
-                    table: TableName::Local,
+                    table: TableId(0),
                     after: None,
                 };
             }
         }
         while let Stage::Mirror { table, after } = &mut self.stage {
+            let Some((&next, prefixes)) = tables.0.range(*table..).next() else {
+                return Ok(self.end_round());
+            };
+            *table = next;
             let start = after.unwrap_or_default();
-            let mut rest = tables.get(*table).iter_from(&start, after.is_none());
+            let mut rest = prefixes.iter_from(&start, after.is_none());
             for (prefix, &id) in rest.by_ref().take(PREFIXES_PER_SLICE) {
                 let place = (*table, prefix);
                 let taken = digest(place, pool.get(id)).wrapping_neg();
                 add(&mut self.sums, place, taken);
                 *after = Some(prefix);
             }
-            match (rest.next(), *table) {
+            match (rest.next(), table.0.checked_add(1)) {
                 (Some(_), _) => break,
-                (None, TableName::Local) => (*table, *after) = (TableName::Main, None),
-                (None, TableName::Main) => return Ok(self.end_round()),
+                (None, Some(next)) => (*table, *after) = (TableId(next), None),
+                (None, None) => return Ok(self.end_round()),
             }
         }
         Ok(HashSet::new())

@@ -5,12 +5,34 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use linux::netlink::Link;
 
+use crate::TableId;
+
 /// A link with its usable addresses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
     pub link: Link,
     /// Primary addresses first. Tentative and duplicate IPv6 addresses are left out.
     pub addresses: Vec<Address>,
+}
+
+/// A VRF device, which has the interfaces that belong to it routed by its table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vrf<'a> {
+    pub link: &'a Link,
+    pub table: TableId,
+}
+
+impl<'a> Vrf<'a> {
+    /// `None` for any other kind of link.
+    pub fn of(link: &'a Link) -> Option<Self> {
+        let table = link
+            .vrf_table
+            .filter(|_| link.kind.as_deref() == Some("vrf"));
+        table.map(|table| Self {
+            link,
+            table: TableId(table),
+        })
+    }
 }
 
 /// One of the router's own addresses.

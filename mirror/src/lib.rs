@@ -1,4 +1,4 @@
-//! A copy of the kernel's links, addresses, neighbours, nexthop objects and routes.
+//! A copy of the kernel's links, addresses, neighbours, nexthop objects, policy rules and routes.
 
 mod candidates;
 mod comparison;
@@ -13,10 +13,12 @@ mod protocol;
 mod reader;
 mod rib;
 mod route;
+mod rule;
 mod table;
+mod table_id;
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::mem;
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -31,10 +33,13 @@ use objects::{Assignment, Object};
 pub use objects::{Neighbor, NeighborKey};
 pub use pool::ListId;
 use rib::Event;
-pub use route::{Entry, NextHop, Route, TableName};
+pub use rib::Prefixes;
+pub use route::{Entry, NextHop, Route};
+pub use rule::{Action, Rule, RuleDevice};
 pub use table::{Changed, Table};
+pub use table_id::TableId;
 
-pub use interface::{Address, Interface};
+pub use interface::{Address, Interface, Vrf};
 use linux::{Family, PerFamily, sysctl};
 pub use local_routes::local_routes;
 pub use pace::Pace;
@@ -42,7 +47,7 @@ pub use protocol::Protocol;
 
 const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
-const GROUPS: [u32; 9] = [
+const GROUPS: [u32; 11] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
@@ -52,6 +57,8 @@ const GROUPS: [u32; 9] = [
     libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_IPV6_NETCONF,
     libc::RTNLGRP_NEXTHOP,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV6_RULE,
 ];
 /// The flags of a link that both families take for alive.
 const RUNS: libc::c_int = libc::IFF_RUNNING | libc::IFF_LOWER_UP;
@@ -66,6 +73,7 @@ pub struct Changes {
     /// Links, their addresses or their sysctls.
     pub interfaces: bool,
     pub objects: bool,
+    pub rules: bool,
     pub neighbors: Vec<NeighborKey>,
     pub routes: PerFamily<Changed>,
 }
@@ -83,7 +91,11 @@ pub struct Mirror {
 pub struct State {
     pub interfaces: BTreeMap<u32, Interface>,
     pub neighbors: HashMap<NeighborKey, Neighbor>,
+    /// Of `main`, `local`, the VRFs' tables, and those that a rule names.
     pub tables: PerFamily<Table>,
+    pub rules: PerFamily<Vec<Rule>>,
+    /// A rule finds and loses the link that it names without a message.
+    rules_doubted: bool,
     objects: HashMap<u32, Object>,
     /// The kernel deletes the objects on a link that fails, without a message.
     objects_doubted: bool,
@@ -102,6 +114,8 @@ impl Mirror {
             interfaces: BTreeMap::new(),
             neighbors: HashMap::new(),
             tables: PerFamily::new(Table::new),
+            rules: PerFamily::default(),
+            rules_doubted: true,
             objects: HashMap::new(),
             objects_doubted: true,
             addresses_doubted: Vec::new(),
@@ -109,6 +123,7 @@ impl Mirror {
             changes: Changes::default(),
         };
         state.read_interfaces_and_neighbors()?;
+        state.read_rules()?;
         Ok(Self {
             notifications,
             state,
@@ -137,6 +152,7 @@ impl Mirror {
     pub fn compare(&mut self) -> Result<(), Error> {
         self.state.tables.0.iter_mut().for_each(Table::compare);
         if self.pace.is_due() {
+            self.state.rules_doubted = true;
             match self.pace.look(Inventory::read) {
                 // Word of what has changed during the reading clears it of suspicion.
                 Ok(real) if self.step()? => self.corrections += real.mend(&mut self.state),
@@ -151,7 +167,9 @@ impl Mirror {
 
     /// Whether [`Mirror::step`] has work even if the descriptor is not readable.
     pub fn is_busy(&self) -> bool {
-        self.state.objects_doubted || self.state.tables.0.iter().any(Table::is_busy)
+        self.state.objects_doubted
+            || self.state.rules_doubted
+            || self.state.tables.0.iter().any(Table::is_busy)
     }
 
     /// Whether it has taken in all that the kernel has announced.
@@ -181,6 +199,9 @@ impl Mirror {
         }
         if mem::take(&mut self.state.objects_doubted) {
             self.state.read_objects()?;
+        }
+        if self.state.rules_doubted || self.state.changes.interfaces {
+            self.state.read_rules()?;
         }
         self.state.read_doubted_addresses();
         Ok(caught_up)
@@ -232,6 +253,21 @@ impl State {
     pub fn link_name(&self, ifindex: u32) -> String {
         self.link(ifindex)
             .map_or_else(|| format!("if{ifindex}"), |link| link.name.clone())
+    }
+
+    /// The VRF that an interface belongs to, or is.
+    pub fn vrf_of(&self, ifindex: u32) -> Option<Vrf<'_>> {
+        let link = self.link(ifindex)?;
+        Vrf::of(link).or_else(|| Vrf::of(self.link(link.master?)?))
+    }
+
+    pub fn vrfs(&self) -> impl Iterator<Item = Vrf<'_>> {
+        self.interfaces.values().filter_map(|it| Vrf::of(&it.link))
+    }
+
+    /// The table that holds an interface's own routes: its VRF's, or else `main`.
+    pub fn home_table(&self, ifindex: u32) -> TableId {
+        self.vrf_of(ifindex).map_or(TableId::MAIN, |vrf| vrf.table)
     }
 
     pub fn table_of(&self, prefix: &IpNet) -> &Table {
@@ -296,6 +332,30 @@ impl State {
                 self.changes.interfaces = true;
             }
         }
+    }
+
+    /// Also has the tables kept that the rules and the VRFs name.
+    fn read_rules(&mut self) -> Result<(), Error> {
+        self.rules_doubted = false;
+        for family in Family::BOTH {
+            match rule::read(family) {
+                Ok(rules) => {
+                    self.changes.rules |= rules != self.rules[family];
+                    self.rules[family] = rules;
+                }
+                Err(error) if error.errno() == Errno::AGAIN => self.rules_doubted = true,
+                Err(error) => return Err(error),
+            }
+            let mut wanted = BTreeSet::from([TableId::MAIN, TableId::LOCAL]);
+            wanted.extend(self.vrfs().map(|vrf| vrf.table));
+            for rule in &self.rules[family] {
+                if let Action::Lookup(table) = rule.action {
+                    wanted.insert(table);
+                }
+            }
+            self.tables[family].want(wanted);
+        }
+        Ok(())
     }
 
     fn read_objects(&mut self) -> Result<(), Error> {
@@ -375,6 +435,7 @@ impl State {
                 self.changes.objects = true;
                 self.lose(Loss::Object(id));
             }
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => self.rules_doubted = true,
             libc::RTM_NEWNETCONF => {
                 self.changes.interfaces = true;
                 // With `ignore_routes_with_linkdown`, a hop without carrier shows as dead.
@@ -453,6 +514,7 @@ impl State {
         self.changes.interfaces = true;
         let (ifindex, local) = (assignment.ifindex, assignment.address.local);
         // The route to an IPv6 address's network takes on a new lifetime in silence.
+        let home = self.home_table(ifindex);
         let table = &mut self.tables[Family::V6];
         let outdated = |route: &Route| {
             route.protocol.0 == libc::RTPROT_KERNEL
@@ -460,7 +522,7 @@ impl State {
                 && route.next_hops.iter().any(|hop| hop.ifindex == ifindex)
         };
         if table
-            .routes(&assignment.address.network)
+            .routes_in(home, &assignment.address.network)
             .iter()
             .any(outdated)
         {
@@ -492,6 +554,7 @@ pub fn count_readings(message: Message<'_>) -> usize {
         Neighbor::parse(message).is_some(),
         Object::parse(message).is_some(),
         Entry::parse(message).is_some(),
+        Rule::parse(message).is_some(),
     ];
     readings.into_iter().filter(|&read| read).count()
 }

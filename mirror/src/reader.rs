@@ -3,12 +3,12 @@
 use ipnet::IpNet;
 use linux::netlink::{Error, Socket, request};
 
-use crate::candidates;
-use crate::route::{Entry, Route, TableName};
+use crate::route::{Entry, Route};
+use crate::{TableId, candidates};
 use linux::Family;
 
 /// A prefix in a table.
-pub type Place = (TableName, IpNet);
+pub type Place = (TableId, IpNet);
 
 pub struct Reader {
     family: Family,

@@ -1,12 +1,14 @@
-//! One copy of a family's `main` and `local` tables, and how a notification changes it.
+//! One copy of a family's tables, and how a notification changes it.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 use linux::Family;
 use prefix_trie::joint::JointPrefixMap;
 
-use crate::candidates;
 use crate::pool::{ListId, Pool};
-use crate::route::{Entry, Route, TableName};
+use crate::route::{Entry, Route};
+use crate::{TableId, candidates};
 
 pub type Prefixes = JointPrefixMap<IpNet, ListId>;
 
@@ -17,30 +19,21 @@ pub enum Event {
     Removed,
 }
 
+/// The routes of any table that it lacks are passed over.
 #[derive(Default)]
-pub struct Rib {
-    pub main: Prefixes,
-    pub local: Prefixes,
-}
+pub struct Rib(pub BTreeMap<TableId, Prefixes>);
 
 impl Rib {
-    pub fn get(&self, name: TableName) -> &Prefixes {
-        match name {
-            TableName::Main => &self.main,
-            TableName::Local => &self.local,
-        }
-    }
-
-    pub fn named(&mut self, name: TableName) -> &mut Prefixes {
-        match name {
-            TableName::Main => &mut self.main,
-            TableName::Local => &mut self.local,
-        }
+    pub fn with_tables(tables: &BTreeSet<TableId>) -> Self {
+        Self(tables.iter().map(|&id| (id, Prefixes::new())).collect())
     }
 
     /// Returns the prefix's routes afterwards, or `None` when a removed route was not there.
     pub fn apply(&mut self, pool: &mut Pool, entry: Entry, event: Event) -> Option<Vec<Route>> {
-        let (prefixes, family) = (self.named(entry.table), Family::of(entry.prefix.addr()));
+        let Some(prefixes) = self.0.get_mut(&entry.table) else {
+            return Some(Vec::new());
+        };
+        let family = Family::of(entry.prefix.addr());
         let old = prefixes.get(&entry.prefix).copied();
         let mut routes = old.map(|id| pool.get(id).to_vec()).unwrap_or_default();
         let unsure = routes.iter().any(|route| route.unsure)
@@ -65,9 +58,6 @@ impl Rib {
     }
 
     pub fn release(&self, pool: &mut Pool) {
-        self.main
-            .values()
-            .chain(self.local.values())
-            .for_each(|&id| pool.release(id));
+        (self.0.values().flat_map(Prefixes::values)).for_each(|&id| pool.release(id));
     }
 }

@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use linux::netlink::route::route::{RouteFlags, RouteHeader, RouteNextHopFlags};
 use linux::netlink::{Attribute, Attributes, Message};
 
-use crate::Protocol;
+use crate::{Protocol, TableId};
 use linux::Family;
 
 const RTA_NH_ID: u16 = 30;
@@ -18,18 +18,10 @@ const RTAX_MTU: u16 = 2;
 /// Where `rta_expires` lies in `struct rta_cacheinfo`.
 const EXPIRES: std::ops::Range<usize> = 8..12;
 
-/// The tables that Linux consults when there are no policy rules. The third, `default`, matters
-/// only where these two have no route, and such packets go to Linux anyway.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum TableName {
-    Local,
-    Main,
-}
-
 /// A route and where it belongs.
 #[derive(Clone, Debug)]
 pub struct Entry {
-    pub table: TableName,
+    pub table: TableId,
     pub prefix: IpNet,
     pub route: Route,
 }
@@ -115,16 +107,14 @@ impl Rest {
 }
 
 impl Entry {
-    /// Gives `None` for other families and tables, and for cached exceptions.
+    /// Gives `None` for other families, and for cached exceptions.
     pub fn parse(message: Message<'_>) -> Option<Self> {
         let header = RouteHeader::parse(message.payload).ok()?;
         let family = Family::from_header(header.address_family)?;
-        let table = match header.table {
-            _ if header.flags.contains(RouteFlags::Cloned) => return None,
-            libc::RT_TABLE_MAIN => TableName::Main,
-            libc::RT_TABLE_LOCAL => TableName::Local,
-            _ => return None,
-        };
+        if header.flags.contains(RouteFlags::Cloned) {
+            return None;
+        }
+        let mut table = TableId(header.table.into());
         let mut route = Route {
             kind: header.kind.into(),
             protocol: Protocol(header.protocol.into()),
@@ -149,6 +139,7 @@ impl Entry {
                     route.source =
                         IpNet::new(attribute.address()?, header.source_prefix_length).ok()
                 }
+                libc::RTA_TABLE => table = TableId(attribute.u32()?),
                 libc::RTA_PRIORITY => route.metric = attribute.u32()?,
                 libc::RTA_PREFSRC => route.preferred_source = attribute.address(),
                 libc::RTA_MULTIPATH => route.next_hops = multipath(attribute.value, &mut rest),

@@ -1,22 +1,22 @@
-//! One family's routes, kept current by notifications and by dumps.
+//! One family's routes in the tables that matter, kept current by notifications and by dumps.
 //!
 //! The kernel drops and marks routes without a message when links and addresses go, so whatever
 //! casts doubt on the copy starts a dump. That is read piece by piece into a second copy while
 //! notifications go on changing the first; then they are replayed on the second, which takes over.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::mem;
 
 use ipnet::IpNet;
 use linux::netlink::Error;
 
-use crate::candidates;
 use crate::comparison::{Bucket, Comparison, bucket_of};
 use crate::loss::Loss;
 use crate::pool::Pool;
-use crate::reader::Reader;
+use crate::reader::{Place, Reader};
 use crate::rib::{Event, Prefixes, Rib};
-use crate::route::{Entry, Route, TableName};
+use crate::route::{Entry, Route};
+use crate::{TableId, candidates};
 use linux::Family;
 
 /// About 2 ms of reading, after which other work gets its turn.
@@ -25,24 +25,26 @@ const DATAGRAMS_PER_STEP: usize = 4;
 /// The prefixes whose routes have changed.
 #[derive(Default)]
 pub struct Changed {
-    /// The table has been read for the first time. The lists are then incomplete.
+    /// The tables have been read for the first time. The lists are then incomplete.
     pub everything: bool,
-    pub main: Vec<IpNet>,
-    pub local: Vec<IpNet>,
+    /// Tables have joined or left those that are kept. The lists have all their prefixes.
+    pub tables: bool,
+    pub prefixes: BTreeMap<TableId, Vec<IpNet>>,
     /// [`Table::losses`] has changed.
     pub losses: bool,
 }
 
 impl Changed {
     pub fn any(&self) -> bool {
-        self.everything || !self.main.is_empty() || !self.local.is_empty()
+        self.everything || self.tables || !self.prefixes.is_empty()
     }
 
-    fn note(&mut self, table: TableName, prefix: IpNet) {
-        match table {
-            TableName::Main => self.main.push(prefix),
-            TableName::Local => self.local.push(prefix),
-        }
+    pub fn of(&self, table: TableId) -> &[IpNet] {
+        self.prefixes.get(&table).map_or(&[], Vec::as_slice)
+    }
+
+    fn note(&mut self, table: TableId, prefix: IpNet) {
+        self.prefixes.entry(table).or_default().push(prefix);
     }
 }
 
@@ -62,7 +64,11 @@ struct Dump {
 
 pub struct Table {
     family: Family,
+    /// The tables that the next dump keeps.
+    wanted: BTreeSet<TableId>,
     live: Rib,
+    /// Stands for any table that is not kept.
+    empty: Prefixes,
     pool: Pool,
     dump: Option<Dump>,
     /// Another dump is due.
@@ -76,14 +82,16 @@ pub struct Table {
     differing: HashSet<Bucket>,
     corrections: u64,
     /// The prefixes that may have a route which dumps leave out.
-    hiding: HashSet<IpNet>,
+    hiding: HashSet<Place>,
 }
 
 impl Table {
     pub fn new(family: Family) -> Self {
         Self {
             family,
+            wanted: BTreeSet::new(),
             live: Rib::default(),
+            empty: Prefixes::new(),
             pool: Pool::default(),
             dump: None,
             doubted: true,
@@ -98,12 +106,28 @@ impl Table {
         }
     }
 
+    /// Empty for a table that is not kept.
+    pub fn get(&self, table: TableId) -> &Prefixes {
+        self.live.0.get(&table).unwrap_or(&self.empty)
+    }
+
+    /// Whether a table has been read. That happens soon after a rule or a VRF first names it.
+    pub fn keeps(&self, table: TableId) -> bool {
+        self.live.0.contains_key(&table)
+    }
+
     pub fn main(&self) -> &Prefixes {
-        &self.live.main
+        self.get(TableId::MAIN)
     }
 
     pub fn local(&self) -> &Prefixes {
-        &self.live.local
+        self.get(TableId::LOCAL)
+    }
+
+    /// Has these tables kept, and no others.
+    pub(crate) fn want(&mut self, tables: BTreeSet<TableId>) {
+        self.doubted |= tables != self.wanted;
+        self.wanted = tables;
     }
 
     pub fn pool(&self) -> &Pool {
@@ -112,8 +136,12 @@ impl Table {
 
     /// A prefix's routes in the main table, best first.
     pub fn routes(&self, prefix: &IpNet) -> &[Route] {
-        self.live
-            .main
+        self.routes_in(TableId::MAIN, prefix)
+    }
+
+    /// A prefix's routes, best first.
+    pub fn routes_in(&self, table: TableId, prefix: &IpNet) -> &[Route] {
+        self.get(table)
             .get(prefix)
             .map_or(&[], |&id| self.pool.get(id))
     }
@@ -133,19 +161,24 @@ impl Table {
     }
 
     pub fn notify(&mut self, entry: Entry, event: Event) {
-        if let Some(dump) = &mut self.dump {
+        if let Some(dump) = &mut self.dump
+            && dump.tables.0.contains_key(&entry.table)
+        {
             dump.backlog.push((entry.clone(), event));
         }
-        if self.complete {
+        if self.complete && self.keeps(entry.table) {
             self.changed.note(entry.table, entry.prefix);
             self.comparison.touch(entry.prefix);
             // A message about IPv6 siblings shows the MTU and lifetime of only one of them.
             self.doubted |= matches!(event, Event::Removed)
                 && self.family == Family::V6
-                && candidates::leaves_siblings(self.routes(&entry.prefix), &entry.route);
-            let prefix = entry.prefix;
+                && candidates::leaves_siblings(
+                    self.routes_in(entry.table, &entry.prefix),
+                    &entry.route,
+                );
+            let place = (entry.table, entry.prefix);
             let routes = self.live.apply(&mut self.pool, entry, event);
-            self.watch_for_hidden_routes(prefix, routes.as_deref());
+            self.watch_for_hidden_routes(place, routes.as_deref());
             self.doubted |= routes.is_none_or(|routes| routes.iter().any(|route| route.unsure));
         }
     }
@@ -153,10 +186,10 @@ impl Table {
     /// An IPv6 dump goes from a route's first sibling to its last, and skips any other route that was
     /// added between them. That does no harm while the siblings last, since Linux is asked for the
     /// path of each packet. But any change to the prefix may uncover it.
-    fn watch_for_hidden_routes(&mut self, prefix: IpNet, routes: Option<&[Route]>) {
-        self.doubted |= self.hiding.contains(&prefix);
+    fn watch_for_hidden_routes(&mut self, place: Place, routes: Option<&[Route]>) {
+        self.doubted |= self.hiding.contains(&place);
         if self.family == Family::V6 && routes.is_some_and(candidates::tie_with_siblings) {
-            self.hiding.insert(prefix);
+            self.hiding.insert(place);
         }
     }
 
@@ -244,11 +277,10 @@ impl Table {
     }
 
     fn begin(&mut self) -> Result<Dump, Error> {
-        let (tables, backlog) = Default::default();
         Ok(Dump {
             reader: Reader::begin(self.family)?,
-            tables,
-            backlog,
+            tables: Rib::with_tables(&self.wanted),
+            backlog: Vec::new(),
             second_pass: false,
             losses: self.losses.len(),
             differing: mem::take(&mut self.differing),
@@ -258,8 +290,8 @@ impl Table {
     /// Returns whether more follows.
     fn read(&mut self, dump: &mut Dump) -> Result<bool, Error> {
         dump.reader.read(|(table, prefix), routes| {
-            let prefixes = dump.tables.named(table);
-            if !(dump.second_pass && prefixes.contains_key(&prefix))
+            if let Some(prefixes) = dump.tables.0.get_mut(&table)
+                && !(dump.second_pass && prefixes.contains_key(&prefix))
                 && let Some(repeated) = prefixes.insert(prefix, self.pool.acquire(routes))
             {
                 self.pool.release(repeated);
@@ -270,23 +302,30 @@ impl Table {
     fn finish(&mut self, mut dump: Dump) {
         for (entry, event) in dump.backlog {
             // Among routes that tie, a replay cannot tell what the dump had seen already.
-            let prefix = entry.prefix;
+            let place = (entry.table, entry.prefix);
             let routes = dump.tables.apply(&mut self.pool, entry, event);
-            self.watch_for_hidden_routes(prefix, routes.as_deref());
+            self.watch_for_hidden_routes(place, routes.as_deref());
             self.doubted |= routes.is_some_and(|routes| {
                 candidates::have_ties(&routes) || routes.iter().any(|route| route.unsure)
             });
         }
-        let mut old = mem::replace(&mut self.live, dump.tables);
+        let old = mem::replace(&mut self.live, dump.tables);
         let mut hiding = mem::take(&mut self.hiding);
-        hiding.retain(|prefix| {
-            self.doubted || self.routes(prefix).iter().any(|it| it.next_hops.len() > 1)
+        hiding.retain(|(table, prefix)| {
+            self.doubted
+                || self
+                    .routes_in(*table, prefix)
+                    .iter()
+                    .any(|it| it.next_hops.len() > 1)
         });
         self.hiding = hiding;
         let mut corrected = Vec::new();
         if mem::replace(&mut self.loaded, true) {
-            for name in [TableName::Main, TableName::Local] {
-                for pair in old.named(name).union(self.live.named(name)) {
+            self.changed.tables |= !old.0.keys().eq(self.live.0.keys());
+            for &name in BTreeSet::from_iter(old.0.keys().chain(self.live.0.keys())) {
+                let [before, after] =
+                    [&old, &self.live].map(|it| it.0.get(&name).unwrap_or(&self.empty));
+                for pair in before.union(after) {
                     if pair.both().is_none_or(|(_, old, new)| old != new) {
                         let prefix = *pair.prefix();
                         self.changed.note(name, prefix);

@@ -21,7 +21,7 @@ use super::preference::{Preference, beats, is_connected, is_usable};
 use super::{Changes, Gateway, Settings, Target};
 use linux::Family;
 use mirror::Protocol;
-use mirror::{self, Entry, Route, State, TableName};
+use mirror::{self, Entry, Route, State, TableId};
 
 /// Few enough that their notifications cannot overflow the mirror's socket.
 const PREFIXES_PER_STEP: usize = 1024;
@@ -134,7 +134,7 @@ impl Installer {
             if changed.everything {
                 self.review_all(state);
             }
-            for prefix in &changed.main {
+            for prefix in changed.of(TableId::MAIN) {
                 let routes = state.table_of(prefix).routes(prefix);
                 if self.wanted.contains_key(prefix) || routes.iter().any(|route| self.owns(route)) {
                     self.pending.insert(*prefix);
@@ -303,7 +303,7 @@ pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
                 prefix,
                 route,
             } = Entry::parse(message)?;
-            (table == TableName::Main && route.protocol == protocol && !route.is_selective())
+            (table == TableId::MAIN && route.protocol == protocol && !route.is_selective())
                 .then(|| (deletion(prefix, &route), 0))
         })?;
         for outcome in socket.batch(routes)? {

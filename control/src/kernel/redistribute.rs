@@ -77,7 +77,11 @@ impl Redistributor {
                 }
             }
         } else {
-            let changed = changes.routes.0.iter().flat_map(|changed| &changed.main);
+            let changed = changes
+                .routes
+                .0
+                .iter()
+                .flat_map(|it| it.of(mirror::TableId::MAIN));
             prefixes.extend(changed.filter(|prefix| {
                 !self.protocols.is_empty()
                     || installer.wants(prefix)

@@ -14,6 +14,8 @@ use super::{Error, Socket, request};
 const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_EGRESS_QOS: u16 = 3;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
+/// `IFLA_VRF_PORT_TABLE` has the same number.
+const IFLA_VRF_TABLE: u16 = 1;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_XDP_PROG_ID: u16 = 4;
 const XDP_ATTACHED_SKB: u8 = 2;
@@ -37,6 +39,8 @@ pub struct Link {
     pub kind: Option<String>,
     /// The bridge, bond or VRF that it belongs to.
     pub master: Option<u32>,
+    /// The routing table of the VRF that it is, or that is its master.
+    pub vrf_table: Option<u32>,
     /// The link, in this namespace, that it is stacked on or paired with.
     pub parent: Option<u32>,
     pub vlan: Option<Vlan>,
@@ -118,6 +122,12 @@ impl Link {
                 protocol: u16::from_be(data.get(IFLA_VLAN_PROTOCOL)?.u16()?),
             });
         }
+        let vrf_table = |kind, data| {
+            info.get(kind).filter(|kind| kind.text() == "vrf")?;
+            info.get(data)?.nested().get(IFLA_VRF_TABLE)?.u32()
+        };
+        link.vrf_table = vrf_table(libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA)
+            .or_else(|| vrf_table(libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA));
         // Wireless events come as link messages too, with little but a name.
         message.after(&header).get(libc::IFLA_MTU).and(Some(link))
     }
