@@ -21,6 +21,9 @@ pub enum Show {
         /// Only routes that lead out of, or are offered on, this interface
         #[arg(short, long, value_name = "NAME")]
         interface: Option<String>,
+        /// This VRF's routes; without it, those of the interface's VRF, or of the default one
+        #[arg(long, value_name = "NAME")]
+        vrf: Option<String>,
     },
     /// The routers that RIP has heard
     #[command(alias = "neighbours")]

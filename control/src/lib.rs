@@ -21,3 +21,4 @@ pub mod kernel;
 pub mod run_dir;
 mod state_file;
 mod throttle;
+mod vrf;

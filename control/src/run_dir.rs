@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use mirror::TableId;
 use rustix::fs::{FlockOperation, Mode, OFlags, StatVfsMountFlags, fcntl_lock, open, statvfs};
 use rustix::io::Errno;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
@@ -14,6 +15,8 @@ use serde::{Deserialize, Serialize};
 
 /// The stems of the state files.
 const STATE: [&str; 3] = ["configuration", "rip", "bfd"];
+/// Those that each VRF has for itself.
+pub const STATE_OF_A_VRF: [&str; 2] = ["rip", "bfd"];
 const SETUP_LOCK: &str = "setup.lock";
 
 /// One of a router's processes.
@@ -124,7 +127,7 @@ impl RunDir {
     /// Whether the control or the dataplane process replaces the file of this name.
     pub fn is_replaced_unprivileged(name: &str) -> bool {
         match name.split_once('.') {
-            Some((stem, "state" | "state.new")) => STATE.contains(&stem),
+            Some((stem, "state" | "state.new")) => is_state(stem),
             Some(("rip", "sequence" | "sequence.new") | ("dataplane", "sock")) => true,
             _ => false,
         }
@@ -168,6 +171,21 @@ impl RunDir {
     }
 }
 
+/// `rip.state` for the main table, and `rip-10.state` for the VRF of table 10.
+pub fn state_path(run_dir: &Path, stem: &str, table: TableId) -> PathBuf {
+    match table {
+        TableId::MAIN => run_dir.join(format!("{stem}.state")),
+        _ => run_dir.join(format!("{stem}-{}.state", table.0)),
+    }
+}
+
+fn is_state(stem: &str) -> bool {
+    match stem.split_once('-') {
+        Some((stem, table)) => STATE_OF_A_VRF.contains(&stem) && table.parse::<u32>().is_ok(),
+        None => STATE.contains(&stem),
+    }
+}
+
 /// Follows no link, and waits for no pipe.
 fn open_lock(path: &Path, access: OFlags) -> io::Result<File> {
     let flags = access | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
@@ -177,7 +195,7 @@ fn open_lock(path: &Path, access: OFlags) -> io::Result<File> {
 fn is_ours(path: &Path) -> bool {
     let name = path.file_name().and_then(|name| name.to_str());
     match name.and_then(|name| name.split_once('.')) {
-        Some((stem, "state" | "state.new")) => STATE.contains(&stem),
+        Some((stem, "state" | "state.new")) => is_state(stem),
         _ if name == Some(SETUP_LOCK) => true,
         Some((stem, "sock" | "lock")) => Role::ALL.map(Role::name).contains(&stem),
         _ => false,

@@ -28,6 +28,10 @@ impl StateFile {
         Self { path, header }
     }
 
+    pub fn exists(&self) -> bool {
+        self.path.exists()
+    }
+
     /// Gives the state to `resume`, if there is any. A file that is of no use is logged.
     pub fn load<T, E: Display>(&self, resume: impl FnOnce(&[u8]) -> Result<T, E>) -> Option<T> {
         let cause = match self.read() {

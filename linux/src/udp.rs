@@ -197,6 +197,8 @@ impl Socket {
                 _ => {}
             }
         }
+        // For a port of a VRF, Linux may name the VRF's device.
+        received.link = self.link.map_or(received.link, NonZeroU32::get);
         Ok(received)
     }
 

@@ -22,6 +22,9 @@ pub struct Options {
     /// Ask about these prefixes only
     #[arg(value_name = "PREFIX", value_parser = arguments::prefix)]
     prefixes: Vec<IpNet>,
+    /// The VRF that the router is in, where no interface tells
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
     /// How long to wait for the first answer
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = arguments::duration)]
     timeout: Duration,
@@ -43,6 +46,7 @@ pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()
     let query = Query {
         router,
         interface,
+        vrf: options.vrf,
         prefixes: options.prefixes,
         timeout_ms: options.timeout.as_millis() as u64,
     };

@@ -278,7 +278,7 @@ fn a_vrf_is_kept_apart_in_the_vm() -> Result<()> {
         assert_eq!(star.hub.route(stub(family, 1))?, None);
     }
     assert_eq!(star.spoke(2).route("10.9.9.9/32")?, None);
-    wait_for_state(&ripwire, "p1", "failed")?;
+    wait_for_state(&ripwire, "p1", "active")?;
 
     star.hub.exec("ip link set p1 nomaster")?;
     star.hub.wait_for_route(stub(V4, 1)).map(drop)

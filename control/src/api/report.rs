@@ -48,6 +48,8 @@ pub struct RouteFilter {
     pub address: Option<IpAddr>,
     pub source: Option<String>,
     pub interface: Option<String>,
+    /// Without it: the VRF of `interface`, or the default one.
+    pub vrf: Option<String>,
 }
 
 /// Routes in order of prefix. A page may be empty although more follow.
@@ -62,6 +64,8 @@ pub struct RoutePage {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Route {
     pub prefix: IpNet,
+    /// `None` for the default VRF.
+    pub vrf: Option<String>,
     pub source: String,
     /// As `ip route` says; `None` for a route that is not in the kernel.
     pub kind: Option<String>,
@@ -77,6 +81,8 @@ pub struct Route {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
+    /// `None` for the default VRF.
+    pub vrf: Option<String>,
     /// `up`, `no-carrier`, `down` or `missing`.
     pub link: String,
     pub ifindex: Option<u32>,

@@ -96,6 +96,7 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
         let addresses = found.iter().flat_map(|it| &it.addresses);
         Interface {
             name: name.clone(),
+            vrf: rip.vrf,
             link: link_state(link).into(),
             ifindex: link.map(|link| link.index),
             mac: (link.filter(|link| link.ethernet)).map(|link| linux::netlink::mac_text(link.mac)),

@@ -11,7 +11,8 @@ use crate::api::Refusal;
 use crate::api::report::{Route, RouteFilter, RoutePage};
 use crate::kernel::report as kernel;
 use crate::speaker::report as rip;
-use mirror::Protocol;
+use crate::vrf::Vrf;
+use mirror::{Protocol, TableId};
 
 pub async fn page(
     instance: &Instance,
@@ -71,6 +72,11 @@ async fn within(
     prefix: Option<IpNet>,
     after: Option<IpNet>,
 ) -> Result<RoutePage, Refusal> {
+    let (named, interface) = (filter.vrf.as_deref(), filter.interface.as_deref());
+    let vrf = Vrf::meant(named, interface, &instance.kernel.interfaces().borrow());
+    let vrf = vrf.map_err(Refusal::failed)?;
+    let table = (instance.kernel).for_table(vrf.as_ref().map_or(TableId::MAIN, |it| it.table));
+    let vrf = vrf.map(|it| it.name);
     // The other conditions apply to the joined routes.
     let in_kernel = kernel::RouteFilter {
         prefix,
@@ -78,12 +84,14 @@ async fn within(
     };
     let in_rip = rip::RouteFilter {
         within: prefix,
+        vrf: vrf.clone(),
         ..Default::default()
     };
-    let in_kernel = instance.kernel.routes(in_kernel, after).await?;
+    let in_kernel = table.routes(in_kernel, after).await?;
     let in_rip = instance.speaker.routes(in_rip, after).await?;
     let mut page = join(in_kernel, in_rip, instance.settings().kernel.protocol);
     page.routes.retain(|route| filter.admits(route));
+    (page.routes.iter_mut()).for_each(|route| route.vrf.clone_from(&vrf));
     Ok(page)
 }
 
@@ -127,6 +135,7 @@ fn from_kernel(route: kernel::Route, own: Protocol) -> Route {
     };
     Route {
         prefix: route.prefix,
+        vrf: None,
         source,
         kind: Some(route.kind),
         kernel_metric: Some(route.metric),
@@ -149,6 +158,7 @@ fn add_rip(routes: &mut Vec<Route>, known: rip::Route) {
     let place = place.unwrap_or_else(|| {
         routes.push(Route {
             prefix: known.prefix,
+            vrf: None,
             source: known.source.clone(),
             kind: None,
             kernel_metric: None,

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 use linux::netlink::packet::NLM_F_CREATE;
 use linux::netlink::{Socket, request};
-use mirror::{NeighborKey, State};
+use mirror::{NeighborKey, State, TableId};
 
 use super::Gateway;
 
@@ -32,11 +32,11 @@ pub struct Aliases {
 
 impl Aliases {
     /// Returns whether an earlier answer of [`Self::of`] may have changed.
-    pub fn observe(&mut self, state: &State, changed: &[NeighborKey]) -> bool {
+    pub fn observe(&mut self, state: &State, table: TableId, changed: &[NeighborKey]) -> bool {
         let mut outdated = false;
         let mut has_newcomer = HashSet::new();
         for &key in changed {
-            let station = station_of(state, key);
+            let station = station_of(state, key).filter(|_| state.home_table(key.ifindex) == table);
             if !may_speak_rip(key.address) {
                 if let Some(known) = self.global.get_mut(&key).filter(|_| station.is_some()) {
                     outdated |= mem::replace(known, station) != station;

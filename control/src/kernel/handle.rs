@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::report::{FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, Status};
 use super::{Error, Settings};
 use linux::Waker;
-use mirror::Protocol;
+use mirror::{Protocol, TableId};
 
 /// Where an installed route leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -43,12 +43,13 @@ pub type Changes<T> = Vec<(IpNet, Option<T>)>;
 type Reply<T> = oneshot::Sender<T>;
 
 pub(super) enum Command {
-    Redistribute(mpsc::UnboundedSender<Changes<Redistributed>>),
-    Install(Changes<Target>),
-    Sweep,
+    Redistribute(TableId, mpsc::UnboundedSender<Changes<Redistributed>>),
+    Install(TableId, Changes<Target>),
+    Sweep(TableId),
+    Release(TableId),
     RemoveAll(Reply<()>),
     Status(Reply<Status>),
-    Routes(RouteFilter, Option<IpNet>, Reply<RoutePage>),
+    Routes(TableId, RouteFilter, Option<IpNet>, Reply<RoutePage>),
     Lookup(IpAddr, Reply<Option<Lookup>>),
     Flows(FlowFilter, Reply<Option<FlowList>>),
     RuleFor(Packet, Reply<Option<String>>),
@@ -61,9 +62,19 @@ pub struct Handle {
     pub(super) commands: mpsc::UnboundedSender<Command>,
     pub(super) waker: Waker,
     pub(super) interfaces: watch::Receiver<Vec<Interface>>,
+    /// The one that routes are redistributed from, installed in and listed from.
+    pub(super) table: TableId,
 }
 
 impl Handle {
+    /// The same for a VRF's table in place of the main one.
+    pub fn for_table(&self, table: TableId) -> Self {
+        Self {
+            table,
+            ..self.clone()
+        }
+    }
+
     /// Every link of the namespace, by index. The list is complete from the start.
     pub fn interfaces(&self) -> watch::Receiver<Vec<Interface>> {
         self.interfaces.clone()
@@ -73,22 +84,27 @@ impl Handle {
     /// table, and later ones are changes. A second call ends the first stream.
     pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Redistributed>> {
         let (sender, receiver) = mpsc::unbounded_channel();
-        self.send(Command::Redistribute(sender));
+        self.send(Command::Redistribute(self.table, sender));
         receiver
     }
 
     /// Sets or removes routes, and from then on keeps the kernel so. Never blocks.
     pub fn install(&self, changes: Changes<Target>) {
-        self.send(Command::Install(changes));
+        self.send(Command::Install(self.table, changes));
     }
 
     /// Removes the routes that a predecessor left and [`Handle::install`] has not named. Until
     /// this call they stay.
     pub fn sweep(&self) {
-        self.send(Command::Sweep);
+        self.send(Command::Sweep(self.table));
     }
 
-    /// Removes every route of ours, and waits until the kernel has none.
+    /// Removes the table's routes of ours, and ends its stream.
+    pub fn release(&self) {
+        self.send(Command::Release(self.table));
+    }
+
+    /// Removes every route of ours from every table, and waits until the kernel has none.
     pub async fn remove_all(&self) -> Result<(), Error> {
         self.call(Command::RemoveAll).await
     }
@@ -97,13 +113,13 @@ impl Handle {
         self.call(Command::Status).await
     }
 
-    /// One page of the main table: the first, or the one that an earlier page named as `next`.
+    /// One page of the table: the first, or the one that an earlier page named as `next`.
     pub async fn routes(
         &self,
         filter: RouteFilter,
         page: Option<IpNet>,
     ) -> Result<RoutePage, Error> {
-        self.call(|reply| Command::Routes(filter, page, reply))
+        self.call(|reply| Command::Routes(self.table, filter, page, reply))
             .await
     }
 

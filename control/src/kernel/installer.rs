@@ -1,4 +1,4 @@
-//! Keeps RIP's routes in the kernel.
+//! Keeps RIP's routes in one of the kernel's tables.
 //!
 //! Whenever the wish or the mirror changes for a prefix, the two are compared and the difference
 //! is written. That one rule installs, repairs what was deleted by hand, and adopts without a
@@ -27,6 +27,7 @@ use mirror::{self, Entry, Route, State, TableId};
 const PREFIXES_PER_STEP: usize = 1024;
 
 pub struct Installer {
+    table: TableId,
     socket: Socket,
     protocol: Protocol,
     preference: Preference,
@@ -46,8 +47,9 @@ pub struct Installer {
 }
 
 impl Installer {
-    pub fn new(settings: &Settings) -> Result<Self, Error> {
+    pub fn new(table: TableId, settings: &Settings) -> Result<Self, Error> {
         Ok(Self {
+            table,
             socket: Socket::route()?,
             protocol: settings.protocol,
             preference: Preference::of(settings),
@@ -59,6 +61,15 @@ impl Installer {
             contested: BTreeSet::new(),
             complaint: String::new(),
         })
+    }
+
+    pub fn table(&self) -> TableId {
+        self.table
+    }
+
+    /// Whether the mirror has the whole of its table.
+    pub fn can_see(&self, state: &State) -> bool {
+        state.is_complete() && state.tables.0.iter().all(|it| it.keeps(self.table))
     }
 
     pub fn wanted(&self) -> usize {
@@ -117,12 +128,14 @@ impl Installer {
         }
     }
 
-    /// Forgets every wish and deletes the routes at once, whatever state the mirror is in.
-    pub fn remove_all(&mut self) -> Result<(), Error> {
+    pub fn forget_all(&mut self) {
         (self.wanted, self.unswept) = (JointPrefixMap::new(), None);
         self.refused.clear();
-        let mut protocols = self.former_protocol.into_iter().chain([self.protocol]);
-        protocols.try_for_each(|protocol| remove_routes(protocol).map(drop))
+    }
+
+    /// Those that its routes may bear.
+    pub fn protocols(&self) -> impl Iterator<Item = Protocol> {
+        self.former_protocol.into_iter().chain([self.protocol])
     }
 
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
@@ -134,8 +147,8 @@ impl Installer {
             if changed.everything {
                 self.review_all(state);
             }
-            for prefix in changed.of(TableId::MAIN) {
-                let routes = state.table_of(prefix).routes(prefix);
+            for prefix in changed.of(self.table) {
+                let routes = state.table_of(prefix).routes_in(self.table, prefix);
                 if self.wanted.contains_key(prefix) || routes.iter().any(|route| self.owns(route)) {
                     self.pending.insert(*prefix);
                 }
@@ -187,7 +200,10 @@ impl Installer {
                 .map(|list| list.iter().any(|r| self.owns(r)))
                 .collect();
             if ours.contains(&true) {
-                let entries = table.main().iter().filter(|&(_, &id)| ours[id as usize]);
+                let entries = table
+                    .get(self.table)
+                    .iter()
+                    .filter(|&(_, &id)| ours[id as usize]);
                 self.pending.extend(entries.map(|(prefix, _)| prefix));
             }
         }
@@ -199,7 +215,7 @@ impl Installer {
         prefix: IpNet,
         requests: &mut Vec<(RouteNetlinkMessage, u16)>,
     ) {
-        let routes = state.table_of(&prefix).routes(&prefix);
+        let routes = state.table_of(&prefix).routes_in(self.table, &prefix);
         let target = self.wanted.get(&prefix);
         if target.is_none()
             && self
@@ -240,7 +256,7 @@ impl Installer {
             .iter()
             .filter(|&route| self.owns(route) && Some(route) != holder)
         {
-            requests.push((deletion(prefix, route), 0));
+            requests.push((deletion(self.table, prefix, route), 0));
         }
         if let Some(protocol) = other {
             self.refuse(
@@ -286,12 +302,12 @@ impl Installer {
                     .push(RouteAttribute::MultiPath(hops.collect()));
             }
         }
-        RouteNetlinkMessage::NewRoute(route)
+        RouteNetlinkMessage::NewRoute(request::in_table(route, self.table.0))
     }
 }
 
-/// Removes every route of a protocol from the main table. Returns how many there were.
-pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
+/// Removes every route of a protocol from one table, or from all. Returns how many there were.
+pub fn remove_routes(protocol: Protocol, only: Option<TableId>) -> Result<usize, Error> {
     let mut socket = Socket::route()?;
     socket.filter_dumps()?;
     let mut removed = 0;
@@ -303,8 +319,10 @@ pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
                 prefix,
                 route,
             } = Entry::parse(message)?;
-            (table == TableId::MAIN && route.protocol == protocol && !route.is_selective())
-                .then(|| (deletion(prefix, &route), 0))
+            (only.is_none_or(|it| it == table)
+                && route.protocol == protocol
+                && !route.is_selective())
+            .then(|| (deletion(table, prefix, &route), 0))
         })?;
         for outcome in socket.batch(routes)? {
             match outcome {
@@ -331,10 +349,10 @@ fn leads_to(route: &Route, target: &Target) -> bool {
     route.next_hops.len() == gateways.len() && gateways.iter().all(has)
 }
 
-fn deletion(prefix: IpNet, route: &Route) -> RouteNetlinkMessage {
+fn deletion(table: TableId, prefix: IpNet, route: &Route) -> RouteNetlinkMessage {
     let mut message = request::route(prefix, [RouteAttribute::Priority(route.metric)]);
     message.header.protocol = route.protocol.0.into();
-    request::delete_route(message)
+    request::delete_route(request::in_table(message, table.0))
 }
 
 /// The neighbours of a bare IPv4 address are in no subnet, so the kernel has to be told where.

@@ -1,4 +1,4 @@
-//! The kernel's main table in pages, for the status API.
+//! One of the kernel's tables in pages, for the status API.
 
 use ipnet::IpNet;
 use linux::netlink::mac_text;
@@ -6,14 +6,14 @@ use linux::netlink::mac_text;
 use super::report::{self, RouteFilter, RoutePage};
 use linux::Family;
 use mirror::Protocol;
-use mirror::{NeighborKey, NextHop, Route, State};
+use mirror::{NeighborKey, NextHop, Route, State, TableId};
 
 /// A page ends at whichever limit comes first, so that it delays other work by a millisecond or so.
 const ROUTES_PER_PAGE: usize = 1000;
 const PREFIXES_PER_PAGE: usize = 20_000;
 
 /// The routes of the prefixes that follow `after`.
-pub fn page(state: &State, filter: &RouteFilter, after: Option<IpNet>) -> RoutePage {
+pub fn page(state: &State, id: TableId, filter: &RouteFilter, after: Option<IpNet>) -> RoutePage {
     let protocol = filter.protocol.as_deref().map(Protocol::named);
     let on_interface = |name: &String, route: &Route| {
         let named = |hop: &NextHop| {
@@ -24,7 +24,8 @@ pub fn page(state: &State, filter: &RouteFilter, after: Option<IpNet>) -> RouteP
         state.next_hops(route).iter().any(named)
     };
     let selected = |route: &&Route| {
-        protocol.is_none_or(|protocol| protocol == Some(route.protocol))
+        (id == TableId::MAIN || !is_for_this_machine(route))
+            && protocol.is_none_or(|protocol| protocol == Some(route.protocol))
             && filter
                 .interface
                 .as_ref()
@@ -34,7 +35,7 @@ pub fn page(state: &State, filter: &RouteFilter, after: Option<IpNet>) -> RouteP
     let start = after.max(within).unwrap_or_default();
     let entries = Family::BOTH.into_iter().flat_map(|family| {
         let table = &state.tables[family];
-        let entries = table.main().iter_from(&start, after != Some(start));
+        let entries = table.get(id).iter_from(&start, after != Some(start));
         entries.map(|(prefix, &id)| (prefix, table.pool().get(id)))
     });
     let inside = |(prefix, _): &(IpNet, _)| within.is_none_or(|within| within.contains(prefix));
@@ -60,6 +61,16 @@ pub fn page(state: &State, filter: &RouteFilter, after: Option<IpNet>) -> RouteP
         }
     }
     page
+}
+
+/// What a VRF's table holds in place of the table `local`, and `ip route show vrf` leaves out too.
+fn is_for_this_machine(route: &Route) -> bool {
+    use libc::{RTN_ANYCAST, RTN_BROADCAST, RTN_LOCAL, RTN_MULTICAST};
+    route.protocol == Protocol::KERNEL
+        && matches!(
+            route.kind,
+            RTN_LOCAL | RTN_BROADCAST | RTN_ANYCAST | RTN_MULTICAST
+        )
 }
 
 fn next_hop(state: &State, hop: &NextHop) -> report::NextHop {

@@ -13,6 +13,7 @@ mod redistribute;
 pub mod report;
 mod service;
 mod settings;
+mod tables;
 
 use std::{io, thread};
 
@@ -44,6 +45,7 @@ pub fn spawn(settings: Settings) -> Result<Handle, Error> {
         commands,
         waker: waker.clone(),
         interfaces,
+        table: mirror::TableId::MAIN,
     };
     let (started, start) = std::sync::mpsc::channel();
     thread::Builder::new()
@@ -78,7 +80,7 @@ pub fn survey(settings: &Settings) -> Result<report::Survey, Error> {
     )?)
 }
 
-/// Removes every route of a protocol from the main table. Returns how many there were.
+/// Removes every route of a protocol from every table. Returns how many there were.
 pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
-    Ok(installer::remove_routes(protocol)?)
+    Ok(installer::remove_routes(protocol, None)?)
 }

@@ -56,9 +56,10 @@ impl Redistributor {
     }
 
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes, installer: &Installer) {
-        self.review_all |= changes.interfaces || changes.objects || !state.is_complete();
-        self.review_all |= self.aliases.observe(state, &changes.neighbors);
-        if self.listener.is_none() || !state.is_complete() {
+        let (id, is_complete) = (installer.table(), installer.can_see(state));
+        self.review_all |= changes.interfaces || changes.objects || !is_complete;
+        self.review_all |= self.aliases.observe(state, id, &changes.neighbors);
+        if self.listener.is_none() || !is_complete {
             return;
         }
         let mut prefixes = Vec::from_iter(mem::take(&mut self.pending));
@@ -72,16 +73,12 @@ impl Redistributor {
                     .map(|list| list.iter().any(|it| self.protocols.contains(&it.protocol)))
                     .collect();
                 if offers.contains(&true) {
-                    let entries = table.main().iter().filter(|&(_, &id)| offers[id as usize]);
+                    let entries = table.get(id).iter().filter(|&(_, &id)| offers[id as usize]);
                     prefixes.extend(entries.map(|(prefix, _)| prefix));
                 }
             }
         } else {
-            let changed = changes
-                .routes
-                .0
-                .iter()
-                .flat_map(|it| it.of(mirror::TableId::MAIN));
+            let changed = changes.routes.0.iter().flat_map(|it| it.of(id));
             prefixes.extend(changed.filter(|prefix| {
                 !self.protocols.is_empty()
                     || installer.wants(prefix)
@@ -111,7 +108,10 @@ impl Redistributor {
         prefix: IpNet,
         installer: &Installer,
     ) -> Option<Redistributed> {
-        let routes = state.table_of(&prefix).routes(&prefix).iter();
+        let routes = state
+            .table_of(&prefix)
+            .routes_in(installer.table(), &prefix)
+            .iter();
         let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
         let first = others.clone().next()?;
         let metric = self.preference.metric(prefix, others.clone());

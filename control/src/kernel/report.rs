@@ -24,7 +24,7 @@ pub struct RoutePage {
     pub next: Option<IpNet>,
 }
 
-/// A route of the kernel's main table.
+/// A route of the kernel's main table, or of a VRF's.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Route {
     pub prefix: IpNet,

@@ -10,8 +10,8 @@ use tokio::sync::watch;
 
 use super::handle::Command;
 use super::installer::Installer;
-use super::redistribute::Redistributor;
 use super::report::Status;
+use super::tables::Tables;
 use super::{Settings, listing};
 use fastpath::FastPath;
 use linux::Waker;
@@ -31,8 +31,7 @@ pub struct Service {
     commands: UnboundedReceiver<Command>,
     interfaces: watch::Sender<Vec<Interface>>,
     mirror: Mirror,
-    installer: Installer,
-    redistributor: Redistributor,
+    tables: Tables,
     fast_path: FastPath,
     next_sweep: Instant,
     next_comparison: Instant,
@@ -48,16 +47,13 @@ impl Service {
         interfaces: watch::Sender<Vec<Interface>>,
     ) -> io::Result<Self> {
         let (mirror, now) = (Mirror::open()?, Instant::now());
-        let mut redistributor = Redistributor::default();
-        redistributor.reconfigure(&settings);
         let service = Self {
-            installer: Installer::new(&settings)?,
+            tables: Tables::new(settings.clone()),
             fast_path: FastPath::new(settings.fast_path, mirror.state(), waker.clone())?,
             waker,
             commands,
             interfaces,
             mirror,
-            redistributor,
             next_sweep: now,
             next_comparison: now,
             next_renewal: now,
@@ -115,19 +111,15 @@ impl Service {
             self.next_renewal = now + RENEWAL;
         }
         if now >= self.next_retry {
-            self.installer.retry();
+            self.tables.retry();
             self.next_retry = now + RETRY;
         }
         if changes.interfaces {
             self.share_interfaces();
         }
-        self.installer.observe(state, &changes);
-        self.redistributor.observe(state, &changes, &self.installer);
-        if state.is_complete() {
-            self.installer.step(state)?;
-        }
+        self.tables.follow(state, &changes)?;
         let listing = self.fast_path.update(state, &changes);
-        Ok(listing || self.mirror.is_busy() || self.installer.is_busy())
+        Ok(listing || self.mirror.is_busy() || self.tables.is_busy())
     }
 
     fn sleep(&self, busy: bool) -> io::Result<()> {
@@ -154,31 +146,33 @@ impl Service {
     fn obey(&mut self, command: Command) -> io::Result<()> {
         let state = self.mirror.state();
         match command {
-            Command::Redistribute(listener) => self.redistributor.listen(listener),
-            Command::Install(changes) => {
-                self.redistributor.reconsider(changes.iter().map(|it| it.0));
-                self.installer.set(changes);
+            Command::Redistribute(table, listener) => {
+                (self.tables.get(table, state)?.redistributor).listen(listener);
             }
-            Command::Sweep => self.installer.sweep(state),
+            Command::Install(table, changes) => {
+                let table = self.tables.get(table, state)?;
+                (table.redistributor).reconsider(changes.iter().map(|it| it.0));
+                table.installer.set(changes);
+            }
+            Command::Sweep(table) => self.tables.get(table, state)?.installer.sweep(state),
+            Command::Release(table) => self.tables.release(table)?,
             Command::RemoveAll(reply) => {
-                self.installer.remove_all()?;
+                self.tables.remove_all()?;
                 _ = reply.send(());
             }
             Command::Status(reply) => {
                 let status = self.fast_path.status();
                 _ = reply.send(Status {
-                    settled: status.settled
-                        && !self.installer.is_busy()
-                        && self.mirror.is_settled(),
-                    installed_routes: self.installer.wanted(),
-                    refused_routes: self.installer.refused(),
+                    settled: status.settled && !self.tables.is_busy() && self.mirror.is_settled(),
+                    installed_routes: self.tables.installers().map(Installer::wanted).sum(),
+                    refused_routes: self.tables.installers().map(Installer::refused).sum(),
                     netlink_overflows: self.mirror.overflows(),
                     corrections: status.corrections + self.mirror.corrections(),
                     ..status
                 });
             }
-            Command::Routes(filter, after, reply) => {
-                _ = reply.send(listing::page(state, &filter, after))
+            Command::Routes(table, filter, after, reply) => {
+                _ = reply.send(listing::page(state, table, &filter, after))
             }
             Command::Lookup(address, reply) => {
                 _ = reply.send(self.fast_path.lookup(state, address))
@@ -188,8 +182,7 @@ impl Service {
                 _ = reply.send(self.fast_path.rule_for(state, &packet))
             }
             Command::Reconfigure(settings, reply) => {
-                self.installer.reconfigure(&settings, state);
-                self.redistributor.reconfigure(&settings);
+                self.tables.reconfigure(settings.clone(), state);
                 self.fast_path.reconfigure(settings.fast_path);
                 self.work()?;
                 _ = reply.send(());

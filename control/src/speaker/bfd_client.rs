@@ -5,12 +5,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use bfd::{Event, Peer, Sessions};
+use mirror::TableId;
 use rip::{NextHop, Router};
 use tracing::{info, warn};
 
 use super::{now, uptime};
 use crate::bfd_thread::{BfdThread, Local, News, Plan, Report, Shutdown};
 use crate::kernel;
+use crate::run_dir::state_path;
 use crate::state_file::StateFile;
 use crate::throttle::Throttle;
 
@@ -28,8 +30,8 @@ pub struct BfdClient {
 
 impl BfdClient {
     /// Takes over the sessions that a predecessor saved, if any.
-    pub fn start(run_dir: &Path, router: &mut Router) -> io::Result<Self> {
-        let file = StateFile::new(run_dir.join("bfd.state"));
+    pub fn start(run_dir: &Path, table: TableId, router: &mut Router) -> io::Result<Self> {
+        let file = StateFile::new(state_path(run_dir, "bfd", table));
         let mut sessions = Sessions::new(fastrand::u64(..));
         file.load(|state| sessions.resume(uptime(), state));
         for (Peer { interface, address }, _) in sessions.reports() {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ipnet::IpNet;
+use mirror::TableId;
 use rip::{DeadEnds, Now, Router};
 
 use crate::kernel::{self};
@@ -22,7 +23,13 @@ impl DeadEndWatch {
         self.deadline = Duration::ZERO;
     }
 
-    pub fn poll(&mut self, router: &mut Router, links: &[kernel::Interface], now: Now) {
+    pub fn poll(
+        &mut self,
+        router: &mut Router,
+        table: TableId,
+        links: &[kernel::Interface],
+        now: Now,
+    ) {
         if now.uptime < self.deadline {
             return;
         }
@@ -37,7 +44,7 @@ impl DeadEndWatch {
         let mut delivered = Vec::new();
         for (family, closed) in Family::BOTH.into_iter().zip([&ipv4, &ipv6]) {
             if !closed.is_empty() {
-                delivered.extend(delivered_here(family, links, router.config()));
+                delivered.extend(delivered_here(family, table, links, router.config()));
             }
         }
         router.set_dead_ends(
@@ -52,13 +59,20 @@ impl DeadEndWatch {
 }
 
 /// The prefixes whose packets go no further than this machine, and so need no forwarding.
-fn delivered_here(family: Family, links: &[kernel::Interface], config: &rip::Config) -> Vec<IpNet> {
-    let loopbacks = links.iter().filter(|it| it.link.has(libc::IFF_LOOPBACK));
+fn delivered_here(
+    family: Family,
+    table: TableId,
+    links: &[kernel::Interface],
+    config: &rip::Config,
+) -> Vec<IpNet> {
+    // A VRF's device is its loopback.
+    let loopbacks =
+        (links.iter()).filter(|it| it.link.is_loopback() || mirror::Vrf::of(&it.link).is_some());
     let addresses = loopbacks.flat_map(|it| &it.addresses);
     let mut prefixes = Vec::from_iter(addresses.map(|it| it.network.trunc()));
     // Only `routes` can announce the others.
     if !config.routes.is_empty() {
-        match mirror::local_routes(family) {
+        match mirror::local_routes(family, table) {
             Ok(routes) => prefixes.extend(routes),
             Err(error) => tracing::warn!(%error, "cannot read the kernel's local routes"),
         }

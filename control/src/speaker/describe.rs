@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use rip::{CircuitState, Now, Reason, Router};
 
-use super::obstacles::{Obstacles, is_in_a_vrf};
+use super::obstacles::{Obstacles, is_usable};
 use super::report::{
     BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
 };
@@ -28,6 +28,7 @@ pub fn status(router: &Router) -> Status {
             .map(|it| it.counters.requests_answered)
             .sum(),
         draining: totals.drained,
+        vrfs: Vec::new(),
     }
 }
 
@@ -62,6 +63,7 @@ pub fn neighbors(router: &Router, now: Now, bfd: &bfd_thread::Report) -> Vec<Nei
         demand_circuit: neighbor.circuit.map(demand_circuit),
         address: neighbor.address,
         interface: neighbor.interface,
+        vrf: None,
         last_update_ms: neighbor.last_update_ms,
         routes: neighbor.routes,
         ignored_packets: by_name(neighbor.ignored.ignored_packets),
@@ -108,7 +110,7 @@ pub fn interfaces(
         let state = match link {
             None => "missing",
             Some(link) if !link.is_running() => "down",
-            Some(link) if is_in_a_vrf(link, links) => "failed",
+            Some(link) if !is_usable(link, links) => "failed",
             _ if configs.any(|it| it.name == report.name && it.passive) => "passive",
             _ if error.is_some() => "failed",
             _ if report.addresses.is_empty() => "no-address",
@@ -122,6 +124,7 @@ pub fn interfaces(
         let error = error.or(obstacles.on(&report.name));
         Interface {
             name: report.name,
+            vrf: None,
             state: state.to_owned(),
             error: error.map(str::to_owned),
             addresses: report.addresses,

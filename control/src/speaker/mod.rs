@@ -1,6 +1,6 @@
 //! RIP on the wire: sockets, timers and saved state round the `rip` crate's state machine.
 //!
-//! One task owns the [`rip::Router`]. Each turn it feeds in one input (datagrams, a change in the
+//! Each VRF has a task that owns its [`rip::Router`]. Each turn it feeds in one input (datagrams, a change in the
 //! kernel, a timer or a command), carries out what the router then asks for, and yields. Every
 //! step is bounded, so a large table delays neither the status API nor a triggered update.
 
@@ -17,6 +17,7 @@ mod sequence_file;
 mod sockets;
 mod task;
 mod translate;
+mod vrfs;
 
 use std::io;
 use std::net::IpAddr;
@@ -24,18 +25,45 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use linux::clock::uptime;
+use linux::netlink::Link;
+use mirror::TableId;
 
 pub use handle::Handle;
 pub use query::query_alone;
 
 use crate::kernel;
+use crate::vrf::{self, NoSuchVrf};
 
 /// Everything that the speaker takes from the configuration file.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Settings {
     /// Cannot change while the speaker runs.
     pub run_dir: PathBuf,
     pub rip: rip::Config,
+}
+
+impl Settings {
+    fn lists(&self, link: &Link) -> bool {
+        self.rip.interfaces.iter().any(|it| it.name == link.name)
+    }
+
+    /// What holds in one table's VRF. An interface that is missing counts as the default VRF's.
+    fn in_vrf(&self, table: TableId, links: &[kernel::Interface]) -> Self {
+        let mut rip = self.rip.clone();
+        rip.interfaces.retain(|config| {
+            let found = links.iter().find(|it| it.link.name == config.name);
+            found.map_or(TableId::MAIN, |it| vrf::table_of(&it.link)) == table
+        });
+        // Addresses mean something else there.
+        if table != TableId::MAIN {
+            rip.routes.clear();
+            rip.allow_queries_from.clear();
+        }
+        Self {
+            run_dir: self.run_dir.clone(),
+            rip,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -61,15 +89,17 @@ pub enum Error {
     #[error("{0}")]
     Unsaved(String),
     #[error(transparent)]
+    NoSuchVrf(#[from] NoSuchVrf),
+    #[error(transparent)]
     Kernel(#[from] kernel::Error),
 }
 
 /// Starts the speaker on the current runtime, from the state that a predecessor saved, if any.
 /// If it cannot start, the cause is logged and the handle finds it stopped.
 pub fn spawn(settings: Settings, kernel: kernel::Handle) -> Handle {
-    let (handle, commands) = Handle::new();
-    match task::Speaker::new(settings, kernel) {
-        Ok(speaker) => drop(tokio::spawn(speaker.run(commands))),
+    let (handle, orders, directory) = Handle::new(kernel.interfaces());
+    match vrfs::Vrfs::new(settings, kernel, directory) {
+        Ok(vrfs) => drop(tokio::spawn(vrfs.run(orders))),
         Err(error) => tracing::error!("cannot start the BFD thread: {error}"),
     }
     handle

@@ -7,6 +7,7 @@ use linux::netlink::Link;
 use rip::InterfaceConfig;
 use tracing::warn;
 
+use crate::vrf;
 use mirror::{Address, Interface};
 
 /// What stands in the way on each configured interface, by name.
@@ -35,21 +36,14 @@ impl Obstacles {
     }
 }
 
-/// Whether RIP may speak on the link and announce its networks. It serves the main table alone.
+/// Whether RIP may speak on the link and announce its networks.
 pub fn is_usable(link: &Link, links: &[Interface]) -> bool {
-    link.is_running() && !is_in_a_vrf(link, links)
-}
-
-pub fn is_in_a_vrf(link: &Link, links: &[Interface]) -> bool {
-    let is_vrf = |link: &Link| link.kind.as_deref() == Some("vrf");
-    let master = |index| links.iter().find(|it| it.link.index == index);
-    is_vrf(link) || (link.master.and_then(master)).is_some_and(|it| is_vrf(&it.link))
+    link.is_running() && !vrf::is_cut_off(link, links)
 }
 
 fn causes(config: &InterfaceConfig, interface: &Interface, links: &[Interface]) -> Vec<String> {
-    if is_in_a_vrf(&interface.link, links) {
-        let cause = "it is in a VRF, so RIP is not spoken on it and its networks are not announced";
-        return vec![cause.to_owned()];
+    if interface.link.is_running() && !is_usable(&interface.link, links) {
+        return vec!["RIP is silent, because its VRF is down".to_owned()];
     }
     if config.passive || !interface.link.is_running() {
         return Vec::new();

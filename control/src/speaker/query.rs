@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use linux::udp::{MAX_DATAGRAM, Socket};
+use mirror::TableId;
 use rip::{Datagram, Entry, Metric, Router};
 use tokio::io::Interest;
 use tokio::sync::mpsc;
@@ -20,6 +21,7 @@ use super::report::Query;
 use super::sockets::{self, Endpoint, Shared, Sockets};
 use super::{Error, now, translate};
 use crate::kernel;
+use crate::vrf::{self, Vrf};
 
 const RETRY: Duration = Duration::from_millis(500);
 /// Nothing marks the end of an answer but a silence this long.
@@ -32,9 +34,12 @@ const RESPONSE: u8 = 2;
 /// Asks without a control process, with the keys that `config` has for the router's link.
 pub async fn query_alone(config: &rip::Config, query: Query) -> Result<Vec<Entry>, Error> {
     let links = kernel::read_interfaces()?;
+    let vrf = Vrf::meant(query.vrf.as_deref(), query.interface.as_deref(), &links)?;
+    let table = vrf.map_or(TableId::MAIN, |it| it.table);
+    let links = vrf::members(table, &links);
     let mut router = Router::new(config.clone(), now(), 0);
     router.set_links(now(), translate::links(&links));
-    let (inquiry, _) = Inquiry::new(query, &router, &links, &Sockets::default())?;
+    let (inquiry, _) = Inquiry::new(query, table, &router, &links, &Sockets::default())?;
     inquiry.run().await
 }
 
@@ -92,6 +97,7 @@ pub struct Inquiry {
 impl Inquiry {
     pub fn new(
         mut query: Query,
+        table: TableId,
         router: &Router,
         links: &[kernel::Interface],
         sockets: &Sockets,
@@ -123,7 +129,8 @@ impl Inquiry {
                 )
             }
             None => {
-                let bind = |port| sockets::bind(address.is_ipv6(), answerer.link, port);
+                let device = Vrf::with_table(table, links).map(|it| it.index);
+                let bind = |port| sockets::bind(address.is_ipv6(), answerer.link.or(device), port);
                 let socket = bind(endpoint.map_or(0, Endpoint::port)).or_else(|_| bind(0));
                 (
                     socket.map_err(|error| Error::CannotAsk(address, error))?,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// Counts by the name of a reason. Reasons that never occurred are left out.
 pub type ByReason = BTreeMap<String, u64>;
 
-/// The RIP speaker as a whole.
+/// RIP as a whole, with the figures of the default VRF.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Status {
     /// Prefixes in the table, with the lost ones that are still announced as unreachable.
@@ -21,6 +21,20 @@ pub struct Status {
     /// Requests answered: RFC 1724's `rip2GlobalQueries`.
     pub queries_answered: u64,
     pub draining: bool,
+    /// The other VRFs that RIP runs in.
+    #[serde(default)]
+    pub vrfs: Vec<VrfStatus>,
+}
+
+/// RIP in one VRF, with the figures of [`Status`].
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VrfStatus {
+    pub name: String,
+    pub table: u32,
+    pub routes: usize,
+    pub neighbors: usize,
+    pub route_changes: u64,
+    pub queries_answered: u64,
 }
 
 /// Which routes to list. Pages run through IPv4 and then IPv6, in order of prefix.
@@ -31,6 +45,8 @@ pub struct RouteFilter {
     /// A value of [`Route::source`].
     pub source: Option<String>,
     pub interface: Option<String>,
+    /// Without it: the VRF of `interface`, or the default one.
+    pub vrf: Option<String>,
 }
 
 /// One page of the RIP table. It may be empty although more follow.
@@ -46,6 +62,8 @@ pub struct RoutePage {
 pub struct Neighbor {
     pub address: IpAddr,
     pub interface: String,
+    /// `None` for the default VRF.
+    pub vrf: Option<String>,
     /// `v1`, `v2` or `ripng`; `unknown` until it has sent an update.
     pub version: String,
     /// Time since its last valid update.
@@ -80,6 +98,8 @@ pub struct BfdSession {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
+    /// `None` for the default VRF.
+    pub vrf: Option<String>,
     /// `active`, `passive`, `missing`, `down`, `no-address` or `failed`.
     pub state: String,
     /// Why the state is `failed`, or what else RIP cannot do here.
@@ -105,6 +125,8 @@ pub struct Query {
     pub router: IpAddr,
     /// The link that the router is on. A link-local address needs it.
     pub interface: Option<String>,
+    /// Without it: the VRF of `interface`, or the default one.
+    pub vrf: Option<String>,
     /// Empty for the whole table.
     pub prefixes: Vec<IpNet>,
     /// How long to wait for the first answer.

@@ -4,11 +4,13 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
+use mirror::TableId;
 use rip::{Now, Router};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tracing::warn;
 
 use super::{Error, uptime};
+use crate::run_dir::state_path;
 use crate::state_file::StateFile;
 
 const SHORTEST_GAP: Duration = Duration::from_millis(200);
@@ -28,9 +30,9 @@ pub struct Saver {
 }
 
 impl Saver {
-    pub fn new(run_dir: &Path) -> Self {
+    pub fn new(run_dir: &Path, table: TableId) -> Self {
         Self {
-            file: StateFile::new(run_dir.join("rip.state")),
+            file: StateFile::new(state_path(run_dir, "rip", table)),
             writing: None,
             failure: None,
             saved: rip::Totals::default(),

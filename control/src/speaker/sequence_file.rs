@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use rip::{Now, Router};
+use rip::{Algorithm, Now, Router};
 use tracing::warn;
 
 use crate::state_file::StateFile;
@@ -21,10 +21,16 @@ impl SequenceFile {
 
     /// The number counts seconds of uptime, so one copy holds for the rest of the boot.
     pub fn save(&self, router: &Router, now: Now) {
-        match router.save_sequence(now).map(|state| self.0.write(&state)) {
-            Some(Ok(())) => {}
-            Some(Err(error)) => warn!("{error}; after a stop, the sequence number may fall"),
-            None => self.0.remove(),
+        if let Some(Err(error)) = router.save_sequence(now).map(|it| self.0.write(&it)) {
+            warn!("{error}; after a stop, the sequence number may fall");
+        }
+    }
+
+    /// Removes the file unless some interface, in any VRF, signs its packets.
+    pub fn keep_only_for(&self, config: &rip::Config) {
+        let mut keys = config.interfaces.iter().flat_map(|it| &it.keys);
+        if keys.all(|key| key.algorithm == Algorithm::Password) {
+            self.0.remove();
         }
     }
 }

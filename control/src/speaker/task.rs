@@ -1,11 +1,12 @@
-//! The speaker's event loop.
+//! The event loop of one VRF's speaker.
 
 use std::ops::ControlFlow;
 use std::time::Duration;
 use std::{io, iter};
 
+use mirror::TableId;
 use rip::{Event, Now, Router};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::mpsc;
 use tokio::task::yield_now;
 use tracing::{info, warn};
 
@@ -22,6 +23,7 @@ use super::{Settings, describe, now, translate, uptime};
 use crate::bfd_thread::Shutdown;
 use crate::kernel;
 use crate::throttle::Throttle;
+use crate::vrf::Vrf;
 
 const PACKETS_PER_TURN: usize = 64;
 const ROUTE_CHANGES_PER_TURN: usize = 4096;
@@ -33,11 +35,19 @@ const STARTUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// What has not been withdrawn by then is left to time out.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// A speaker's share of the machine.
+pub struct Assignment {
+    pub table: TableId,
+    pub links: Vec<kernel::Interface>,
+    /// The same for all, so that an interface's sequence number does not fall when it changes VRF.
+    pub epoch: Now,
+}
+
 pub struct Speaker {
     router: Router,
     kernel: kernel::Handle,
-    link_news: watch::Receiver<Vec<kernel::Interface>>,
-    /// The links as the router and the sockets know them.
+    table: TableId,
+    /// The VRF's links, as the router and the sockets know them.
     links: Vec<kernel::Interface>,
     imports: Imports,
     sockets: Sockets,
@@ -57,10 +67,17 @@ pub struct Speaker {
 }
 
 impl Speaker {
-    pub fn new(settings: Settings, kernel: kernel::Handle) -> io::Result<Self> {
-        let mut link_news = kernel.interfaces();
-        let links = link_news.borrow_and_update().clone();
-        let mut router = Router::new(settings.rip, now(), fastrand::u64(..));
+    pub fn new(
+        settings: Settings,
+        kernel: kernel::Handle,
+        assignment: Assignment,
+    ) -> io::Result<Self> {
+        let Assignment {
+            table,
+            links,
+            epoch,
+        } = assignment;
+        let mut router = Router::new(settings.rip, epoch, fastrand::u64(..));
         let sequence = SequenceFile::new(&settings.run_dir);
         sequence.resume(&mut router, now());
         let mut sockets = Sockets::default();
@@ -69,17 +86,22 @@ impl Speaker {
         let mut obstacles = Obstacles::default();
         obstacles.renew(router.config(), &links);
 
-        let saver = Saver::new(&settings.run_dir);
+        let saver = Saver::new(&settings.run_dir, table);
         let resumed = saver.resume(&mut router, now());
         sequence.save(&router, now());
         let patience = if resumed {
-            info!(routes = router.totals().routes, "resumed from saved state");
+            let vrf = Vrf::with_table(table, &links).map(|it| it.name);
+            info!(
+                vrf,
+                routes = router.totals().routes,
+                "resumed from saved state"
+            );
             CONFIRMATION
         } else {
             // Long enough for a periodic update from each neighbour, however it is jittered.
             router.config().timers.update_interval * 3 / 2
         };
-        let mut bfd_client = BfdClient::start(&settings.run_dir, &mut router)?;
+        let mut bfd_client = BfdClient::start(&settings.run_dir, table, &mut router)?;
         bfd_client.follow(&router, &links);
         Ok(Self {
             imports: Imports::new(kernel.redistributed()),
@@ -91,7 +113,7 @@ impl Speaker {
             stopping: None,
             router,
             kernel,
-            link_news,
+            table,
             links,
             sockets,
             obstacles,
@@ -99,6 +121,14 @@ impl Speaker {
             saver,
             sequence,
         })
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.router.totals().drained
+    }
+
+    pub fn set_drained(&mut self, drained: bool) {
+        self.router.set_drained(now(), drained);
     }
 
     pub async fn run(mut self, mut commands: mpsc::Receiver<Command>) {
@@ -134,10 +164,6 @@ impl Speaker {
                 Some(command) => return self.obey(command).await,
                 None => return ControlFlow::Break(()),
             },
-            changed = self.link_news.changed() => match changed {
-                Ok(()) => self.follow_links(),
-                Err(_) => return ControlFlow::Break(()),
-            },
             news = self.bfd_client.news() => match news {
                 Some(news) => self.bfd_client.act_on(news, &mut self.router),
                 None => return ControlFlow::Break(()),
@@ -160,7 +186,8 @@ impl Speaker {
     }
 
     fn handle_timeouts(&mut self, now: Now) {
-        self.dead_ends.poll(&mut self.router, &self.links, now);
+        self.dead_ends
+            .poll(&mut self.router, self.table, &self.links, now);
         self.router.handle_timeout(now);
         self.silent_until
             .take_if(|until| now.uptime >= *until || self.imports.has_whole_table());
@@ -182,9 +209,9 @@ impl Speaker {
         }
     }
 
-    fn follow_links(&mut self) {
+    fn follow_links(&mut self, links: Vec<kernel::Interface>) {
         self.dead_ends.doubt();
-        self.links = self.link_news.borrow_and_update().clone();
+        self.links = links;
         self.sockets
             .arrange(self.router.config(), &self.links, uptime());
         self.router.set_links(now(), translate::links(&self.links));
@@ -319,7 +346,7 @@ impl Speaker {
                 );
             }
             Command::Query(query, reply) => {
-                match Inquiry::new(query, router, &self.links, &self.sockets) {
+                match Inquiry::new(query, self.table, router, &self.links, &self.sockets) {
                     Ok((inquiry, tap)) => {
                         self.taps.extend(tap);
                         tokio::spawn(async { answer(reply, inquiry.run().await) });
@@ -327,7 +354,7 @@ impl Speaker {
                     Err(error) => answer(reply, Err(error)),
                 }
             }
-            Command::Reconfigure(settings, reply) => {
+            Command::Reconfigure(settings) => {
                 router.reconfigure(now, settings.rip);
                 self.sequence.save(router, now);
                 self.dead_ends.doubt();
@@ -335,7 +362,12 @@ impl Speaker {
                     .arrange(router.config(), &self.links, now.uptime);
                 self.obstacles.renew(router.config(), &self.links);
                 self.bfd_client.follow(router, &self.links);
-                answer(reply, ());
+            }
+            Command::Links(links) => self.follow_links(links),
+            Command::Sync(reply) => answer(reply, ()),
+            Command::Retire => {
+                self.saver.remove().await;
+                return ControlFlow::Break(());
             }
             Command::Drain(drained, reply) => {
                 router.set_drained(now, drained);

@@ -45,6 +45,13 @@ pub fn route(prefix: IpNet, attributes: impl IntoIterator<Item = RouteAttribute>
     route
 }
 
+/// Names a route's table by an attribute, since the header has room only for numbers up to 255.
+pub fn in_table(mut route: RouteMessage, table: u32) -> RouteMessage {
+    route.header.table = RouteHeader::RT_TABLE_UNSPEC;
+    route.attributes.push(RouteAttribute::Table(table));
+    route
+}
+
 /// Deletes the first route that matches, whatever its scope.
 pub fn delete_route(mut route: RouteMessage) -> RouteNetlinkMessage {
     route.header.scope = RouteScope::NoWhere;

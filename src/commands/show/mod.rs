@@ -25,12 +25,14 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
             destination,
             source,
             interface,
+            vrf,
         } => routes::run(
             RouteFilter {
                 prefix: destination.map(|it| it.prefix),
                 address: destination.and_then(|it| it.address),
                 source,
                 interface,
+                vrf,
             },
             &client,
             out,
