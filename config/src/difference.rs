@@ -60,7 +60,7 @@ fn add_table(outline: &mut Outline, source: &Source, path: &str, table: &DeTable
                 }
                 continue;
             }
-            ("secret", _) => ("(hidden)".into(), text.into()),
+            ("secret" | "secret_hex", _) => ("(hidden)".into(), text.into()),
             ("secret_file", _) => {
                 let contents = source.files.get(&super::beside(&source.path, text));
                 (

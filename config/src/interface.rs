@@ -3,12 +3,13 @@
 use std::num::NonZeroU8;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net};
 use rip::{
-    Algorithm, BfdTimers, ConfigError, Filter, InterfaceConfig, Key, Offset, ReceiveMode, Rule,
-    Secret, SendMode, SplitHorizon,
+    Algorithm, BfdTimers, ConfigError, InterfaceConfig, Key, ReceiveMode, Secret, SendMode,
+    SplitHorizon, Timers, TtlSecurity,
 };
 
+use super::filter::{self, Place};
 use super::reader::{Table, Value};
 use super::{Surroundings, encoding};
 
@@ -26,6 +27,7 @@ pub struct Interface {
 pub fn read(
     table: &mut Table,
     names: &mut Vec<String>,
+    timers: &Timers,
     surroundings: &Surroundings,
 ) -> Option<Interface> {
     let name = table.require("name").and_then(|value| name(&value, names));
@@ -34,16 +36,30 @@ pub fn read(
     table.set("optional", &mut optional, Value::boolean);
     table.set("cost", &mut rip.cost, Value::metric);
     table.set("passive", &mut rip.passive, Value::boolean);
-    table.set("ripng", &mut rip.ripng, Value::boolean);
-    table.set("ripng_mtu", &mut rip.ripng_mtu, |value| {
-        value.integer(1280..=u16::MAX)
+    table.set("networks", &mut rip.networks, |value| {
+        value.list(Value::hosts)
     });
+    let mut own_timers = timers.clone();
+    super::rip::read_timers(table, &mut own_timers);
+    rip.timers = (own_timers != *timers).then_some(own_timers);
+    read_packets(table, &mut rip);
     read_switches(table, &mut rip);
-    table.section("import", |table| read_filter(table, &mut rip.import));
-    table.section("export", |table| read_filter(table, &mut rip.export));
+    table.section("import", |table| {
+        filter::read(table, Place::Import, &mut rip.import)
+    });
+    table.section("export", |table| {
+        filter::read(table, Place::Export, &mut rip.export)
+    });
     table.set("summaries", &mut rip.summaries, |value| {
         value.list(Value::prefix)
     });
+    table.set("default_routes", &mut rip.default_routes, |value| {
+        super::rip::static_routes(value, |value| match value.clone().prefix()? {
+            prefix if prefix.prefix_len() == 0 => Some(prefix),
+            _ => value.expected(r#""0.0.0.0/0" or "::/0""#),
+        })
+    });
+    table.set("onlink", &mut rip.onlink, onlink);
     table.set("accept_from", &mut rip.accept_from, |value| {
         value.list(Value::hosts)
     });
@@ -87,13 +103,59 @@ fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {
     Some(name)
 }
 
+fn onlink(value: Value) -> Option<Vec<IpNet>> {
+    match value.as_boolean() {
+        Some(all) => Some(Vec::from_iter(all.then(|| Ipv4Net::default().into()))),
+        None if !value.is_list() => {
+            value.expected("true, false, or a list of addresses and prefixes")
+        }
+        None => value.list(|item| match item.clone().hosts()? {
+            IpNet::V6(_) => {
+                item.refuse("this is for IPv4: RIPng knows routers by their link-local addresses")
+            }
+            hosts => Some(hosts),
+        }),
+    }
+}
+
+fn read_packets(table: &mut Table, rip: &mut InterfaceConfig) {
+    table.set("rip_mtu", &mut rip.rip_mtu, |value| {
+        value.integer(256..=u16::MAX)
+    });
+    table.set("ripng_mtu", &mut rip.ripng_mtu, |value| {
+        value.integer(1280..=u16::MAX)
+    });
+    let port = |value: Value| value.integer(1..=u16::MAX);
+    table.set("rip_port", &mut rip.rip_port, port);
+    table.set("ripng_port", &mut rip.ripng_port, port);
+    table.set("dscp", &mut rip.dscp, |value| value.integer(0..=63u8));
+    table.set("check_zero", &mut rip.check_zero, Value::boolean);
+    table.set("ttl_security", &mut rip.ttl_security, |value| {
+        match value.as_boolean() {
+            Some(true) => Some(TtlSecurity::On),
+            Some(false) => Some(TtlSecurity::Off),
+            None if value.is_word("send-only") => Some(TtlSecurity::SendOnly),
+            None => value.expected(r#""send-only", or true or false without quotes"#),
+        }
+    });
+}
+
 fn read_switches(table: &mut Table, rip: &mut InterfaceConfig) {
+    table.set("ripng", &mut rip.ripng, |value| {
+        rip.ripng_listens_only = value.is_word("listen-only");
+        (value
+            .as_boolean()
+            .or(rip.ripng_listens_only.then_some(true)))
+        .or_else(|| value.expected(r#""listen-only", or true or false without quotes"#))
+    });
     table.set("send", &mut rip.send, |value| {
-        use SendMode::{None, V1, V1Compatible, V2};
+        use SendMode::{Both, None, V1, V1Compatible, V2, V2Broadcast};
         value.keyword(&[
             ("v2", V2),
             ("v1", V1),
             ("v1-compatible", V1Compatible),
+            ("v2-broadcast", V2Broadcast),
+            ("both", Both),
             ("none", None),
         ])
     });
@@ -121,57 +183,12 @@ fn bfd(table: &mut Table) -> Option<BfdTimers> {
     table.get("bfd")?.boolean()?.then_some(timers)
 }
 
-fn read_filter(table: &mut Table, filter: &mut Filter) {
-    let short_or_long = |value: Value| match value.is_table() {
-        true => value.table(rule),
-        false => value.prefix().map(Rule::within),
-    };
-    table.set("allow", &mut filter.allow, |value| {
-        value.list(short_or_long)
-    });
-    table.set("deny", &mut filter.deny, |value| value.list(short_or_long));
-    table.set("offsets", &mut filter.offsets, |value| {
-        value.list(|item| {
-            item.table(|table| {
-                let (rule, add) = (rule(table), table.require("add"));
-                Some(Offset {
-                    add: add?.metric()?,
-                    rule: rule?,
-                })
-            })
-        })
-    });
-}
-
-fn rule(table: &mut Table) -> Option<Rule> {
-    let prefix: Option<Option<IpNet>> = table.get("prefix").map(Value::prefix);
-    let [min, max] = ["min_length", "max_length"].map(|key| table.get(key)?.integer(0..=128));
-    let tag = table.get("tag").and_then(Value::tag);
-    let rule = match prefix {
-        None if min.or(max).is_some() => {
-            return table.refuse(r#"lengths need a `prefix`, such as "0.0.0.0/0" or "::/0""#);
-        }
-        None => Rule::default(),
-        Some(prefix) => {
-            let prefix = prefix?;
-            let (min, max) = (
-                min.unwrap_or(prefix.prefix_len()),
-                max.unwrap_or(prefix.max_prefix_len()),
-            );
-            Rule::with_lengths(prefix, min, max).map_or_else(|cause| table.refuse(cause), Some)?
-        }
-    };
-    Some(match tag {
-        Some(tag) => rule.tagged(tag),
-        None => rule,
-    })
-}
-
 fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
     let algorithm = table.require("algorithm").and_then(|value| {
         value.keyword(&[
             ("password", Algorithm::Password),
             ("md5", Algorithm::Md5),
+            ("sha1", Algorithm::Sha1),
             ("hmac-sha1", Algorithm::HmacSha1),
             ("hmac-sha256", Algorithm::HmacSha256),
             ("hmac-sha384", Algorithm::HmacSha384),
@@ -185,7 +202,10 @@ fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
             .require("id")
             .and_then(|value| value.integer(0..=u8::MAX)),
     };
+    let hex = table.get("secret_hex");
     let secret = match (table.get("secret"), table.get("secret_file")) {
+        (None, None) if let Some(hex) = &hex => secret_in_hex(hex),
+        _ if let Some(hex) = &hex => hex.refuse("give the secret in one way only"),
         (Some(_), Some(file)) => file.refuse("give `secret` or `secret_file`, not both"),
         (None, Some(file)) => secret_from(&file, surroundings),
         (_, None) => (table.require("secret"))
@@ -202,6 +222,21 @@ fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
     (key.accept.from, key.accept.until) = (accept_from, accept_until);
     key.validate()
         .map_or_else(|cause| table.refuse(cause), |()| Some(key))
+}
+
+/// Two digits for each byte, with or without colons between the bytes.
+fn secret_in_hex(value: &Value) -> Option<Secret> {
+    const WANTED: &str = "pairs of hexadecimal digits, in quotes";
+    let byte = |pair: &[u8]| {
+        let digit = |at: usize| char::from(*pair.get(at)?).to_digit(16);
+        Some((digit(0)? * 16 + digit(1)?) as u8)
+    };
+    let groups = value.string(WANTED)?.trim().split(':');
+    let bytes: Option<Vec<u8>> = groups
+        .flat_map(|it| it.as_bytes().chunks(2))
+        .map(byte)
+        .collect();
+    bytes.map(Secret::new).or_else(|| value.expected(WANTED))
 }
 
 /// The file's one line, without its ending.

@@ -5,6 +5,7 @@
 mod difference;
 pub mod encoding;
 mod escape;
+mod filter;
 mod interface;
 mod reader;
 mod rip;

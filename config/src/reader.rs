@@ -84,6 +84,10 @@ impl<'a> Value<'a> {
         (self.value.get_ref().as_str()).is_some_and(|text| text.trim().eq_ignore_ascii_case(word))
     }
 
+    pub fn is_list(&self) -> bool {
+        self.value.get_ref().is_array()
+    }
+
     pub fn is_table(&self) -> bool {
         self.value.get_ref().is_table()
     }
@@ -244,6 +248,10 @@ impl<'a> Table<'a> {
     /// Notes a mistake at a key, or at the table when the key was left at its default.
     pub fn refuse_at(&mut self, key: &'static str, cause: impl Display) {
         (self.get(key).unwrap_or_else(|| self.whole.clone())).refuse::<()>(cause);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
     }
 
     fn keys(&self) -> impl Iterator<Item = &str> {

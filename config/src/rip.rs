@@ -4,9 +4,11 @@ use std::collections::HashSet;
 use std::num::{NonZeroU8, NonZeroU32};
 
 use control::kernel::Protocol;
-use rip::{ConfigError, Limits, Metric, Redistribute, StaticRoute, Timers};
+use ipnet::IpNet;
+use rip::{ConfigError, Filter, Limits, Metric, Redistribute, StaticRoute, Timers};
 
 use super::Settings;
+use super::filter::{self, Place};
 use super::reader::{Table, Value};
 
 const STATIC: &str = "static";
@@ -21,17 +23,14 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
         value.list(Value::hosts)
     });
     table.set("routes", &mut rip.routes, |value| {
-        let mut seen = HashSet::new();
-        value.list(|item| match static_route(item.clone())? {
-            route if seen.insert(route.prefix) => Some(route),
-            route => item.refuse(format_args!("{} is listed twice", route.prefix)),
-        })
+        static_routes(value, |value| value.prefix())
     });
     kernel.originated = rip.routes.iter().map(|it| it.prefix.trunc()).collect();
 
     table.set("kernel_metric", &mut kernel.metric, |value| {
         value.integer(1..=u32::MAX)
     });
+    rip.kernel_metric = kernel.metric;
     table.set(
         "kernel_protocol",
         &mut kernel.protocol,
@@ -53,13 +52,17 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
             if !seen.insert(entry.source.clone()) {
                 return item.refuse(format_args!("`{}` is listed twice", entry.source));
             }
+            let filters = protocols.iter().map(|&it| (it, entry.filter.clone()));
+            kernel.filters.extend(filters);
             kernel.redistribute.extend(protocols);
             Some(entry)
         })
     });
 }
 
-fn read_timers(table: &mut Table, timers: &mut Timers) {
+/// An interface's begin as the router's.
+pub fn read_timers(table: &mut Table, timers: &mut Timers) {
+    let inherited = timers.clone();
     table.set(
         "update_interval",
         &mut timers.update_interval,
@@ -81,7 +84,10 @@ fn read_timers(table: &mut Table, timers: &mut Timers) {
             }
         },
     );
-    if let Err(cause) = timers.validate() {
+    // An inherited mistake has been noted where it was made.
+    if let Err(cause) = timers.validate()
+        && *timers != inherited
+    {
         let key = match cause {
             ConfigError::Timer(key) => key,
             ConfigError::TriggerDelay => "trigger_delay",
@@ -113,6 +119,7 @@ fn announced<'a, T>(
     value: Value<'a>,
     key: &'static str,
     read: impl FnOnce(Value<'a>) -> Option<T>,
+    read_more: impl FnOnce(&mut Table<'a>),
 ) -> Option<(T, Metric, u16)> {
     let (mut metric, mut tag) = (Metric::ONE, 0);
     let subject = match value.is_table() {
@@ -120,18 +127,38 @@ fn announced<'a, T>(
         true => value.table(|table| {
             table.set("metric", &mut metric, Value::metric);
             table.set("tag", &mut tag, Value::tag);
+            read_more(table);
             read(table.require(key)?)
         }),
     };
     Some((subject?, metric, tag))
 }
 
-fn static_route(value: Value) -> Option<StaticRoute> {
-    let (prefix, metric, tag) = announced(value, "prefix", Value::prefix)?;
+pub fn static_routes(value: Value, prefix: fn(Value) -> Option<IpNet>) -> Option<Vec<StaticRoute>> {
+    let mut seen = HashSet::new();
+    value.list(|item| match static_route(item.clone(), prefix)? {
+        route if seen.insert(route.prefix) => Some(route),
+        route => item.refuse(format_args!("{} is listed twice", route.prefix)),
+    })
+}
+
+fn static_route(value: Value, prefix: fn(Value) -> Option<IpNet>) -> Option<StaticRoute> {
+    let mut when = Vec::new();
+    let (prefix, metric, tag) = announced(value, "prefix", prefix, |table| {
+        table.set("when", &mut when, |value| {
+            match value.clone().list(Value::prefix)? {
+                none if none.is_empty() => {
+                    value.refuse("list at least one prefix, or leave `when` out")
+                }
+                prefixes => Some(prefixes),
+            }
+        });
+    })?;
     Some(StaticRoute {
         prefix,
         metric,
         tag,
+        when,
     })
 }
 
@@ -139,11 +166,15 @@ fn static_route(value: Value) -> Option<StaticRoute> {
 fn redistribute(value: Value) -> Option<(Redistribute, Vec<Protocol>)> {
     // Linux marks the networks of its interfaces as protocol `kernel`.
     let connected = [(Redistribute::CONNECTED, Protocol::KERNEL)];
-    let (named, metric, tag) = announced(value, "source", |value| {
+    let source = |value: Value| {
         if value.is_word("kernel") {
             return value.refuse(r#"write "static" for routes added by `ip route`, or "connected" for the interfaces' networks"#);
         }
         protocol(value, &connected)
+    };
+    let mut filter = Filter::default();
+    let (named, metric, tag) = announced(value, "source", source, |table| {
+        filter::read(table, Place::Redistribution, &mut filter);
     })?;
     let (source, protocols) = match named {
         Protocol::KERNEL => (Redistribute::CONNECTED.to_owned(), vec![]),
@@ -157,6 +188,7 @@ fn redistribute(value: Value) -> Option<(Redistribute, Vec<Protocol>)> {
             source,
             metric,
             tag,
+            filter,
         },
         protocols,
     ))

@@ -60,8 +60,16 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
 
     let listed = root.require("interface")?;
     let mut names = Vec::new();
-    let interfaces = (listed.clone())
-        .list(|item| item.table(|table| interface::read(table, &mut names, surroundings)))?;
+    let interfaces = (listed.clone()).list(|item| {
+        item.table(|table| {
+            interface::read(
+                table,
+                &mut names,
+                &settings.speaker.rip.timers,
+                surroundings,
+            )
+        })
+    })?;
     if interfaces.is_empty() {
         return listed.refuse("a router needs at least one [[interface]]");
     }
@@ -75,9 +83,11 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         settings.warnings.extend(found);
         (settings.warnings).extend(warnings::of_split_horizon(&interface.rip));
         let summaries = interface.rip.summaries.iter().map(|it| it.trunc());
-        settings.kernel.originated.extend(summaries);
+        let defaults = interface.rip.default_routes.iter().map(|it| it.prefix);
+        settings.kernel.originated.extend(summaries.chain(defaults));
         settings.speaker.rip.interfaces.push(interface.rip);
     }
+    settings.kernel.watched = settings.speaker.rip.watched().collect();
     settings.warnings.extend(warnings::of_count(&names));
     settings.kernel.fast_path.interfaces = names.clone();
     settings.dataplane.interfaces = names;
@@ -115,7 +125,9 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             protocol: kernel::Protocol::RIP,
             metric: None,
             redistribute: Vec::new(),
+            filters: Vec::new(),
             originated: Vec::new(),
+            watched: Vec::new(),
         },
         speaker: speaker::Settings {
             run_dir,

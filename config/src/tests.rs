@@ -129,8 +129,8 @@ fn interface_settings_reach_their_fields() {
     );
     let beyond = |prefix: &str| {
         eth0.import
-            .apply(prefix.parse().unwrap(), 0, Metric::ONE)
-            .map(Metric::get)
+            .apply(::rip::Subject::new(prefix.parse().unwrap(), 0, Metric::ONE))
+            .map(|passed| passed.metric.get())
     };
     assert_eq!(
         [beyond("10.1.0.0/24"), beyond("10.1.0.0/25")],

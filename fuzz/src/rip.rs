@@ -76,7 +76,10 @@ pub(crate) fn run_until(router: &mut Router, end: Duration) -> Vec<Transmit> {
         sent.iter()
             .all(|it| it.payload.len() <= if it.source.is_ipv4() { 512 } else { 1452 })
     );
-    while let Some(RouteChange { prefix, forwarding }) = router.poll_route_change() {
+    while let Some(RouteChange {
+        prefix, forwarding, ..
+    }) = router.poll_route_change()
+    {
         assert_eq!(prefix, prefix.trunc());
         if let Some(Forwarding::Via(hops)) = forwarding {
             assert!(

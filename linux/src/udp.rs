@@ -78,6 +78,22 @@ impl Socket {
         Ok(Self { socket, ipv6, link })
     }
 
+    /// Marks what is sent with another class than network control.
+    pub fn set_dscp(&self, dscp: u8) -> io::Result<()> {
+        let class = u32::from(dscp) << 2;
+        match self.ipv6 {
+            true => self.socket.set_tclass_v6(class)?,
+            false => self.socket.set_tos_v4(class)?,
+        }
+        // In IPv4, Linux has just derived another priority from the class.
+        self.socket.set_priority(PRIORITY)
+    }
+
+    /// For IPv4.
+    pub fn set_multicast_ttl(&self, ttl: u8) -> io::Result<()> {
+        self.socket.set_multicast_ttl_v4(ttl.into())
+    }
+
     /// Lets other sockets that say so too have the same port.
     pub fn share_port(&self) -> io::Result<()> {
         self.socket.set_reuse_address(true)

@@ -18,14 +18,14 @@ pub enum ConfigError {
     KeysWithVersion1,
     #[error("`unicast_only` needs `neighbors` to send to")]
     NoNeighbors,
-    #[error("a demand circuit must both send and receive version 2")]
+    #[error("a demand circuit must both send and receive, and in IPv4 use version 2")]
     DemandCircuitSwitches,
     #[error("two keys have the id {0}")]
     DuplicateKey(u8),
     #[error("the secret of key {0} is empty")]
     EmptySecret(u8),
-    #[error("the secret of key {0} is longer than the 16 bytes that its algorithm allows")]
-    LongSecret(u8),
+    #[error("the secret of key {0} is longer than the {1} bytes that its algorithm allows")]
+    LongSecret(u8, usize),
     #[error("a lifetime of key {0} ends before it starts")]
     Lifetime(u8),
 }

@@ -78,7 +78,7 @@ pub struct Datagram<'a> {
     pub source: SocketAddr,
     /// From the IP header.
     pub destination: IpAddr,
-    /// Only RIPng looks at it.
+    /// In IPv4, the TTL.
     pub hop_limit: u8,
     pub payload: &'a [u8],
 }
@@ -101,7 +101,7 @@ pub struct NextHop {
 }
 
 /// A route from outside RIP.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,
@@ -110,6 +110,11 @@ pub struct Imported {
     pub gateways: Vec<NextHop>,
     /// The kernel prefers RIP's route, so this one serves only while no neighbour offers any.
     pub floating: bool,
+    /// In place of `floating`, for an offer whose filter states a kernel metric: this route yields
+    /// to a lower one.
+    pub kernel_metric: u32,
+    /// It is a blackhole or the like.
+    pub discards: bool,
 }
 
 /// What the kernel's FIB should hold for a prefix from now on.
@@ -118,6 +123,8 @@ pub struct RouteChange {
     pub prefix: IpNet,
     /// Nothing: remove the route, if there is one.
     pub forwarding: Option<Forwarding>,
+    /// If the import filter states one.
+    pub kernel_metric: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -19,6 +19,7 @@ pub struct Query {
     keys: Vec<Key>,
     unix_time: u64,
     pub(crate) sequence: u32,
+    pub(crate) port: u16,
     /// The network shared with the target, from which missing masks are inferred.
     pub(crate) link: Option<IpNet>,
 }
@@ -32,18 +33,23 @@ impl Query {
             keys,
             unix_time: now.unix_time,
             sequence: now.unix_time as u32,
+            port: Family::of(target).port(),
             link: None,
         }
     }
 
     pub fn destination(&self) -> SocketAddr {
-        SocketAddr::new(self.target, Family::of(self.target).port())
+        SocketAddr::new(self.target, self.port)
     }
 
     /// The packets to send. None when there are keys but none may send now.
     pub fn requests(&self) -> Vec<Vec<u8>> {
         let family = Family::of(self.target);
-        let empty = Body::new(Format::newest(family), MINIMUM_MTU, false, &self.keys);
+        let mtu = match family {
+            Family::V4 => crate::DEFAULT_RIP_MTU.into(),
+            Family::V6 => MINIMUM_MTU,
+        };
+        let empty = Body::new(Format::newest(family), mtu, false, &self.keys);
         let mut bodies = Vec::new();
         if self.prefixes.is_empty() {
             bodies.push(empty.clone().whole_table());

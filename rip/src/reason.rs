@@ -42,7 +42,7 @@ reasons! {
     WrongPort "wrong_port" "an update did not come from the RIP port",
     NotOnLink "not_on_link" "the sender is not on this link",
     OwnAddress "own_address" "the sender is this router",
-    HopLimit "hop_limit" "a multicast update has a hop limit other than 255",
+    HopLimit "hop_limit" "the hop limit or TTL is not 255",
     NotAccepted "not_accepted" "the sender is not among the accepted neighbours",
     TooManyNeighbors "too_many_neighbors" "the link has too many neighbours",
     UnexpectedAuthentication "unexpected_authentication" "the packet is authenticated, but the interface has no key",

@@ -41,7 +41,12 @@ pub struct Local {
 pub struct Offer {
     pub segment: SegmentId,
     pub neighbor: IpAddr,
+    /// Like `metric`, `tag` and `preference`, as the import filter has left it.
     pub next_hop: IpAddr,
+    /// The next hop and the tag as the neighbour sent them.
+    pub named_next_hop: IpAddr,
+    pub named_tag: u16,
+    pub preference: Preference,
     /// The neighbour's own distance.
     pub advertised: Metric,
     /// This router's distance by way of the neighbour.
@@ -51,6 +56,8 @@ pub struct Offer {
     /// From a demand circuit: it does not time out (RFC 2091).
     pub permanent: bool,
     pub in_use: bool,
+    /// Halfway to its timeout, it yields to an equal offer (RFC 2080 section 2.4.2).
+    pub is_half_expired: bool,
     /// It failed the feasibility condition and may loop, so it is not taken until it is repeated.
     pub infeasible: bool,
     /// Its sender may be summarising the prefix, as this router does.
@@ -63,10 +70,19 @@ impl Offer {
     pub fn is_from(&self, segment: SegmentId, neighbor: IpAddr) -> bool {
         self.segment == segment && self.neighbor == neighbor
     }
+}
 
-    /// Halfway to its timeout, it yields to an equal offer (RFC 2080 section 2.4.2).
-    fn is_half_expired(&self, rules: Rules) -> bool {
-        !self.permanent && rules.now.since(self.heard) >= rules.timeout / 2
+/// Among offers it counts before the metric. Less is better.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Preference {
+    pub kernel_metric: u32,
+    /// By the import filter. Otherwise the kernel's side may adjust it.
+    pub is_stated: bool,
+}
+
+impl Preference {
+    fn stated(self) -> Option<u32> {
+        self.is_stated.then_some(self.kernel_metric)
     }
 }
 
@@ -80,7 +96,6 @@ pub struct Import {
 #[derive(Clone, Copy, Debug)]
 pub struct Rules {
     pub now: Tick,
-    pub timeout: Duration,
     pub max_paths: usize,
 }
 
@@ -152,9 +167,25 @@ impl Route {
     /// The gateways of a kernel route that beats RIP's own route to the prefix.
     pub fn static_gateways(&self) -> &[NextHop] {
         match &self.import {
-            Some(import) if !import.route.floating => &import.route.gateways,
+            Some(import) if !self.floats(&import.route) => &import.route.gateways,
             _ => &[],
         }
+    }
+
+    /// Whether the kernel would prefer RIP's route to this one from outside RIP.
+    pub fn floats(&self, import: &Imported) -> bool {
+        let best = self.offers.iter().map(|offer| offer.preference).min();
+        (best.and_then(Preference::stated)).map_or(import.floating, |it| it < import.kernel_metric)
+    }
+
+    fn preference_in_use(&self) -> Option<Preference> {
+        let in_use = self.offers.iter().find(|offer| offer.in_use);
+        in_use.map(|offer| offer.preference)
+    }
+
+    /// Whether an offer with that preference would displace those in use, whatever its metric.
+    fn prefers(&self, other: Preference) -> bool {
+        (self.preference_in_use()).is_some_and(|it| other.kernel_metric < it.kernel_metric)
     }
 
     /// Whether a floating route is in use, because there is no usable offer.
@@ -180,19 +211,26 @@ impl Route {
         }
         let best = match local.filter(|it| !it.floating) {
             Some(local) => local.metric,
-            None => (self.best_rank(rules)).map_or(Metric::INFINITY, |(metric, _)| metric),
+            None => (self.best_rank()).map_or(Metric::INFINITY, |(_, metric, _)| metric),
         };
-        // To go from a floating route to an offer is no loss, whatever their metrics.
-        if best > self.metric && !(was_floating && self.floating.is_some()) {
+        let displaces_import = self.origin == Origin::Imported && self.floating.is_some();
+        let is_chosen = |offer: &Offer| {
+            self.prefers(offer.preference) || (displaces_import && offer.preference.is_stated)
+        };
+        let by_choice = local.is_none_or(|it| it.floating)
+            && (self.offers.iter()).any(|offer| rank(offer).is_some() && is_chosen(offer));
+        // To go from a floating route to an offer, or to a preferred offer, is no loss, whatever
+        // their metrics.
+        if best > self.metric && !by_choice && !(was_floating && self.floating.is_some()) {
             for offer in &mut self.offers {
                 offer.infeasible |=
-                    offer.advertised >= self.feasible_distance || offer.is_half_expired(rules);
+                    offer.advertised >= self.feasible_distance || offer.is_half_expired;
             }
         }
-        let offered = self.best_rank(rules);
+        let offered = self.best_rank();
         let local = local.filter(|local| !local.floating || offered.is_none());
         let wanted = offered.filter(|_| local.is_none());
-        let metric = local.map(|it| it.metric).or(wanted.map(|rank| rank.0));
+        let metric = local.map(|it| it.metric).or(wanted.map(|rank| rank.1));
         self.metric = metric.unwrap_or(Metric::INFINITY);
         self.feasible_distance = self.feasible_distance.min(self.metric);
 
@@ -204,13 +242,13 @@ impl Route {
         }
     }
 
-    fn best_rank(&self, rules: Rules) -> Option<Rank> {
-        (self.offers.iter().filter_map(|offer| rank(offer, rules))).min()
+    fn best_rank(&self) -> Option<Rank> {
+        self.offers.iter().filter_map(rank).min()
     }
 
     /// Keeps the paths in use that are as good as `wanted`, and adds others while there is room.
     fn use_offers(&mut self, wanted: Option<Rank>, rules: Rules) {
-        let is_wanted = |offer: &Offer| wanted.is_some() && rank(offer, rules) == wanted;
+        let is_wanted = |offer: &Offer| wanted.is_some() && rank(offer) == wanted;
         let mut room = rules.max_paths;
         for offer in self.offers.iter_mut().filter(|offer| offer.in_use) {
             offer.in_use = room > 0 && is_wanted(offer);
@@ -227,8 +265,10 @@ impl Route {
 
     /// Whether the neighbours may know a better path than the one in use.
     pub fn needs_search(&self) -> bool {
-        let held_back =
-            |offer: &Offer| offer.infeasible && offer.metric <= self.metric && !offer.in_use;
+        let held_back = |offer: &Offer| {
+            let is_better = offer.metric <= self.metric || self.prefers(offer.preference);
+            offer.infeasible && is_better && !offer.in_use
+        };
         !self.metric.is_finite()
             || (self.origin == Origin::Learned && self.offers.iter().any(held_back))
             || (self.is_floating()
@@ -240,7 +280,7 @@ impl Route {
         let forwards = |import: &&Imported| match self.origin {
             _ if !self.metric.is_finite() => false,
             Origin::Imported | Origin::Static => true,
-            Origin::Learned => !import.floating,
+            Origin::Learned => !self.floats(import),
             Origin::Connected | Origin::Summary => false,
         };
         let import = self.import.as_ref().map(|it| &it.route).filter(forwards);
@@ -248,6 +288,7 @@ impl Route {
             origin: self.origin,
             metric: self.metric,
             tag: self.tag,
+            kernel_metric: self.preference_in_use().and_then(Preference::stated),
             paths: in_use
                 .map(|offer| (offer.segment, offer.next_hop))
                 .collect(),
@@ -256,21 +297,28 @@ impl Route {
     }
 }
 
-/// The metric, then whether the offer is half expired. Less is better.
-type Rank = (Metric, bool);
+/// The kernel metric, RIP's metric, then whether the offer is half expired. Less is better.
+type Rank = (u32, Metric, bool);
 
 /// Staying with a next hop never closes a loop, whatever its metric becomes.
-fn rank(offer: &Offer, rules: Rules) -> Option<Rank> {
-    (offer.echo.is_none() && (offer.in_use || !offer.infeasible))
-        .then(|| (offer.metric, offer.is_half_expired(rules)))
+fn rank(offer: &Offer) -> Option<Rank> {
+    (offer.echo.is_none() && (offer.in_use || !offer.infeasible)).then(|| {
+        (
+            offer.preference.kernel_metric,
+            offer.metric,
+            offer.is_half_expired,
+        )
+    })
 }
 
 /// All that the kernel and the neighbours can see of a route.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Selection {
     pub origin: Origin,
     pub metric: Metric,
     pub tag: u16,
+    /// If the import filter states one.
+    pub kernel_metric: Option<u32>,
     /// Of a learned route.
     pub paths: Vec<(SegmentId, IpAddr)>,
     /// Of the route from outside RIP that the traffic takes.

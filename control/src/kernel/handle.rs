@@ -14,8 +14,8 @@ use mirror::{Protocol, TableId};
 /// Where an installed route leads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
-    /// One gateway, or several of equal cost.
-    Via(Vec<Gateway>),
+    /// One gateway, or several of equal cost, and the route's kernel metric if it has its own.
+    Via(Vec<Gateway>, Option<u32>),
     Discard,
 }
 
@@ -32,6 +32,10 @@ pub struct Redistributed {
     pub protocol: Protocol,
     /// It yields to RIP's route.
     pub floating: bool,
+    /// It yields to a route of RIP's whose own metric is below this.
+    pub metric: u32,
+    /// It is a blackhole or the like.
+    pub discards: bool,
     /// The far end of a point-to-point link has the unspecified address, unless the route names it.
     /// After each gateway come its other addresses on the same link.
     pub gateways: Box<[Gateway]>,

@@ -80,6 +80,14 @@ impl Installer {
         self.wanted.contains_key(prefix)
     }
 
+    /// The kernel metric that an import filter has given the prefix's route.
+    pub fn own_metric(&self, prefix: &IpNet) -> Option<u32> {
+        match self.wanted.get(prefix)? {
+            Target::Via(_, metric) => *metric,
+            Target::Discard => None,
+        }
+    }
+
     /// Every wanted prefix that may have another route.
     pub fn contested(&self) -> impl Iterator<Item = IpNet> {
         self.contested.union(&self.pending).copied()
@@ -99,10 +107,10 @@ impl Installer {
             self.pending.insert(prefix);
             match target {
                 Some(Target::Discard) => _ = self.wanted.insert(prefix, Target::Discard),
-                Some(Target::Via(mut gateways)) if !gateways.is_empty() => {
+                Some(Target::Via(mut gateways, metric)) if !gateways.is_empty() => {
                     gateways.sort_unstable();
                     gateways.dedup();
-                    self.wanted.insert(prefix, Target::Via(gateways));
+                    self.wanted.insert(prefix, Target::Via(gateways, metric));
                 }
                 _ => {
                     self.wanted.remove(&prefix);
@@ -229,11 +237,13 @@ impl Installer {
             self.contested.insert(prefix);
         }
         let mut others = (routes.iter()).filter(|it| !self.owns(it) && is_usable(state, it));
-        let metric = self.preference.metric(prefix, others.clone());
+        let metric = self
+            .own_metric(&prefix)
+            .unwrap_or_else(|| self.preference.metric(prefix, others.clone()));
         let target = target.filter(|target| match target {
             // A floating route may lead to a router that is told the summary, so it waits.
             Target::Discard => others.all(|it| beats(metric, it)),
-            Target::Via(_) => !others.any(|it| it.metric > metric && is_connected(it)),
+            Target::Via(..) => !others.any(|it| it.metric > metric && is_connected(it)),
         });
         let in_place = |route: &&Route| route.metric == metric && !route.is_selective();
         let holder = routes.iter().find(in_place).filter(|_| target.is_some());
@@ -288,14 +298,14 @@ impl Installer {
         route.header.kind = RouteType::Unicast;
         match target {
             Target::Discard => route.header.kind = RouteType::BlackHole,
-            Target::Via(gateways) if let [only] = gateways[..] => {
+            Target::Via(gateways, _) if let [only] = gateways[..] => {
                 (route.header.flags).set(RouteFlags::Onlink, is_onlink(state, only));
                 route.attributes.extend([
                     RouteAttribute::Oif(only.ifindex),
                     RouteAttribute::Gateway(only.address.into()),
                 ]);
             }
-            Target::Via(gateways) => {
+            Target::Via(gateways, _) => {
                 let hops = gateways.iter().map(|&gateway| next_hop(state, gateway));
                 route
                     .attributes
@@ -336,7 +346,7 @@ pub fn remove_routes(protocol: Protocol, only: Option<TableId>) -> Result<usize,
 }
 
 fn leads_to(route: &Route, target: &Target) -> bool {
-    let Target::Via(gateways) = target else {
+    let Target::Via(gateways, _) = target else {
         return route.kind == libc::RTN_BLACKHOLE;
     };
     let has = |gateway: &Gateway| {
@@ -355,13 +365,11 @@ fn deletion(table: TableId, prefix: IpNet, route: &Route) -> RouteNetlinkMessage
     request::delete_route(request::in_table(message, table.0))
 }
 
-/// The neighbours of a bare IPv4 address are in no subnet, so the kernel has to be told where.
+/// The kernel has to be told where a gateway is that none of the link's subnets holds.
 fn is_onlink(state: &State, gateway: Gateway) -> bool {
     let interface = state.interfaces.get(&gateway.ifindex);
     let mut own = interface.into_iter().flat_map(|it| &it.addresses);
-    gateway.address.is_ipv4()
-        && own.clone().any(|it| it.network == it.local.into())
-        && !own.any(|it| it.network.contains(&gateway.address))
+    gateway.address.is_ipv4() && !own.any(|it| it.network.contains(&gateway.address))
 }
 
 fn next_hop(state: &State, gateway: Gateway) -> RouteNextHop {

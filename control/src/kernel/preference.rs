@@ -10,7 +10,6 @@ use super::Settings;
 use mirror::Protocol;
 use mirror::{NextHop, Route, State};
 
-const DEFAULT_METRIC: u32 = 120;
 /// `IP6_RT_PRIO_USER`.
 const UNSTATED_IN_IPV6: u32 = 1024;
 
@@ -33,7 +32,7 @@ impl Preference {
         match self.stated {
             Some(metric) => metric,
             None if others.any(is_static) => UNSTATED_IN_IPV6 + 1,
-            None => DEFAULT_METRIC,
+            None => rip::DEFAULT_KERNEL_METRIC,
         }
     }
 }

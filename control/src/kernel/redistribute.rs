@@ -6,20 +6,23 @@ use std::mem;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
+use rip::{Filter, Metric, Subject};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::aliases::Aliases;
 use super::installer::Installer;
-use super::preference::{Preference, beats, is_alive, is_unstated, is_usable};
+use super::preference::{Preference, beats, is_alive, is_connected, is_unstated, is_usable};
 use super::{Changes, Gateway, Redistributed, Settings};
 use linux::Family;
-use mirror::{self, NextHop, State};
+use mirror::{self, NextHop, Route, State};
 use mirror::{Address, Interface, Protocol};
 
 #[derive(Default)]
 pub struct Redistributor {
     protocols: Vec<Protocol>,
+    filters: Vec<(Protocol, Filter)>,
     originated: BTreeSet<IpNet>,
+    watched: BTreeSet<IpNet>,
     preference: Preference,
     aliases: Aliases,
     listener: Option<UnboundedSender<Changes<Redistributed>>>,
@@ -42,6 +45,8 @@ impl Redistributor {
             .copied()
             .collect();
         self.originated = settings.originated.iter().copied().collect();
+        self.watched = settings.watched.iter().copied().collect();
+        self.filters.clone_from(&settings.filters);
         self.preference = Preference::of(settings);
         self.review_all = true;
     }
@@ -66,7 +71,12 @@ impl Redistributor {
         if mem::take(&mut self.review_all) {
             self.aliases.forget_gateways();
             prefixes.extend(self.told.keys());
-            prefixes.extend(self.originated.iter().copied().chain(installer.contested()));
+            prefixes.extend(
+                self.originated
+                    .union(&self.watched)
+                    .copied()
+                    .chain(installer.contested()),
+            );
             for table in &state.tables.0 {
                 let lists = table.pool().lists();
                 let offers: Vec<bool> = lists
@@ -83,6 +93,7 @@ impl Redistributor {
                 !self.protocols.is_empty()
                     || installer.wants(prefix)
                     || self.originated.contains(prefix)
+                    || self.watched.contains(prefix)
             }));
         }
         let mut news = Vec::new();
@@ -115,9 +126,13 @@ impl Redistributor {
         let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
         let first = others.clone().next()?;
         let metric = self.preference.metric(prefix, others.clone());
-        let chosen = others.find(|it| self.protocols.contains(&it.protocol));
+        let chosen = others.find(|it| self.is_offered(state, prefix, it));
         // A redistributed route of no stated metric wins even where `kernel_metric` is stated.
-        let floating = beats(metric, first) && !(chosen.is_some() && is_unstated(prefix, first));
+        let always_wins = chosen.is_some() && is_unstated(prefix, first);
+        let floating = beats(metric, first) && !always_wins;
+        let is_beaten = installer
+            .own_metric(&prefix)
+            .map_or(floating, |it| beats(it, first));
         let mut gateways = Vec::new();
         for route in chosen
             .into_iter()
@@ -129,12 +144,35 @@ impl Redistributor {
         }
         let known_as = |named| self.aliases.of(state, named);
         let gateways = Vec::from_iter(gateways.into_iter().flat_map(known_as));
-        let attracts = self.originated.contains(&prefix) || (installer.wants(&prefix) && !floating);
-        (chosen.is_some() || (attracts && !gateways.is_empty())).then(|| Redistributed {
+        let attracts =
+            self.originated.contains(&prefix) || (installer.wants(&prefix) && !is_beaten);
+        let matters = self.watched.contains(&prefix) || (attracts && !gateways.is_empty());
+        (chosen.is_some() || matters).then(|| Redistributed {
             protocol: chosen.unwrap_or(first).protocol,
             floating,
+            metric: if is_connected(first) { 0 } else { first.metric },
+            discards: first.kind != libc::RTN_UNICAST,
             gateways: gateways.into(),
         })
+    }
+
+    /// RIP applies the filter too, but need not hold a whole table in order to announce a part.
+    fn is_offered(&self, state: &State, prefix: IpNet, route: &Route) -> bool {
+        let passes = |filter: &Filter| {
+            let hops = state.next_hops(route);
+            let gateways = hops.iter().filter_map(|hop| gateway(state, prefix, hop));
+            let next_hops = Vec::from_iter(gateways.map(|it| rip::NextHop {
+                interface: it.ifindex,
+                address: it.address,
+            }));
+            let subject = Subject {
+                next_hops: &next_hops,
+                ..Subject::new(prefix, 0, Metric::ONE)
+            };
+            filter.apply(subject).is_some()
+        };
+        let mut filters = self.filters.iter().filter(|it| it.0 == route.protocol);
+        self.protocols.contains(&route.protocol) && filters.all(|(_, filter)| passes(filter))
     }
 }
 

@@ -13,6 +13,10 @@ pub struct Settings {
     pub metric: Option<u32>,
     /// The protocols whose routes are offered to RIP.
     pub redistribute: Vec<Protocol>,
+    /// Which routes of those protocols are.
+    pub filters: Vec<(Protocol, rip::Filter)>,
+    /// The prefixes whose routes decide whether others are announced.
+    pub watched: Vec<IpNet>,
     /// The prefixes that RIP may announce whatever the kernel holds: `routes` and `summaries`.
     pub originated: Vec<IpNet>,
 }

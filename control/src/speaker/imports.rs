@@ -52,6 +52,8 @@ impl Imports {
                     source: name.or_insert_with(|| source_name(route.protocol)).clone(),
                     gateways: gateways.collect(),
                     floating: route.floating,
+                    kernel_metric: route.metric,
+                    discards: route.discards,
                 }
             });
             router.set_imported(now, prefix, imported);

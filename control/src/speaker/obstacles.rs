@@ -71,9 +71,10 @@ fn in_ipv4(config: &InterfaceConfig, mut own: Vec<Address>) -> Option<String> {
             "RIP is silent in IPv4, because a /32 has no subnet to find routers in: list them in `neighbors`, or give the address a peer".to_owned()
         })
     } else {
-        let stray = listed.find(|&it| !own.iter().any(|own| own.network.contains(it)))?;
+        let in_a_subnet = |it| own.iter().any(|own| own.network.contains(it));
+        let stray = listed.find(|&it| !in_a_subnet(it) && !config.is_onlink(*it))?;
         Some(format!(
-            "{stray} of `neighbors` gets no updates, because it is in none of the link's subnets"
+            "{stray} of `neighbors` gets no updates, because it is in none of the link's subnets: add it to `onlink` if it is on the link all the same"
         ))
     }
 }

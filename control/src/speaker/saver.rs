@@ -87,7 +87,7 @@ impl Saver {
         self.writing = Some(spawn_blocking(move || file.write(&state)));
         self.saved = router.totals();
         self.not_before = started + SHORTEST_GAP.max(cost * DUTY_CYCLE);
-        self.not_after = started + router.config().timers.update_interval / 2;
+        self.not_after = started + *router.config().each_timer(|it| it.update_interval).start() / 2;
     }
 
     async fn finish(&mut self) {

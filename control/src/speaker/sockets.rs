@@ -1,7 +1,7 @@
 //! One socket for each link and family that speaks RIP. A flood on one link thus fills no other
 //! link's buffer, and the links that ripwire leaves alone stay free for another daemon.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::future::poll_fn;
 use std::io;
 use std::net::IpAddr;
@@ -10,7 +10,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use linux::udp::{MAX_DATAGRAM, Received, Socket};
-use rip::{Datagram, InterfaceConfig, Transmit};
+use rip::{Datagram, InterfaceConfig, Transmit, TtlSecurity};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tracing::{info, warn};
@@ -65,8 +65,37 @@ pub struct Faults {
     pub receive_overruns: u64,
 }
 
+/// What an interface's configuration says about a socket.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Options {
+    port: u16,
+    dscp: u8,
+    multicast_ttl: u8,
+}
+
+impl Options {
+    fn new(config: &InterfaceConfig, ipv6: bool) -> Self {
+        Self {
+            port: config.port(ipv6),
+            dscp: config.dscp,
+            multicast_ttl: match config.ttl_security {
+                TtlSecurity::Off => 1,
+                TtlSecurity::SendOnly | TtlSecurity::On => u8::MAX,
+            },
+        }
+    }
+
+    fn apply(self, endpoint: Endpoint, socket: &Socket) -> io::Result<()> {
+        if !endpoint.ipv6 {
+            socket.set_multicast_ttl(self.multicast_ttl)?;
+        }
+        socket.set_dscp(self.dscp)
+    }
+}
+
 struct Open {
     socket: Shared,
+    options: Options,
     overruns: u32,
     /// Set once it is kept only to send the last withdrawals.
     closes_at: Option<Duration>,
@@ -74,6 +103,7 @@ struct Open {
 
 #[derive(Default)]
 pub struct Sockets {
+    wanted: BTreeMap<Endpoint, Options>,
     open: BTreeMap<Endpoint, Open>,
     failed: BTreeMap<Endpoint, String>,
     retry_at: Duration,
@@ -90,22 +120,29 @@ impl Sockets {
         self.names = running()
             .map(|each| (each.link.index, each.link.name.clone()))
             .collect();
-        let mut wanted = BTreeSet::new();
+        let mut wanted = BTreeMap::new();
         for kernel::Interface { link, addresses } in running() {
             if let Some(config) = config.interfaces.iter().find(|each| each.name == link.name) {
                 let endpoints = addresses
                     .iter()
                     .map(|it| Endpoint::new(link.index, it.local));
-                wanted.extend(endpoints.filter(|endpoint| speaks(config, endpoint.ipv6)));
+                let spoken = endpoints.filter(|endpoint| speaks(config, endpoint.ipv6));
+                wanted.extend(spoken.map(|it| (it, Options::new(config, it.ipv6))));
             }
         }
         self.open.retain(|endpoint, open| {
-            let unwanted = !wanted.contains(endpoint);
+            let unwanted = !wanted.contains_key(endpoint);
             open.closes_at = unwanted.then(|| open.closes_at.unwrap_or(now + LINGER));
-            self.names.contains_key(&endpoint.link)
+            let new = wanted.get(endpoint).copied().unwrap_or(open.options);
+            let old = std::mem::replace(&mut open.options, new);
+            let is_adapted =
+                || old.port == new.port && new.apply(*endpoint, open.socket.get_ref()).is_ok();
+            self.names.contains_key(&endpoint.link) && (old == new || is_adapted())
         });
-        self.failed.retain(|endpoint, _| wanted.contains(endpoint));
-        for endpoint in wanted {
+        self.failed
+            .retain(|endpoint, _| wanted.contains_key(endpoint));
+        self.wanted = wanted.clone();
+        for endpoint in wanted.into_keys() {
             if !self.open.contains_key(&endpoint) && !self.failed.contains_key(&endpoint) {
                 self.try_open(endpoint, now);
             }
@@ -132,8 +169,11 @@ impl Sockets {
     }
 
     fn try_open(&mut self, endpoint: Endpoint, now: Duration) {
-        let (interface, port) = (self.name(endpoint.link).to_owned(), endpoint.port());
-        match open(endpoint) {
+        let Some(&options) = self.wanted.get(&endpoint) else {
+            return;
+        };
+        let (interface, port) = (self.name(endpoint.link).to_owned(), options.port);
+        match open(endpoint, options) {
             Ok(socket) => {
                 if self.failed.remove(&endpoint).is_some() {
                     info!(interface, "UDP port {port} is open now");
@@ -143,6 +183,7 @@ impl Sockets {
                     endpoint,
                     Open {
                         socket,
+                        options,
                         overruns,
                         closes_at,
                     },
@@ -255,8 +296,9 @@ fn speaks(config: &InterfaceConfig, ipv6: bool) -> bool {
         }
 }
 
-fn open(endpoint: Endpoint) -> io::Result<Shared> {
-    let socket = bind(endpoint.ipv6, Some(endpoint.link), endpoint.port())?;
+fn open(endpoint: Endpoint, options: Options) -> io::Result<Shared> {
+    let socket = bind(endpoint.ipv6, Some(endpoint.link), options.port)?;
+    options.apply(endpoint, socket.get_ref())?;
     socket.get_ref().join(endpoint.group())?;
     Ok(socket)
 }

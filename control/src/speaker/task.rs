@@ -99,7 +99,7 @@ impl Speaker {
             CONFIRMATION
         } else {
             // Long enough for a periodic update from each neighbour, however it is jittered.
-            router.config().timers.update_interval * 3 / 2
+            *router.config().each_timer(|it| it.update_interval).end() * 3 / 2
         };
         let mut bfd_client = BfdClient::start(&settings.run_dir, table, &mut router)?;
         bfd_client.follow(&router, &links);

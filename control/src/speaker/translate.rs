@@ -29,7 +29,10 @@ pub fn route_change(change: rip::RouteChange) -> (IpNet, Option<Target>) {
         address: hop.address,
     };
     let target = change.forwarding.map(|forwarding| match forwarding {
-        rip::Forwarding::Via(hops) => Target::Via(hops.into_iter().map(gateway).collect()),
+        rip::Forwarding::Via(hops) => Target::Via(
+            hops.into_iter().map(gateway).collect(),
+            change.kernel_metric,
+        ),
         rip::Forwarding::Discard => Target::Discard,
     });
     (change.prefix, target)

@@ -33,11 +33,15 @@ impl Key {
     }
 
     pub fn validate(&self) -> Result<(), ConfigError> {
-        let fixed_size = matches!(self.algorithm, Algorithm::Password | Algorithm::Md5);
+        let longest = match self.algorithm {
+            Algorithm::Password | Algorithm::Md5 => 16,
+            Algorithm::Sha1 => 20,
+            _ => usize::MAX,
+        };
         if self.secret.0.is_empty() {
             Err(ConfigError::EmptySecret(self.id))
-        } else if fixed_size && self.secret.0.len() > 16 {
-            Err(ConfigError::LongSecret(self.id))
+        } else if self.secret.0.len() > longest {
+            Err(ConfigError::LongSecret(self.id, longest))
         } else if self.send.is_empty() || self.accept.is_empty() {
             Err(ConfigError::Lifetime(self.id))
         } else {
@@ -55,6 +59,8 @@ pub enum Algorithm {
     HmacSha256,
     HmacSha384,
     HmacSha512,
+    /// BIRD's own: keyed like MD5.
+    Sha1,
 }
 
 /// A span of wall-clock time in Unix seconds, without its end. The default is all time.

@@ -11,11 +11,16 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-pub use self::filter::{Filter, Offset, Rule};
+pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, Rule, Subject};
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
-use crate::{ConfigError, Metric};
+use crate::family::can_hold_routers;
+use crate::{ConfigError, Metric, RIP_PORT, RIPNG_PORT};
 
 const LONGEST_TIMER: Duration = Duration::from_secs(24 * 60 * 60);
+/// RIP's administrative distance on other routers.
+pub const DEFAULT_KERNEL_METRIC: u32 = 120;
+/// RFC 2453's 512 bytes, with the headers of UDP and IP.
+pub const DEFAULT_RIP_MTU: u16 = 540;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Config {
@@ -27,7 +32,29 @@ pub struct Config {
     pub routes: Vec<StaticRoute>,
     /// Who may send requests from off the link.
     pub allow_queries_from: Vec<IpNet>,
+    /// That of the routes for which no import filter states one.
+    pub kernel_metric: Option<u32>,
     pub interfaces: Vec<InterfaceConfig>,
+}
+
+impl Config {
+    pub fn timers_of<'a>(&'a self, interface: &'a InterfaceConfig) -> &'a Timers {
+        interface.timers.as_ref().unwrap_or(&self.timers)
+    }
+
+    /// One timer on each interface that speaks or, if none does, the router's own.
+    pub fn each_timer(&self, timer: fn(&Timers) -> Duration) -> RangeInclusive<Duration> {
+        let speaking = self.interfaces.iter().filter(|it| !it.passive);
+        let all = speaking.map(|it| timer(self.timers_of(it)));
+        let own = timer(&self.timers);
+        all.clone().min().unwrap_or(own)..=all.max().unwrap_or(own)
+    }
+
+    /// The prefixes that announced routes depend on.
+    pub fn watched(&self) -> impl Iterator<Item = IpNet> {
+        let defaults = self.interfaces.iter().flat_map(|it| &it.default_routes);
+        (self.routes.iter().chain(defaults)).flat_map(|route| route.when.iter().copied())
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -79,6 +106,7 @@ pub struct Redistribute {
     pub source: String,
     pub metric: Metric,
     pub tag: u16,
+    pub filter: Filter,
 }
 
 impl Redistribute {
@@ -90,15 +118,29 @@ impl Redistribute {
             source: source.into(),
             metric: Metric::ONE,
             tag: 0,
+            filter: Filter::default(),
         }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StaticRoute {
     pub prefix: IpNet,
     pub metric: Metric,
     pub tag: u16,
+    /// If any are given, it is announced only while one of these has a route.
+    pub when: Vec<IpNet>,
+}
+
+impl StaticRoute {
+    pub fn new(prefix: IpNet) -> Self {
+        Self {
+            prefix,
+            metric: Metric::ONE,
+            tag: 0,
+            when: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,6 +154,26 @@ pub struct InterfaceConfig {
     /// Without it: both versions, or version 2 alone once there are keys.
     pub receive: Option<ReceiveMode>,
     pub ripng: bool,
+    /// Send no RIPng.
+    pub ripng_listens_only: bool,
+    /// When given, only the link's addresses inside these take part.
+    pub networks: Option<Vec<IpNet>>,
+    /// In place of the router's.
+    pub timers: Option<Timers>,
+    pub rip_port: u16,
+    pub ripng_port: u16,
+    /// The largest IP packet of RIPv2.
+    pub rip_mtu: u16,
+    /// For IPv4 only: RIPng always has it.
+    pub ttl_security: TtlSecurity,
+    /// Refuse version 1 packets whose reserved fields are not zero.
+    pub check_zero: bool,
+    /// Of the packets that are sent.
+    pub dscp: u8,
+    /// IPv4 addresses that are reached directly on this link, although in none of its subnets.
+    pub onlink: Vec<IpNet>,
+    /// Announced here alone, in place of the RIB's. Each has a prefix of length 0.
+    pub default_routes: Vec<StaticRoute>,
     /// RIPng packets fill the link's MTU only up to this: FRR cuts a much larger one short.
     pub ripng_mtu: u16,
     pub split_horizon: SplitHorizon,
@@ -141,6 +203,18 @@ impl InterfaceConfig {
             send: SendMode::default(),
             receive: None,
             ripng: true,
+            ripng_listens_only: false,
+            networks: None,
+            timers: None,
+            rip_port: RIP_PORT,
+            ripng_port: RIPNG_PORT,
+            rip_mtu: DEFAULT_RIP_MTU,
+            ttl_security: TtlSecurity::Off,
+            check_zero: true,
+            // Network control (RFC 4594 section 3.2).
+            dscp: 48,
+            onlink: Vec::new(),
+            default_routes: Vec::new(),
             ripng_mtu: 1500,
             split_horizon: SplitHorizon::default(),
             import: Filter::default(),
@@ -164,6 +238,21 @@ impl InterfaceConfig {
         }
     }
 
+    pub fn port(&self, ipv6: bool) -> u16 {
+        if ipv6 { self.ripng_port } else { self.rip_port }
+    }
+
+    /// Whether one of the link's own addresses takes part.
+    pub fn covers(&self, own: IpAddr) -> bool {
+        (self.networks.as_ref()).is_none_or(|networks| networks.iter().any(|it| it.contains(&own)))
+    }
+
+    pub fn is_onlink(&self, address: IpAddr) -> bool {
+        address.is_ipv4()
+            && can_hold_routers(address.into())
+            && self.onlink.iter().any(|it| it.contains(&address))
+    }
+
     pub fn speaks_ipv4(&self) -> bool {
         self.send != SendMode::None || self.receive_mode() != ReceiveMode::None
     }
@@ -179,15 +268,16 @@ impl InterfaceConfig {
 
     /// Finds settings that contradict each other.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        if self.send == SendMode::V1 && !self.keys.is_empty() {
+        let sends_version_1 = matches!(self.send, SendMode::V1 | SendMode::Both);
+        if sends_version_1 && !self.keys.is_empty() {
             return Err(ConfigError::KeysWithVersion1);
         }
         if self.unicast_only && self.neighbors.is_empty() {
             return Err(ConfigError::NoNeighbors);
         }
         let one_way = (self.send == SendMode::None) != (self.receive == Some(ReceiveMode::None));
-        let version_1 = self.send == SendMode::V1 || self.receive == Some(ReceiveMode::V1);
-        if self.demand_circuit && (one_way || version_1) {
+        let version_1 = sends_version_1 || self.receive == Some(ReceiveMode::V1);
+        if self.demand_circuit && (one_way || version_1 || self.ripng_listens_only) {
             return Err(ConfigError::DemandCircuitSwitches);
         }
         for (position, key) in self.keys.iter().enumerate() {
@@ -210,6 +300,18 @@ pub enum SendMode {
     #[default]
     V2,
     None,
+    /// Version 2 by broadcast, with every route.
+    V2Broadcast,
+    /// Version 2 by multicast, and version 1 by broadcast.
+    Both,
+}
+
+/// RFC 5082: a packet that arrives with a TTL of 255 has crossed no router.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TtlSecurity {
+    Off,
+    SendOnly,
+    On,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use super::Router;
 use super::rib::add_offer;
-use crate::family::{Family, is_host_of};
-use crate::route::Offer;
+use crate::family::Family;
+use crate::route::{Offer, Preference};
 use crate::segment::{Circuit, Content, Listeners, SegmentSpec};
 use crate::segment_id::SegmentId;
-use crate::wire::{Command, Format, KeySequence, Packet, Update, is_answer_about};
-use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason};
+use crate::wire::{
+    Command, Format, KeySequence, Packet, Update, is_answer_about, without_reserved,
+};
+use crate::{Counters, Datagram, Entry, Event, Metric, NextHop, Now, Reason, TtlSecurity};
 
 /// How long copies of old updates may keep coming. None of them must pass for an answer.
 const LATE_COPIES: Duration = Duration::from_secs(1);
@@ -25,7 +27,9 @@ impl Router {
             interface: datagram.interface,
             address: datagram.source.ip(),
         };
-        let from_rip_port = datagram.source.port() == Family::of(from.address).port();
+        let beside = self.segment_on(from.interface, Family::of(from.address));
+        let from_rip_port =
+            beside.is_some_and(|id| self.segments[&id].spec.port() == datagram.source.port());
         let is_echo =
             |spec: &SegmentSpec| spec.interface == from.interface && spec.source == from.address;
         if from_rip_port && self.segments.values().any(|it| is_echo(&it.spec)) {
@@ -60,9 +64,7 @@ impl Router {
     ) -> Result<(), Reason> {
         let family = Family::of(from.address);
         let on_link = self.segment_of(from);
-        let any = (self.segments.iter())
-            .find(|(id, it)| id.interface == from.interface && it.spec.family() == family);
-        let id = on_link.or(any.map(|(&id, _)| id));
+        let id = on_link.or_else(|| self.segment_on(from.interface, family));
         let id = id.ok_or(Reason::NotListening)?;
         let segment = &self.segments[&id];
         let (spec, leaving) = (segment.spec.clone(), segment.leaving);
@@ -70,15 +72,29 @@ impl Router {
         if self.is_own(from.interface, from.address) {
             return Err(Reason::OwnAddress);
         }
-        let packet = Packet::parse(family, datagram.payload, &spec.config.keys, self.unix_time)?;
+        let parse = |payload| Packet::parse(family, payload, &spec.config.keys, self.unix_time);
+        let cleared;
+        let packet = match parse(datagram.payload) {
+            Err(Reason::MustBeZero) if !spec.config.check_zero => {
+                cleared = without_reserved(datagram.payload);
+                parse(&cleared)?
+            }
+            outcome => outcome?,
+        };
         if leaving && !matches!(packet.command, Command::UpdateAck(_)) {
             return Err(Reason::NotListening);
         }
         if !spec.receives(packet.format) {
             return Err(Reason::VersionRefused);
         }
+        let needs_255 = family == Family::V4 && spec.config.ttl_security == TtlSecurity::On;
+        // Only `allow_queries_from` admits what has crossed a router.
+        if needs_255 && on_link.is_some() && datagram.hop_limit != 255 {
+            return Err(Reason::HopLimit);
+        }
+        let twin = self.twin_of(&spec).filter(|_| packet.format == Format::V1);
         if packet.command == Command::Request && !(from_rip_port && on_link.is_some()) {
-            return self.answer(id, &packet, datagram, false);
+            return self.answer(twin.unwrap_or(id), &packet, datagram, false);
         }
 
         if !from_rip_port {
@@ -104,9 +120,14 @@ impl Router {
             return Err(Reason::BfdDown);
         }
         neighbor.last_heard = now;
+        if let Some(twin) = twin {
+            self.add_listener(twin, from.address);
+        }
 
         match (packet.command, spec.config.demand_circuit) {
-            (Command::Request, demand) => return self.answer(id, &packet, datagram, !demand),
+            (Command::Request, demand) => {
+                return self.answer(twin.unwrap_or(id), &packet, datagram, !demand);
+            }
             (Command::Response, false) => {}
             (Command::UpdateResponse(update), true) => {
                 self.accept_update(id, from.address, update)?
@@ -124,13 +145,27 @@ impl Router {
         Ok(())
     }
 
+    /// Any segment of that link and family, and if possible one that is not leaving.
+    fn segment_on(&self, interface: u32, family: Family) -> Option<SegmentId> {
+        (self.segments.iter())
+            .filter(|(id, it)| id.interface == interface && it.spec.family() == family)
+            .min_by_key(|(_, it)| (it.spec.is_twin, it.leaving))
+            .map(|(&id, _)| id)
+    }
+
+    fn twin_of(&self, spec: &SegmentSpec) -> Option<SegmentId> {
+        (self.segments.iter())
+            .find(|(_, it)| it.spec.is_twin && !it.leaving && it.spec.is_on_subnet_of(spec))
+            .map(|(&id, _)| id)
+    }
+
     fn check_replay(
         &mut self,
         id: SegmentId,
         from: IpAddr,
         key_sequence: KeySequence,
     ) -> Result<(), Reason> {
-        let (now, timers) = (self.now, self.config.timers.clone());
+        let (now, timers) = (self.now, self.segments[&id].spec.timers.clone());
         let neighbor = self.admit(id, from)?;
         let outcome = neighbor.check_replay(key_sequence, now, timers.timeout);
         // Nothing times out on an idle demand circuit. Sent the table, a neighbour either
@@ -157,7 +192,8 @@ impl Router {
         (neighbor.update_sequence, neighbor.may_renumber) = (Some(update.sequence), false);
         if update.flush {
             neighbor.flushed_at = now;
-            self.sweep.schedule(now + self.config.timers.timeout);
+            self.sweep
+                .schedule(now + self.segments[&id].spec.timers.timeout);
         }
         self.acknowledge(id, update);
         match self.circuit_mut(id) {
@@ -206,24 +242,30 @@ impl Router {
         format: Format,
         entry: Entry,
     ) -> Result<(), Reason> {
-        let next_hop = entry.next_hop.filter(|&it| is_host_of(spec.network, it));
-        let leads_here = next_hop.is_some_and(|it| self.is_own(spec.interface, it));
-        let metric = spec.import(entry.prefix, entry.tag, entry.metric);
-        let offer = Offer {
+        let mut offer = Offer {
             segment,
             neighbor,
-            next_hop: next_hop.unwrap_or(neighbor),
+            next_hop: neighbor,
+            named_next_hop: entry.next_hop.unwrap_or(neighbor),
+            named_tag: entry.tag,
+            preference: Preference::default(),
             advertised: entry.metric,
-            metric: metric.filter(|_| !leads_here).unwrap_or(Metric::INFINITY),
+            metric: Metric::INFINITY,
             tag: entry.tag,
             heard: self.now,
             permanent: spec.config.demand_circuit,
             in_use: false,
+            is_half_expired: false,
             infeasible: false,
             // Version 1 has no next hop, and so no way to mark a summary.
-            is_summary: format == Format::V1 || next_hop == Some(neighbor),
+            is_summary: format == Format::V1 || entry.next_hop == Some(neighbor),
             echo: None,
         };
+        let passes = spec.import(entry.prefix, &mut offer);
+        let leads_here = |it| it != neighbor && spec.reaches(it) && self.is_own(spec.interface, it);
+        if leads_here(offer.named_next_hop) || leads_here(offer.next_hop) {
+            offer.metric = Metric::INFINITY;
+        }
         let route = self.rib.get(&entry.prefix);
         let replaces = route
             .is_some_and(|route| (route.offers.iter()).any(|old| old.is_from(segment, neighbor)));
@@ -235,8 +277,8 @@ impl Router {
                 add_offer(route, segments, offer)
             });
         }
-        match metric {
-            None if entry.metric.is_finite() => Err(Reason::Filtered),
+        match passes {
+            false if entry.metric.is_finite() => Err(Reason::Filtered),
             _ => Ok(()),
         }
     }

@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::Router;
 use super::rib::{differences, redistributed};
+use super::{Router, periodic_delay};
 use crate::family::{LINK_LOCAL, can_hold_routers, is_routable};
 use crate::route::{Local, Origin};
 use crate::segment::{Circuit, Content, Segment, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
-use crate::{Address, InterfaceConfig, Link, Redistribute};
+use crate::{Address, DEFAULT_KERNEL_METRIC, InterfaceConfig, Link, Redistribute};
 
 /// Earlier configurations whose withdrawals are still repeated.
 const OLD_CONFIGS: usize = 4;
@@ -41,6 +41,11 @@ impl Router {
     pub(super) fn refresh_links(&mut self) {
         let mut specs: Vec<SegmentSpec> =
             self.links.iter().flat_map(|it| self.specs_of(it)).collect();
+        // A twin's withdrawal would reach the routers that go on hearing version 2.
+        self.segments.retain(|_, Segment { spec: old, .. }| {
+            let stays = specs.iter().any(|it| it.is_same_segment(old));
+            !old.is_twin || stays || !specs.iter().any(|it| it.is_on_subnet_of(old) && it.sends())
+        });
         let mut lost_offers = false;
         for id in self.segment_ids(|_| true) {
             let segment = &self.segments[&id];
@@ -78,6 +83,7 @@ impl Router {
         };
         let mut config = config.clone();
         (config.summaries).retain(|summary| !self.is_suspended(summary.trunc(), link.index));
+        (config.default_routes).retain(|route| self.conditions.allow(route));
         let config = Arc::new(config);
         let mut specs: Vec<SegmentSpec> = Vec::new();
         let places = link.addresses.iter().flat_map(|&address| {
@@ -91,8 +97,12 @@ impl Router {
                 network,
                 source: address.local,
                 mtu: link.mtu,
-                // Each neighbour of a bare address has a split horizon of its own.
-                multicast: link.multicast && !address.is_bare(),
+                // Each neighbour off the subnet has a split horizon of its own.
+                multicast: link.multicast
+                    && (network == LINK_LOCAL || network == address.network.trunc()),
+                timers: self.config.timers_of(&config).clone(),
+                kernel_metric: self.config.kernel_metric.unwrap_or(DEFAULT_KERNEL_METRIC),
+                is_twin: false,
                 local_only: self.local_only(link, address.local),
             };
             // Neighbours know a router by its source address, so that stays (RFC 2080 section 2.5.2).
@@ -105,7 +115,8 @@ impl Router {
                 None => specs.push(spec),
             }
         }
-        specs
+        let twins = Vec::from_iter(specs.iter().filter_map(SegmentSpec::twin));
+        [twins, specs].concat()
     }
 
     /// What is delivered locally, if nothing else can be reached from this link in this family.
@@ -131,7 +142,7 @@ impl Router {
             interface: spec.interface,
             serial: self.segments_made,
         };
-        let next_periodic = self.now + self.periodic_delay();
+        let next_periodic = self.now + periodic_delay(&mut self.random, &spec.timers);
         self.segments.insert(id, Segment::new(spec, next_periodic));
         id
     }
@@ -161,6 +172,10 @@ impl Router {
         };
         let old = mem::replace(&mut segment.spec, spec.clone());
         let (was, is) = (&old.config, &spec.config);
+        if old.timers != spec.timers {
+            let next = now + periodic_delay(&mut self.random, &spec.timers);
+            segment.next_periodic.no_later_than(next);
+        }
         for (&address, neighbor) in &mut segment.neighbors {
             neighbor.in_session &= is.bfd.is_some() && spec.accepts(address);
         }
@@ -177,15 +192,23 @@ impl Router {
             }
             return self.exchange_tables(id);
         }
+        let until = now + spec.timers.garbage_collection;
         if (&was.export, &was.summaries, was.split_horizon)
             != (&is.export, &is.summaries, is.split_horizon)
         {
-            let until = now + self.config.timers.garbage_collection;
             withdraw_old(segment, was, until);
+        } else if was.default_routes != is.default_routes && segment.announces() {
+            // Its condition may flap, so this is a triggered update like any other.
+            (segment.output).note_change(now, spec.family().default_route(), false);
+            remember_old(segment, was, until);
         }
+        let but_for_default_routes = InterfaceConfig {
+            default_routes: is.default_routes.clone(),
+            ..InterfaceConfig::clone(was)
+        };
         if old.source != spec.source {
             self.exchange_tables(id);
-        } else if was != is {
+        } else if but_for_default_routes != **is {
             segment.announce(Content::Everything);
             // What was refused has not been kept.
             self.ask(id);
@@ -197,19 +220,22 @@ impl Router {
     fn refresh_connected(&mut self) {
         let mut connected: BTreeMap<IpNet, (Local, u32)> = BTreeMap::new();
         for link in self.links.iter().filter(|link| link.up) {
-            let listed = self.interface_config(link).map(|config| (config.cost, 0));
-            let unlisted = redistributed(&self.config, Redistribute::CONNECTED);
-            let Some((metric, tag)) = listed.or(unlisted.map(|it| (it.metric, it.tag))) else {
-                continue;
-            };
-            let local = Local {
-                origin: Origin::Connected,
-                metric,
-                tag,
-                floating: false,
-            };
-            let networks = link.addresses.iter().map(|it| it.network.trunc());
-            for network in networks.filter(|&network| is_routable(network)) {
+            let config = self.interface_config(link);
+            for address in &link.addresses {
+                let network = address.network.trunc();
+                let listed = config.filter(|it| it.covers(address.local));
+                let listed = listed.map(|config| (config.cost, 0));
+                let unlisted = redistributed(&self.config, Redistribute::CONNECTED, network, &[]);
+                let announced = listed.or(unlisted.map(|it| (it.metric, it.tag)));
+                let Some((metric, tag)) = announced.filter(|_| is_routable(network)) else {
+                    continue;
+                };
+                let local = Local {
+                    origin: Origin::Connected,
+                    metric,
+                    tag,
+                    floating: false,
+                };
                 let best = connected.entry(network).or_insert((local, link.index));
                 if metric < best.0.metric {
                     *best = (local, link.index);
@@ -225,16 +251,22 @@ impl Router {
 
 /// Where the routers are that RIP speaks to from that address.
 fn networks_of(config: &InterfaceConfig, link: &Link, address: Address) -> Vec<IpNet> {
+    let mut own = link.addresses.iter().map(|it| it.local);
     match address.local {
-        IpAddr::V4(_) if !config.speaks_ipv4() || !can_hold_routers(address.network) => Vec::new(),
-        IpAddr::V4(_) if address.is_bare() => {
-            let in_a_subnet = |it| link.addresses.iter().any(|own| own.network.contains(it));
-            let listed = config.neighbors.iter().filter(|&it| !in_a_subnet(it));
-            let listed = listed.filter(|it| it.is_ipv4()).map(|&it| IpNet::from(it));
-            listed.filter(|&it| can_hold_routers(it)).collect()
+        local @ IpAddr::V4(_) if !config.speaks_ipv4() || !config.covers(local) => Vec::new(),
+        IpAddr::V4(_) if !can_hold_routers(address.network) => Vec::new(),
+        IpAddr::V4(_) => {
+            let in_a_subnet = |it| link.addresses.iter().any(|own| own.network.contains(&it));
+            let is_reached = |it| address.is_bare() || config.is_onlink(it);
+            let listed = config.neighbors.iter().copied();
+            let listed = listed.filter(|&it| it.is_ipv4() && !in_a_subnet(it) && is_reached(it));
+            let subnet = (!address.is_bare()).then(|| address.network.trunc());
+            let off_subnet = listed.map(IpNet::from).filter(|&it| can_hold_routers(it));
+            subnet.into_iter().chain(off_subnet).collect()
         }
-        IpAddr::V4(_) => vec![address.network.trunc()],
-        local if config.ripng && LINK_LOCAL.contains(&local) => vec![LINK_LOCAL],
+        local if !config.ripng || !LINK_LOCAL.contains(&local) => Vec::new(),
+        // RIPng speaks from a link-local address, but `networks` will name the global ones.
+        _ if own.any(|it| it.is_ipv6() && config.covers(it)) => vec![LINK_LOCAL],
         IpAddr::V6(_) => Vec::new(),
     }
 }
@@ -246,6 +278,11 @@ fn withdraw_old(segment: &mut Segment, earlier: &Arc<InterfaceConfig>, until: Ti
         segment.announce(Content::Everything);
     }
     segment.announce(Content::WithdrawOld(earlier.clone()));
+    remember_old(segment, earlier, until);
+}
+
+fn remember_old(segment: &mut Segment, earlier: &Arc<InterfaceConfig>, until: Tick) {
+    segment.old_configs.retain(|(known, _)| known != earlier);
     segment.old_configs.insert(0, (earlier.clone(), until));
     segment.old_configs.truncate(OLD_CONFIGS);
 }

@@ -1,5 +1,6 @@
 //! The state machine.
 
+mod conditions;
 mod input;
 mod limits;
 mod links;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use self::conditions::Conditions;
 pub use self::saved::ResumeError;
 use self::search::Search;
 use self::sequence::Sequence;
@@ -31,7 +33,7 @@ use crate::route::{Import, Local, Rib};
 use crate::segment::{Content, Drain, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Rate, Tick};
-use crate::{Config, Counters, Event, Imported, Link, Now, Query, RouteChange, Transmit};
+use crate::{Config, Counters, Event, Imported, Link, Now, Query, RouteChange, Timers, Transmit};
 
 /// What neighbours get, beyond a pause between triggered updates, to leave a draining router.
 const DRAIN_NOTICE: Duration = Duration::from_secs(1);
@@ -51,6 +53,9 @@ pub struct Router {
     /// With the index of the interface.
     connected: BTreeMap<IpNet, (Local, u32)>,
     statics: BTreeMap<IpNet, Local>,
+    conditions: Conditions,
+    /// The longest of any interface.
+    garbage_collection: Duration,
     summaries: BTreeMap<IpNet, Components>,
     /// Summaries whose prefix has gained, lost or changed a static route since the last look.
     rerouted_summaries: BTreeSet<IpNet>,
@@ -92,6 +97,8 @@ impl Router {
             rib: Rib::new(),
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),
+            conditions: Conditions::default(),
+            garbage_collection: Timers::default().garbage_collection,
             summaries: BTreeMap::new(),
             rerouted_summaries: BTreeSet::new(),
             gateway_links: BTreeSet::new(),
@@ -139,15 +146,11 @@ impl Router {
                 )
             })
             .collect();
+        self.garbage_collection = *self.config.each_timer(|it| it.garbage_collection).end();
+        self.refresh_conditions();
         self.refresh_summaries();
         self.refresh_statics();
         self.refresh_links();
-        if self.config.timers != old.timers {
-            let next = self.now + self.periodic_delay();
-            for segment in self.segments.values_mut() {
-                segment.next_periodic.no_later_than(next);
-            }
-        }
         self.sweep_at_once();
         if self.config.limits != old.limits {
             for id in self.segment_ids(|_| true) {
@@ -178,13 +181,15 @@ impl Router {
             let import = route.map(|route| Box::new(Import { route, expires }));
             self.update(prefix, |route, _| route.import = import);
             self.follow_rerouted_summaries();
+            self.follow_conditions();
         }
     }
 
     /// Sends transit traffic elsewhere, or takes it back. Forwarding stays as it is.
     pub fn set_drained(&mut self, now: Now, drained: bool) {
         self.advance(now);
-        let until = self.now + *self.config.timers.trigger_delay.end() + DRAIN_NOTICE;
+        let pauses = self.config.each_timer(|it| *it.trigger_delay.end());
+        let until = self.now + *pauses.end() + DRAIN_NOTICE;
         match (self.drain, drained) {
             (Drain::Off, true) => self.set_drain(Drain::Discouraging { until }),
             (Drain::Off, false) | (_, true) => {}
@@ -229,6 +234,7 @@ impl Router {
         }
         self.run_sweep();
         self.follow_rerouted_summaries();
+        self.follow_conditions();
         self.run_searches();
         self.ask_for_refused();
     }
@@ -237,7 +243,13 @@ impl Router {
     pub fn poll_timeout(&self) -> Option<Duration> {
         let segments = self.segments.values().map(Segment::deadline);
         let [v4, v6] = self.searches.each_ref().map(Search::deadline);
-        let rib = [self.sweep.deadline(), v4, v6, self.drain_deadline()];
+        let rib = [
+            self.sweep.deadline(),
+            self.conditions.deadline(),
+            v4,
+            v6,
+            self.drain_deadline(),
+        ];
         let rib = rib.into_iter().filter(|_| !self.stopping);
         segments.chain(rib).min()?.uptime()
     }
@@ -245,9 +257,12 @@ impl Router {
     /// Changes to one prefix that wait here are merged.
     pub fn poll_route_change(&mut self) -> Option<RouteChange> {
         let prefix = self.fib_changes.pop_first()?;
-        let route = self.rib.get(&prefix);
-        let forwarding = route.and_then(|route| route.selection().forwarding());
-        Some(RouteChange { prefix, forwarding })
+        let selection = self.rib.get(&prefix).map(|route| route.selection());
+        Some(RouteChange {
+            prefix,
+            forwarding: selection.as_ref().and_then(|it| it.forwarding()),
+            kernel_metric: selection.and_then(|it| it.kernel_metric),
+        })
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
@@ -261,6 +276,7 @@ impl Router {
         let keys = spec.map_or(Vec::new(), |spec| spec.config.keys.clone());
         let mut query = Query::new(now, target, prefixes, keys);
         query.sequence = self.sequence.at(Tick::at(now.uptime));
+        query.port = spec.map_or(query.port, |spec| spec.port());
         query.link = spec.map(|spec| spec.network);
         query
     }
@@ -293,12 +309,12 @@ impl Router {
         let configured = self.config.limits.send_rate;
         configured.map_or(Rate::for_table(self.rib.len()), |rate| Rate(rate.get()))
     }
+}
 
-    /// Jittered, so that routers do not fall into step (RFC 2453 section 3.8).
-    fn periodic_delay(&mut self) -> Duration {
-        let interval = self.config.timers.update_interval;
-        draw(&mut self.random, &(interval * 5 / 6..=interval * 7 / 6))
-    }
+/// Jittered, so that routers do not fall into step (RFC 2453 section 3.8).
+fn periodic_delay(random: &mut fastrand::Rng, timers: &Timers) -> Duration {
+    let interval = timers.update_interval;
+    draw(random, &(interval * 5 / 6..=interval * 7 / 6))
 }
 
 fn draw(random: &mut fastrand::Rng, range: &RangeInclusive<Duration>) -> Duration {

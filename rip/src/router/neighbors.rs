@@ -98,6 +98,7 @@ impl Router {
     pub(super) fn segment_of(&self, NextHop { interface, address }: NextHop) -> Option<SegmentId> {
         (self.segments.iter())
             .filter(|(id, it)| id.interface == interface && is_host_of(it.spec.network, address))
+            .filter(|(_, segment)| !segment.spec.is_twin)
             .max_by_key(|(_, segment)| (!segment.leaving, segment.spec.network.prefix_len()))
             .map(|(&id, _)| id)
     }

@@ -43,8 +43,9 @@ impl Router {
     /// Every configured interface, by name.
     pub fn interfaces(&self) -> Vec<InterfaceReport> {
         let reports = self.counters.iter().map(|(name, counters)| {
-            let segments = (self.segments.values())
-                .filter(|segment| !segment.leaving && segment.spec.config.name == *name);
+            let segments = (self.segments.values()).filter(|segment| {
+                !segment.leaving && !segment.spec.is_twin && segment.spec.config.name == *name
+            });
             InterfaceReport {
                 name: name.clone(),
                 addresses: segments.clone().map(|it| it.spec.source).collect(),
@@ -98,7 +99,7 @@ impl Router {
     fn offer_report(&self, now: Tick, offer: &Offer) -> Option<OfferReport> {
         let segment = self.segments.get(&offer.segment)?;
         let sender = segment.neighbors.get(&offer.neighbor)?;
-        let expiry = sender.expiry_of(offer, self.config.timers.timeout);
+        let expiry = sender.expiry_of(offer, segment.spec.timers.timeout);
         Some(OfferReport {
             neighbor: offer.neighbor,
             interface: segment.spec.config.name.clone(),

@@ -8,7 +8,7 @@ use crate::family::{Family, LINK_LOCAL, is_host_of, is_routable};
 use crate::segment::{Recipient, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::wire::{Command, Format, Packet};
-use crate::{Datagram, Metric, Reason, SendMode};
+use crate::{Datagram, Reason, SendMode};
 
 /// The interval between requests that are answered, and how many may come at once.
 const ON_LINK: (Duration, u32) = (Duration::from_millis(10), 100);
@@ -40,12 +40,10 @@ impl Router {
         if !request.asks_for_whole_table() {
             let spec = &segment.spec;
             let mut body = spec.empty_body(Some(recipient));
+            let view = spec.view(id, &segment.neighbors, self.drain);
             // No split horizon, but what the filter hides stays hidden.
             request.fill_in(spec.network, &mut body, |prefix| {
-                let route = self.rib.get(&prefix);
-                let export = &spec.config.export;
-                let shown = route.filter(|it| export.apply(prefix, it.tag, it.metric).is_some());
-                shown.map_or(Metric::INFINITY, |route| route.metric)
+                view.metric_on_request(&self.rib, prefix)
             });
             self.send(id, Command::Response, &body, Some(recipient));
         } else if from_router {
@@ -87,7 +85,9 @@ impl Router {
     ) -> Result<Recipient, Reason> {
         // RFC 1723 section 3.6.
         let format = match (spec.send_mode(), asked_in) {
-            (SendMode::None, _) | (SendMode::V2, Format::V1) => return Err(Reason::NotSending),
+            (SendMode::None, _) | (SendMode::V2 | SendMode::V2Broadcast, Format::V1) => {
+                return Err(Reason::NotSending);
+            }
             (_, Format::V1) => Format::V1,
             _ => spec.format(),
         };
@@ -105,7 +105,7 @@ impl Router {
 
         // A router must hear the address that it knows this one by. Others expect the one that
         // they asked, or in RIPng a global one (RFC 2080 section 2.5.2).
-        let is_router = on_subnet && datagram.source.port() == spec.family().port();
+        let is_router = on_subnet && datagram.source.port() == spec.port();
         let asked = Some(datagram.destination).filter(|&it| self.is_own(spec.interface, it));
         let is_global = |it: &IpAddr| Family::of(*it) == Family::V6 && !LINK_LOCAL.contains(it);
         let global = own.iter().map(|own| own.local).find(is_global);

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry as Slot;
 use std::mem;
+use std::time::Duration;
 
 use ipnet::IpNet;
 
@@ -14,7 +15,7 @@ use crate::route::{Local, Offer, Origin, Route, Rules, Selection};
 use crate::segment::{Neighbor, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
-use crate::{Config, Entry, Imported, NextHop};
+use crate::{Config, Entry, NextHop, Subject};
 
 pub type Segments = BTreeMap<SegmentId, Segment>;
 
@@ -23,7 +24,7 @@ impl Router {
     /// An edit removes an offer by making its metric infinite.
     pub(super) fn update(&mut self, prefix: IpNet, edit: impl FnOnce(&mut Route, &mut Segments)) {
         let now = self.now;
-        let timers = &self.config.timers;
+        self.conditions.doubt(prefix);
         let (route, is_new) = match self.rib.entry(prefix) {
             Slot::Occupied(slot) => (slot.into_mut(), false),
             Slot::Vacant(slot) => (slot.insert(Route::lost(now)), true),
@@ -35,11 +36,12 @@ impl Router {
         edit(route, &mut self.segments);
 
         let mut next_expiry = Tick::NEVER;
-        route.offers.retain(|offer| {
-            let Some(sender) = sender_of(&mut self.segments, offer) else {
+        route.offers.retain_mut(|offer| {
+            let Some((sender, timeout)) = sender_of(&mut self.segments, offer) else {
                 return false;
             };
-            let expiry = sender.expiry_of(offer, timers.timeout);
+            let expiry = sender.expiry_of(offer, timeout);
+            offer.is_half_expired = !offer.permanent && now.since(offer.heard) >= timeout / 2;
             let alive = offer.metric.is_finite() && now < expiry;
             if alive {
                 next_expiry.no_later_than(expiry);
@@ -55,7 +57,11 @@ impl Router {
         }
         next_expiry.no_later_than(route.import.as_ref().map_or(Tick::NEVER, |it| it.expires));
 
-        let import = (route.import.as_ref()).and_then(|it| imported(&self.config, &it.route));
+        let import = route.import.as_ref().and_then(|it| {
+            let local = redistributed(&self.config, &it.route.source, prefix, &it.route.gateways)?;
+            let floating = route.floats(&it.route);
+            Some(Local { floating, ..local })
+        });
         let local = (self.connected.get(&prefix).map(|&(local, _)| local))
             .or_else(|| self.statics.get(&prefix).copied())
             .or(import.filter(|it| !it.floating))
@@ -63,7 +69,6 @@ impl Router {
             .or(import);
         let rules = Rules {
             now,
-            timeout: timers.timeout,
             max_paths: self.config.limits.max_paths.get().into(),
         };
         route.select(local, rules);
@@ -73,10 +78,13 @@ impl Router {
             before.origin == Origin::Learned && before.metric.is_finite() && route.is_floating();
         if after != before {
             route.changed = now;
+        } else if is_new && route.import.is_some() {
+            // It is only known of, so there is nothing to withdraw.
+            route.changed = Tick::ZERO;
         }
         if !after.metric.is_finite() && route.offers.is_empty() && route.import.is_none() {
-            let collect_at = route.changed + timers.garbage_collection;
-            if is_new || collect_at <= now {
+            let collect_at = route.changed + self.garbage_collection;
+            if is_new || route.changed == Tick::ZERO || collect_at <= now {
                 self.rib.remove(&prefix);
                 self.searches[Family::of(prefix.addr()) as usize].forget(prefix);
                 return;
@@ -105,7 +113,8 @@ impl Router {
         self.own_routes =
             self.own_routes + usize::from(is_own(after)) - usize::from(is_own(before));
         self.route_changes += 1;
-        if after.forwarding() != before.forwarding() {
+        if after.forwarding() != before.forwarding() || after.kernel_metric != before.kernel_metric
+        {
             self.fib_changes.insert(prefix);
         }
 
@@ -166,15 +175,20 @@ impl Router {
     }
 
     pub(super) fn refresh_statics(&mut self) {
-        let routes = self.config.routes.iter().map(|route| {
-            let local = Local {
-                origin: Origin::Static,
-                metric: route.metric,
-                tag: route.tag,
-                floating: false,
-            };
-            (route.prefix.trunc(), local)
-        });
+        let routes = self
+            .config
+            .routes
+            .iter()
+            .filter(|it| self.conditions.allow(it))
+            .map(|route| {
+                let local = Local {
+                    origin: Origin::Static,
+                    metric: route.metric,
+                    tag: route.tag,
+                    floating: false,
+                };
+                (route.prefix.trunc(), local)
+            });
         let statics = routes.filter(|&(prefix, _)| is_routable(prefix)).collect();
         let old = mem::replace(&mut self.statics, statics);
         for prefix in differences(&old, &self.statics) {
@@ -185,30 +199,38 @@ impl Router {
 
 /// Stores an offer and counts it to its sender.
 pub fn add_offer(route: &mut Route, segments: &mut Segments, offer: Offer) {
-    if let Some(sender) = sender_of(segments, &offer) {
+    if let Some((sender, _)) = sender_of(segments, &offer) {
         sender.routes += usize::from(route.hear(offer));
     }
 }
 
-fn sender_of<'a>(segments: &'a mut Segments, offer: &Offer) -> Option<&'a mut Neighbor> {
+/// With the timeout of its link.
+fn sender_of<'a>(
+    segments: &'a mut Segments,
+    offer: &Offer,
+) -> Option<(&'a mut Neighbor, Duration)> {
     let segment = segments.get_mut(&offer.segment)?;
-    segment.neighbors.get_mut(&offer.neighbor)
+    let sender = segment.neighbors.get_mut(&offer.neighbor)?;
+    Some((sender, segment.spec.timers.timeout))
 }
 
-pub fn redistributed(config: &Config, source: &str) -> Option<Local> {
+/// What a route from outside RIP is announced with, if its source's filter passes it.
+pub fn redistributed(
+    config: &Config,
+    source: &str,
+    prefix: IpNet,
+    gateways: &[NextHop],
+) -> Option<Local> {
     let wanted = config.redistribute.iter().find(|it| it.source == source)?;
-    Some(Local {
+    let passed = wanted.filter.apply(Subject {
+        next_hops: gateways,
+        ..Subject::new(prefix, wanted.tag, wanted.metric)
+    })?;
+    passed.metric.is_finite().then_some(Local {
         origin: Origin::Imported,
-        metric: wanted.metric,
-        tag: wanted.tag,
+        metric: passed.metric,
+        tag: passed.new_tag.unwrap_or(wanted.tag),
         floating: false,
-    })
-}
-
-fn imported(config: &Config, route: &Imported) -> Option<Local> {
-    Some(Local {
-        floating: route.floating,
-        ..redistributed(config, &route.source)?
     })
 }
 

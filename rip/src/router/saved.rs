@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 use super::Router;
 use super::rib::{add_offer, redistributed};
 use super::sequence::Sequence;
-use crate::family::{Family, is_host_of, is_routable};
-use crate::route::{Import, Offer, Origin, Route};
+use crate::family::{Family, is_routable};
+use crate::route::{Import, Offer, Origin, Preference, Route};
 use crate::segment::Drain;
 use crate::time::Tick;
 use crate::wire::KeySequence;
@@ -128,9 +128,9 @@ impl Router {
         let sender = segment.neighbors.get(&offer.neighbor)?;
         (offer.heard >= sender.down_at).then(|| SavedOffer {
             from: segment.spec.neighbor(offer.neighbor),
-            next_hop: offer.next_hop,
+            next_hop: offer.named_next_hop,
             advertised: offer.advertised,
-            tag: offer.tag,
+            tag: offer.named_tag,
             heard: offer.heard,
             permanent: offer.permanent,
             in_use: offer.in_use,
@@ -199,6 +199,7 @@ impl Router {
             self.restore_route(route);
         }
         self.follow_rerouted_summaries();
+        self.follow_conditions();
         Ok(())
     }
 
@@ -235,9 +236,14 @@ impl Router {
         let import = saved.import.map(|SavedImport { source, gateway }| {
             self.gateway_links.extend(gateway.map(|it| it.interface));
             let was_learned = offers.iter().any(|offer| offer.in_use);
+            let gateways = Vec::from_iter(gateway);
+            let floating =
+                was_learned && redistributed(&self.config, &source, prefix, &gateways).is_some();
             let route = Imported {
-                floating: was_learned && redistributed(&self.config, &source).is_some(),
-                gateways: gateway.into_iter().collect(),
+                floating,
+                kernel_metric: if floating { u32::MAX } else { 0 },
+                discards: gateways.is_empty(),
+                gateways,
                 source,
             };
             Box::new(Import { route, expires })
@@ -253,24 +259,27 @@ impl Router {
     fn restore_offer(&self, prefix: IpNet, saved: &SavedOffer) -> Option<Offer> {
         let segment = self.segment_of(saved.from)?;
         let spec = &self.segments[&segment].spec;
-        let valid = spec.family() == Family::of(prefix.addr())
-            && spec.accepts(saved.from.address)
-            && is_host_of(spec.network, saved.next_hop);
-        Some(Offer {
+        let valid = spec.family() == Family::of(prefix.addr()) && spec.accepts(saved.from.address);
+        let mut offer = Offer {
             segment,
             neighbor: saved.from.address,
             next_hop: saved.next_hop,
+            named_next_hop: saved.next_hop,
+            named_tag: saved.tag,
+            preference: Preference::default(),
             advertised: saved.advertised,
-            metric: (spec.import(prefix, saved.tag, saved.advertised)).filter(|_| valid)?,
+            metric: Metric::INFINITY,
             tag: saved.tag,
             heard: saved.heard.min(self.now),
             permanent: saved.permanent,
             in_use: saved.in_use,
+            is_half_expired: false,
             infeasible: saved.infeasible,
             // This is not saved, and the neighbour's next update tells.
             is_summary: !saved.in_use,
             echo: None,
-        })
+        };
+        (valid && spec.import(prefix, &mut offer)).then_some(offer)
     }
 }
 

@@ -58,12 +58,12 @@ impl Router {
             self.update(prefix, |route, segments| {
                 for offer in &mut route.offers {
                     let segment = segments.get(&offer.segment);
-                    let metric = segment.and_then(|segment| {
-                        let spec = &segment.spec;
-                        let metric = spec.import(prefix, offer.tag, offer.advertised);
-                        metric.filter(|_| spec.accepts(offer.neighbor))
-                    });
-                    offer.metric = metric.unwrap_or(Metric::INFINITY);
+                    let spec = segment.map(|segment| &segment.spec);
+                    if !spec
+                        .is_some_and(|it| it.accepts(offer.neighbor) && it.import(prefix, offer))
+                    {
+                        offer.metric = Metric::INFINITY;
+                    }
                 }
             });
         }

@@ -3,7 +3,7 @@
 use std::mem;
 use std::net::SocketAddr;
 
-use super::{Router, draw};
+use super::{Router, draw, periodic_delay};
 use crate::family::is_host_of;
 use crate::segment::{
     Batch, Circuit, Content, Listeners, Output, Recipient, Retry, Segment, Source, divide,
@@ -29,11 +29,10 @@ impl Router {
 
     pub(super) fn run_periodic(&mut self, id: SegmentId) {
         let now = self.now;
-        let next = now + self.periodic_delay();
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
-        segment.next_periodic = next;
+        segment.next_periodic = now + periodic_delay(&mut self.random, &segment.spec.timers);
         segment.old_configs.retain(|&(_, until)| now < until);
         if segment.circuit.is_none() {
             segment.announce(Content::Everything);
@@ -41,7 +40,7 @@ impl Router {
                 segment.announce(Content::WithdrawOld(earlier));
             }
         }
-        let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
+        let memory = segment.spec.timers.timeout + segment.spec.timers.garbage_collection;
         self.forget_neighbors(id, |(_, it)| {
             it.routes == 0 && !it.in_session && it.last_heard + memory <= now
         });
@@ -74,7 +73,7 @@ impl Router {
             return;
         };
         let circuit = segment.circuit.as_mut();
-        match circuit.and_then(|circuit| circuit.retry(self.now, &self.config.timers)) {
+        match circuit.and_then(|circuit| circuit.retry(self.now, &segment.spec.timers)) {
             Some(Retry::Request) => {
                 let body = segment.spec.empty_body(None).whole_table();
                 self.send(id, Command::UpdateRequest, &body, None);
@@ -92,13 +91,13 @@ impl Router {
     }
 
     fn send_routes(&mut self, id: SegmentId) {
-        let (now, rate, timers) = (self.now, self.rate(), &self.config.timers);
+        let (now, rate) = (self.now, self.rate());
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
-        let spec = &segment.spec;
+        let (spec, timers) = (&segment.spec, &segment.spec.timers);
         let source = Source {
-            view: spec.view(id, &segment.neighbors, self.drain),
+            view: spec.view(id, &segment.neighbors, self.drain).at(now),
             rib: &self.rib,
             rate,
             empty_body: &|recipient| spec.empty_body(recipient),
@@ -159,7 +158,7 @@ impl Router {
         if spec.config.unicast_only || has_one_peer {
             return;
         }
-        let interval = self.config.timers.update_interval;
+        let interval = spec.timers.update_interval;
         let Some(earlier) = listeners.start_roll_call(self.now, interval) else {
             return;
         };
@@ -198,7 +197,7 @@ impl Router {
             }
             return;
         };
-        let on_rip_port = |address| SocketAddr::new(address, spec.family().port());
+        let on_rip_port = |address| SocketAddr::new(address, spec.port());
         let destinations: Vec<_> = match to {
             Some(recipient) => vec![recipient.address],
             None => spec.destinations().into_iter().map(on_rip_port).collect(),

@@ -22,10 +22,13 @@ pub use self::output::{Batch, Output, Source};
 pub use self::unicast::divide;
 pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
+use crate::route::{Offer, Preference};
 use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Tick};
 use crate::wire::{Body, Format};
-use crate::{InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode};
+use crate::{
+    DEFAULT_RIP_MTU, InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode, Subject, Timers,
+};
 
 /// A segment as the configuration and the kernel describe it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +40,12 @@ pub struct SegmentSpec {
     pub source: IpAddr,
     pub mtu: u32,
     pub multicast: bool,
+    pub timers: Timers,
+    /// That of the offers for which the import filter states none.
+    pub kernel_metric: u32,
+    /// It sends version 1 beside the segment that sends version 2 on the same subnet, and leaves
+    /// the neighbours to that one.
+    pub is_twin: bool,
     /// All that the neighbours can reach here, while the kernel forwards none of their packets.
     pub local_only: Option<Vec<IpNet>>,
 }
@@ -47,12 +56,40 @@ impl SegmentSpec {
     }
 
     pub fn is_same_segment(&self, other: &Self) -> bool {
+        self.is_on_subnet_of(other) && self.is_twin == other.is_twin
+    }
+
+    pub fn is_on_subnet_of(&self, other: &Self) -> bool {
         (self.interface, self.network) == (other.interface, other.network)
+    }
+
+    /// The segment for version 1, if both versions are sent.
+    pub fn twin(&self) -> Option<Self> {
+        (self.family() == Family::V4 && self.config.send == SendMode::Both).then(|| Self {
+            config: Arc::new(InterfaceConfig {
+                send: SendMode::V1,
+                bfd: None,
+                ..InterfaceConfig::clone(&self.config)
+            }),
+            is_twin: true,
+            ..self.clone()
+        })
+    }
+
+    pub fn port(&self) -> u16 {
+        self.config.port(self.source.is_ipv6())
+    }
+
+    /// Whether the address can be a next hop here.
+    pub fn reaches(&self, address: IpAddr) -> bool {
+        is_host_of(self.network, address) || self.config.is_onlink(address)
     }
 
     pub fn send_mode(&self) -> SendMode {
         match self.family() {
+            Family::V4 if self.config.send == SendMode::Both => SendMode::V2,
             Family::V4 => self.config.send,
+            Family::V6 if self.config.ripng_listens_only => SendMode::None,
             Family::V6 => SendMode::V2,
         }
     }
@@ -76,10 +113,31 @@ impl SegmentSpec {
         listed.is_none_or(|listed| listed.iter().any(|it| it.contains(&neighbor)))
     }
 
-    /// This router's distance by way of an offer, unless the import filter refuses it.
-    pub fn import(&self, prefix: IpNet, tag: u16, advertised: Metric) -> Option<Metric> {
-        let metric = advertised.plus(self.config.cost.get());
-        self.config.import.apply(prefix, tag, metric)
+    /// Derives the rest of an offer from what the neighbour sent. Returns whether the import filter
+    /// passes it. If not, its metric is infinite.
+    pub fn import(&self, prefix: IpNet, offer: &mut Offer) -> bool {
+        let named = Some(offer.named_next_hop).filter(|&it| self.reaches(it));
+        let named = named.unwrap_or(offer.neighbor);
+        let passed = self.config.import.apply(Subject {
+            prefix,
+            tag: offer.named_tag,
+            metric: offer.advertised.plus(self.config.cost.get()),
+            next_hops: &[self.neighbor(named)],
+            neighbor: Some(offer.neighbor),
+        });
+        let Some(passed) = passed else {
+            offer.metric = Metric::INFINITY;
+            return false;
+        };
+        let rewritten = (passed.next_hop).map(|it| it.named().unwrap_or(offer.neighbor));
+        offer.next_hop = rewritten.filter(|&it| self.reaches(it)).unwrap_or(named);
+        offer.metric = passed.metric;
+        offer.tag = passed.new_tag.unwrap_or(offer.named_tag);
+        offer.preference = Preference {
+            kernel_metric: (passed.kernel_metric).map_or(self.kernel_metric, Into::into),
+            is_stated: passed.kernel_metric.is_some(),
+        };
+        true
     }
 
     pub fn format(&self) -> Format {
@@ -92,7 +150,10 @@ impl SegmentSpec {
     pub fn empty_body(&self, recipient: Option<Recipient>) -> Body {
         let format = recipient.map_or(self.format(), |recipient| recipient.format);
         let demand = self.config.demand_circuit && recipient.is_none();
-        let mtu = self.mtu.min(self.config.ripng_mtu.into());
+        let mtu = match self.family() {
+            Family::V4 => (self.mtu.max(DEFAULT_RIP_MTU.into())).min(self.config.rip_mtu.into()),
+            Family::V6 => self.mtu.min(self.config.ripng_mtu.into()),
+        };
         Body::new(format, mtu, demand, &self.config.keys)
     }
 
@@ -115,7 +176,7 @@ impl SegmentSpec {
     /// How to send an update to one router.
     pub fn unicast_to(&self, router: IpAddr) -> Recipient {
         Recipient {
-            address: SocketAddr::new(router, self.family().port()),
+            address: SocketAddr::new(router, self.port()),
             source: self.source,
             format: self.format(),
             on_link: true,
@@ -135,6 +196,9 @@ impl SegmentSpec {
             network: self.network,
             source: self.source,
             audience: Audience::Others,
+            is_twin: self.is_twin,
+            now: Tick::ZERO,
+            garbage_collection: self.timers.garbage_collection,
             drain,
             local_only: self.local_only.as_deref(),
         }
@@ -186,6 +250,7 @@ impl Segment {
 
     pub fn has_routers(&self) -> bool {
         self.neighbors.values().any(|neighbor| neighbor.accepted)
+            || (self.spec.is_twin && self.listeners.iter().next().is_some())
     }
 
     pub fn announce(&mut self, content: Content) {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Bound;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,10 @@ use crate::family::{Family, inside, is_host_of};
 use crate::route::{Origin, Rib, Route, Selection};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
-use crate::{Entry, InterfaceConfig, Metric, NextHop, SendMode, SplitHorizon, classful};
+use crate::{
+    Entry, InterfaceConfig, Metric, NextHop, Passed, SendMode, SplitHorizon, StaticRoute, Subject,
+    classful,
+};
 
 /// What draining adds to a metric.
 const DRAIN_PENALTY: u8 = 4;
@@ -58,6 +62,10 @@ pub struct View<'a> {
     pub source: IpAddr,
     pub audience: Audience,
     pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
+    pub is_twin: bool,
+    /// With `garbage_collection`, it tells which lost routes a walk leaves out.
+    pub now: Tick,
+    pub garbage_collection: Duration,
     pub drain: Drain,
     pub local_only: Option<&'a [IpNet]>,
 }
@@ -71,9 +79,59 @@ pub struct Step {
     pub end: IpNet,
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
+    fn default_route(self) -> Option<&'a StaticRoute> {
+        (self.config.default_routes.iter()).find(|it| it.prefix == self.everything())
+    }
+
     pub fn to(self, audience: Audience) -> Self {
         Self { audience, ..self }
+    }
+
+    pub fn at(self, now: Tick) -> Self {
+        Self { now, ..self }
+    }
+
+    fn is_next_hop(self, address: IpAddr) -> bool {
+        is_host_of(self.network, address) || self.config.is_onlink(address)
+    }
+
+    fn is_learned_here(self, selection: &Selection) -> bool {
+        selection.paths.iter().any(|&(segment, next_hop)| {
+            let beside = self.is_twin && segment.interface == self.segment.interface;
+            segment == self.segment || (beside && self.is_next_hop(next_hop))
+        })
+    }
+
+    fn everything(self) -> IpNet {
+        Family::of(self.network.addr()).default_route()
+    }
+
+    /// What the export filter makes of a route.
+    fn export(self, prefix: IpNet, selection: &Selection, metric: Metric) -> Option<Passed> {
+        let export = &self.config.export;
+        let next_hops = match export.looks_at_next_hops() {
+            true => Vec::from_iter(
+                selection
+                    .gateways
+                    .iter()
+                    .copied()
+                    .chain(selection.next_hops()),
+            ),
+            false => Vec::new(),
+        };
+        let mut passed = export.apply(Subject {
+            next_hops: &next_hops,
+            ..Subject::new(prefix, selection.tag, selection.metric)
+        })?;
+        // What split horizon or draining has added stays, whatever the filter sets.
+        passed.metric = match metric {
+            Metric::INFINITY => metric,
+            _ => passed
+                .metric
+                .plus(metric.get().saturating_sub(selection.metric.get())),
+        };
+        Some(passed)
     }
 
     fn is_classful(self) -> bool {
@@ -130,11 +188,28 @@ impl View<'_> {
 
     /// What one route has to say here, under its own prefix or its summary's.
     pub fn contribution(self, prefix: IpNet, selection: &Selection) -> Option<Entry> {
+        let originated = self.originated(prefix, selection);
+        self.entry(prefix, originated.as_ref().unwrap_or(selection))
+    }
+
+    /// The interface's own default route, in place of the RIB's.
+    fn originated(self, prefix: IpNet, selection: &Selection) -> Option<Selection> {
+        let own = self.default_route().filter(|it| it.prefix == prefix)?;
+        // The paths stay, so that the default is not offered to where its traffic goes.
+        Some(Selection {
+            origin: Origin::Static,
+            metric: own.metric,
+            tag: own.tag,
+            ..selection.clone()
+        })
+    }
+
+    fn entry(self, prefix: IpNet, selection: &Selection) -> Option<Entry> {
         let summary = self.summary_of(prefix);
         if selection.origin == Origin::Summary || !self.is_understood(summary.unwrap_or(prefix)) {
             return None;
         }
-        let learned_here = selection.paths.iter().any(|path| path.0 == self.segment);
+        let learned_here = self.is_learned_here(selection);
         let metric = match self.config.split_horizon_mode() {
             _ if (selection.gateways.iter()).any(|&it| self.may_be_heard_by(it)) => {
                 Metric::INFINITY
@@ -146,16 +221,16 @@ impl View<'_> {
         };
         // A filter is written with the configured summaries in mind, but not the classful ones.
         let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
-        let metric = self
-            .config
-            .export
-            .apply(filtered_as, selection.tag, metric)?;
+        let passed = self.export(filtered_as, selection, metric)?;
+        let metric = passed.metric;
         if let Some(summary) = summary {
             // To name the sender as the next hop changes nothing for the receiver. It marks the
             // entry as a summary, for another ripwire that announces the same one here.
             let has_discard_route = summary.prefix_len() > 0 && filtered_as == summary;
             return Some(Entry {
                 metric,
+                // A summary has no one component's tag, but a rule may give it one.
+                tag: passed.new_tag.unwrap_or(0),
                 next_hop: (has_discard_route && metric.is_finite()).then_some(self.source),
                 ..Entry::unreachable(summary)
             });
@@ -166,21 +241,34 @@ impl View<'_> {
             .copied()
             .chain(selection.next_hops());
         let on_this_link = next_hops.find(|next_hop| {
-            next_hop.interface == self.segment.interface
-                && is_host_of(self.network, next_hop.address)
+            next_hop.interface == self.segment.interface && self.is_next_hop(next_hop.address)
         });
+        let next_hop = (passed.next_hop).map_or(on_this_link.map(|it| it.address), |it| it.named());
         Some(Entry {
             prefix,
             metric,
-            tag: selection.tag,
-            next_hop: on_this_link
-                .filter(|_| metric.is_finite())
-                .map(|next_hop| next_hop.address),
+            tag: passed.new_tag.unwrap_or(selection.tag),
+            next_hop: next_hop.filter(|_| metric.is_finite()),
         })
+    }
+
+    /// The RIB's own metric, for one who asks about the prefix by name.
+    pub fn metric_on_request(self, rib: &Rib, prefix: IpNet) -> Metric {
+        let selection = self.selection(rib, prefix);
+        let selection = self.originated(prefix, &selection).unwrap_or(selection);
+        (self.export(prefix, &selection, selection.metric))
+            .map_or(Metric::INFINITY, |_| selection.metric)
+    }
+
+    fn selection(self, rib: &Rib, prefix: IpNet) -> Selection {
+        (rib.get(&prefix)).map_or_else(|| Route::lost(self.now).selection(), Route::selection)
     }
 
     /// What is said about exactly this prefix.
     pub fn announcement(self, rib: &Rib, prefix: IpNet) -> Option<Entry> {
+        if self.default_route().is_some_and(|it| it.prefix == prefix) {
+            return self.contribution(prefix, &self.selection(rib, prefix));
+        }
         match self.summary_of(prefix) {
             None => self.contribution(prefix, &rib.get(&prefix)?.selection()),
             Some(summary) if summary == prefix => self.summarize(rib, summary),
@@ -207,9 +295,27 @@ impl View<'_> {
         entries.min_by_key(|entry| entry.metric)
     }
 
+    /// Whether the route has been unreachable for long enough here, or has never been anything else.
+    fn has_collected(self, route: &Route) -> bool {
+        !route.metric.is_finite()
+            && (route.changed == Tick::ZERO || route.changed + self.garbage_collection <= self.now)
+    }
+
     /// The step of this segment's family that follows `after`.
     pub fn step(self, rib: &Rib, after: Option<IpNet>) -> Option<Step> {
-        let everything = Family::of(self.network.addr()).default_route();
+        let everything = self.everything();
+        if after.is_none() && self.default_route().is_some() {
+            let hides_the_rest = self.summary_of(everything).is_some();
+            return Some(Step {
+                entry: self.announcement(rib, everything),
+                changed: Some(rib.get(&everything).map_or(Tick::ZERO, |it| it.changed)),
+                end: if hides_the_rest {
+                    *inside(everything).end()
+                } else {
+                    everything
+                },
+            });
+        }
         let start = after.map_or(Bound::Included(everything), Bound::Excluded);
         let (&prefix, route) = rib.range((start, Bound::Unbounded)).next()?;
         everything
@@ -221,7 +327,8 @@ impl View<'_> {
                     end: *inside(summary).end(),
                 },
                 None => Step {
-                    entry: self.contribution(prefix, &route.selection()),
+                    entry: (self.contribution(prefix, &route.selection()))
+                        .filter(|_| !self.has_collected(route)),
                     changed: Some(route.changed),
                     end: prefix,
                 },

@@ -45,7 +45,7 @@ impl Signer<'_> {
             .filter(|key| key.send.contains(self.unix_time))
             .max_by_key(|key| key.send.from)?;
         if key.algorithm == Algorithm::Password {
-            packet.extend([&PASSWORD[..], &padded(key), entries].concat());
+            packet.extend([&PASSWORD[..], &padded::<16>(key), entries].concat());
             return Some(());
         }
         let trailer_offset = (packet.len() + BLOCK + entries.len()) as u16;
@@ -86,7 +86,7 @@ pub fn verify<'a>(
     let is_password = |key: &&Key| key.algorithm == Algorithm::Password;
     match field::<0, 4>(block) {
         PASSWORD => {
-            let matches = |key| bool::from(padded(key).ct_eq(&block[4..]));
+            let matches = |key| bool::from(padded::<16>(key).ct_eq(&block[4..]));
             match valid.filter(is_password).map(matches).max() {
                 Some(true) => Ok((rest, None)),
                 Some(false) => Err(Reason::WrongSecret),
@@ -138,7 +138,7 @@ fn verify_digest<'a>(
 fn digest_length(algorithm: Algorithm) -> usize {
     match algorithm {
         Algorithm::Password | Algorithm::Md5 => 16,
-        Algorithm::HmacSha1 => 20,
+        Algorithm::HmacSha1 | Algorithm::Sha1 => 20,
         Algorithm::HmacSha256 => 32,
         Algorithm::HmacSha384 => 48,
         Algorithm::HmacSha512 => 64,
@@ -153,7 +153,11 @@ fn is_long(key: &Key) -> bool {
 fn digest(key: &Key, hashed: bool, signed: &[u8]) -> Vec<u8> {
     match key.algorithm {
         Algorithm::Password | Algorithm::Md5 => {
-            let hash = Md5::new_with_prefix(signed).chain_update(padded(key));
+            let hash = Md5::new_with_prefix(signed).chain_update(padded::<16>(key));
+            hash.finalize().to_vec()
+        }
+        Algorithm::Sha1 => {
+            let hash = Sha1::new_with_prefix(signed).chain_update(padded::<20>(key));
             hash.finalize().to_vec()
         }
         Algorithm::HmacSha1 => hmac::<Sha1>(key, hashed, signed),
@@ -172,6 +176,6 @@ fn hmac<H: EagerHash + Digest>(key: &Key, hashed: bool, signed: &[u8]) -> Vec<u8
     mac.finalize().into_bytes().to_vec()
 }
 
-fn padded(key: &Key) -> [u8; 16] {
+fn padded<const N: usize>(key: &Key) -> [u8; N] {
     std::array::from_fn(|index| key.secret.0.get(index).copied().unwrap_or(0))
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use self::auth::{KeySequence, Signer};
 pub use self::demand::Update;
 use crate::family::{Family, is_routable};
-use crate::{Key, Metric, Reason};
+use crate::{DEFAULT_RIP_MTU, Key, Metric, Reason};
 
 const HEADER: usize = 4;
 const BLOCK: usize = 20;
@@ -195,8 +195,10 @@ impl Body {
     /// Leaves room for a demand circuit's header if `demand`, and for any of `keys`.
     pub fn new(format: Format, mtu: u32, demand: bool, keys: &[Key]) -> Self {
         let room = match format {
-            Format::V1 => v2::LARGEST_PACKET,
-            Format::V2 => v2::LARGEST_PACKET - keys.iter().map(auth::overhead).max().unwrap_or(0),
+            Format::V1 => v2::largest_packet(mtu.min(DEFAULT_RIP_MTU.into())),
+            Format::V2 => {
+                v2::largest_packet(mtu) - keys.iter().map(auth::overhead).max().unwrap_or(0)
+            }
             Format::Ng => ng::largest_packet(mtu),
         };
         let headers = HEADER + if demand { Update::SIZE } else { 0 };
@@ -278,6 +280,19 @@ pub fn is_answer_about(payload: &[u8], address: IpAddr) -> bool {
         IpAddr::V6(address) => field::<0, 16>(block) == address.octets(),
     };
     payload.first() == Some(&Command::Response.parts().0) && blocks.iter().take(2).any(names_it)
+}
+
+/// A version 1 packet, with zeros in all that the version reserves.
+pub fn without_reserved(payload: &[u8]) -> Vec<u8> {
+    let mut packet = payload.to_vec();
+    if let Some(([_, _, reserved @ ..], body)) = packet.split_first_chunk_mut::<HEADER>() {
+        reserved.fill(0);
+        body.as_chunks_mut()
+            .0
+            .iter_mut()
+            .for_each(v2::clear_reserved);
+    }
+    packet
 }
 
 /// The `N` bytes of a block from offset `AT`.

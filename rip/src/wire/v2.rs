@@ -12,10 +12,15 @@ use ipnet::{IpNet, Ipv4Net};
 use super::{Block, Entry, Format, field};
 use crate::{Metric, Reason, classful};
 
-pub const LARGEST_PACKET: usize = 512;
+const IP_AND_UDP_HEADERS: usize = 28;
 pub const WHOLE_TABLE: Block = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 16];
 const INET: [u8; 2] = [0, 2];
 const NO_FAMILY: [u8; 2] = [0, 0];
+
+/// Even the smallest holds the longest digest and some routes.
+pub fn largest_packet(mtu: u32) -> usize {
+    mtu.clamp(256, 65535) as usize - IP_AND_UDP_HEADERS
+}
 
 pub fn is_whole_table(block: &Block) -> bool {
     block.starts_with(&NO_FAMILY) && block.ends_with(&[0, 0, 0, 16])
@@ -68,8 +73,13 @@ pub fn with_metric(block: &Block, metric: Metric, format: Format) -> Block {
     let mut block = *block;
     block[16..].copy_from_slice(&[0, 0, 0, metric.get()]);
     if format == Format::V1 {
-        block[2..4].fill(0);
-        block[8..16].fill(0);
+        clear_reserved(&mut block);
     }
     block
+}
+
+/// Leaves only what version 1 knows.
+pub fn clear_reserved(block: &mut Block) {
+    block[2..4].fill(0);
+    block[8..16].fill(0);
 }

@@ -16,9 +16,13 @@ fn rules_match_by_prefix_length_and_tag() {
             Rule::within(net("10.66.0.0/16")),
             Rule::default().tagged(666),
         ],
-        offsets: Vec::new(),
+        ..Filter::default()
     };
-    let passes = |prefix, tag| filter.apply(net(prefix), tag, Metric::ONE).is_some();
+    let passes = |prefix, tag| {
+        filter
+            .apply(Subject::new(net(prefix), tag, Metric::ONE))
+            .is_some()
+    };
     for prefix in ["10.1.0.0/16", "10.1.1.0/24", "fd00::/8", "fd00::1/128"] {
         assert!(passes(prefix, 1) && !passes(prefix, 666), "{prefix}");
     }
@@ -133,9 +137,9 @@ fn a_default_route_is_originated_with_its_metric_and_tag() {
         let prefix = v.everything();
         let mut rig = Rig::with(|config| {
             config.routes.push(StaticRoute {
-                prefix,
                 metric: metric(3),
                 tag: 9,
+                ..StaticRoute::new(prefix)
             })
         });
         rig.hear(v.host(1, 2), &[rte(prefix, 1)]);
@@ -163,7 +167,7 @@ fn each_redistributed_source_has_its_metric_and_tag() {
             let route = Imported {
                 source: source.into(),
                 gateways: vec![gateway],
-                floating: false,
+                ..Imported::default()
             };
             rig.act(|router, now| router.set_imported(now, v.far(number), Some(route)));
         }

@@ -5,7 +5,7 @@ use ripwire_rip::{Forwarding, Imported, NextHop, Redistribute, SplitHorizon, Sta
 
 use crate::packets::{REQUEST, RESPONSE, rte, whole_table_request};
 use crate::restart::resume;
-use crate::rig::{Ip, Rig, Sent, config, datagram, ip, links, metric};
+use crate::rig::{Ip, Rig, Sent, config, datagram, ip, links};
 
 fn redistributing() -> Rig {
     Rig::with(|config| config.redistribute = vec![Redistribute::new("static")])
@@ -21,6 +21,7 @@ fn add_static(rig: &mut Rig, prefix: IpNet, gateways: &[NextHop], floating: bool
         source: "static".into(),
         gateways: gateways.into(),
         floating,
+        ..Imported::default()
     };
     rig.act(|router, now| router.set_imported(now, prefix, Some(route)));
 }
@@ -42,11 +43,7 @@ fn no_route_is_offered_to_the_gateway_that_its_traffic_takes() {
     for v in Ip::BOTH {
         let mut originating = Rig::with(|config| {
             config.interfaces[0].split_horizon = SplitHorizon::None;
-            config.routes.push(StaticRoute {
-                prefix: v.far(1),
-                metric: metric(1),
-                tag: 0,
-            });
+            config.routes.push(StaticRoute::new(v.far(1)));
         });
         for rig in [&mut redistributing(), &mut originating] {
             import(rig, v, v.host(1, 7), false);

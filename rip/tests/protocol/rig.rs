@@ -148,6 +148,7 @@ pub struct Rig {
     pub links: Vec<Link>,
     pub sent: Vec<Sent>,
     pub kernel: BTreeMap<IpNet, Forwarding>,
+    pub kernel_metrics: BTreeMap<IpNet, Option<u32>>,
     pub events: Vec<Event>,
 }
 
@@ -164,6 +165,7 @@ impl Rig {
             links,
             sent: Vec::new(),
             kernel: BTreeMap::new(),
+            kernel_metrics: BTreeMap::new(),
             events: Vec::new(),
         };
         rig.change_links(|_| {});
@@ -198,7 +200,13 @@ impl Rig {
         while let Some(transmit) = self.router.poll_transmit(now) {
             self.sent.push(Sent { at, transmit });
         }
-        while let Some(RouteChange { prefix, forwarding }) = self.router.poll_route_change() {
+        while let Some(RouteChange {
+            prefix,
+            forwarding,
+            kernel_metric,
+        }) = self.router.poll_route_change()
+        {
+            self.kernel_metrics.insert(prefix, kernel_metric);
             match forwarding {
                 Some(forwarding) => self.kernel.insert(prefix, forwarding),
                 None => self.kernel.remove(&prefix),

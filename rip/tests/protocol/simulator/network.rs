@@ -223,11 +223,7 @@ impl<S: Speaker> Network<S> {
             },
             ..self.interface.clone()
         };
-        let own = self.topology.origins[router].map(|prefix| StaticRoute {
-            prefix,
-            metric: Metric::ONE,
-            tag: 0,
-        });
+        let own = self.topology.origins[router].map(StaticRoute::new);
         Config {
             interfaces: self
                 .topology
@@ -284,7 +280,10 @@ impl<S: Speaker> Network<S> {
         for packet in output.transmits {
             self.carry(router, &packet);
         }
-        for RouteChange { prefix, forwarding } in output.changes {
+        for RouteChange {
+            prefix, forwarding, ..
+        } in output.changes
+        {
             let next_hops = match forwarding {
                 Some(Forwarding::Via(next_hops)) => next_hops,
                 _ => Vec::new(),

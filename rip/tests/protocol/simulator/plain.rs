@@ -100,7 +100,11 @@ impl Plain {
         let forwarding = via
             .filter(|_| metric < 16)
             .map(|via| Forwarding::Via(vec![via]));
-        self.output.changes.push(RouteChange { prefix, forwarding });
+        self.output.changes.push(RouteChange {
+            prefix,
+            forwarding,
+            kernel_metric: None,
+        });
     }
 
     fn lose(&mut self, lost: impl Fn(&Route) -> bool) {
