@@ -36,6 +36,7 @@ use prefix_trie::joint::JointPrefixMap;
 use candidate::Candidate;
 use drops::Restraints;
 use flows::Flows;
+pub use flows::table as flow_table;
 pub use guards::read_rule_set;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;

@@ -37,6 +37,21 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
     nft("flush set inet t banned")?;
     resumes()?;
 
+    // No rule has read a connection's mark so far.
+    nft("add rule inet t first ct mark 7 drop")?;
+    resumes()?;
+    let set_mark = |mark| {
+        gateway.conntrack(&format!(
+            "-U -p udp --sport {} --mark {mark}",
+            client.port()
+        ))
+    };
+    set_mark(7)?;
+    is_withdrawn_at_once(&gateway)?;
+    stops("the mark takes hold")?;
+    set_mark(0)?;
+    resumes()?;
+
     gateway.conntrack(&format!("-D -p udp --sport {}", client.port()))?;
     is_withdrawn_at_once(&gateway)?;
     udp.server.send(b"?")?;

@@ -10,7 +10,15 @@ pub const ACCELERATE: &str = "accelerate_firewall = true";
 
 /// For the router of a [`Line`](crate::support::Line). `keys` go into `[dataplane]`.
 pub fn line_config(engine: &str, keys: &str) -> String {
-    config(engine, &["west", "east"]).replace("[dataplane]", &format!("[dataplane]\n{keys}"))
+    with_keys(&config(engine, &["west", "east"]), keys)
+}
+
+pub fn accelerating_config(engine: &str, interfaces: &[&str]) -> String {
+    with_keys(&config(engine, interfaces), ACCELERATE)
+}
+
+fn with_keys(config: &str, keys: &str) -> String {
+    config.replace("[dataplane]", &format!("[dataplane]\n{keys}"))
 }
 
 /// The firewall's part of the status, once every change so far is in force.

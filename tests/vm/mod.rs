@@ -1,6 +1,7 @@
 //! What needs a machine of its own: `cargo xtask vm` runs these on Debian's kernel.
 
 mod clock;
+mod firewall;
 mod iptables;
 mod jit;
 mod pktgen;

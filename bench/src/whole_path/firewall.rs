@@ -9,6 +9,7 @@ use ipnet::Ipv4Net;
 use lab::circuit::{Circuit, Expected, Flow, Gateway, Load, Script};
 use lab::{Family, Firewall, Lab};
 
+use super::planted::plant;
 use super::runner::{NEARLY_ALL, Runner, TURN};
 use crate::harness::{Bench, Report, Rounds, Table};
 use crate::prefixes::Version;
@@ -103,67 +104,94 @@ impl Suite<'_> {
                 ..nth_flow(n)
             }
         });
-        let mut runners = self.set_up(&rules, &Script::new(64, flows)?, Expected::Routed)?;
+        let script = Script::new(64, flows)?;
+        let mut runners = self.each(|it| self.set_up(it, &rules, &script, Expected::Routed))?;
         self.rates(case, &mut runners)
     }
 
     fn established(&mut self, case: &str, flows: u32) -> Result<()> {
-        if !self.bench.wants(case, flows > 10_000) || !self.has_room(case, flows)? {
+        if !self.bench.wants(case, flows > 10_000) {
             return Ok(());
         }
+        let limit = conntrack_limit()?;
+        if flows >= limit {
+            return self.beyond_conntrack(case, flows, limit);
+        }
         self.bench.progress(case);
-        let mut runners = self.masquerading(flows)?;
+        let mut runners = self.each(|contender| self.masquerading(contender, flows))?;
         for runner in &mut runners {
             connect(runner, flows)?;
         }
         self.rates(case, &mut runners)
     }
 
+    /// conntrack's limit is the whole machine's, so a benchmark leaves it alone. Linux gets what fits.
+    fn beyond_conntrack(&mut self, case: &str, flows: u32, limit: u32) -> Result<()> {
+        self.bench.progress(case);
+        let tracked = limit - limit / 20;
+        let mut runners = Vec::new();
+        for &contender in &self.contenders {
+            let is_planted = contender.engine().is_some();
+            let count = if is_planted { flows } else { tracked };
+            let mut runner = self.masquerading(contender, count)?;
+            if is_planted {
+                let source = Circuit::east_address(Family::V4);
+                plant(&runner.testbed, (0..flows).map(nth_flow), source)?;
+            } else {
+                connect(&mut runner, tracked)?;
+            }
+            runners.push(runner);
+        }
+        self.notes.push(format!(
+            "{case}: this machine's `nf_conntrack_max` is {limit}. So the benchmark wrote ripwire's \
+             flow table itself, with no upkeep by the control process, and Linux had only {tracked} flows."
+        ));
+        self.rates(case, &mut runners)
+    }
+
     fn new_connections(&mut self, case: &str) -> Result<()> {
         let flows = CONNECTION_ROUNDS as u32 * CONNECTIONS_A_TURN;
-        if !self.bench.wants(case, false) || !self.has_room(case, flows)? {
+        if !self.bench.wants(case, false) {
+            return Ok(());
+        }
+        if flows >= conntrack_limit()? {
+            (self.notes).push(format!(
+                "{case}: not measured, since `nf_conntrack_max` is too low."
+            ));
             return Ok(());
         }
         self.bench.progress(case);
-        let mut runners = self.masquerading(flows)?;
+        let mut runners = self.each(|contender| self.masquerading(contender, flows))?;
         let rounds = (self.bench).interleave(CONNECTION_ROUNDS, &mut runners, |runner| {
             Ok(connect(runner, CONNECTIONS_A_TURN)? / 1e3)
         })?;
         self.row(&format!("{case}, thousand a second"), &rounds)
     }
 
-    /// conntrack's limit is the whole machine's, so a benchmark leaves it alone.
-    fn has_room(&mut self, case: &str, flows: u32) -> Result<bool> {
-        let lab = Lab::new()?;
-        let node = lab.router("probe")?;
-        // The sysctl exists only once conntrack's module is loaded.
-        Firewall::nft(&node, MASQUERADE)?;
-        let limit = node.run(|| conntrack("max"))?;
-        if limit <= flows.into() {
-            self.notes.push(format!(
-                "{case}: not measured, since this machine's `nf_conntrack_max` is {limit}."
-            ));
-        }
-        Ok(limit > flows.into())
+    fn each(&self, runner: impl FnMut(Contender) -> Result<Runner>) -> Result<Vec<Runner>> {
+        self.contenders.iter().copied().map(runner).collect()
     }
 
-    fn masquerading(&self, flows: u32) -> Result<Vec<Runner>> {
+    fn masquerading(&self, contender: Contender, flows: u32) -> Result<Runner> {
         let IpAddr::V4(source) = Circuit::east_address(Family::V4) else {
             unreachable!("it is of the family that was asked for")
         };
         let script = Script::new(64, (0..flows).map(nth_flow))?;
-        self.set_up(MASQUERADE, &script, Expected::Translated(source))
+        self.set_up(contender, MASQUERADE, &script, Expected::Translated(source))
     }
 
-    fn set_up(&self, rules: &str, script: &Script, expected: Expected) -> Result<Vec<Runner>> {
-        let (lab, workload) = (Lab::new()?, Workload::one_route(Version::V4));
-        let runner = |&contender: &Contender| {
-            let mut testbed = Testbed::new(&lab, contender, &workload)?;
-            Firewall::nft(testbed.circuit.router(), rules)?;
-            testbed.launch(self.bench, "accelerate_firewall = true")?;
-            Runner::new(self.bench, testbed, script, expected)
-        };
-        self.contenders.iter().map(runner).collect()
+    fn set_up(
+        &self,
+        contender: Contender,
+        rules: &str,
+        script: &Script,
+        expected: Expected,
+    ) -> Result<Runner> {
+        let workload = Workload::one_route(Version::V4);
+        let mut testbed = Testbed::new(&Lab::new()?, contender, &workload)?;
+        Firewall::nft(testbed.circuit.router(), rules)?;
+        testbed.launch(self.bench, "accelerate_firewall = true")?;
+        Runner::new(self.bench, testbed, script, expected)
     }
 
     fn rates(&mut self, case: &str, runners: &mut [Runner]) -> Result<()> {
@@ -230,6 +258,13 @@ fn connect(runner: &mut Runner, flows: u32) -> Result<f64> {
         "conntrack has only {opened} of {flows} new flows"
     );
     tally.per_second()
+}
+
+fn conntrack_limit() -> Result<u32> {
+    let node = Lab::new()?.router("probe")?;
+    // The sysctl exists only once conntrack's module is loaded.
+    Firewall::nft(&node, MASQUERADE)?;
+    Ok(node.run(|| conntrack("max"))?.try_into()?)
 }
 
 fn conntrack(key: &str) -> Result<u64> {

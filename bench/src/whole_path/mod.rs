@@ -2,8 +2,10 @@
 
 mod firewall;
 mod floods;
+mod planted;
 mod routing;
 mod runner;
+mod withdrawal;
 
 use anyhow::Result;
 
@@ -14,6 +16,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     routing::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
+    withdrawal::measure(bench, &mut report)?;
     report.tables.retain(|table| !table.rows.is_empty());
     Ok(report)
 }

@@ -7,7 +7,7 @@ mod keeper;
 mod refusals;
 mod sampler;
 mod storage;
-mod table;
+pub mod table;
 mod timeouts;
 mod upkeep;
 

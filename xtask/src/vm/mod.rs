@@ -51,12 +51,7 @@ impl Machine {
     /// What it runs when no test is named.
     fn own_tests(self) -> &'static [&'static str] {
         match self {
-            Self::Stable => &[
-                "vm::",
-                "in_the_vm",
-                // The firewall's program must pass the oldest verifier too.
-                "a_closed_connection_closes_in_conntrack::xdp",
-            ],
+            Self::Stable => &["vm::", "in_the_vm"],
             Self::Current => &["zero_copy::"],
         }
     }
