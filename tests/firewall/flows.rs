@@ -38,18 +38,20 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
     resumes()?;
 
     // No rule has read a connection's mark so far.
-    nft("add rule inet t first ct mark 7 drop")?;
+    nft("add rule inet t first ct mark 7 drop
+        add chain inet t own { type filter hook output priority 0; }
+        add rule inet t own ct state related ct mark set 7")?;
     resumes()?;
-    let set_mark = |mark| {
-        gateway.conntrack(&format!(
-            "-U -p udp --sport {} --mark {mark}",
-            client.port()
-        ))
-    };
-    set_mark(7)?;
+    // The router's ICMP error belongs to the connection, and marks it with no change of the rules.
+    udp.client.set_ttl(1)?;
+    udp.client.send(b"?")?;
+    udp.client.set_ttl(64)?;
+    wait_until("conntrack has the mark", || {
+        Ok(gateway.tracked("udp", client)?.is_some_and(|it| it.0.contains("mark=7")))
+    })?;
     is_withdrawn_at_once(&gateway)?;
     stops("the mark takes hold")?;
-    set_mark(0)?;
+    nft("flush chain inet t first")?;
     resumes()?;
 
     gateway.conntrack(&format!("-D -p udp --sport {}", client.port()))?;
