@@ -31,10 +31,9 @@ fn words(maps: &Maps) -> Vec<(usize, u64)> {
     all.extend(maps.ports().iter().flat_map(|it| of(it, it.load())));
     all.extend(maps.interfaces().iter().flat_map(|it| of(it, it.load())));
     // Whoever first uses a neighbour after the control process has cleared its mark sets it again.
-    let neighbors = maps
-        .next_hops()
-        .iter()
-        .chain(maps.hosts())
+    let neighbors = [maps.next_hops(), maps.hosts()]
+        .into_iter()
+        .flat_map(|table| (0..table.slots()).map(|slot| &table[slot]))
         .filter(|it| !it.is_free());
     all.extend(neighbors.flat_map(|it| {
         of(

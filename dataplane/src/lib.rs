@@ -42,5 +42,6 @@ pub use program::{PeerReader, TrialLoad};
 pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
+pub use sys::Sparse;
 pub use trace::{TraceEvent, TraceFilter};
 pub use workers::{batch, predict_mode, stand_in};

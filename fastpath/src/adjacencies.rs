@@ -2,7 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
+use std::ops::Range;
 
+use dataplane::Sparse;
 use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
 use linux::netlink::request;
 use linux::netlink::route::RouteNetlinkMessage;
@@ -15,8 +17,8 @@ type Slot = Shared<Adjacency>;
 /// The two maps.
 #[derive(Clone, Copy)]
 pub struct Slots<'a> {
-    pub gateways: &'a [Slot],
-    pub hosts: &'a [Slot],
+    pub gateways: &'a Sparse<Adjacency>,
+    pub hosts: &'a Sparse<Adjacency>,
 }
 
 /// Who stands where in them.
@@ -24,6 +26,8 @@ pub struct Adjacencies {
     gateways: HashMap<NeighborKey, u16>,
     /// The lowest last, so that bpftool shows the gateways at the top.
     free_gateways: Vec<u16>,
+    /// The slots above those, which are all free.
+    unused_gateways: Range<usize>,
     /// The gateways that no snapshot has named since the last sweep.
     retiring: HashSet<u16>,
     hosts: HashMap<NeighborKey, u32>,
@@ -32,20 +36,16 @@ pub struct Adjacencies {
 impl Adjacencies {
     /// Takes over what a predecessor left, so that its snapshot stays good until ours is live.
     pub fn adopt(slots: Slots<'_>) -> Self {
-        let (mut gateways, mut free_gateways) = (HashMap::new(), Vec::new());
-        for (index, slot) in slots.gateways.iter().enumerate().rev() {
-            match assigned(slot) {
-                Some(key) => _ = gateways.insert(key, index as u16),
-                None => free_gateways.push(index as u16),
-            }
-        }
-        let hosts = (slots.hosts.iter().zip(0..))
-            .filter_map(|(slot, index)| Some((assigned(slot)?, index)));
+        let gateways = slots.gateways.scan(assigned);
+        let end = gateways.last_key_value().map_or(0, |(last, _)| last + 1);
+        let free = (0..end).rev().filter(|slot| !gateways.contains_key(slot));
+        let hosts = slots.hosts.scan(assigned).into_iter();
         Self {
-            gateways,
-            free_gateways,
+            free_gateways: free.map(|slot| slot as u16).collect(),
+            unused_gateways: end..slots.gateways.slots(),
+            gateways: (gateways.iter().map(|(&slot, &key)| (key, slot as u16))).collect(),
             retiring: HashSet::new(),
-            hosts: hosts.collect(),
+            hosts: hosts.map(|(slot, key)| (key, slot as u32)).collect(),
         }
     }
 
@@ -59,7 +59,8 @@ impl Adjacencies {
         let slot = match self.gateways.get(&key) {
             Some(&slot) => slot,
             None => {
-                let slot = self.free_gateways.pop()?;
+                let unused = || self.unused_gateways.next().map(|slot| slot as u16);
+                let slot = self.free_gateways.pop().or_else(unused)?;
                 slots.gateways[usize::from(slot)].assign(owner(key), mac());
                 self.gateways.insert(key, slot);
                 slot
@@ -176,10 +177,10 @@ mod tests {
 
     #[test]
     fn a_gateway_outlasts_the_snapshot_that_named_it_by_a_sweep() {
-        let gateways = [Slot::new(bytemuck::Zeroable::zeroed())];
+        let gateways = Sparse::in_memory(1).unwrap();
         let slots = Slots {
             gateways: &gateways,
-            hosts: &[],
+            hosts: &Sparse::in_memory(1).unwrap(),
         };
         let key = NeighborKey {
             ifindex: 2,

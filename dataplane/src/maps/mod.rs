@@ -4,6 +4,7 @@ mod counters;
 mod egress;
 mod flows;
 mod snapshot;
+mod worker_tables;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -18,9 +19,10 @@ use forward::trace::Filter;
 pub use self::counters::PortCounters;
 pub use self::flows::MappedFlows;
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
+pub(crate) use self::worker_tables::WorkerTables;
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins::{Pins, STATE};
-use crate::sys::{Table, first_word, monotonic_ns};
+use crate::sys::{Sparse, Table, first_word, monotonic_ns};
 
 const PORTS: &str = "rw_ports";
 const INTERFACES: &str = "rw_interfaces";
@@ -62,9 +64,9 @@ pub struct Maps {
     state: Table<State, 1>,
     ports: Table<Port, { layout::PORT_SLOTS as usize }>,
     interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
-    next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
-    hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
-    queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
+    next_hops: Sparse<Adjacency>,
+    hosts: Sparse<Adjacency>,
+    queues: Sparse<Queue>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
     copies: MapData,
@@ -100,9 +102,9 @@ impl Maps {
             state: Table::map(state).doing(format_args!("map {STATE}"))?,
             ports: open_table(&pins, PORTS)?,
             interfaces: open_table(&pins, INTERFACES)?,
-            next_hops: open_table(&pins, NEXT_HOPS)?,
-            hosts: open_table(&pins, HOSTS)?,
-            queues: open_table(&pins, QUEUES)?,
+            next_hops: open_sparse(&pins, NEXT_HOPS, layout::NEXT_HOP_SLOTS)?,
+            hosts: open_sparse(&pins, HOSTS, layout::HOST_SLOTS)?,
+            queues: open_sparse(&pins, QUEUES, layout::QUEUE_SLOTS)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
             copies: open_map(&pins, COPIES)?,
@@ -142,12 +144,12 @@ impl Maps {
         &*self.interfaces
     }
 
-    pub fn next_hops(&self) -> &[Shared<Adjacency>] {
-        &*self.next_hops
+    pub fn next_hops(&self) -> &Sparse<Adjacency> {
+        &self.next_hops
     }
 
-    pub fn hosts(&self) -> &[Shared<Adjacency>] {
-        &*self.hosts
+    pub fn hosts(&self) -> &Sparse<Adjacency> {
+        &self.hosts
     }
 
     pub(crate) fn pins(&self) -> &Pins {
@@ -185,22 +187,18 @@ impl Maps {
 }
 
 impl Tables for Maps {
-    #[inline(always)]
     fn port(&self, slot: u32) -> Option<&Shared<Port>> {
         self.ports.get(slot as usize)
     }
 
-    #[inline(always)]
     fn interface(&self, slot: u32) -> Option<&Shared<Interface>> {
         self.interfaces.get(slot as usize)
     }
 
-    #[inline(always)]
     fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.next_hops.get(slot as usize)
     }
 
-    #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
     }
@@ -234,4 +232,8 @@ fn open_table<T: Pod, const SLOTS: usize>(
     name: &str,
 ) -> Result<Table<T, SLOTS>, Error> {
     Table::map(&open_map(pins, name)?).doing(format_args!("map {name}"))
+}
+
+fn open_sparse<T: Pod>(pins: &Pins, name: &str, slots: u32) -> Result<Sparse<T>, Error> {
+    Sparse::map(&open_map(pins, name)?, slots as usize).doing(format_args!("map {name}"))
 }

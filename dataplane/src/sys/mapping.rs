@@ -3,8 +3,8 @@
 
 use std::io;
 use std::marker::PhantomData;
-use std::ops::Deref;
-use std::os::fd::AsFd;
+use std::ops::{Deref, Range};
+use std::os::fd::{AsFd, OwnedFd};
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -106,13 +106,13 @@ impl Drop for Mapping {
 }
 
 /// The size of an array's values, and their number.
-fn shape(map: &MapData) -> io::Result<(usize, usize)> {
+pub(super) fn shape(map: &MapData) -> io::Result<(usize, usize)> {
     let info = map.info().map_err(errno_from_aya)?;
     Ok((info.value_size() as usize, info.max_entries() as usize))
 }
 
 /// Asks the C library, since rustix's own way crashes under valgrind, which counts a worker's instructions.
-fn page_size() -> usize {
+pub(super) fn page_size() -> usize {
     // SAFETY: takes no pointer.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
@@ -146,18 +146,27 @@ pub fn overwrite(map: &MapData, offset: usize, bytes: &[u8]) -> io::Result<()> {
 
 /// A writable array whose entries others use at the same time.
 #[derive(Debug)]
-pub struct Table<T, const SLOTS: usize>(Mapping, PhantomData<T>);
+pub struct Table<T, const SLOTS: usize>(Mapping, OwnedFd, PhantomData<T>);
 
 impl<T: Pod, const SLOTS: usize> Table<T, SLOTS> {
     pub fn map(map: &MapData) -> io::Result<Self> {
-        const { assert!(size_of::<T>().is_multiple_of(8)) };
         if shape(map)? != (size_of::<T>(), SLOTS) {
             return Err(wrong_shape());
         }
-        Ok(Self(
-            Mapping::shared(map.fd(), 0, size_of::<[T; SLOTS]>())?,
-            PhantomData,
-        ))
+        Self::of(map.fd())
+    }
+
+    /// Of an array whose shape has been checked.
+    pub(super) fn of(array: impl AsFd) -> io::Result<Self> {
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        let array = array.as_fd().try_clone_to_owned()?;
+        let mapping = Mapping::shared(&array, 0, size_of::<[T; SLOTS]>())?;
+        Ok(Self(mapping, array, PhantomData))
+    }
+
+    /// Another view of the same entries.
+    pub fn try_clone(&self) -> io::Result<Self> {
+        Self::of(&self.1)
     }
 }
 
@@ -166,7 +175,7 @@ impl<T, const SLOTS: usize> Deref for Table<T, SLOTS> {
 
     #[inline(always)]
     fn deref(&self) -> &Self::Target {
-        // SAFETY: `map` has checked the size, pages are aligned enough, and `Shared` allows for other writers.
+        // SAFETY: the mapping has that size, pages are aligned enough, and `Shared` allows for other writers.
         unsafe { &*self.0.start().cast() }
     }
 }
@@ -177,12 +186,18 @@ pub struct Entries<T>(Mapping, PhantomData<T>);
 
 impl<T: Pod> Entries<T> {
     pub fn map(map: &MapData) -> io::Result<Self> {
-        const { assert!(size_of::<T>().is_multiple_of(8)) };
         let (value_size, entries) = shape(map)?;
         if value_size != size_of::<T>() {
             return Err(wrong_shape());
         }
-        Mapping::shared(map.fd(), 0, value_size * entries).map(|it| Self(it, PhantomData))
+        Self::within(map.fd(), 0..entries)
+    }
+
+    /// Some entries of an array, of which the first must begin a page.
+    pub(super) fn within(array: impl AsFd, slots: Range<usize>) -> io::Result<Self> {
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        let (offset, length) = (slots.start * size_of::<T>(), slots.len() * size_of::<T>());
+        Mapping::shared(array, offset as u64, length).map(|it| Self(it, PhantomData))
     }
 }
 

@@ -6,6 +6,7 @@ mod mapping;
 mod name;
 pub mod options;
 mod robust;
+mod sparse;
 
 pub use clock::monotonic_ns;
 pub use mapping::{
@@ -13,3 +14,4 @@ pub use mapping::{
 };
 pub use name::name_text;
 pub use robust::RobustList;
+pub use sparse::Sparse;

@@ -12,9 +12,10 @@ use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
+use crate::MappedFlows;
 use crate::error::{Doing, Error};
+use crate::maps::WorkerTables;
 use crate::xsk::{FramePool, MAX_BUFFERS, Socket};
-use crate::{MappedFlows, Maps};
 
 /// One receive queue.
 struct RxQueue<'a> {
@@ -145,9 +146,9 @@ impl<'a> ActiveLane<'a> {
     }
 
     #[inline(always)]
-    fn forwarder<'r>(&'r self, snapshots: &'r Snapshots) -> BatchForwarder<'r, Maps> {
+    fn forwarder<'r>(&'r self, snapshots: &'r Snapshots) -> BatchForwarder<'r, WorkerTables> {
         BatchForwarder {
-            tables: &*self.shared.maps,
+            tables: &self.shared.tables,
             ipv4: snapshots.ipv4.as_deref(),
             ipv6: snapshots.ipv6.as_deref(),
             egress_ports: &self.egress_ports,

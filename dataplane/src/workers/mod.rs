@@ -171,6 +171,7 @@ impl Workers {
         };
         let shared = SharedState {
             maps: self.maps.clone(),
+            tables: self.maps.worker_tables()?,
             snapshots,
             tracer: self.tracer.clone(),
             handoff_tap: HandoffTap::open(program)?,

@@ -36,6 +36,7 @@ impl Router {
             snapshots: SnapshotWatcher::start(maps.clone())?,
             tracer: Arc::new(Tracer::new(maps.clone(), maps.trace_ring()?)),
             handoff_tap: HandoffTap::to_nowhere()?,
+            tables: maps.worker_tables()?,
             maps,
         }))
     }

@@ -1,0 +1,49 @@
+//! The tables that a worker reads for each packet. They are mapped whole, so that a look-up is one step.
+
+use forward::Tables;
+use forward::layout::{self, Adjacency, Interface, Port, Shared};
+
+use super::Maps;
+use crate::error::{Doing, Error};
+use crate::sys::Table;
+
+pub struct WorkerTables {
+    ports: Table<Port, { layout::PORT_SLOTS as usize }>,
+    interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
+    next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
+    hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
+}
+
+impl Maps {
+    pub(crate) fn worker_tables(&self) -> Result<WorkerTables, Error> {
+        const ACTION: &str = "map the workers' tables";
+        Ok(WorkerTables {
+            ports: self.ports.try_clone().doing(ACTION)?,
+            interfaces: self.interfaces.try_clone().doing(ACTION)?,
+            next_hops: self.next_hops.whole().doing(ACTION)?,
+            hosts: self.hosts.whole().doing(ACTION)?,
+        })
+    }
+}
+
+impl Tables for WorkerTables {
+    #[inline(always)]
+    fn port(&self, slot: u32) -> Option<&Shared<Port>> {
+        self.ports.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn interface(&self, slot: u32) -> Option<&Shared<Interface>> {
+        self.interfaces.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        self.next_hops.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
+        self.hosts.get(slot as usize)
+    }
+}
