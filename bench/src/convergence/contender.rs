@@ -18,8 +18,6 @@ pub enum Contender {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tuning {
     None,
-    /// Only ripwire has the setting.
-    ShortPauses,
     /// BFD at 50 ms × 3, which FRR 8's RIP cannot use.
     Bfd,
 }
@@ -60,9 +58,6 @@ impl Contender {
 
 fn ripwire_config(ports: &[&str], tuning: Tuning) -> String {
     let mut config = "[rip]\nredistribute = ['connected', 'static']\n".to_owned();
-    if tuning == Tuning::ShortPauses {
-        config += "trigger_delay = ['10ms', '50ms']\n";
-    }
     for port in ports {
         config += &format!(
             "[[interface]]\nname = {port:?}\nbfd = {}\n",

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use anyhow::Result;
-use lab::{Family, Lab, Node, Pace, Stream, Switch, attach_host, join, wait_within};
+use lab::{Family, Lab, Node, Pace, Port, Stream, Switch, attach_host, join, wait_within};
 
 use super::contender::{Contender, Tuning};
 use super::{CUT_OFF, QUIET};
@@ -17,18 +17,41 @@ const BOB: u8 = 102;
 /// at rest for `rest`.
 pub fn ring(contender: Contender, rest: Duration) -> Result<Duration> {
     let lab = Lab::new()?;
-    let nodes = (1..=RING).map(|number| lab.router(&format!("r{number}")));
-    let nodes = nodes.collect::<Result<Vec<_>>>()?;
-    let mut links = Vec::new();
-    for ((network, node), next) in (1..).zip(&nodes).zip(nodes.iter().cycle().skip(1)) {
-        links.push(join(network, (node, "east"), (next, "west"))?);
-    }
+    let Ring { nodes, links } = Ring::new(&lab)?;
     let hosts = Hosts::attach(&nodes[0], &nodes[1])?;
     let launch = |node| contender.launch(node, &["west", "east"], Tuning::None);
     let _routers = nodes.iter().map(launch).collect::<Result<Vec<_>>>()?;
     nodes.iter().try_for_each(Hosts::wait_until_known)?;
     sleep(rest);
-    hosts.outage(|| links[0].0.set_up(false))
+    hosts.outage(|| links[0].set_up(false))
+}
+
+/// Cuts a ring as [`ring`] does, and soon after it has healed cuts the new path too, in its middle.
+/// A sixth router leads round that link. So the second fault's news takes the links that the first's
+/// has just taken.
+pub fn second_fault(contender: Contender, rest: Duration) -> Result<Duration> {
+    let lab = Lab::new()?;
+    let Ring { nodes, links } = Ring::new(&lab)?;
+    let detour = lab.router("detour")?;
+    join(RING + 1, (&nodes[2], "north"), (&detour, "west"))?;
+    join(RING + 2, (&detour, "east"), (&nodes[3], "north"))?;
+    let hosts = Hosts::attach(&nodes[0], &nodes[1])?;
+    let nodes = Vec::from_iter(nodes.iter().chain([&detour]));
+    let launch = |(place, node): (usize, &&Node)| {
+        let ports: &[_] = match place {
+            2 | 3 => &["west", "east", "north"],
+            _ => &["west", "east"],
+        };
+        contender.launch(node, ports, Tuning::None)
+    };
+    let routers = nodes.iter().enumerate().map(launch);
+    let _routers = routers.collect::<Result<Vec<_>>>()?;
+    nodes.into_iter().try_for_each(Hosts::wait_until_known)?;
+    sleep(rest);
+    if hosts.heal(|| links[0].set_up(false))?.is_none() {
+        return Ok(CUT_OFF);
+    }
+    hosts.outage(|| links[2].set_up(false))
 }
 
 /// Two routers behind a switch, with a longer way round through a third, lose each other.
@@ -51,6 +74,24 @@ pub fn silent_neighbor(contender: Contender) -> Result<Duration> {
     nodes.iter().try_for_each(Hosts::wait_until_known)?;
     sleep(QUIET);
     hosts.outage(|| switch.silence(2))
+}
+
+struct Ring {
+    nodes: Vec<Node>,
+    /// Each router's end of its link to the next.
+    links: Vec<Port>,
+}
+
+impl Ring {
+    fn new(lab: &Lab) -> Result<Self> {
+        let nodes = (1..=RING).map(|number| lab.router(&format!("r{number}")));
+        let nodes = nodes.collect::<Result<Vec<_>>>()?;
+        let mut links = Vec::new();
+        for ((network, node), next) in (1..).zip(&nodes).zip(nodes.iter().cycle().skip(1)) {
+            links.push(join(network, (node, "east"), (next, "west"))?.0);
+        }
+        Ok(Self { nodes, links })
+    }
 }
 
 struct Hosts {
@@ -77,8 +118,21 @@ impl Hosts {
         Ok(())
     }
 
-    /// The longest gap that `fault` tears in any of four streams: each way, in each family.
+    /// The longest gap that `fault` tears in any stream.
     fn outage(&self, fault: impl FnOnce() -> Result<()>) -> Result<Duration> {
+        let Some(streams) = self.heal(fault)? else {
+            return Ok(CUT_OFF);
+        };
+        let outages = streams
+            .into_iter()
+            .map(|it| Ok(it.finish()?.longest_outage));
+        let outages = outages.collect::<Result<Vec<_>>>()?;
+        Ok(outages.into_iter().max().unwrap_or_default())
+    }
+
+    /// Runs four streams, each way in each family, for 0.1 s before `fault` and until they have
+    /// been back for 0.5 s. `None` if the cut-off comes first.
+    fn heal(&self, fault: impl FnOnce() -> Result<()>) -> Result<Option<Vec<Stream>>> {
         let pace = Pace {
             per_second: 200,
             ..Pace::default()
@@ -110,13 +164,7 @@ impl Hosts {
                 .zip(&goals)
                 .all(|(it, &goal)| it.received() >= goal)
         };
-        if wait_within(CUT_OFF, "traffic returns", || Ok(healed().then_some(()))).is_err() {
-            return Ok(CUT_OFF);
-        }
-        let outages = streams
-            .into_iter()
-            .map(|it| Ok(it.finish()?.longest_outage));
-        let outages = outages.collect::<Result<Vec<_>>>()?;
-        Ok(outages.into_iter().max().unwrap_or_default())
+        let returned = wait_within(CUT_OFF, "traffic returns", || Ok(healed().then_some(())));
+        Ok(returned.is_ok().then_some(streams))
     }
 }

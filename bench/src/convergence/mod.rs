@@ -15,7 +15,7 @@ use anyhow::{Result, ensure};
 use lab::{Daemon, Family};
 
 use crate::harness::{Bench, Figure, Goal, Report, Table};
-use contender::{Contender, Tuning};
+use contender::Contender;
 use spreading::Crossing;
 use tables::{Outcome, Transfer};
 
@@ -62,26 +62,29 @@ type Trial<'scope, T> = ScopedJoinHandle<'scope, Result<T>>;
 /// One contender's trials that wait on timers, under way.
 struct Trials<'scope> {
     ring: Vec<Trial<'scope, Duration>>,
+    second_fault: Vec<Trial<'scope, Duration>>,
     silence: Vec<Trial<'scope, Duration>>,
     chain: Trial<'scope, Vec<Crossing>>,
-    tuned_chain: Option<Trial<'scope, Vec<Crossing>>>,
 }
 
 /// What they came to.
 struct Column {
     ring: Vec<Duration>,
+    second_fault: Vec<Duration>,
     silence: Vec<Duration>,
     chain: Vec<Crossing>,
-    tuned_chain: Vec<Crossing>,
 }
 
 impl<'scope> Trials<'scope> {
     fn start(scope: &'scope Scope<'scope, '_>, contender: Contender, quick: bool) -> Self {
         let rounds: u8 = if quick { 1 } else { 3 };
-        let is_ripwire = contender == Contender::Ripwire;
         // The cuts are spread over an update interval, since the peers wait for the next update.
         let rest = move |round| QUIET + Duration::from_secs(10) * u32::from(round);
         let ring = |round| scope.spawn(move || healing::ring(contender, rest(round)));
+        // These take two outages, so their rests differ less, and none is cut along with a ring.
+        let later = |round| QUIET + Duration::from_secs(3) * u32::from(round + 1);
+        let second_fault =
+            |round| scope.spawn(move || healing::second_fault(contender, later(round)));
         let silence = |round| {
             scope.spawn(move || {
                 // By then the other trials' routers have started.
@@ -89,22 +92,21 @@ impl<'scope> Trials<'scope> {
                 healing::silent_neighbor(contender)
             })
         };
-        let chain = |tuning| scope.spawn(move || spreading::chain(contender, tuning, rounds));
         let has_bfd = contender != Contender::Peer(Daemon::Frr);
         Self {
             ring: (0..rounds).map(ring).collect(),
+            second_fault: (0..rounds).map(second_fault).collect(),
             silence: (0..rounds).filter(|_| has_bfd).map(silence).collect(),
-            chain: chain(Tuning::None),
-            tuned_chain: is_ripwire.then(|| chain(Tuning::ShortPauses)),
+            chain: scope.spawn(move || spreading::chain(contender, rounds)),
         }
     }
 
     fn finish(self) -> Result<Column> {
         Ok(Column {
             ring: outcomes(self.ring)?,
+            second_fault: outcomes(self.second_fault)?,
             silence: outcomes(self.silence)?,
             chain: outcomes([self.chain])?.remove(0),
-            tuned_chain: outcomes(self.tuned_chain)?.pop().unwrap_or_default(),
         })
     }
 }
@@ -134,28 +136,26 @@ fn report_convergence(
     columns: &[Column],
 ) -> Result<()> {
     type Samples = fn(&Column) -> Vec<Duration>;
-    let cases: [(&str, Option<f64>, Samples); 5] = [
+    let cases: [(&str, f64, Samples); 5] = [
+        ("A ring of 5 heals after a link goes down", 120.0, |it| {
+            it.ring.clone()
+        }),
         (
-            "A ring of 5 heals after a link goes down",
-            Some(1000.0),
-            |it| it.ring.clone(),
+            "A second fault, 0.6 s after the first has healed",
+            300.0,
+            |it| it.second_fault.clone(),
         ),
         (
             "Traffic avoids a silent neighbour, with BFD at 50 ms × 3",
-            Some(300.0),
+            300.0,
             |it| it.silence.clone(),
         ),
-        ("A new prefix crosses 8 routers", Some(200.0), |it| {
+        ("A new prefix crosses 8 routers", 20.0, |it| {
             it.chain.iter().map(|it| it.announcement).collect()
         }),
-        ("Its withdrawal 0.5 s later", None, |it| {
+        ("Its withdrawal 0.5 s later", 300.0, |it| {
             it.chain.iter().map(|it| it.withdrawal).collect()
         }),
-        (
-            "Its withdrawal, with a `trigger_delay` of 10 to 50 ms",
-            Some(200.0),
-            |it| it.tuned_chain.iter().map(|it| it.withdrawal).collect(),
-        ),
     ];
     let mut table = Table::new("Convergence", "ms", contenders).with_chart("convergence");
     for (case, limit, samples) in cases {
@@ -170,7 +170,7 @@ fn report_convergence(
             }
             figures.push(figure(&samples, |it| it.as_secs_f64() * 1e3)?);
         }
-        if let Some((limit, ours)) = limit.zip(figures[0]) {
+        if let Some(ours) = figures[0] {
             report.target(case, ours.median, "ms", Goal::AtMost(limit));
         }
         table.row(case, figures);
@@ -192,7 +192,10 @@ fn report_tables(bench: &Bench, report: &mut Report) -> Result<()> {
     );
     let mut shares = Table::new(&by_then, "%", contenders);
     let mut memory = Table::new("Peak memory of the routing processes", "MB", contenders);
-    for (routes, name, limit) in [(10_000, "10,000", 2.0), (100_000, "100,000", 10.0)] {
+    for (routes, name, seconds, megabytes) in [
+        (10_000, "10,000", 2.0, 12.0),
+        (100_000, "100,000", 10.0, 80.0),
+    ] {
         for family in Family::BOTH {
             let case = format!("{name} {family} routes");
             if !bench.wants(&case, false) {
@@ -217,9 +220,9 @@ fn report_tables(bench: &Bench, report: &mut Report) -> Result<()> {
             let (time, peak) = (time.collect::<Result<Vec<_>>>()?, row(&|it| it.memory)?);
             if let (Some(time), Some(peak)) = (time[0], peak[0]) {
                 let what = format!("{case}, from start to kernel");
-                report.target(what, time.median, "s", Goal::AtMost(limit));
+                report.target(what, time.median, "s", Goal::AtMost(seconds));
                 let what = format!("{case}, control process");
-                report.target(what, peak.median, "MB", Goal::AtMost(80.0));
+                report.target(what, peak.median, "MB", Goal::AtMost(megabytes));
             }
             if everybody || time[0].is_none() {
                 shares.row(

@@ -21,7 +21,7 @@ pub struct Crossing {
 
 /// Adds a route to the first router's kernel and removes it half a second after it has reached
 /// the last router's, once a round.
-pub fn chain(contender: Contender, tuning: Tuning, rounds: u8) -> Result<Vec<Crossing>> {
+pub fn chain(contender: Contender, rounds: u8) -> Result<Vec<Crossing>> {
     let lab = Lab::new()?;
     let nodes = (1..=CHAIN).map(|number| lab.router(&format!("r{number}")));
     let nodes = nodes.collect::<Result<Vec<_>>>()?;
@@ -31,7 +31,7 @@ pub fn chain(contender: Contender, tuning: Tuning, rounds: u8) -> Result<Vec<Cro
     let (first, last, hosts) = (&nodes[0], &nodes[nodes.len() - 1], lab.host("hosts")?);
     attach_host(HOSTS, (first, "west"), &hosts)?;
     lab::link((last, "east"), (&hosts, "eth1"))?;
-    let launch = |node| contender.launch(node, &["west", "east"], tuning);
+    let launch = |node| contender.launch(node, &["west", "east"], Tuning::None);
     let _routers = nodes.iter().map(launch).collect::<Result<Vec<_>>>()?;
     for (node, network) in [(last, HOSTS), (first, CHAIN - 1)] {
         wait_within(CUT_OFF, "the chain converges", || {
