@@ -12,6 +12,7 @@ use super::reader::{Table, Value};
 const STATIC: &str = "static";
 /// The most that one of the fast path's next hops can spread over.
 const MOST_PATHS: u8 = 32;
+const LARGEST_BURST: u8 = 32;
 
 pub fn read(table: &mut Table, settings: &mut Settings) {
     let (rip, kernel) = (&mut settings.speaker.rip, &mut settings.kernel);
@@ -81,6 +82,9 @@ fn read_timers(table: &mut Table, timers: &mut Timers) {
             }
         },
     );
+    table.set("trigger_burst", &mut timers.trigger_burst, |value| {
+        value.integer(0..=LARGEST_BURST)
+    });
     if let Err(cause) = timers.validate() {
         let key = match cause {
             ConfigError::Timer(key) => key,

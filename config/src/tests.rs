@@ -69,6 +69,7 @@ fn rip_settings_reach_their_fields() {
         redistribute = ["connected", "Static", {{ source = "bgp", metric = 3, tag = 7 }}, 200]
         routes = ["0.0.0.0/0", {{ prefix = "fd00::/8", metric = 5 }}]
         trigger_delay = ["10ms", "50MS"]
+        trigger_burst = 0
         kernel_protocol = 190
         {}"#,
         on_eth0("")
@@ -99,6 +100,7 @@ fn rip_settings_reach_their_fields() {
         rip.timers.trigger_delay,
         Duration::from_millis(10)..=Duration::from_millis(50)
     );
+    assert_eq!(rip.timers.trigger_burst, 0);
 }
 
 #[test]

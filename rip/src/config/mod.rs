@@ -37,6 +37,8 @@ pub struct Timers {
     pub garbage_collection: Duration,
     /// The pause after a triggered update is drawn from this range.
     pub trigger_delay: RangeInclusive<Duration>,
+    /// How many triggered updates may go out during pauses. The RFCs allow none.
+    pub trigger_burst: u8,
 }
 
 impl Default for Timers {
@@ -46,6 +48,7 @@ impl Default for Timers {
             timeout: Duration::from_secs(180),
             garbage_collection: Duration::from_secs(120),
             trigger_delay: Duration::from_secs(1)..=Duration::from_secs(5),
+            trigger_burst: 6,
         }
     }
 }

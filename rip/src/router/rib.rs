@@ -135,7 +135,7 @@ impl Router {
             (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);
             if old.is_some() && after.metric > before.metric && segment.has_routers() {
                 if segment.circuit.is_none() {
-                    segment.output.send_twice(summary.unwrap_or(prefix));
+                    segment.output.repeat_change(summary.unwrap_or(prefix));
                 }
                 let sent_by = segment
                     .output

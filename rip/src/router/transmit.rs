@@ -101,6 +101,7 @@ impl Router {
             view: spec.view(id, &segment.neighbors, self.drain),
             rib: &self.rib,
             rate,
+            trigger_burst: timers.trigger_burst,
             empty_body: &|recipient| spec.empty_body(recipient),
         };
         let Batch {
@@ -133,7 +134,7 @@ impl Router {
             vec![(recipient, body)]
         };
         if triggers {
-            (segment.output).pause(now + draw(&mut self.random, &timers.trigger_delay));
+            (segment.output).pause(now, draw(&mut self.random, &timers.trigger_delay));
             if let Some(counters) = self.counters_of(id.interface) {
                 counters.triggered_updates += 1;
             }

@@ -5,6 +5,7 @@ mod dump;
 mod listeners;
 mod neighbor;
 mod output;
+mod pauses;
 mod unicast;
 mod view;
 

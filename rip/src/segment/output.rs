@@ -1,22 +1,22 @@
 //! What a segment has yet to send, in which order, and how fast.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::dump::{Content, Dump, Recipient, SummariesSent};
+use super::pauses::Pauses;
 use super::view::{Audience, View};
 use crate::route::Rib;
 use crate::time::{Pacer, Rate, Tick};
 use crate::wire::Body;
 use crate::{Entry, Reason};
 
-/// One event often changes a route several times. Its triggered update waits for the outcome.
-const COALESCE_DELAY: Duration = Duration::from_millis(5);
-/// A worse metric is sent again after this long. A router that missed it would offer the dead route
-/// to those who are searching, and so start a loop.
+/// A worse metric is sent again this often, and this far apart. A router that missed it would offer
+/// the dead route to those who are searching, and so start a loop.
+const REPEATS: u8 = 2;
 const REPEAT_DELAY: Duration = Duration::from_millis(20);
 /// Changes past this many are found again by walking the RIB.
 const LISTED_CHANGES: usize = 1024;
@@ -41,8 +41,10 @@ pub struct Output {
     unlisted_since: Option<Tick>,
     /// Those of the changes that are for the worse.
     worsened: BTreeSet<IpNet>,
-    repeat: Option<(Tick, BTreeSet<IpNet>)>,
-    pause_until: Tick,
+    /// Those that have gone out, with how often each is yet to be repeated.
+    repeats: BTreeMap<IpNet, u8>,
+    next_repeat: Option<Tick>,
+    pauses: Pauses,
     /// The triggered update that is going out: its listed changes, then the others.
     triggered: BTreeSet<IpNet>,
     unlisted: Option<Dump>,
@@ -73,6 +75,7 @@ pub struct Source<'a> {
     pub view: View<'a>,
     pub rib: &'a Rib,
     pub rate: Rate,
+    pub trigger_burst: u8,
     pub empty_body: &'a dyn Fn(Option<Recipient>) -> Body,
 }
 
@@ -95,8 +98,8 @@ impl Output {
         self.summaries.forget(summary);
     }
 
-    /// Sends a change that has just been noted a second time.
-    pub fn send_twice(&mut self, prefix: IpNet) {
+    /// Has a change that has just been noted repeated.
+    pub fn repeat_change(&mut self, prefix: IpNet) {
         if self.started && self.worsened.len() < LISTED_CHANGES {
             self.worsened.insert(prefix);
         }
@@ -108,11 +111,11 @@ impl Output {
             Some(_) => rib_size,
             None => self.changes.len() + self.triggered.len(),
         };
-        (now + COALESCE_DELAY).max(self.pause_until) + rate.time_for(backlog)
+        self.pauses.update_at(now) + rate.time_for(backlog)
     }
 
-    pub fn pause(&mut self, until: Tick) {
-        self.pause_until = until;
+    pub fn pause(&mut self, now: Tick, pause: Duration) {
+        self.pauses.earn(now, pause);
     }
 
     /// Queues an update for the whole segment, behind only the one that is going out.
@@ -155,7 +158,7 @@ impl Output {
         match self.first_change {
             // Unlisted changes wait for the walk that is under way.
             Some(_) if self.changes.is_empty() && self.unlisted.is_some() => Tick::NEVER,
-            Some(first) => (first + COALESCE_DELAY).max(self.pause_until),
+            Some(first) => self.pauses.update_at(first),
             None => Tick::NEVER,
         }
     }
@@ -169,7 +172,7 @@ impl Output {
         if self.is_sending_changes() || !self.dumps.is_empty() {
             self.pacer.ready_at()
         } else {
-            let repeat_at = self.repeat.as_ref().map_or(Tick::NEVER, |repeat| repeat.0);
+            let repeat_at = self.next_repeat.unwrap_or(Tick::NEVER);
             self.trigger_at().min(repeat_at).max(self.pacer.ready_at())
         }
     }
@@ -186,12 +189,11 @@ impl Output {
     /// The next routes for routers. The body is empty where there was nothing to say.
     pub fn next_update(&mut self, now: Tick, source: &Source<'_>) -> Batch {
         self.started = true;
+        self.pauses.set_burst(source.trigger_burst);
         if self.triggered.is_empty() && self.trigger_at() <= now {
             self.begin_triggered_update(now);
-        } else if self.triggered.is_empty()
-            && let Some((_, prefixes)) = self.repeat.take_if(|repeat| repeat.0 <= now)
-        {
-            (self.triggered, self.paused) = (prefixes, true);
+        } else if self.triggered.is_empty() && self.next_repeat.is_some_and(|at| at <= now) {
+            self.begin_repeat(now);
         }
         self.turn = (self.turn + 1) % DUMP_SHARE;
         let batch = if self.is_sending_changes() && (self.turn != 0 || self.dumps.is_empty()) {
@@ -216,10 +218,9 @@ impl Output {
 
     fn begin_triggered_update(&mut self, now: Tick) {
         if !self.worsened.is_empty() {
-            let (_, prefixes) = self
-                .repeat
-                .get_or_insert((now + REPEAT_DELAY, BTreeSet::new()));
-            prefixes.append(&mut self.worsened);
+            self.next_repeat.get_or_insert(now + REPEAT_DELAY);
+            let worsened = mem::take(&mut self.worsened).into_iter();
+            (self.repeats).extend(worsened.map(|prefix| (prefix, REPEATS)));
         }
         self.triggered = mem::take(&mut self.changes);
         if self.unlisted.is_none() {
@@ -228,6 +229,16 @@ impl Output {
         }
         self.first_change = self.unlisted_since;
         self.paused = false;
+    }
+
+    /// A repeat belongs to its update, and earns no pause of its own.
+    fn begin_repeat(&mut self, now: Tick) {
+        (self.triggered, self.paused) = (self.repeats.keys().copied().collect(), true);
+        self.repeats.retain(|_, left| {
+            *left -= 1;
+            *left > 0
+        });
+        self.next_repeat = (!self.repeats.is_empty()).then(|| now + REPEAT_DELAY);
     }
 
     fn next_changes(&mut self, source: &Source<'_>) -> Batch {

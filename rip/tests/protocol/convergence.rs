@@ -52,7 +52,7 @@ fn an_offer_that_might_loop_is_taken_once_its_sender_has_been_asked() {
 }
 
 #[test]
-fn a_worse_metric_is_sent_twice_before_anyone_is_asked() {
+fn a_worse_metric_is_sent_three_times_before_anyone_is_asked() {
     for v in Ip::BOTH {
         let mut rig = with_second_offer(v, 16);
         rig.hear(v.host(1, 2), &[rte(v.far(1), 16)]);
@@ -62,7 +62,7 @@ fn a_worse_metric_is_sent_twice_before_anyone_is_asked() {
             .iter()
             .filter(|it| it.is_on(v, 2))
             .map(|it| it.entries());
-        assert_eq!(Vec::from_iter(said), [[rte(v.far(1), 16)]; 2]);
+        assert_eq!(Vec::from_iter(said), [[rte(v.far(1), 16)]; 3]);
     }
 }
 

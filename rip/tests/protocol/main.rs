@@ -1,5 +1,6 @@
 //! One router on a simulated clock, among neighbours whose packets the tests write.
 
+mod bursts;
 mod captures;
 mod classful;
 mod convergence;

@@ -48,7 +48,7 @@ fn updates_come_every_30_seconds_with_jitter() {
 #[test]
 fn a_triggered_update_carries_only_changes_and_is_followed_by_a_pause() {
     for v in Ip::BOTH {
-        let mut rig = Rig::new();
+        let mut rig = Rig::with(|config| config.timers.trigger_burst = 0);
         for number in [1, 2, 3] {
             rig.hear(v.host(1, 2), &[rte(v.far(number), 1)]);
             rig.wait(0.1);
@@ -72,7 +72,7 @@ fn a_triggered_update_carries_only_changes_and_is_followed_by_a_pause() {
 #[test]
 fn one_triggered_update_carries_the_outcome_of_several_changes() {
     for v in Ip::BOTH {
-        let mut rig = Rig::new();
+        let mut rig = Rig::with(|config| config.timers.trigger_burst = 0);
         for metric in [9, 4, 2] {
             rig.hear(v.host(1, metric), &[rte(v.far(1), metric)]);
             rig.wait(0.001);

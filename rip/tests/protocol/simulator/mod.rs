@@ -92,7 +92,7 @@ fn demand_circuits_settle_through_30_percent_loss_with_each_key_and_then_fall_si
 }
 
 #[test]
-fn fast_convergence_loops_no_more_than_the_rfcs_algorithm() {
+fn fast_convergence_loops_no_more_than_the_strict_pause_or_the_rfcs_algorithm() {
     fn looping<S: Speaker>(loss: f64) -> (u64, f64) {
         let runs = seeds(200).map(|seed| {
             let mut network = Network::<S>::new(
@@ -116,12 +116,15 @@ fn fast_convergence_loops_no_more_than_the_rfcs_algorithm() {
         });
         runs.fold((0, 0.0), |sum, run| (sum.0 + run.0, sum.1 + run.1))
     }
-    for loss in [0.0, 0.2] {
+    // The loops and their seconds in these 200 networks, when ripwire had no burst and sent a worse
+    // metric twice.
+    for (loss, strict) in [(0.0, (14, 97.0)), (0.2, (216, 1984.0))] {
         let (ripwire, plain) = (looping::<Ripwire>(loss), looping::<Plain>(loss));
         println!(
             "loss {loss}: loops and their seconds, {ripwire:.0?} against the RFC's {plain:.0?}"
         );
         assert!(plain.0 > 0 && ripwire.0 <= plain.0 && ripwire.1 <= plain.1);
+        assert!(seeds(1).end > 1 || (ripwire.0 <= strict.0 && ripwire.1 <= strict.1));
     }
 }
 
@@ -135,5 +138,26 @@ fn a_ring_of_five_heals_within_a_simulated_second() {
         assert!(!network.delivers());
         network.run(1.0);
         assert!(network.delivers(), "seed {seed}");
+    }
+}
+
+#[test]
+fn on_quick_links_a_ring_heals_in_120_ms_and_again_half_a_second_later() {
+    for seed in seeds(20) {
+        // A sixth router leads round the link that is cut second.
+        let mut ring = Topology::ring(Ip::BOTH[seed as usize % 2], 5);
+        ring.add_detour(2);
+        let mut network = Network::<Ripwire>::new(ring, seed, InterfaceConfig::new(""));
+        // Packets keep their order. One that is overtaken may cost a second hold-down.
+        let delay = 50 + seed % 20 * 50;
+        network.delay = delay..delay + 1;
+        network.settle();
+        for wire in [0, 2] {
+            network.suffer(Fault::Cut, wire);
+            assert!(!network.delivers());
+            network.run(0.12);
+            assert!(network.delivers(), "seed {seed}, wire {wire}");
+            network.run(0.38);
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -59,6 +60,8 @@ pub struct Network<S> {
     forwarding: BTreeMap<IpNet, Vec<Paths>>,
     looping_since: BTreeMap<IpNet, Duration>,
     pub loss: f64,
+    /// What a packet takes, in microseconds.
+    pub delay: Range<u64>,
     pub packets: u64,
     pub loops: u64,
     pub loop_seconds: f64,
@@ -82,6 +85,7 @@ impl<S: Speaker> Network<S> {
             timers: vec![Default::default(); count],
             looping_since: BTreeMap::new(),
             loss: 0.0,
+            delay: 100..20_000,
             packets: 0,
             loops: 0,
             loop_seconds: 0.0,
@@ -301,7 +305,7 @@ impl<S: Speaker> Network<S> {
         }
     }
 
-    /// Each copy has a delay of its own, up to 20 ms, so packets overtake each other.
+    /// Each copy has a delay of its own, so packets overtake each other.
     fn carry(&mut self, sender: usize, packet: &Transmit) {
         self.packets += 1;
         let to = packet.destination.ip();
@@ -311,7 +315,7 @@ impl<S: Speaker> Network<S> {
         {
             let addressed = to.is_multicast() || Topology::router_at(to) == router;
             if router != sender && addressed && self.random.f64() >= self.loss {
-                let delay = Duration::from_micros(self.random.u64(100..20_000));
+                let delay = Duration::from_micros(self.random.u64(self.delay.clone()));
                 self.enqueue(self.now + delay, router, Some(packet.clone()));
             }
         }

@@ -78,6 +78,18 @@ impl Topology {
         }
     }
 
+    /// Adds a router that is linked to each of a wire's routers.
+    pub fn add_detour(&mut self, wire: usize) {
+        for router in self.wires[wire].routers.clone() {
+            self.wires.push(Wire {
+                routers: vec![router, self.origins.len()],
+                cost: 1,
+                health: Health::Up,
+            });
+        }
+        self.origins.push(None);
+    }
+
     pub fn prefixes(&self) -> Vec<IpNet> {
         (0..PREFIXES)
             .map(|number| self.family.far(number))
