@@ -101,7 +101,7 @@ pub struct NextHop {
 }
 
 /// A route from outside RIP.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Imported {
     /// As [`Redistribute::source`](crate::Redistribute::source) names it.
     pub source: Arc<str>,

@@ -24,6 +24,7 @@ mod classful;
 mod config;
 mod error;
 mod family;
+mod interner;
 mod io;
 mod metric;
 mod query;
@@ -38,6 +39,7 @@ mod wire;
 
 pub use config::*;
 pub use error::ConfigError;
+pub use interner::Interner;
 pub use io::*;
 pub use metric::Metric;
 pub use query::Query;

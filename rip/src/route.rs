@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -86,7 +87,7 @@ impl Preference {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Import {
     pub route: Imported,
     /// Only one restored from saved state expires.
@@ -102,7 +103,7 @@ pub struct Rules {
 #[derive(Debug)]
 pub struct Route {
     pub offers: Vec<Offer>,
-    pub import: Option<Box<Import>>,
+    pub import: Option<Arc<Import>>,
     /// Of the current selection or, while the metric is infinite, of the last one.
     pub origin: Origin,
     pub tag: u16,

@@ -1,6 +1,7 @@
 //! How the rest of the control process talks to the kernel thread.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use mirror::Interface;
@@ -27,7 +28,7 @@ pub struct Gateway {
 
 /// The best usable route to a prefix among those of the redistributed protocols, or else the one
 /// that takes the traffic for a prefix that RIP announces.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Redistributed {
     pub protocol: Protocol,
     /// It yields to RIP's route.
@@ -47,7 +48,7 @@ pub type Changes<T> = Vec<(IpNet, Option<T>)>;
 type Reply<T> = oneshot::Sender<T>;
 
 pub(super) enum Command {
-    Redistribute(TableId, mpsc::UnboundedSender<Changes<Redistributed>>),
+    Redistribute(TableId, mpsc::UnboundedSender<Changes<Arc<Redistributed>>>),
     Install(TableId, Changes<Target>),
     Sweep(TableId),
     Release(TableId),
@@ -86,7 +87,7 @@ impl Handle {
 
     /// The routes of the redistributed protocols. The first batch, even if empty, is the whole
     /// table, and later ones are changes. A second call ends the first stream.
-    pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Redistributed>> {
+    pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Arc<Redistributed>>> {
         let (sender, receiver) = mpsc::unbounded_channel();
         self.send(Command::Redistribute(self.table, sender));
         receiver

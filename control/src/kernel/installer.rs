@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::mem;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use linux::netlink::packet::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
@@ -15,6 +16,7 @@ use linux::netlink::route::route::{
 };
 use linux::netlink::{Error, Socket, request};
 use prefix_trie::joint::JointPrefixMap;
+use rip::Interner;
 use rustix::io::Errno;
 
 use super::preference::{Preference, beats, is_connected, is_usable};
@@ -33,7 +35,8 @@ pub struct Installer {
     preference: Preference,
     /// The protocol before the last reconfiguration, while routes may still bear it.
     former_protocol: Option<Protocol>,
-    wanted: JointPrefixMap<IpNet, Target>,
+    wanted: JointPrefixMap<IpNet, Arc<Target>>,
+    targets: Interner<Target>,
     /// Until the sweep, the only unwanted routes to go are these, which were removed by name.
     unswept: Option<BTreeSet<IpNet>>,
     /// Prefixes to compare.
@@ -55,6 +58,7 @@ impl Installer {
             preference: Preference::of(settings),
             former_protocol: None,
             wanted: JointPrefixMap::new(),
+            targets: Interner::default(),
             unswept: Some(BTreeSet::new()),
             pending: BTreeSet::new(),
             refused: BTreeSet::new(),
@@ -82,7 +86,7 @@ impl Installer {
 
     /// The kernel metric that an import filter has given the prefix's route.
     pub fn own_metric(&self, prefix: &IpNet) -> Option<u32> {
-        match self.wanted.get(prefix)? {
+        match &**self.wanted.get(prefix)? {
             Target::Via(_, metric) => *metric,
             Target::Discard => None,
         }
@@ -106,11 +110,12 @@ impl Installer {
             let prefix = prefix.trunc();
             self.pending.insert(prefix);
             match target {
-                Some(Target::Discard) => _ = self.wanted.insert(prefix, Target::Discard),
+                Some(Target::Discard) => _ = self.wanted.insert(prefix, Arc::new(Target::Discard)),
                 Some(Target::Via(mut gateways, metric)) if !gateways.is_empty() => {
                     gateways.sort_unstable();
                     gateways.dedup();
-                    self.wanted.insert(prefix, Target::Via(gateways, metric));
+                    let target = self.targets.intern(Target::Via(gateways, metric));
+                    self.wanted.insert(prefix, target);
                 }
                 _ => {
                     self.wanted.remove(&prefix);
@@ -224,7 +229,7 @@ impl Installer {
         requests: &mut Vec<(RouteNetlinkMessage, u16)>,
     ) {
         let routes = state.table_of(&prefix).routes_in(self.table, &prefix);
-        let target = self.wanted.get(&prefix);
+        let target = self.wanted.get(&prefix).map(Arc::as_ref);
         if target.is_none()
             && self
                 .unswept

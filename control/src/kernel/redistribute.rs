@@ -3,10 +3,11 @@
 
 use std::collections::BTreeSet;
 use std::mem;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
-use rip::{Filter, Metric, Subject};
+use rip::{Filter, Interner, Metric, Subject};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::aliases::Aliases;
@@ -25,8 +26,9 @@ pub struct Redistributor {
     watched: BTreeSet<IpNet>,
     preference: Preference,
     aliases: Aliases,
-    listener: Option<UnboundedSender<Changes<Redistributed>>>,
-    told: JointPrefixMap<IpNet, Redistributed>,
+    listener: Option<UnboundedSender<Changes<Arc<Redistributed>>>>,
+    told: JointPrefixMap<IpNet, Arc<Redistributed>>,
+    routes: Interner<Redistributed>,
     /// Prefixes that RIP has gained or lost since the last look.
     pending: BTreeSet<IpNet>,
     /// Whether the listener has had its first batch.
@@ -51,7 +53,7 @@ impl Redistributor {
         self.review_all = true;
     }
 
-    pub fn listen(&mut self, listener: UnboundedSender<Changes<Redistributed>>) {
+    pub fn listen(&mut self, listener: UnboundedSender<Changes<Arc<Redistributed>>>) {
         self.listener = Some(listener);
         (self.told, self.greeted, self.review_all) = (JointPrefixMap::new(), false, true);
     }
@@ -99,6 +101,7 @@ impl Redistributor {
         let mut news = Vec::new();
         for prefix in prefixes {
             let best = self.best(state, prefix, installer);
+            let best = best.map(|route| self.routes.intern(route));
             let before = match &best {
                 Some(route) => self.told.insert(prefix, route.clone()),
                 None => self.told.remove(&prefix),

@@ -14,14 +14,14 @@ use mirror::Protocol;
 const ROUTES_PER_TURN: usize = 2048;
 
 pub struct Imports {
-    stream: UnboundedReceiver<Changes<Redistributed>>,
-    batch: vec::IntoIter<(IpNet, Option<Redistributed>)>,
+    stream: UnboundedReceiver<Changes<Arc<Redistributed>>>,
+    batch: vec::IntoIter<(IpNet, Option<Arc<Redistributed>>)>,
     names: HashMap<Protocol, Arc<str>>,
     has_whole_table: bool,
 }
 
 impl Imports {
-    pub fn new(stream: UnboundedReceiver<Changes<Redistributed>>) -> Self {
+    pub fn new(stream: UnboundedReceiver<Changes<Arc<Redistributed>>>) -> Self {
         Self {
             stream,
             batch: vec::IntoIter::default(),

@@ -50,6 +50,7 @@ pub struct Router {
     segments_made: u32,
 
     rib: Rib,
+    imports: crate::Interner<Import>,
     /// With the index of the interface.
     connected: BTreeMap<IpNet, (Local, u32)>,
     statics: BTreeMap<IpNet, Local>,
@@ -95,6 +96,7 @@ impl Router {
             segments: BTreeMap::new(),
             segments_made: 0,
             rib: Rib::new(),
+            imports: Default::default(),
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),
             conditions: Conditions::default(),
@@ -178,7 +180,7 @@ impl Router {
             let gateways = route.iter().flat_map(|route| &route.gateways);
             self.gateway_links.extend(gateways.map(|it| it.interface));
             let expires = Tick::NEVER;
-            let import = route.map(|route| Box::new(Import { route, expires }));
+            let import = route.map(|route| self.imports.intern(Import { route, expires }));
             self.update(prefix, |route, _| route.import = import);
             self.follow_rerouted_summaries();
             self.follow_conditions();

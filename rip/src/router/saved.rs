@@ -246,7 +246,7 @@ impl Router {
                 gateways,
                 source,
             };
-            Box::new(Import { route, expires })
+            Arc::new(Import { route, expires })
         });
         self.update(prefix, |route, segments| {
             route.import = route.import.take().or(import);
