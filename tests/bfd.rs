@@ -12,7 +12,9 @@ use lab::{
 };
 use serde_json::Value;
 
-use crate::rip::star::{Star, announce, config, counters, router_with_stub, row, stub};
+use crate::rip::star::{
+    Star, announce, config, counters, hub_config, router_with_stub, row, stub, wait_for_ignored,
+};
 use crate::rip::with_both_peers;
 use crate::support::{new_lab, require, start};
 
@@ -120,7 +122,18 @@ fn beside_bird() -> Result<()> {
     let net = Switched::new(2)?;
     let (ripwire, _bird) = (net.ripwire(1, BFD)?, net.bird()?);
     silence_drops_the_routes_until_the_neighbor_is_back(&net, &ripwire)?;
-    assert!(ripwire.text("show neighbors")?.contains("up"));
+    let session = &ripwire.json("show neighbors")?[0]["bfd"];
+    let (change, failure) = (&session["last_change"], &session["last_failure"]);
+    assert_eq!(change["cause"], "neighbor_confirmed");
+    assert_eq!(failure["cause"], "silence");
+    assert!(change["age_ms"].as_u64() <= failure["age_ms"].as_u64());
+    let text = ripwire.text("show neighbors")?;
+    assert!(text.contains("up") && text.contains("silence, "), "{text}");
+    assert!(
+        ripwire
+            .log()
+            .contains("has failed: the neighbour fell silent")
+    );
     Ok(())
 }
 
@@ -138,7 +151,8 @@ fn beside_frr_whose_shutdown_is_no_failure() -> Result<()> {
         ),
     ];
     let bfd = Some(format!("bfd\n{}\nexit\n{}\nexit\n", peers[0], peers[1]));
-    let ripwire = net.ripwire(1, BFD)?;
+    let keys = format!("{BFD}\nbfd_passive = true\nbfd_transmit_interval = '450ms'");
+    let ripwire = net.ripwire(1, &keys)?;
     let frr = Peer::start(
         Daemon::Frr,
         &net.routers[1],
@@ -148,6 +162,15 @@ fn beside_frr_whose_shutdown_is_no_failure() -> Result<()> {
         },
     )?;
     silence_drops_the_routes_until_the_neighbor_is_back(&net, &ripwire)?;
+    wait_until("FRR knows both intervals", || {
+        let shown = frr.command("show bfd peers json")?;
+        let is_known = |it: &Value| {
+            it["remote-transmit-interval"] == 450 && it["remote-receive-interval"] == 300
+        };
+        Ok(serde_json::from_str::<Vec<Value>>(&shown)?
+            .iter()
+            .all(is_known))
+    })?;
 
     let mut deletions = Deletions::watch(&net.routers[0])?;
     for peer in peers {
@@ -159,6 +182,13 @@ fn beside_frr_whose_shutdown_is_no_failure() -> Result<()> {
         &[("detection_time_ms", Value::Null), ("failures", 1.into())],
     )?;
     assert_eq!(deletions.take()?, []);
+    let session = &ripwire.json("show neighbors")?[0]["bfd"];
+    assert_eq!(session["last_change"]["cause"], "neighbor_shut_down");
+    assert!(
+        ripwire
+            .log()
+            .contains("is down: the neighbour shut the session down")
+    );
     Ok(())
 }
 
@@ -204,6 +234,96 @@ fn a_restart_makes_bird_drop_no_route() -> Result<()> {
         (deletions[0].take()?, deletions[1].take()?),
         (vec![], vec![])
     );
+    Ok(())
+}
+
+/// On link 1 ripwire is passive and on link 2 BIRD is. On the last, their secrets differ.
+#[test]
+fn bird_agrees_on_every_kind_of_key_and_notices_no_restart() -> Result<()> {
+    require!("birdc", "ip");
+    let kinds = [
+        ("password", "simple"),
+        ("md5", "keyed md5"),
+        ("sha1", "keyed sha1"),
+        ("meticulous-md5", "meticulous keyed md5"),
+        ("meticulous-sha1", "meticulous keyed sha1"),
+        ("sha1", "keyed sha1"),
+    ];
+    let star = Star::new(kinds.len())?;
+    let (mut ports, mut birds) = (Vec::new(), Vec::new());
+    for (number, (ours, birds_name)) in (1..).zip(kinds) {
+        let secret = if number == 6 { "another" } else { "hunter2" };
+        ports.push(format!(
+            "ripng = false\nbfd = true\nbfd_passive = {}
+            bfd_transmit_interval = '400ms'\nbfd_receive_interval = '300ms'
+            bfd_keys = [
+                {{ id = 9, algorithm = '{ours}', secret = 'old', send_until = 2001-01-01T00:00:00Z }},
+                {{ id = 7, algorithm = '{ours}', secret = '{secret}' }},
+            ]",
+            number == 1
+        ));
+        let passive = if number == 2 { "passive;" } else { "" };
+        birds.push(star.peer_with(Daemon::Bird, number, |config| {
+            config.rip_interface += "bfd;";
+            config.bfd = Some(format!(
+                r#"protocol bfd {{ interface "*" {{ interval 50 ms; multiplier 3; {passive}
+                authentication {birds_name}; password "hunter2" {{ id 7; }}; }}; }}"#
+            ));
+        })?);
+    }
+    let ripwire = star.start("", &ports)?;
+    let session = |number: u8| {
+        let neighbors = ripwire.json("show neighbors")?;
+        Ok::<_, anyhow::Error>(
+            row(&neighbors, "address", Family::V4.address(number, 2))?["bfd"].clone(),
+        )
+    };
+    let all_are_up = || {
+        (1..).zip(&birds[..5]).try_for_each(|(number, bird)| {
+            wait_until(&format!("session {number} is up at both ends"), || {
+                let (ours, birds) = (session(number)?, bird.command("show bfd sessions")?);
+                let agreed =
+                    ours["transmit_interval_ms"] == 400 && ours["detection_time_ms"] == 900;
+                ensure!(agreed && ours["state"] == "up", "it is {ours}");
+                ensure!(birds.contains(" Up ") && birds.contains("1.200"), "{birds}");
+                Ok(true)
+            })?;
+            bird.wait_for_route(stub(Family::V4, 0)).map(drop)
+        })
+    };
+    all_are_up()?;
+    wait_for_ignored(&ripwire, "p6", "bfd_wrong_secret")?;
+    assert_eq!(session(6)?["last_change"]["cause"], "opened");
+    let mut deletions = Vec::new();
+    for node in (1..=5).map(|it| star.spoke(it)).chain([&star.hub]) {
+        deletions.push(Deletions::watch(node)?);
+    }
+
+    // The second needs what a process saves that has seen no session change.
+    for _ in 0..2 {
+        ripwire.text("restart")?;
+        all_are_up()?;
+    }
+
+    for (number, bird) in (1..).zip(&birds[..5]) {
+        assert_eq!(session(number)?["last_failure"], Value::Null);
+        assert!(
+            !bird.log().contains("Authentication failed"),
+            "{}",
+            bird.log()
+        );
+    }
+    for mut deletions in deletions {
+        assert_eq!(deletions.take()?, []);
+    }
+    ports[0] = ports[0].replace("hunter2", "hunter3");
+    ripwire.configure(&hub_config("", &ports))?;
+    let changes = ripwire.text("reload")?;
+    assert!(changes.contains("bfd_keys[7].secret"), "{changes}");
+    wait_until("the session fails for its key", || {
+        Ok(!session(1)?["last_failure"].is_null())
+    })?;
+    assert!(!(changes + &ripwire.log()).contains("hunter"));
     Ok(())
 }
 

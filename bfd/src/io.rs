@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Diagnostic, Packet, State};
+use crate::{Cause, Change, State};
 
 /// The destination of every packet (RFC 5881 section 4).
 pub const PORT: u16 = 3784;
@@ -24,22 +24,26 @@ pub struct Peer {
     pub address: IpAddr,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Settings {
     /// The address that the peer knows this router by.
     pub source: IpAddr,
-    /// Between packets, in both directions, unless the peer wants a longer one.
-    pub interval: Duration,
+    /// Between this router's packets, unless the peer wants a longer one.
+    pub transmit_interval: Duration,
+    /// Between the peer's packets, unless it wants a longer one.
+    pub receive_interval: Duration,
     /// How many packets the peer may miss.
     pub multiplier: NonZeroU8,
+    /// Send only while the peer is heard (RFC 5880 section 6.1).
+    pub passive: bool,
 }
 
 /// A UDP datagram to send to [`PORT`] with [`HOP_LIMIT`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transmit {
     pub peer: Peer,
     pub source: IpAddr,
-    pub payload: [u8; Packet::SIZE],
+    pub payload: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +51,7 @@ pub enum Event {
     /// Packets pass both ways.
     Up(Peer),
     /// A session that was up has failed. Do not use the peer until `Up` or `Released`.
-    Failed(Peer, Diagnostic),
+    Failed(Peer, Cause),
     /// BFD says nothing about the peer any more: one end has shut the session down on purpose,
     /// or the peer has spoken no BFD for some seconds since a failure.
     Released(Peer),
@@ -61,4 +65,6 @@ pub struct Report {
     pub detection_time: Option<Duration>,
     /// How often the session was up and failed.
     pub failures: u64,
+    pub last_change: Change,
+    pub last_failure: Option<Change>,
 }

@@ -3,17 +3,25 @@
 //! [`Sessions`] is given the time, the neighbours to watch and their packets. It gives back packets,
 //! events and its next deadline. Times are readings of `CLOCK_MONOTONIC`.
 //!
-//! It takes the active role, and has no echo function and no authentication.
+//! It has no echo function.
 
 #![forbid(unsafe_code)]
 
+mod auth;
+mod change;
 mod io;
+mod key;
 mod packet;
 mod reason;
+mod saved;
+mod sequence;
 mod session;
 mod sessions;
 
+pub use change::{Cause, Change};
 pub use io::*;
+pub use key::{Algorithm, Key, Keys, SecretLength};
 pub use packet::{Diagnostic, Packet, State};
 pub use reason::Reason;
-pub use sessions::{MAX_SESSIONS, ResumeError, Sessions};
+pub use saved::ResumeError;
+pub use sessions::{MAX_SESSIONS, Sessions};

@@ -5,17 +5,20 @@
 //! | version diagnostic | state PFCADM | multiplier | length | my | your | tx | rx | echo |
 //! ```
 
-use std::fmt;
 use std::num::{NonZeroU8, NonZeroU32};
 
 use serde::{Deserialize, Serialize};
 
 use crate::Reason;
 
+/// Where these bytes are.
+pub const FLAGS: usize = 1;
+pub const LENGTH: usize = 3;
+
 const VERSION: u8 = 1;
 const POLL: u8 = 0x20;
 const FINAL: u8 = 0x10;
-const AUTHENTICATED: u8 = 0x04;
+pub const AUTHENTICATED: u8 = 0x04;
 const DEMAND: u8 = 0x02;
 const MULTIPOINT: u8 = 0x01;
 
@@ -49,16 +52,6 @@ impl Diagnostic {
     pub const ADMINISTRATIVELY_DOWN: Self = Self(7);
 }
 
-impl fmt::Display for Diagnostic {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::DETECTION_TIME_EXPIRED => f.write_str("the neighbour fell silent"),
-            Self::NEIGHBOR_SIGNALED_DOWN => f.write_str("the neighbour declared the session down"),
-            Self(code) => write!(f, "diagnostic {code}"),
-        }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Packet {
     pub diagnostic: Diagnostic,
@@ -77,9 +70,10 @@ pub struct Packet {
 }
 
 impl Packet {
+    /// Without an authentication section.
     pub const SIZE: usize = 24;
 
-    /// Makes every check of section 6.8.6 that needs no session.
+    /// Makes every check of section 6.8.6 that needs no session and no key.
     pub fn parse(bytes: &[u8]) -> Result<Self, Reason> {
         let (&[[first, flags, multiplier, length], my, your, tx, rx, _, ..], _) = bytes.as_chunks()
         else {
@@ -93,9 +87,6 @@ impl Packet {
         }
         if flags & MULTIPOINT != 0 {
             return Err(Reason::Multipoint);
-        }
-        if flags & AUTHENTICATED != 0 {
-            return Err(Reason::UnexpectedAuthentication);
         }
         let discriminator = |field| NonZeroU32::new(u32::from_be_bytes(field));
         let state =

@@ -18,6 +18,14 @@ pub enum Reason {
     BadDiscriminator,
     #[error("there is no session with the sender")]
     NoSession,
+    #[error("the packet is not authenticated, but the session is")]
+    MissingAuthentication,
+    #[error("no key of that id and algorithm is accepted now")]
+    UnknownKey,
+    #[error("the password or the digest is wrong")]
+    WrongSecret,
+    #[error("the sequence number is too old, or too far ahead")]
+    BadSequence,
 }
 
 impl Reason {
@@ -32,6 +40,10 @@ impl Reason {
             Self::UnexpectedAuthentication => "bfd_unexpected_authentication",
             Self::BadDiscriminator => "bfd_bad_discriminator",
             Self::NoSession => "bfd_no_session",
+            Self::MissingAuthentication => "bfd_missing_authentication",
+            Self::UnknownKey => "bfd_unknown_key",
+            Self::WrongSecret => "bfd_wrong_secret",
+            Self::BadSequence => "bfd_bad_sequence",
         }
     }
 }

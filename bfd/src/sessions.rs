@@ -4,38 +4,43 @@ use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use crate::session::{Saved, Session};
-use crate::{Event, HOP_LIMIT, Packet, Peer, RESTART_GRACE, Reason, Report, Settings, Transmit};
+use crate::session::Session;
+use crate::{
+    Change, Event, HOP_LIMIT, Keys, Packet, Peer, RESTART_GRACE, Reason, Report, ResumeError,
+    Settings, Transmit, auth, saved,
+};
 
 pub const MAX_SESSIONS: usize = 1024;
-
-/// Saved state is this line, then the time and the sessions in postcard's encoding.
-/// Any change to those needs a new number here.
-const MAGIC: &[u8] = b"ripwire bfd 1\n";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the saved BFD state is damaged, or of another version")]
-pub struct ResumeError;
 
 /// After each input, take all that the `poll_` methods give. Then call
 /// [`handle_timeout`](Self::handle_timeout) when [`poll_timeout`](Self::poll_timeout) says.
 #[derive(Debug)]
 pub struct Sessions {
     sessions: BTreeMap<Peer, Session>,
+    /// By interface.
+    keys: BTreeMap<u32, Keys>,
     events: VecDeque<Event>,
+    changes: VecDeque<(Peer, Change)>,
     restarting: bool,
     random: fastrand::Rng,
 }
 
 impl Sessions {
-    /// `seed` drives the jitter and the discriminators, and so should be random.
+    /// `seed` drives the jitter, the discriminators and the first sequence numbers, and so should be random.
     pub fn new(seed: u64) -> Self {
         Self {
             sessions: BTreeMap::new(),
+            keys: BTreeMap::new(),
             events: VecDeque::new(),
+            changes: VecDeque::new(),
             restarting: false,
             random: fastrand::Rng::with_seed(seed),
         }
+    }
+
+    /// Takes the keys of all the interfaces that have authentication. Call [`Self::set_peers`] next.
+    pub fn set_keys(&mut self, keys: BTreeMap<u32, Keys>) {
+        self.keys = keys;
     }
 
     /// Takes all the peers to watch. Other sessions are shut down in a way that is no failure.
@@ -44,9 +49,10 @@ impl Sessions {
     pub fn set_peers(&mut self, now: Duration, peers: &BTreeMap<Peer, Settings>) -> usize {
         for (peer, session) in &mut self.sessions {
             match peers.get(peer) {
-                Some(&settings) => session.configure(settings),
+                Some(&settings) => session.configure(now, settings, self.keys.get(&peer.interface)),
                 None => self.events.extend(session.close(now)),
             }
+            self.changes.extend(session.take_change());
         }
         self.sessions.retain(|_, session| !session.has_ended(now));
         let mut refused = 0;
@@ -58,7 +64,9 @@ impl Sessions {
                 refused += 1;
                 continue;
             }
-            let mut session = Session::new(peer, settings, self.free_discriminator());
+            let (discriminator, sequence) = (self.free_discriminator(), self.random.u32(..));
+            let mut session = Session::new(now, peer, settings, discriminator, sequence);
+            session.configure(now, settings, self.keys.get(&peer.interface));
             session.set_restarting(self.restarting);
             self.sessions.insert(peer, session);
         }
@@ -77,6 +85,10 @@ impl Sessions {
             return Err(Reason::HopLimit);
         }
         let packet = Packet::parse(payload)?;
+        // First, so that only a holder of the key can ask for a session.
+        let stamp = auth::verify(payload, self.keys.get(&from.interface)).inspect_err(|_| {
+            self.sessions.entry(from).and_modify(Session::note_refusal);
+        })?;
         let session = match packet.your_discriminator {
             None => self.sessions.get_mut(&from).ok_or(Reason::NoSession)?,
             // The peer may send from another of its addresses (RFC 5881 section 6).
@@ -85,7 +97,8 @@ impl Sessions {
                 .map(|(_, session)| session)
                 .ok_or(Reason::BadDiscriminator)?,
         };
-        self.events.extend(session.receive(now, packet));
+        self.events.extend(session.receive(now, packet, stamp)?);
+        self.changes.extend(session.take_change());
         Ok(())
     }
 
@@ -93,6 +106,7 @@ impl Sessions {
     pub fn handle_timeout(&mut self, now: Duration) {
         self.sessions.retain(|_, session| {
             self.events.extend(session.expire(now));
+            self.changes.extend(session.take_change());
             !session.has_ended(now)
         });
     }
@@ -105,7 +119,7 @@ impl Sessions {
     pub fn poll_transmit(&mut self, now: Duration) -> Option<Transmit> {
         self.sessions.iter_mut().find_map(|(&peer, session)| {
             Some(Transmit {
-                payload: session.transmit(now, &mut self.random)?.to_bytes(),
+                payload: session.transmit(now, &mut self.random)?,
                 source: session.settings.source,
                 peer,
             })
@@ -114,6 +128,11 @@ impl Sessions {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop_front()
+    }
+
+    /// Every change of a session's state, for the log.
+    pub fn poll_change(&mut self) -> Option<(Peer, Change)> {
+        self.changes.pop_front()
     }
 
     pub fn reports(&self) -> impl Iterator<Item = (Peer, Report)> {
@@ -138,23 +157,23 @@ impl Sessions {
 
     /// What [`Self::resume`] needs.
     pub fn save(&self, now: Duration) -> Vec<u8> {
-        let sessions: Vec<_> = self.sessions.values().filter_map(Session::save).collect();
-        postcard::to_extend(&(now, sessions), MAGIC.to_vec()).expect("a vector takes any value")
+        saved::write(now, self.sessions.values().filter_map(Session::save))
     }
 
     /// Takes over the sessions that a predecessor had up, unless their peers have long given up.
     /// Call it before [`Self::set_peers`].
     pub fn resume(&mut self, now: Duration, saved: &[u8]) -> Result<(), ResumeError> {
-        let saved = saved.strip_prefix(MAGIC).ok_or(ResumeError)?;
-        let (saved_at, sessions): (Duration, Vec<Saved>) =
-            postcard::from_bytes(saved).map_err(|_| ResumeError)?;
-        if (now.checked_sub(saved_at)).is_none_or(|age| age > RESTART_GRACE) {
+        let (saved_at, sessions) = saved::read(saved)?;
+        let Some(age) = now
+            .checked_sub(saved_at)
+            .filter(|&age| age <= RESTART_GRACE)
+        else {
             return Ok(());
-        }
+        };
         for saved in sessions {
-            if self.sessions.len() < MAX_SESSIONS && self.is_free(saved.discriminator) {
-                let slot = self.sessions.entry(saved.peer);
-                slot.or_insert_with(|| Session::resume(now, saved));
+            if self.sessions.len() < MAX_SESSIONS && self.is_free(saved.0.discriminator) {
+                let slot = self.sessions.entry(saved.0.peer);
+                slot.or_insert_with(|| Session::resume(now, age, saved, self.random.u32(..)));
             }
         }
         Ok(())

@@ -39,7 +39,6 @@ fn each_fault_has_its_reason() {
     for (at, byte, reason) in [
         (0, 0x40, Reason::BadVersion),
         (1, 0xc1, Reason::Multipoint),
-        (1, 0xc4, Reason::UnexpectedAuthentication),
         (2, 0, Reason::BadMultiplier),
         (3, 23, Reason::BadLength),
         (3, 25, Reason::BadLength),

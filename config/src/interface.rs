@@ -1,17 +1,14 @@
 //! An `[[interface]]` table, with its filters and keys.
 
-use std::num::NonZeroU8;
-use std::time::Duration;
-
 use ipnet::{IpNet, Ipv4Net};
 use rip::{
-    Algorithm, BfdTimers, ConfigError, InterfaceConfig, Key, ReceiveMode, Secret, SendMode,
-    SplitHorizon, Timers, TtlSecurity,
+    Algorithm, ConfigError, InterfaceConfig, Key, ReceiveMode, SendMode, SplitHorizon, Timers,
+    TtlSecurity,
 };
 
 use super::filter::{self, Place};
 use super::reader::{Table, Value};
-use super::{Surroundings, encoding};
+use super::{Surroundings, bfd, keys};
 
 /// Linux's `IFNAMSIZ`, less the terminator.
 const LONGEST_NAME: usize = 15;
@@ -71,7 +68,7 @@ pub fn read(
     table.set("keys", &mut rip.keys, |value| {
         (value.confidential()).list(|item| item.table(|table| key(table, surroundings)))
     });
-    rip.bfd = bfd(table);
+    rip.bfd = bfd::read(table, surroundings);
 
     if let Err(cause) = rip.validate() {
         let key = match cause {
@@ -169,20 +166,6 @@ fn read_switches(table: &mut Table, rip: &mut InterfaceConfig) {
     });
 }
 
-fn bfd(table: &mut Table) -> Option<BfdTimers> {
-    let mut timers = BfdTimers::default();
-    table.set("bfd_interval", &mut timers.interval, |value| {
-        let allowed = Duration::from_millis(10)..=Duration::from_secs(60);
-        Some(value.clone().duration()?)
-            .filter(|interval| allowed.contains(interval))
-            .or_else(|| value.expected(r#"from "10ms" to "60s""#))
-    });
-    table.set("bfd_multiplier", &mut timers.multiplier, |value| {
-        NonZeroU8::new(value.integer(1..=u8::MAX)?)
-    });
-    table.get("bfd")?.boolean()?.then_some(timers)
-}
-
 fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
     let algorithm = table.require("algorithm").and_then(|value| {
         value.keyword(&[
@@ -202,55 +185,13 @@ fn key(table: &mut Table, surroundings: &Surroundings) -> Option<Key> {
             .require("id")
             .and_then(|value| value.integer(0..=u8::MAX)),
     };
-    let hex = table.get("secret_hex");
-    let secret = match (table.get("secret"), table.get("secret_file")) {
-        (None, None) if let Some(hex) = &hex => secret_in_hex(hex),
-        _ if let Some(hex) = &hex => hex.refuse("give the secret in one way only"),
-        (Some(_), Some(file)) => file.refuse("give `secret` or `secret_file`, not both"),
-        (None, Some(file)) => secret_from(&file, surroundings),
-        (_, None) => (table.require("secret"))
-            .and_then(|value| value.string("text in quotes").map(Secret::new)),
-    };
-    let [send_from, send_until, accept_from, accept_until] =
-        ["send_from", "send_until", "accept_from", "accept_until"]
-            .map(|key| table.get(key)?.moment());
+    let secret = keys::secret(table, surroundings);
+    let (send, accept) = keys::lifetimes(table);
     let hash_long_secret = table.get("hash_long_secret").and_then(Value::boolean);
 
     let mut key = Key::new(id?, algorithm?, secret?);
     key.hash_long_secret = hash_long_secret.unwrap_or(false);
-    (key.send.from, key.send.until) = (send_from, send_until);
-    (key.accept.from, key.accept.until) = (accept_from, accept_until);
+    (key.send, key.accept) = (send, accept);
     key.validate()
         .map_or_else(|cause| table.refuse(cause), |()| Some(key))
-}
-
-/// Two digits for each byte, with or without colons between the bytes.
-fn secret_in_hex(value: &Value) -> Option<Secret> {
-    const WANTED: &str = "pairs of hexadecimal digits, in quotes";
-    let byte = |pair: &[u8]| {
-        let digit = |at: usize| char::from(*pair.get(at)?).to_digit(16);
-        Some((digit(0)? * 16 + digit(1)?) as u8)
-    };
-    let groups = value.string(WANTED)?.trim().split(':');
-    let bytes: Option<Vec<u8>> = groups
-        .flat_map(|it| it.as_bytes().chunks(2))
-        .map(byte)
-        .collect();
-    bytes.map(Secret::new).or_else(|| value.expected(WANTED))
-}
-
-/// The file's one line, without its ending.
-fn secret_from(value: &Value, surroundings: &Surroundings) -> Option<Secret> {
-    // The path is not named: a secret may have been written in its place.
-    let bytes = (surroundings.read)(&value.path(surroundings)?).map_or_else(
-        |cause| value.refuse(format_args!("cannot read that file: {cause}")),
-        Some,
-    )?;
-    let text = encoding::decode(&bytes);
-    match text.trim_end_matches('\n') {
-        secret if secret.contains(['\n', char::REPLACEMENT_CHARACTER]) => {
-            value.refuse("that file must hold the secret as one line of UTF-8 text")
-        }
-        secret => Some(Secret::new(secret)),
-    }
 }

@@ -2,11 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+mod bfd;
 mod difference;
 pub mod encoding;
 mod escape;
 mod filter;
 mod interface;
+mod keys;
 mod reader;
 mod rip;
 mod sections;

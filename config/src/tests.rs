@@ -119,7 +119,10 @@ fn interface_settings_reach_their_fields() {
         eth0.accept_from.as_ref().unwrap()[0].to_string(),
         "10.0.0.2/32"
     );
-    assert_eq!(eth0.bfd.unwrap().interval, Duration::from_millis(100));
+    assert_eq!(
+        eth0.bfd.as_ref().unwrap().transmit_interval,
+        Duration::from_millis(100)
+    );
     assert_eq!(
         eth0.import.deny,
         [
@@ -216,6 +219,38 @@ fn every_mistake_is_reported_in_the_order_of_the_file() {
 }
 
 #[test]
+fn bfd_has_an_interval_for_each_direction_and_keys_with_lifetimes() {
+    let key =
+        |id, more| format!("{{ id = {id}, algorithm = 'sha1', secret_file = 'key', {more} }}");
+    let keys = [
+        key(1, "accept_until = 1970-01-01T00:03:20Z"),
+        key(
+            2,
+            "send_from = 1970-01-01T00:01:40Z, send_until = 1970-01-01T00:05:00Z",
+        ),
+    ];
+    let text = on_eth0(&format!(
+        "bfd = true\nbfd_interval = '1s'\nbfd_receive_interval = '2s'\nbfd_keys = [{}]",
+        keys.join(", ")
+    ));
+    let bfd = settings(&text).speaker.rip.interfaces[0]
+        .bfd
+        .clone()
+        .unwrap();
+    assert_eq!(
+        [bfd.transmit_interval, bfd.receive_interval],
+        [1, 2].map(Duration::from_secs)
+    );
+    let in_force = [99, 100, 200, 300].map(|time| {
+        let keys = bfd.keys_at(time).unwrap();
+        (keys.send.unwrap().id(), keys.accept.len())
+    });
+    assert_eq!(in_force, [(1, 2), (2, 2), (2, 1), (1, 1)]);
+    assert!(!format!("{bfd:?}").contains(SECRET));
+    assert!(mistakes(&text.replace("id = 2", "id = 1")).contains("1"));
+}
+
+#[test]
 fn no_mistake_shows_a_secret() {
     for keys in [
         "keys = [{ id = 1, algorithm = 'md5', secret = hunter2 }]",
@@ -228,6 +263,10 @@ fn no_mistake_shows_a_secret() {
         "keys = [{ id = 1, algorithm = 'hunter2', secret = 'md5' }]",
         "keys = [{ id = 'hunter2', algorithm = 'md5', secret = 'x' }]",
         "keys = [{ id = 300, algorithm = 'md5', secret = 'hunter2' }]",
+        "bfd_keys = [{ id = 1, algorithm = 'sha1', secret = 'hunter2, and far too long' }]",
+        "bfd_keys = [{ id = 1, algorithm = 'hunter2', secret = 'md5' }]",
+        "bfd_keys = [{ algorithm = 'password', secret = 'hunter2' }]",
+        "bfd_keys = 'hunter2'",
         "keys = ['hunter2']",
         "keys = 'hunter2'",
         "password = 'hunter2'",

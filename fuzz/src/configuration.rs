@@ -35,5 +35,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let with_key =
         "\u{feff}[[interface]]\nname='a'\nkeys=[{id=1,algorithm='md5',secret_file='key'}]";
     seeds.push(with_key.encode_utf16().flat_map(u16::to_le_bytes).collect());
+    seeds.push(
+        "[[interface]]\nname='a'\nbfd=true\nbfd_keys=[{id=1,algorithm='sha1',secret_file='key'}]"
+            .into(),
+    );
     seeds
 }

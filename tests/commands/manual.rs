@@ -113,6 +113,10 @@ fn every_reason_is_explained() -> Result<()> {
     for reason in rip::Reason::ALL {
         assert!(rip.contains(&format!("`{}`", reason.name())), "{reason:?}");
     }
+    let causes = page("bfd")?;
+    for cause in bfd::Cause::ALL {
+        assert!(causes.contains(&format!("`{}`", cause.name())), "{cause:?}");
+    }
     Ok(())
 }
 

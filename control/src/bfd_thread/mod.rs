@@ -21,6 +21,8 @@ use linux::Waker;
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Plan {
     pub peers: BTreeMap<Peer, bfd::Settings>,
+    /// Of the links that have authentication, by index.
+    pub keys: BTreeMap<u32, bfd::Keys>,
     /// The addresses that neighbours know this router by, where they may ask for a session.
     pub listening: BTreeSet<Local>,
     /// The names of the links that are running, by index.
@@ -30,6 +32,7 @@ pub struct Plan {
 #[derive(Debug)]
 pub enum News {
     Session(bfd::Event),
+    Change(Peer, bfd::Change),
     /// A router without a session asks for one. These come at a limited rate.
     Caller(Peer),
     /// A packet was ignored. These come at a limited rate.

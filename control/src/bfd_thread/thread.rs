@@ -52,6 +52,8 @@ impl Thread {
         inbox: UnboundedReceiver<Command>,
         outbox: UnboundedSender<News>,
     ) -> Self {
+        // What has been resumed may go on for ever without an event.
+        let save_at = sessions.reports().next().map(|_| Duration::ZERO);
         Self {
             sessions,
             waker,
@@ -66,7 +68,7 @@ impl Thread {
             ignored: BTreeMap::new(),
             complaints: Throttle::default(),
             arrange_at: None,
-            save_at: None,
+            save_at,
             ends_by: None,
         }
     }
@@ -125,6 +127,7 @@ impl Thread {
 
     /// Brings the sessions in line with the plan, and the sockets with the sessions.
     fn arrange(&mut self, now: Duration) {
+        self.sessions.set_keys(self.plan.keys.clone());
         let refused = self.sessions.set_peers(now, &self.plan.peers);
         if refused > 0 && !self.refusing {
             let _ = self.outbox.send(News::Refused(refused));
@@ -229,6 +232,9 @@ impl Thread {
 
     /// Passes on the events, and the state whenever it may have changed.
     fn tell(&mut self, now: Duration, ended: bool) {
+        while let Some((peer, change)) = self.sessions.poll_change() {
+            let _ = self.outbox.send(News::Change(peer, change));
+        }
         while let Some(event) = self.sessions.poll_event() {
             let _ = self.outbox.send(News::Session(event));
             self.save_at = Some(now);

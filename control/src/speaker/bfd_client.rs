@@ -1,13 +1,14 @@
 //! Between RIP and the BFD thread: whom it watches, and what follows from its news.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use bfd::{Event, Peer, Sessions};
+use bfd::{Cause, Change, Event, Peer, Sessions, State};
 use mirror::TableId;
-use rip::{NextHop, Router};
-use tracing::{info, warn};
+use rip::{BfdConfig, NextHop, Router};
+use tracing::{debug, info, warn};
 
 use super::{now, uptime};
 use crate::bfd_thread::{BfdThread, Local, News, Plan, Report, Shutdown};
@@ -18,8 +19,12 @@ use crate::throttle::Throttle;
 
 /// How long the peers get to confirm a restart or a shutdown.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// Keys' lifetimes go by the wall clock, which may be stepped.
+const KEY_CHECK: Duration = Duration::from_secs(1);
 
 pub struct BfdClient {
+    /// When [`Self::poll`] has work.
+    pub deadline: Option<Duration>,
     thread: BfdThread,
     /// The last that the thread was given.
     plan: Option<Plan>,
@@ -40,6 +45,7 @@ impl BfdClient {
         }
         Ok(Self {
             thread: BfdThread::spawn(sessions)?,
+            deadline: None,
             plan: None,
             file,
             cannot_save: false,
@@ -49,27 +55,50 @@ impl BfdClient {
 
     /// Has the thread watch the router's present neighbours.
     pub fn follow(&mut self, router: &Router, links: &[kernel::Interface]) {
-        let session = |(NextHop { interface, address }, source, timers): (_, _, rip::BfdTimers)| {
+        let session = |(NextHop { interface, address }, source, config): (_, _, &BfdConfig)| {
             let settings = bfd::Settings {
                 source,
-                interval: timers.interval,
-                multiplier: timers.multiplier,
+                transmit_interval: config.transmit_interval,
+                receive_interval: config.receive_interval,
+                multiplier: config.multiplier,
+                passive: config.passive,
             };
             (Peer { interface, address }, settings)
         };
         let running = links.iter().map(|it| &it.link).filter(|it| it.is_running());
         let plan = Plan {
             peers: router.bfd_neighbors().map(session).collect(),
-            listening: (router.bfd_links().map(|it| Local {
+            keys: keys_in_force(router),
+            listening: (router.bfd_links().map(|(it, _)| Local {
                 link: it.interface,
                 address: it.address,
             }))
             .collect(),
             links: running.map(|it| (it.index, it.name.clone())).collect(),
         };
+        let is_mute = |plan: &Plan, link| plan.keys.get(link).is_some_and(|it| it.send.is_none());
+        for (link, interface) in &plan.links {
+            if is_mute(&plan, link) && !self.plan.as_ref().is_some_and(|old| is_mute(old, link)) {
+                warn!(
+                    interface,
+                    "BFD is silent, because no key may send at this time"
+                );
+            }
+        }
+        self.deadline = (!plan.keys.is_empty()).then(|| uptime() + KEY_CHECK);
         if self.plan.as_ref() != Some(&plan) {
             self.thread.follow(plan.clone());
             self.plan = Some(plan);
+        }
+    }
+
+    /// Follows the keys' lifetimes.
+    pub fn poll(&mut self, router: &Router, links: &[kernel::Interface]) {
+        if self.deadline.is_some_and(|due| uptime() >= due) {
+            self.deadline = Some(uptime() + KEY_CHECK);
+            if self.plan.as_ref().map(|it| &it.keys) != Some(&keys_in_force(router)) {
+                self.follow(router, links);
+            }
         }
     }
 
@@ -83,6 +112,7 @@ impl BfdClient {
         for item in news {
             match item {
                 News::Session(event) => self.judge(event, router),
+                News::Change(peer, change) => self.log_change(peer, change),
                 News::Caller(Peer { interface, address }) => {
                     router.neighbor_calls(now(), NextHop { interface, address });
                 }
@@ -121,11 +151,6 @@ impl BfdClient {
     fn judge(&mut self, event: Event, router: &mut Router) {
         let (Event::Up(peer) | Event::Failed(peer, _) | Event::Released(peer)) = event;
         let Peer { interface, address } = peer;
-        let topic = match event {
-            Event::Failed(..) => "has failed",
-            Event::Up(_) => "is up",
-            Event::Released(_) => "has ended",
-        };
         let up = matches!(event, Event::Up(_));
         router.set_in_session(now(), NextHop { interface, address }, up);
         if let Event::Failed(..) = event {
@@ -133,14 +158,43 @@ impl BfdClient {
         } else {
             router.neighbor_up(now(), NextHop { interface, address });
         }
+        if let Event::Released(_) = event
+            && let Some(line) = self.log.admit("has ended", uptime())
+        {
+            let (interface, suppressed) = (self.name(interface), line.suppressed);
+            info!(
+                interface,
+                suppressed, "BFD with {address} has ended; RIP's timers decide"
+            );
+        }
+    }
+
+    fn log_change(&mut self, Peer { interface, address }: Peer, change: Change) {
+        let Change {
+            from, to, cause, ..
+        } = change;
+        let on_purpose = matches!(cause, Cause::ShutDown | Cause::NeighborShutDown);
+        let topic = match (from, to) {
+            (_, State::Up) => "is up",
+            (State::Up, _) if on_purpose => "is down",
+            (State::Up, _) => "has failed",
+            _ => "is not up",
+        };
         let Some(line) = self.log.admit(topic, uptime()) else {
             return;
         };
         let (interface, suppressed) = (self.name(interface), line.suppressed);
-        if let Event::Failed(_, cause) = event {
+        if from == State::Up && !on_purpose {
             warn!(interface, suppressed, "BFD with {address} {topic}: {cause}");
+        } else if from == State::Up || to == State::Up {
+            info!(interface, suppressed, "BFD with {address} {topic}: {cause}");
         } else {
-            info!(interface, suppressed, "BFD with {address} {topic}");
+            debug!(
+                interface,
+                suppressed,
+                "BFD with {address} is {}: {cause}",
+                to.name()
+            );
         }
     }
 
@@ -172,4 +226,11 @@ impl BfdClient {
     fn name(&self, link: u32) -> Option<&str> {
         self.plan.as_ref()?.links.get(&link).map(String::as_str)
     }
+}
+
+fn keys_in_force(router: &Router) -> BTreeMap<u32, bfd::Keys> {
+    let unix_time = now().unix_time;
+    (router.bfd_links())
+        .filter_map(|(at, config)| Some((at.interface, config.keys_at(unix_time)?)))
+        .collect()
 }

@@ -8,7 +8,8 @@ use rip::{CircuitState, Now, Reason, Router};
 
 use super::obstacles::{Obstacles, is_usable};
 use super::report::{
-    BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
+    BfdChange, BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter,
+    RoutePage, Status,
 };
 use super::sockets::Sockets;
 use crate::{bfd_thread, kernel};
@@ -59,7 +60,7 @@ pub fn neighbors(router: &Router, now: Now, bfd: &bfd_thread::Report) -> Vec<Nei
             Some(version) => format!("v{version}"),
             None => "unknown".to_owned(),
         },
-        bfd: session(neighbor.interface_index, neighbor.address).map(bfd_session),
+        bfd: session(neighbor.interface_index, neighbor.address).map(|it| bfd_session(it, now)),
         demand_circuit: neighbor.circuit.map(demand_circuit),
         address: neighbor.address,
         interface: neighbor.interface,
@@ -83,13 +84,19 @@ fn demand_circuit(state: CircuitState) -> DemandCircuit {
     }
 }
 
-fn bfd_session(report: &bfd::Report) -> BfdSession {
+fn bfd_session(report: &bfd::Report, now: Now) -> BfdSession {
     let milliseconds = |span: Duration| span.as_millis() as u64;
+    let change = |change: bfd::Change| BfdChange {
+        age_ms: milliseconds(now.uptime.saturating_sub(change.at)),
+        cause: change.cause.name().to_owned(),
+    };
     BfdSession {
         state: report.state.name().to_owned(),
         transmit_interval_ms: milliseconds(report.transmit_interval),
         detection_time_ms: report.detection_time.map(milliseconds),
         failures: report.failures,
+        last_change: Some(change(report.last_change)),
+        last_failure: report.last_failure.map(change),
     }
 }
 

@@ -92,6 +92,17 @@ pub struct BfdSession {
     pub detection_time_ms: Option<u64>,
     /// Times that the session was up and failed.
     pub failures: u64,
+    /// `None` only from a control process of the first release.
+    pub last_change: Option<BfdChange>,
+    pub last_failure: Option<BfdChange>,
+}
+
+/// When and why a BFD session changed its state.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BfdChange {
+    pub age_ms: u64,
+    /// The name of a [`bfd::Cause`].
+    pub cause: String,
 }
 
 /// RIP on one configured interface, both families together.

@@ -182,6 +182,7 @@ impl Speaker {
             .into_iter()
             .flatten()
             .chain([self.dead_ends.deadline])
+            .chain(self.bfd_client.deadline)
             .fold(self.saver.deadline(&self.router), Duration::min)
     }
 
@@ -189,6 +190,7 @@ impl Speaker {
         self.dead_ends
             .poll(&mut self.router, self.table, &self.links, now);
         self.router.handle_timeout(now);
+        self.bfd_client.poll(&self.router, &self.links);
         self.silent_until
             .take_if(|until| now.uptime >= *until || self.imports.has_whole_table());
         for endpoint in self.sockets.handle_timeout(now.uptime) {

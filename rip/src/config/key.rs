@@ -76,7 +76,7 @@ impl Lifetime {
             && self.until.is_none_or(|until| unix_time < until)
     }
 
-    fn is_empty(self) -> bool {
+    pub fn is_empty(self) -> bool {
         !self.contains(self.from.unwrap_or(0))
     }
 }

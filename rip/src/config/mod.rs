@@ -1,5 +1,6 @@
 //! Everything that an administrator can set.
 
+mod bfd;
 mod filter;
 mod key;
 
@@ -11,6 +12,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+pub use self::bfd::{BfdAlgorithm, BfdConfig, BfdKey};
 pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, Rule, Subject};
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
 use crate::family::can_hold_routers;
@@ -191,7 +193,7 @@ pub struct InterfaceConfig {
     pub keys: Vec<Key>,
     /// RFC 2091: acknowledged changes in place of periodic updates.
     pub demand_circuit: bool,
-    pub bfd: Option<BfdTimers>,
+    pub bfd: Option<BfdConfig>,
 }
 
 impl InterfaceConfig {
@@ -330,21 +332,6 @@ pub enum SplitHorizon {
     Poison,
     Simple,
     None,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BfdTimers {
-    pub interval: Duration,
-    pub multiplier: NonZeroU8,
-}
-
-impl Default for BfdTimers {
-    fn default() -> Self {
-        Self {
-            interval: Duration::from_millis(50),
-            multiplier: const { NonZeroU8::new(3).unwrap() },
-        }
-    }
 }
 
 impl Timers {

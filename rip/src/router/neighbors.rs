@@ -6,7 +6,7 @@ use super::Router;
 use crate::family::is_host_of;
 use crate::segment::{Content, Neighbor, Segment};
 use crate::segment_id::SegmentId;
-use crate::{BfdTimers, Event, NextHop, Now, Reason};
+use crate::{BfdConfig, Event, NextHop, Now, Reason};
 
 /// On one segment.
 const MAX_NEIGHBORS: usize = 256;
@@ -15,23 +15,25 @@ const MAX_CALLERS: usize = 256;
 
 impl Router {
     /// The neighbours that BFD is to watch, each with the address that it knows this router by.
-    pub fn bfd_neighbors(&self) -> impl Iterator<Item = (NextHop, IpAddr, BfdTimers)> {
+    pub fn bfd_neighbors(&self) -> impl Iterator<Item = (NextHop, IpAddr, &BfdConfig)> {
         self.segments.values().flat_map(|segment| {
             let spec = &segment.spec;
             let routers = (segment.neighbors.iter()).filter(|(_, it)| it.is_router());
             routers.filter_map(|(&address, _)| {
-                Some((spec.neighbor(address), spec.source, spec.config.bfd?))
+                Some((
+                    spec.neighbor(address),
+                    spec.source,
+                    spec.config.bfd.as_ref()?,
+                ))
             })
         })
     }
 
     /// The links on which BFD is to listen, each with an address of every family that is spoken.
-    pub fn bfd_links(&self) -> impl Iterator<Item = NextHop> {
+    pub fn bfd_links(&self) -> impl Iterator<Item = (NextHop, &BfdConfig)> {
         let segments = self.segments.values().filter(|it| !it.leaving);
-        let specs = segments
-            .map(|it| &it.spec)
-            .filter(|it| it.config.bfd.is_some());
-        specs.map(|spec| spec.neighbor(spec.source))
+        let specs = segments.map(|it| &it.spec);
+        specs.filter_map(|spec| Some((spec.neighbor(spec.source), spec.config.bfd.as_ref()?)))
     }
 
     /// Has BFD watch a router that asks for a session, if RIP would listen to it.

@@ -1,13 +1,13 @@
 //! What follows the loss of a route.
 
-use ripwire_rip::BfdTimers;
+use ripwire_rip::BfdConfig;
 
 use crate::packets::{REQUEST, rte};
 use crate::rig::{Ip, Rig};
 
 /// A route of metric 3 by the first link, and an offer on the second.
 fn with_second_offer(v: Ip, advertised: u8) -> Rig {
-    let mut rig = Rig::with(|config| config.interfaces[0].bfd = Some(BfdTimers::default()));
+    let mut rig = Rig::with(|config| config.interfaces[0].bfd = Some(BfdConfig::default()));
     rig.hear(v.host(1, 2), &[rte(v.far(1), 2)]);
     rig.hear(v.host(2, 2), &[rte(v.far(1), advertised)]);
     rig.wait(6.0);

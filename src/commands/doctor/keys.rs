@@ -16,25 +16,65 @@ const LAST_PRINTABLE: u64 = 253_402_300_799;
 pub fn examine(settings: &Settings) -> Vec<Finding> {
     let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let interfaces = settings.speaker.rip.interfaces.iter();
-    let keyed = interfaces.filter(|it| !it.passive && !it.keys.is_empty());
-    let finding = |interface: &InterfaceConfig| Finding {
-        interface: Some(interface.name.clone()),
-        ..judge(interface, now)
-    };
-    keyed.map(finding).collect()
+    let mut findings = Vec::new();
+    for interface in interfaces.filter(|it| !it.passive) {
+        let chains = [Chain::of_rip(interface), Chain::of_bfd(interface)];
+        findings.extend(chains.into_iter().flatten().map(|chain| Finding {
+            interface: Some(interface.name.clone()),
+            ..judge(chain, now)
+        }));
+    }
+    findings
 }
 
-fn judge(interface: &InterfaceConfig, now: u64) -> Finding {
-    let keys = interface.keys.iter();
-    let sending = first_gap(keys.clone().map(|key| key.send), now)
-        .filter(|_| interface.send != SendMode::None)
-        .map(|gap| (gap, "no key may send", "send"));
-    let accepting = first_gap(keys.map(|key| key.accept), now)
-        .filter(|_| interface.receive_mode() != ReceiveMode::None)
-        .map(|gap| (gap, "no key is accepted", "accept"));
+/// One protocol's keys on an interface.
+struct Chain {
+    key: &'static str,
+    /// What follows when none is valid.
+    harm: &'static str,
+    /// `None` where nothing is sent, or received.
+    send: Option<Vec<Lifetime>>,
+    accept: Option<Vec<Lifetime>>,
+}
+
+impl Chain {
+    fn of_rip(interface: &InterfaceConfig) -> Option<Self> {
+        let (send, accept) = interface.keys.iter().map(|it| (it.send, it.accept)).unzip();
+        (!interface.keys.is_empty()).then(|| Self {
+            key: "key",
+            harm: "RIPv2 exchanges no routes",
+            send: (interface.send != SendMode::None).then_some(send),
+            accept: (interface.receive_mode() != ReceiveMode::None).then_some(accept),
+        })
+    }
+
+    fn of_bfd(interface: &InterfaceConfig) -> Option<Self> {
+        let keys = &interface.bfd.as_ref()?.keys;
+        let (send, accept) = keys.iter().map(|it| (it.send, it.accept)).unzip();
+        (!keys.is_empty()).then_some(Self {
+            key: "BFD key",
+            harm: "no BFD session comes up",
+            send: Some(send),
+            accept: Some(accept),
+        })
+    }
+}
+
+fn judge(
+    Chain {
+        key,
+        harm,
+        send,
+        accept,
+    }: Chain,
+    now: u64,
+) -> Finding {
+    let gap = |lifetimes: Option<Vec<Lifetime>>| first_gap(lifetimes?.into_iter(), now);
+    let sending = gap(send).map(|gap| (gap, format!("no {key} may send"), "send"));
+    let accepting = gap(accept).map(|gap| (gap, format!("no {key} is accepted"), "accept"));
     let Some((gap, lack, prefix)) = sending.into_iter().chain(accepting).min_by_key(|it| it.0)
     else {
-        return CHECK.ok("a key is valid now, and one always will be");
+        return CHECK.ok(format!("a {key} is valid now, and one always will be"));
     };
     let time = humantime::format_rfc3339_seconds(
         UNIX_EPOCH + Duration::from_secs(gap.min(LAST_PRINTABLE)),
@@ -42,11 +82,11 @@ fn judge(interface: &InterfaceConfig, now: u64) -> Finding {
     let remedy = format!("add a key for that time, or change `{prefix}_from` or `{prefix}_until`");
     match gap - now {
         0 => CHECK.problem(
-            format!("{lack} now, at {time}: each has expired or is not valid yet, so RIPv2 exchanges no routes"),
+            format!("{lack} now, at {time}: each has expired or is not valid yet, so {harm}"),
             format!("{remedy}; or set the clock"),
         ),
         1..=NOTICE => CHECK.warning(format!("{lack} from {time}"), remedy),
-        _ => CHECK.ok(format!("a key is valid until {time}")),
+        _ => CHECK.ok(format!("a {key} is valid until {time}")),
     }
 }
 

@@ -1,5 +1,6 @@
 //! `ripwire show`.
 
+mod bfd;
 mod counters;
 pub(super) mod firewall;
 mod flows;
@@ -38,7 +39,8 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
             out,
         )?,
         Show::Neighbors => out.report(&client.neighbors()?, |out, list| {
-            neighbors::print(out, list)
+            neighbors::print(out, list);
+            bfd::print(out, list);
         }),
         Show::Interfaces => out.report(&client.interfaces()?, |out, list| {
             interfaces::print(out, list)
