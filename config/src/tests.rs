@@ -247,7 +247,7 @@ fn bfd_has_an_interval_for_each_direction_and_keys_with_lifetimes() {
     });
     assert_eq!(in_force, [(1, 2), (2, 2), (2, 1), (1, 1)]);
     assert!(!format!("{bfd:?}").contains(SECRET));
-    assert!(mistakes(&text.replace("id = 2", "id = 1")).contains("1"));
+    assert!(mistakes(&text.replace("id = 2", "id = 1")).contains("two keys have the id 1"));
 }
 
 #[test]
