@@ -78,7 +78,7 @@ fn an_interfaces_default_route_follows_a_learned_route_by_triggered_updates() {
             .flat_map(|it| it.entries());
         assert_eq!(
             Vec::from_iter(entries.map(|it| it.prefix)),
-            [default, v.far(1)]
+            [v.far(1), default]
         );
     }
 }
