@@ -20,6 +20,7 @@
 
 #![forbid(unsafe_code)]
 
+mod change;
 mod classful;
 mod config;
 mod error;
@@ -34,8 +35,10 @@ mod router;
 mod segment;
 mod segment_id;
 mod time;
+mod traced;
 mod wire;
 
+pub use change::*;
 pub use config::*;
 pub use error::ConfigError;
 pub use io::*;
@@ -43,5 +46,6 @@ pub use metric::Metric;
 pub use query::Query;
 pub use reason::Reason;
 pub use report::*;
-pub use router::{ResumeError, Router};
+pub use router::{ClearedRoutes, ResumeError, Router, Scope};
+pub use traced::*;
 pub use wire::Entry;

@@ -18,6 +18,8 @@ pub struct RouteReport {
     pub source: String,
     /// Where a connected or redistributed route leads.
     pub interface: Option<String>,
+    /// Since its metric, tag or next hops last changed.
+    pub age_ms: u64,
     /// Every neighbour's offer, those in use first.
     pub offers: Vec<OfferReport>,
 }
@@ -45,6 +47,8 @@ pub struct NeighborReport {
     pub version: Option<u8>,
     /// How long ago. None when all that it has sent was requests or ignored.
     pub last_update_ms: Option<u64>,
+    /// How long it has sent updates without failing or falling silent. None while it is down.
+    pub uptime_ms: Option<u64>,
     pub routes: usize,
     /// None unless its link is a demand circuit.
     pub circuit: Option<CircuitState>,
@@ -112,4 +116,68 @@ pub struct Totals {
     pub drained: bool,
     /// Drained, but still in the first step, in which routes are only made longer.
     pub draining: bool,
+}
+
+/// A part of a long list, in order of prefix. It may be empty although more follow.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub routes: Vec<T>,
+    /// Where the next page starts. `None` on the last.
+    pub next: Option<IpNet>,
+}
+
+/// An entry of a periodic update, as its receiver will read it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Announced {
+    pub prefix: IpNet,
+    pub interface: String,
+    pub from: IpAddr,
+    pub to: Vec<IpAddr>,
+    pub metric: Metric,
+    pub tag: u16,
+    /// None: the sender itself.
+    pub next_hop: Option<IpAddr>,
+    pub note: Option<Note>,
+}
+
+/// Why an announcement is not simply the route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Note {
+    Summary,
+    Lost,
+    /// An earlier configuration announced it.
+    Withdrawn,
+    /// The route leads to this link, or to this receiver.
+    SplitHorizon,
+    Drained,
+    NotForwarded,
+}
+
+/// A route that a filter refuses.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Filtered {
+    pub prefix: IpNet,
+    pub filter: FilterKind,
+    /// None for redistribution.
+    pub interface: Option<String>,
+    /// Who offers it, for an import.
+    pub neighbor: Option<IpAddr>,
+    /// As in [`RouteReport`].
+    pub source: String,
+    /// As the neighbour sent it, or as it would have gone out.
+    pub metric: Metric,
+    pub tag: u16,
+    /// Since the neighbour last offered it.
+    pub age_ms: Option<u64>,
+    /// In the words of the configuration.
+    pub rule: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FilterKind {
+    Import,
+    Export,
+    Redistribute,
 }

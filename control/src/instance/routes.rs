@@ -197,6 +197,7 @@ mod tests {
             metric: metric.try_into().unwrap(),
             tag: 0,
             interface: None,
+            age_ms: 0,
             offers: Vec::new(),
         }
     }

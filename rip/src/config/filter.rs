@@ -1,5 +1,6 @@
 //! Prefix filters and metric offsets (RFC 2080 section 3).
 
+use std::fmt;
 use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
@@ -20,13 +21,36 @@ pub struct Filter {
 impl Filter {
     /// The route's metric beyond this filter, unless it is refused.
     pub fn apply(&self, prefix: IpNet, tag: u16, metric: Metric) -> Option<Metric> {
-        let any = |rules: &[Rule]| rules.iter().any(|rule| rule.matches(prefix, tag));
-        if any(&self.deny) || !self.allow.as_deref().is_none_or(any) {
+        if self.refusal(prefix, tag).is_some() {
             return None;
         }
         let mut offsets = self.offsets.iter();
         let offset = offsets.find(|offset| offset.rule.matches(prefix, tag));
         Some(metric.plus(offset.map_or(0, |offset| offset.add.get())))
+    }
+
+    pub(crate) fn refusal(&self, prefix: IpNet, tag: u16) -> Option<Refusal<'_>> {
+        let matches = |rule: &Rule| rule.matches(prefix, tag);
+        if let Some(place) = self.deny.iter().position(matches) {
+            return Some(Refusal::Denied(place, &self.deny[place]));
+        }
+        (!self.allow.as_ref()?.iter().any(matches)).then_some(Refusal::NotAllowed)
+    }
+}
+
+/// Why a filter refuses a route.
+pub(crate) enum Refusal<'a> {
+    /// With the rule's place in the list.
+    Denied(usize, &'a Rule),
+    NotAllowed,
+}
+
+impl fmt::Display for Refusal<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Denied(place, rule) => write!(f, "deny rule {}, {rule}", place + 1),
+            Self::NotAllowed => f.write_str("no allow rule matches"),
+        }
     }
 }
 
@@ -79,5 +103,23 @@ impl Rule {
             && self.within.as_ref().is_none_or(|(outer, lengths)| {
                 outer.contains(&prefix) && lengths.contains(&prefix.prefix_len())
             })
+    }
+}
+
+/// As the configuration file would have it.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut keys = Vec::new();
+        if let Some((prefix, lengths)) = &self.within {
+            if *self == Self::within(*prefix) {
+                return write!(f, "\"{prefix}\"");
+            }
+            keys.push(format!("prefix = \"{prefix}\""));
+            let (&min, &max) = (lengths.start(), lengths.end());
+            keys.extend((min != prefix.prefix_len()).then(|| format!("min_length = {min}")));
+            keys.extend((max != prefix.max_prefix_len()).then(|| format!("max_length = {max}")));
+        }
+        keys.extend(self.tag.map(|tag| format!("tag = {tag}")));
+        write!(f, "{{ {} }}", keys.join(", "))
     }
 }

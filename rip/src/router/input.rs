@@ -31,9 +31,12 @@ impl Router {
         if from_rip_port && self.segments.values().any(|it| is_echo(&it.spec)) {
             return;
         }
+        self.trace_received(&datagram);
         let Some(counters) = self.counters_of(from.interface) else {
             // An interface that has left the configuration still waits for acknowledgements.
-            let _ = self.receive(from, from_rip_port, &datagram);
+            if let Err(reason) = self.receive(from, from_rip_port, &datagram) {
+                self.trace.note_ignored(reason);
+            }
             return;
         };
         counters.packets_received += 1;
@@ -45,6 +48,7 @@ impl Router {
             let Err(reason) = self.receive(from, from_rip_port, &datagram) else {
                 return;
             };
+            self.trace.note_ignored(reason);
             self.ignore(from, reason);
         }
         if let Some(id) = segment.filter(|_| !self.is_own(from.interface, from.address)) {
@@ -189,9 +193,15 @@ impl Router {
                 segment.announce(Content::Everything);
             }
         }
-        for entry in packet.entries(Some(spec.network)) {
+        self.mark_up(id, from.address);
+        for (place, entry) in packet.entries(Some(spec.network)).enumerate() {
             let learn = |entry| self.learn_entry(id, spec, from.address, packet.format, entry);
-            if let Err(reason) = entry.and_then(learn) {
+            let outcome = entry.and_then(learn);
+            if let Ok(entry) = entry {
+                self.note_refusal(id, from.address, entry, outcome == Err(Reason::Filtered));
+            }
+            if let Err(reason) = outcome {
+                self.trace.note_ignored_entry(place, reason);
                 self.ignore(from, reason);
             }
         }

@@ -145,7 +145,7 @@ impl Router {
     }
 
     fn close(&mut self, id: SegmentId) {
-        self.forget_neighbors(id, |_| true);
+        self.forget_neighbors(id, crate::NeighborNews::LinkDown, |_| true);
         if !self.can_send_from(&self.segments[&id].spec) {
             self.segments.remove(&id);
         } else if let Some(segment) = self.segments.get_mut(&id) {
@@ -187,7 +187,7 @@ impl Router {
             self.exchange_tables(id);
         } else if was != is {
             segment.announce(Content::Everything);
-            // What was refused has not been kept.
+            // What was refused is not in the RIB.
             self.ask(id);
         } else if old.local_only != spec.local_only {
             segment.announce(Content::Everything);

@@ -1,6 +1,10 @@
 //! The state machine.
 
+mod announced;
+mod clear;
+mod filtered;
 mod input;
+mod journal;
 mod limits;
 mod links;
 mod neighbors;
@@ -12,7 +16,9 @@ mod search;
 mod sequence;
 mod summaries;
 mod sweep;
+mod trace;
 mod transmit;
+mod uptime;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
@@ -21,6 +27,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+pub use self::clear::{ClearedRoutes, Scope};
 pub use self::saved::ResumeError;
 use self::search::Search;
 use self::sequence::Sequence;
@@ -79,6 +86,11 @@ pub struct Router {
     off_link_requests: Pacer,
     ignore_log: Pacer,
     ignore_log_suppressed: u64,
+    journal: journal::Journal,
+    trace: trace::Trace,
+    /// The earliest time at which a neighbour may have gone down.
+    neighbors_due: Tick,
+    has_cleared_neighbors: bool,
 }
 
 impl Router {
@@ -114,6 +126,10 @@ impl Router {
             off_link_requests: Pacer::default(),
             ignore_log: Pacer::default(),
             ignore_log_suppressed: 0,
+            journal: Default::default(),
+            trace: Default::default(),
+            neighbors_due: Tick::NEVER,
+            has_cleared_neighbors: false,
         };
         router.reconfigure(now, config);
         router
@@ -148,6 +164,8 @@ impl Router {
                 segment.next_periodic.no_later_than(next);
             }
         }
+        self.journal.reloading = true;
+        self.mark_down_at_once();
         self.sweep_at_once();
         if self.config.limits != old.limits {
             for id in self.segment_ids(|_| true) {
@@ -227,7 +245,9 @@ impl Router {
         if self.drain_deadline() <= self.now {
             self.set_drain(Drain::Drained);
         }
+        self.mark_down();
         self.run_sweep();
+        self.forget_cleared();
         self.follow_rerouted_summaries();
         self.run_searches();
         self.ask_for_refused();
@@ -238,7 +258,8 @@ impl Router {
         let segments = self.segments.values().map(Segment::deadline);
         let [v4, v6] = self.searches.each_ref().map(Search::deadline);
         let rib = [self.sweep.deadline(), v4, v6, self.drain_deadline()];
-        let rib = rib.into_iter().filter(|_| !self.stopping);
+        let rib = rib.into_iter().chain([self.neighbors_due]);
+        let rib = rib.filter(|_| !self.stopping);
         segments.chain(rib).min()?.uptime()
     }
 

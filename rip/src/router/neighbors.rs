@@ -6,7 +6,7 @@ use super::Router;
 use crate::family::is_host_of;
 use crate::segment::{Content, Neighbor, Segment};
 use crate::segment_id::SegmentId;
-use crate::{BfdTimers, Event, NextHop, Now, Reason};
+use crate::{BfdTimers, Event, NeighborNews, NextHop, Now, Reason};
 
 /// On one segment.
 const MAX_NEIGHBORS: usize = 256;
@@ -79,6 +79,7 @@ impl Router {
         let segment = self.segment_of(neighbor).filter(|_| !self.stopping);
         if let Some(known) = segment.and_then(|id| self.neighbor_mut(id, neighbor.address)) {
             (known.down_at, known.failed) = (now, true);
+            self.mark_down_at_once();
             self.sweep_at_once();
         }
     }
@@ -134,7 +135,8 @@ impl Router {
             let idle = neighbors.filter(|(_, neighbor)| neighbor.routes == 0);
             let victim = idle.min_by_key(|(_, it)| (it.accepted, it.in_session, it.last_heard));
             let victim = victim.map(|(&address, _)| address);
-            self.forget_neighbors(id, |(address, _)| Some(address) == victim);
+            let cause = NeighborNews::Displaced;
+            self.forget_neighbors(id, cause, |(address, _)| Some(address) == victim);
         }
         let neighbor = self.entry_for(id, address);
         let neighbor = neighbor.ok_or(Reason::TooManyNeighbors)?;
@@ -161,6 +163,7 @@ impl Router {
     pub(super) fn forget_neighbors(
         &mut self,
         id: SegmentId,
+        cause: NeighborNews,
         gone: impl Fn((IpAddr, &Neighbor)) -> bool,
     ) {
         let Some(segment) = self.segments.get_mut(&id) else {
@@ -172,6 +175,11 @@ impl Router {
                 segment.listeners.add(address);
             }
             if neighbor.is_router() {
+                // One that was cleared has been reported as down.
+                if cause != NeighborNews::Cleared {
+                    let name = &segment.spec.config.name;
+                    self.journal.note_neighbor(self.now, name, address, cause);
+                }
                 let neighbor = segment.spec.neighbor(address);
                 self.events.push_back(Event::NeighborRemoved(neighbor));
             }

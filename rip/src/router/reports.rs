@@ -32,6 +32,7 @@ impl Router {
                         interface_index: segment.spec.interface,
                         version: neighbor.last_update.map(|(_, version)| version),
                         last_update_ms: neighbor.last_update.map(|(at, _)| milliseconds(at, now)),
+                        uptime_ms: neighbor.up_since.map(|at| milliseconds(at, now)),
                         routes: neighbor.routes,
                         circuit: segment.circuit.as_ref().map(Circuit::state),
                         ignored: neighbor.ignored.clone(),
@@ -65,7 +66,7 @@ impl Router {
         }
     }
 
-    fn route_report(&self, now: Tick, prefix: IpNet, route: &Route) -> RouteReport {
+    pub(super) fn route_report(&self, now: Tick, prefix: IpNet, route: &Route) -> RouteReport {
         let import = route.import.as_ref().map(|import| &import.route);
         let (source, interface) = match route.origin {
             Origin::Learned => ("rip", None),
@@ -91,6 +92,7 @@ impl Router {
             tag: route.tag,
             source: source.to_owned(),
             interface: interface.and_then(|index| Some(self.link(index)?.name.clone())),
+            age_ms: milliseconds(route.changed, now),
             offers,
         }
     }
@@ -112,6 +114,6 @@ impl Router {
     }
 }
 
-fn milliseconds(from: Tick, to: Tick) -> u64 {
+pub(super) fn milliseconds(from: Tick, to: Tick) -> u64 {
     to.since(from).as_millis() as u64
 }

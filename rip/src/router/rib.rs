@@ -35,8 +35,10 @@ impl Router {
         edit(route, &mut self.segments);
 
         let mut next_expiry = Tick::NEVER;
+        let mut lost = None;
         route.offers.retain(|offer| {
             let Some(sender) = sender_of(&mut self.segments, offer) else {
+                lost = lost.or(offer.in_use.then_some(*offer));
                 return false;
             };
             let expiry = sender.expiry_of(offer, timers.timeout);
@@ -45,6 +47,7 @@ impl Router {
                 next_expiry.no_later_than(expiry);
             } else {
                 sender.routes -= 1;
+                lost = lost.or(offer.in_use.then_some(*offer));
             }
             alive
         });
@@ -89,6 +92,7 @@ impl Router {
         let worse = after.metric > before.metric || fell_back;
         self.update_hold_down(prefix, changes_sent_by.filter(|_| worse));
         if after != before {
+            self.note_route(prefix, [&before, &after], lost);
             self.count_in_summaries(prefix, &before, &after);
         }
     }

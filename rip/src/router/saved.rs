@@ -1,7 +1,8 @@
 //! State that outlives the process, so that neighbours do not notice a restart.
 //!
 //! The bytes are a magic word, a [`Preamble`], a [`Header`] and one [`SavedRoute`] for each route,
-//! in postcard's encoding. Any change to the last two needs a new [`VERSION`].
+//! in postcard's encoding. Since version 2 each neighbour's uptime and a [`SavedAge`] for each route
+//! follow. Any change behind the preamble needs a new [`VERSION`].
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use crate::wire::KeySequence;
 use crate::{Algorithm, Event, Imported, Metric, NextHop, Now};
 
 const MAGIC: &[u8] = b"ripwire rip\n";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// How long a restored import waits to be confirmed.
 const IMPORT_GRACE: Duration = Duration::from_secs(10);
 
@@ -30,7 +31,7 @@ const IMPORT_GRACE: Duration = Duration::from_secs(10);
 pub enum ResumeError {
     #[error("the saved RIP state is damaged")]
     Damaged,
-    #[error("the saved RIP state has version {0}, and this program reads version {VERSION}")]
+    #[error("the saved RIP state has version {0}, and this program reads none above {VERSION}")]
     Version(u32),
 }
 
@@ -84,6 +85,15 @@ struct SavedOffer {
     infeasible: bool,
 }
 
+#[derive(Serialize, Deserialize)]
+struct SavedAge {
+    changed: Tick,
+    /// The age holds only if the route comes back with this.
+    metric: Metric,
+    /// Those beyond [`SavedImport`]'s. Without them, the kernel's word would count as a change.
+    more_gateways: Vec<NextHop>,
+}
+
 impl Router {
     /// What [`Self::resume`] needs. It holds no secret.
     ///
@@ -104,7 +114,7 @@ impl Router {
             routes: self.rib.len(),
         };
         let bytes = put(put(MAGIC.to_vec(), &self.preamble(now)), &header);
-        self.rib.iter().fold(bytes, |bytes, (&prefix, route)| {
+        let bytes = self.rib.iter().fold(bytes, |bytes, (&prefix, route)| {
             let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
             let is_summary = route.origin == Origin::Summary;
             // Behind a discard route, a floating route changes nothing.
@@ -120,7 +130,24 @@ impl Router {
                 offers: offers.collect(),
             };
             put(bytes, &saved)
-        })
+        });
+        self.save_ages(bytes)
+    }
+
+    fn save_ages(&self, bytes: Vec<u8>) -> Vec<u8> {
+        let neighbors = self.segments.values().flat_map(|it| it.neighbors.values());
+        let uptimes = Vec::from_iter(neighbors.filter(|it| it.accepted).map(|it| it.up_since));
+        self.rib
+            .values()
+            .fold(put(bytes, &uptimes), |bytes, route| {
+                let gateways = route.import.iter().flat_map(|it| &it.route.gateways);
+                let age = SavedAge {
+                    changed: route.changed,
+                    metric: route.metric,
+                    more_gateways: gateways.skip(1).copied().collect(),
+                };
+                put(bytes, &age)
+            })
     }
 
     fn save_offer(&self, offer: &Offer) -> Option<SavedOffer> {
@@ -179,36 +206,64 @@ impl Router {
         for id in self.segment_ids(|_| true) {
             self.ask(id);
         }
-        if preamble.version != VERSION {
+        if !(1..=VERSION).contains(&preamble.version) {
             return Err(ResumeError::Version(preamble.version));
         }
         let header: Header = take(&mut rest)?;
         // Read twice rather than held: a decoded copy would double the table's memory.
         let routes = |mut rest| (0..header.routes).map(move |_| take::<SavedRoute>(&mut rest));
-        routes(rest).try_for_each(|route| route.map(drop))?;
+        let mut behind = rest;
+        (0..header.routes).try_for_each(|_| take::<SavedRoute>(&mut behind).map(drop))?;
+        let (uptimes, aged): (Vec<Option<Tick>>, _) = match preamble.version {
+            1 => (Vec::new(), 0),
+            _ => (take(&mut behind)?, header.routes),
+        };
+        let ages = |mut rest| (0..aged).map(move |_| take::<SavedAge>(&mut rest));
+        ages(behind).try_for_each(|age| age.map(drop))?;
         if preamble.saved_at > self.now {
             // The machine has rebooted, and the links' indices mean nothing.
             return Ok(());
         }
 
         self.drain = header.drain;
-        for neighbor in &header.neighbors {
-            self.restore_neighbor(neighbor);
+        for (place, neighbor) in header.neighbors.iter().enumerate() {
+            let unknown = neighbor.last_update.map(|(at, _)| at);
+            self.restore_neighbor(neighbor, uptimes.get(place).copied().unwrap_or(unknown));
         }
         for route in routes(rest).flatten() {
             self.restore_route(route);
         }
         self.follow_rerouted_summaries();
+        for (route, age) in routes(rest).flatten().zip(ages(behind).flatten()) {
+            self.restore_age(route.prefix, age);
+        }
+        // To the operator, nothing has changed.
+        self.journal = Default::default();
+        self.neighbors_due = self.now;
         Ok(())
     }
 
-    fn restore_neighbor(&mut self, saved: &SavedNeighbor) {
+    fn restore_age(&mut self, prefix: IpNet, saved: SavedAge) {
+        let Some(route) = self.rib.get_mut(&prefix) else {
+            return;
+        };
+        if let Some(import) = route.import.as_mut().filter(|it| it.expires != Tick::NEVER) {
+            import.route.gateways.extend(saved.more_gateways);
+        }
+        // A lost route is to be announced for a whole garbage collection time.
+        if route.metric == saved.metric && route.metric.is_finite() {
+            route.changed = saved.changed.min(self.now);
+        }
+    }
+
+    fn restore_neighbor(&mut self, saved: &SavedNeighbor, up_since: Option<Tick>) {
         let now = self.now;
         let segment = self.segment_of(saved.at);
         let Some(neighbor) = segment.and_then(|id| self.admit(id, saved.at.address).ok()) else {
             return;
         };
         neighbor.last_update = saved.last_update;
+        neighbor.up_since = up_since.map(|at| at.min(now));
         neighbor.key_sequences.clone_from(&saved.key_sequences);
         neighbor.last_authenticated = saved.last_update.map_or(now, |(at, _)| at);
         // Changes on a demand circuit may have been acknowledged since the save.

@@ -68,6 +68,7 @@ impl Router {
             });
         }
         self.sweep.resume = slice.get(SLICE - 1).copied().map(Bound::Excluded);
+        self.journal.reloading &= self.sweep.deadline() == Tick::ZERO;
         self.sweep.rest_until = self.now + REST * self.rib.len() as u32;
     }
 }

@@ -24,7 +24,9 @@ impl Router {
             }
             self.segments.retain(|_, segment| !segment.has_left());
         }
-        self.transmits.pop_front()
+        let packet = self.transmits.pop_front()?;
+        self.trace_sent(&packet);
+        Some(packet)
     }
 
     pub(super) fn run_periodic(&mut self, id: SegmentId) {
@@ -42,7 +44,7 @@ impl Router {
             }
         }
         let memory = self.config.timers.timeout + self.config.timers.garbage_collection;
-        self.forget_neighbors(id, |(_, it)| {
+        self.forget_neighbors(id, crate::NeighborNews::Expired, |(_, it)| {
             it.routes == 0 && !it.in_session && it.last_heard + memory <= now
         });
     }
@@ -86,6 +88,7 @@ impl Router {
                     neighbor.down_at = self.now;
                 }
                 self.sweep.schedule(Tick::ZERO);
+                self.mark_down_at_once();
             }
             None => {}
         }

@@ -5,6 +5,7 @@ mod dump;
 mod listeners;
 mod neighbor;
 mod output;
+mod refused;
 mod unicast;
 mod view;
 
@@ -19,7 +20,7 @@ pub use self::dump::{Content, Recipient};
 pub use self::listeners::Listeners;
 pub use self::neighbor::Neighbor;
 pub use self::output::{Batch, Output, Source};
-pub use self::unicast::divide;
+pub use self::unicast::{divide, pack};
 pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
 use crate::segment_id::SegmentId;
@@ -162,6 +163,7 @@ pub struct Segment {
     pub leaving: bool,
     pub lacks_key: bool,
     pub requests: Pacer,
+    pub refused: refused::Refused,
 }
 
 impl Segment {
@@ -177,6 +179,7 @@ impl Segment {
             leaving: false,
             lacks_key: false,
             requests: Pacer::default(),
+            refused: Default::default(),
         }
     }
 

@@ -15,6 +15,10 @@ pub struct Neighbor {
     pub last_heard: Tick,
     /// The time and version of its last update.
     pub last_update: Option<(Tick, u8)>,
+    /// Since when it has sent updates without failing or falling silent.
+    pub up_since: Option<Tick>,
+    /// When the operator last cleared it.
+    pub cleared_at: Tick,
     /// How many offers in the RIB come from it.
     pub routes: usize,
     /// Its offers from before then are void, though the sweep may not have reached them yet.
@@ -44,6 +48,11 @@ impl Neighbor {
     /// Whether it has shown itself to be a router, by an update or by BFD.
     pub fn is_router(&self) -> bool {
         self.last_update.is_some() || self.called
+    }
+
+    /// Whether it is to be forgotten, because it has not been heard since it was cleared.
+    pub fn is_cleared(&self) -> bool {
+        self.last_heard < self.cleared_at
     }
 
     pub fn expiry_of(&self, offer: &Offer, timeout: Duration) -> Tick {

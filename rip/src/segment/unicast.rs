@@ -71,7 +71,7 @@ fn gateways_of(prefix: IpNet, view: View<'_>, rib: &Rib) -> impl Iterator<Item =
         .filter(move |&address| is_host_of(view.network, address))
 }
 
-fn pack(spec: &SegmentSpec, entries: impl IntoIterator<Item = Entry>) -> Vec<Body> {
+pub fn pack(spec: &SegmentSpec, entries: impl IntoIterator<Item = Entry>) -> Vec<Body> {
     let mut bodies: Vec<Body> = Vec::new();
     for entry in entries {
         while !bodies.last_mut().is_some_and(|body| body.push(entry)) {

@@ -91,7 +91,7 @@ impl View<'_> {
         })
     }
 
-    fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
+    pub fn configured_summary(self, prefix: IpNet) -> Option<IpNet> {
         (self.config.summaries.iter().map(IpNet::trunc))
             .filter(|&summary| summary.contains(&prefix) && self.is_understood(summary))
             .min_by_key(IpNet::prefix_len)

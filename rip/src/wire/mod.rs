@@ -2,6 +2,7 @@
 
 mod auth;
 mod demand;
+mod dissect;
 mod ng;
 mod v2;
 
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::auth::{KeySequence, Signer};
 pub use self::demand::Update;
+pub use self::dissect::dissect;
 use crate::family::{Family, is_routable};
 use crate::{Key, Metric, Reason};
 

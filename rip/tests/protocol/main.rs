@@ -15,4 +15,5 @@ mod requests;
 mod restart;
 mod rig;
 mod scale;
+mod seeing;
 mod simulator;
