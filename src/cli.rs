@@ -79,6 +79,14 @@ pub enum Command {
     Undrain,
     /// Hand a port to Linux altogether, for tcpdump or ethtool, or take it back
     Fastpath { state: Switch, port: String },
+    /// Show or change how much the running processes log
+    ///
+    /// The level outlasts `restart` and the replacement of a process, but not a stop.
+    LogLevel {
+        /// The least serious events to log from now on
+        #[arg(ignore_case = true, value_parser = logging::level_parser())]
+        level: Option<linux::log_level::Level>,
+    },
     /// Tell the fate of single packets
     ///
     /// Shows each packet that the XDP program or a worker sees: its route, its next hop, or why it

@@ -3,13 +3,18 @@
 use std::fmt::{self, Write as _};
 use std::time::SystemTime;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use linux::log_level;
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::LevelFilter;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
+use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::reload;
+use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::output::printable;
 
@@ -25,7 +30,8 @@ pub struct Options {
     log_format: Format,
     /// The least serious events to log
     #[arg(long, value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    log_level: Threshold,
+    #[arg(value_parser = level_parser())]
+    log_level: log_level::Level,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -34,27 +40,30 @@ enum Format {
     Json,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Threshold {
-    Error,
-    Warn,
-    Info,
-    Debug,
-    Trace,
+/// The level that a supervisor hands to its successor, which gets the same command line.
+const INHERITED_LEVEL: &str = "RIPWIRE_LOG_LEVEL";
+
+pub fn level_parser() -> impl TypedValueParser<Value = log_level::Level> {
+    PossibleValuesParser::new(log_level::Level::ALL.map(log_level::Level::name))
+        .try_map(|name| log_level::Level::named(&name).ok_or("no such level"))
 }
 
 impl Options {
+    /// For a supervisor that takes over from another.
+    pub fn inherited(self) -> Self {
+        let inherited = std::env::var(INHERITED_LEVEL).ok();
+        let inherited = inherited.and_then(|name| log_level::Level::named(&name));
+        Self {
+            log_level: inherited.unwrap_or(self.log_level),
+            ..self
+        }
+    }
+
     /// Starts the log of the process with this name.
     pub fn start(self, process: &'static str) {
-        let threshold = match self.log_level {
-            Threshold::Error => LevelFilter::ERROR,
-            Threshold::Warn => LevelFilter::WARN,
-            Threshold::Info => LevelFilter::INFO,
-            Threshold::Debug => LevelFilter::DEBUG,
-            Threshold::Trace => LevelFilter::TRACE,
-        };
+        let (filter, handle) = reload::Layer::new(threshold(self.log_level));
         tracing_subscriber::fmt()
-            .with_max_level(threshold)
+            .with_max_level(LevelFilter::TRACE)
             .with_writer(std::io::stderr)
             // Reporting a failed write on the same stream would panic.
             .log_internal_errors(false)
@@ -63,15 +72,40 @@ impl Options {
                 format: self.log_format,
                 journal: writes_to_journal(),
             })
+            .finish()
+            .with(filter)
             .init();
+        log_level::register(self.log_level, move |old, new| {
+            // The line is written under whichever of the two levels shows more.
+            let _ = handle.reload(threshold(old).max(threshold(new)));
+            tracing::info!("the log level is now {new}");
+            let _ = handle.reload(threshold(new));
+        });
     }
 
-    /// The arguments that make another process log in the same way.
-    pub fn arguments(self) -> [String; 2] {
-        [
-            format!("--log-format={:?}", self.log_format).to_lowercase(),
-            format!("--log-level={:?}", self.log_level).to_lowercase(),
-        ]
+    /// The argument that makes another process write its lines in the same way.
+    pub fn format_argument(self) -> String {
+        format!("--log-format={:?}", self.log_format).to_lowercase()
+    }
+}
+
+/// The argument that gives a child the level in force.
+pub fn level_argument() -> String {
+    format!("--log-level={}", log_level::current())
+}
+
+/// The variable that gives it to a successor.
+pub fn level_variable() -> [(&'static str, &'static str); 1] {
+    [(INHERITED_LEVEL, log_level::current().name())]
+}
+
+fn threshold(level: log_level::Level) -> LevelFilter {
+    match level {
+        log_level::Level::Error => LevelFilter::ERROR,
+        log_level::Level::Warn => LevelFilter::WARN,
+        log_level::Level::Info => LevelFilter::INFO,
+        log_level::Level::Debug => LevelFilter::DEBUG,
+        log_level::Level::Trace => LevelFilter::TRACE,
     }
 }
 

@@ -134,6 +134,7 @@ async fn answer(request: Request, instance: &Instance) -> Result<Box<RawValue>, 
         }
         Request::Confirm => json(instance.confirm().await?),
         Request::Drain(draining) => json(instance.drain(draining).await?),
+        Request::LogLevel(level) => json(linux::log_level::adjust(level)),
         Request::Save => json(instance.speaker.save().await?),
     }
 }

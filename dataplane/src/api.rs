@@ -7,6 +7,7 @@ use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use linux::log_level::Level;
 use linux::rpc::Connection;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,7 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) enum Request {
     Command(Command),
     Trace(TraceFilter),
+    LogLevel(Option<Level>),
 }
 
 /// What the main thread answers.
@@ -36,6 +38,7 @@ pub(crate) enum Reply {
     Done,
     Status(Status),
     Refused(String),
+    LogLevel(Level),
 }
 
 pub(crate) fn socket_path(run_dir: &Path) -> PathBuf {
@@ -96,6 +99,14 @@ impl Client {
             on,
         }))
         .map(drop)
+    }
+
+    /// Sets the level if one is given, and returns the one in force.
+    pub fn log_level(&self, level: Option<Level>) -> Result<Level, Error> {
+        match self.call(&Request::LogLevel(level))?.0 {
+            Reply::LogLevel(level) => Ok(level),
+            _ => Err(io::ErrorKind::InvalidData).doing("read the dataplane's log level"),
+        }
     }
 
     /// Returns once tracing is on. It ends when the result is dropped.

@@ -257,6 +257,7 @@ fn serve_client(
     let mut client = Connection::new(stream, api::TIMEOUT)?;
     match client.receive()? {
         Request::Trace(filter) => tracer.serve(&filter, &mut client),
+        Request::LogLevel(level) => client.send(&Reply::LogLevel(linux::log_level::adjust(level))),
         Request::Command(command) => {
             let (reply, answer) = bounded(1);
             let (mut call, asked) = ((command, reply), Instant::now());

@@ -4,6 +4,7 @@ pub mod change;
 pub mod check;
 pub mod doctor;
 pub mod generate;
+pub mod log_level;
 pub mod query;
 pub mod route;
 pub mod show;

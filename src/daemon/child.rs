@@ -94,6 +94,7 @@ impl Child {
         let child = this_binary()
             .arg(self.role.name())
             .args(&launcher.arguments)
+            .arg(crate::logging::level_argument())
             .envs(launcher.terms.environment())
             .env_remove(ADOPT)
             .env_remove("NOTIFY_SOCKET")

@@ -3,6 +3,7 @@
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
+use linux::log_level::Level;
 use rustix::process::Pid;
 
 pub enum Event {
@@ -10,6 +11,8 @@ pub enum Event {
     Health(Pid, Health),
     /// Become this binary. The stream is for saying why not.
     Restart(PathBuf, UnixStream),
+    /// Tell the log level, after setting it if one is given.
+    LogLevel(Option<Level>, UnixStream),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

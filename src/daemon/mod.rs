@@ -44,7 +44,10 @@ const LANGUAGE: Language = Language {
 };
 
 pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
-    log.start(role.name());
+    match env::var_os(ADOPT) {
+        Some(_) => log.inherited().start(role.name()),
+        None => log.start(role.name()),
+    }
     // Started as /proc/self/exe, a child would be called "exe".
     rustix::thread::set_name(c"ripwire")?;
     let supervised = Terms::supervised();
@@ -70,8 +73,7 @@ pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {
                 env!("CARGO_PKG_VERSION"),
                 file.display()
             );
-            let mut arguments = vec!["-c".into(), file.into()];
-            arguments.extend(log.arguments().map(Into::into));
+            let arguments = vec!["-c".into(), file.into(), log.format_argument().into()];
             let mut supervisor = Supervisor::new(settings, terms, file, arguments)?;
             if let Ok(pids) = env::var(ADOPT) {
                 supervisor.adopt(&pids);

@@ -1,7 +1,7 @@
 //! `ripwire run`: keeps the two processes alive, replaces them on request, and cleans up after them.
 
 use std::ffi::OsString;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command};
@@ -13,6 +13,7 @@ use anyhow::{Context, bail};
 use control::api::Client;
 use control::run_dir::Role;
 use dataplane::SocketStore;
+use linux::log_level;
 use rustix::process::{Pid, Signal};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
@@ -129,17 +130,25 @@ impl Supervisor {
                     self.control.observe(pid, health);
                 }
                 Some(Event::Restart(binary, stream)) => {
-                    let children = [&self.dataplane, &self.control]
-                        .map(|child| child.process.as_ref().map(|process| process.pid));
-                    let refusal = match restart::is_from_operator(&stream, &children) {
+                    let refusal = match self.is_from_operator(&stream) {
                         true => self.turn_into(&binary),
                         false => "only the user that started ripwire may restart it".into(),
                     };
                     restart::refuse(stream, &refusal);
                 }
+                Some(Event::LogLevel(level, stream)) => match self.is_from_operator(&stream) {
+                    true => restart::tell_level(stream, log_level::adjust(level)),
+                    false => restart::refuse(stream, "only the user that started ripwire may ask"),
+                },
                 Some(Event::Signal(_)) | None => {}
             }
         }
+    }
+
+    fn is_from_operator(&self, stream: &UnixStream) -> bool {
+        let children = [&self.dataplane, &self.control]
+            .map(|child| child.process.as_ref().map(|process| process.pid));
+        restart::is_from_operator(stream, &children)
     }
 
     fn next_event(&mut self, mut patience: Duration) -> Option<Event> {
@@ -251,6 +260,7 @@ impl Supervisor {
                     format!("{},{}", pid(&self.dataplane), pid(&self.control)),
                 )
                 .envs(self.launcher.terms.environment())
+                .envs(crate::logging::level_variable())
                 .stdin(store)
                 .exec()
         };

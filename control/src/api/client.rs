@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use linux::log_level::Level;
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -109,6 +110,11 @@ impl Client {
 
     pub fn drain(&self, draining: bool) -> Result<(), Error> {
         self.call(&Request::Drain(draining), PATIENCE)
+    }
+
+    /// Sets the level if one is given, and returns the one in force.
+    pub fn log_level(&self, level: Option<Level>) -> Result<Level, Error> {
+        self.call(&Request::LogLevel(level), PATIENCE)
     }
 
     /// Has the state saved for a successor. `false` from a version that cannot be asked to.

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use linux::log_level::Level;
 use serde::{Deserialize, Serialize};
 
 pub use self::client::{Client, Error};
@@ -35,6 +36,7 @@ pub(crate) enum Request {
     Confirm,
     Drain(bool),
     Save,
+    LogLevel(Option<Level>),
 }
 
 impl Request {
