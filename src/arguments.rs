@@ -3,8 +3,11 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use clap::{Subcommand, ValueEnum};
+use clap::{Args, Subcommand, ValueEnum};
+use control::speaker::report::Selection;
 use ipnet::IpNet;
+
+use crate::exit::Failure;
 
 #[derive(Subcommand)]
 pub enum Show {
@@ -25,13 +28,43 @@ pub enum Show {
         #[arg(long, value_name = "NAME")]
         vrf: Option<String>,
     },
+    /// What RIP's next periodic update will say, and to whom
+    #[command(alias = "advertised")]
+    Announced {
+        /// Only this prefix and those inside it, or the summary that stands for them
+        #[arg(value_parser = prefix)]
+        prefix: Option<IpNet>,
+        /// Only what reaches this router
+        #[arg(long, alias = "neighbour", value_name = "ADDRESS")]
+        neighbor: Option<IpAddr>,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// The routes that RIP's filters refuse, each with the rule that does
+    Filtered {
+        /// Only this prefix and those inside it
+        #[arg(value_parser = prefix)]
+        prefix: Option<IpNet>,
+        /// Only what filters of this kind refuse
+        #[arg(long, value_name = "KIND", ignore_case = true)]
+        filter: Option<FilterKind>,
+        /// Only the offers of this router
+        #[arg(long, alias = "neighbour", value_name = "ADDRESS")]
+        neighbor: Option<IpAddr>,
+        #[command(flatten)]
+        place: Place,
+    },
     /// The routers that RIP has heard
     #[command(alias = "neighbours")]
     Neighbors,
     /// The configured interfaces
     Interfaces,
     /// Packets by interface and by the reason for their fate
-    Counters,
+    Counters {
+        /// Count from the start, as the metrics do, and not from the last `clear counters`
+        #[arg(long)]
+        totals: bool,
+    },
     /// The connections on the fast path, and what keeps other busy ones in Linux
     Flows {
         /// Only flows from or to this address, before or after NAT
@@ -40,6 +73,90 @@ pub enum Show {
         #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(0..=10_000))]
         limit: u16,
     },
+}
+
+#[derive(Subcommand)]
+pub enum Clear {
+    /// Drop routes that RIP has learned, and ask the neighbours for them again
+    ///
+    /// Until the answers come, the routes are withdrawn and their traffic has no way.
+    Routes {
+        /// Only this prefix and those inside it
+        #[arg(value_parser = prefix)]
+        prefix: Option<IpNet>,
+        /// Only the offers of this router
+        #[arg(long, alias = "neighbour", value_name = "ADDRESS")]
+        neighbor: Option<IpAddr>,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Forget neighbours, with their routes, sequence numbers and BFD sessions, and meet them anew
+    #[command(alias = "neighbours")]
+    Neighbors {
+        /// Only this one
+        address: Option<IpAddr>,
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Have `show counters` and `show neighbors` count from zero; the metrics count on
+    Counters {
+        /// Only those of this port or interface
+        #[arg(short, long, value_name = "NAME")]
+        interface: Option<String>,
+    },
+}
+
+// Where a command about RIP applies.
+#[derive(Args)]
+pub struct Place {
+    /// Only on this interface
+    #[arg(short, long, value_name = "NAME")]
+    interface: Option<String>,
+    /// In this VRF; without it, in the interface's VRF, or in the default one
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
+}
+
+impl Place {
+    pub fn select(
+        &self,
+        prefix: Option<IpNet>,
+        neighbor: Option<IpAddr>,
+    ) -> Result<Selection, Failure> {
+        if let (Some(prefix), Some(neighbor)) = (prefix, neighbor)
+            && prefix.addr().is_ipv4() != neighbor.is_ipv4()
+        {
+            let cause = format!("{neighbor} and {prefix} are of different address families");
+            return Err(Failure::Usage(cause));
+        }
+        Ok(Selection {
+            vrf: self.vrf.clone(),
+            scope: rip::Scope {
+                prefix,
+                interface: self.interface.clone(),
+                neighbor,
+            },
+        })
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum FilterKind {
+    #[value(alias = "in")]
+    Import,
+    #[value(alias = "out")]
+    Export,
+    Redistribute,
+}
+
+impl From<FilterKind> for rip::FilterKind {
+    fn from(kind: FilterKind) -> Self {
+        match kind {
+            FilterKind::Import => Self::Import,
+            FilterKind::Export => Self::Export,
+            FilterKind::Redistribute => Self::Redistribute,
+        }
+    }
 }
 
 #[derive(Subcommand)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::{Parser, Subcommand, ValueHint};
 
-use crate::arguments::{Route, Show, Switch, duration};
+use crate::arguments::{Clear, Route, Show, Switch, duration};
 use crate::{commands, logging};
 
 const AFTER_HELP: &str = "\
@@ -79,6 +79,9 @@ pub enum Command {
     Undrain,
     /// Hand a port to Linux altogether, for tcpdump or ethtool, or take it back
     Fastpath { state: Switch, port: String },
+    /// Have the router forget routes, neighbours or counts
+    #[command(subcommand)]
+    Clear(Clear),
     /// Show or change how much the running processes log
     ///
     /// The level outlasts `restart` and the replacement of a process, but not a stop.
@@ -87,7 +90,7 @@ pub enum Command {
         #[arg(ignore_case = true, value_parser = logging::level_parser())]
         level: Option<linux::log_level::Level>,
     },
-    /// Tell the fate of single packets
+    /// Tell the fate of single packets, or show RIP's
     ///
     /// Shows each packet that the XDP program or a worker sees: its route, its next hop, or why it
     /// went to Linux. tcpdump does not see those that the fast path forwards. Under load it shows a

@@ -64,6 +64,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Drain => change::drain(true, &run_dir()?, out),
         Command::Undrain => change::drain(false, &run_dir()?, out),
         Command::Fastpath { state, port } => change::fast_path(&port, state, &run_dir()?, out),
+        Command::Clear(subject) => commands::clear::run(subject, &run_dir()?, out),
         Command::LogLevel { level } => commands::log_level::run(level, &run_dir()?, out),
         Command::Trace(options) => trace::run(&options, &run_dir()?, out),
         Command::Top(options) => top::run(&options, &run_dir()?, out),

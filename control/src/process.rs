@@ -37,6 +37,7 @@ async fn serve(accepted: Accepted, language: Language, socket: UnixListener) -> 
     let instance = Rc::new(Instance::start(accepted, language)?);
     spawn_local(server::serve(socket.try_into()?, Rc::clone(&instance)));
     spawn_local(metrics::serve(Rc::clone(&instance)));
+    spawn_local(Rc::clone(&instance).prune_baselines());
     spawn_local(Rc::clone(&instance).roll_back_when_due());
 
     loop {

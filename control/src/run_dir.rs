@@ -182,7 +182,8 @@ pub fn state_path(run_dir: &Path, stem: &str, table: TableId) -> PathBuf {
 fn is_state(stem: &str) -> bool {
     match stem.split_once('-') {
         Some((stem, table)) => STATE_OF_A_VRF.contains(&stem) && table.parse::<u32>().is_ok(),
-        None => STATE.contains(&stem),
+        // That one exists only after `clear counters`, and a restart can do without it.
+        None => STATE.contains(&stem) || stem == "counters",
     }
 }
 

@@ -1,4 +1,5 @@
 //! The control socket: one request and one answer for each connection, each a line of JSON.
+//! Only a trace goes on after its answer.
 
 use std::fs::{self, Permissions};
 use std::io;
@@ -12,13 +13,14 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::api::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::instance::{Instance, gather, routes};
+use crate::speaker::report::Traced;
 
 /// How long a client may take to send its request, and again to read the answer.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -85,13 +87,36 @@ async fn converse(
     let mut line = Vec::new();
     let mut bounded = BufReader::new((&mut stream).take(allowance.longest_request));
     timeout(PATIENCE, bounded.read_until(b'\n', &mut line)).await??;
+    let mut trace = None;
     let answer = match admit(&line, allowance) {
-        Ok(request) => answer(request, instance).await,
+        Ok(request) => answer(request, instance, &mut trace).await,
         Err(refusal) => Err(refusal),
     };
-    let mut line = serde_json::to_vec(&answer)?;
+    timeout(PATIENCE, send(&mut stream, &answer)).await??;
+    match trace {
+        Some(packets) => relay(packets, stream).await,
+        None => Ok(()),
+    }
+}
+
+async fn send(stream: &mut UnixStream, value: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(value)?;
     line.push(b'\n');
-    timeout(PATIENCE, stream.write_all(&line)).await?
+    stream.write_all(&line).await
+}
+
+/// A reader may pause for as long as it likes, since the speaker never waits for it.
+async fn relay(mut packets: mpsc::Receiver<Traced>, mut stream: UnixStream) -> io::Result<()> {
+    loop {
+        let packet = tokio::select! {
+            packet = packets.recv() => packet,
+            _hung_up = stream.read_u8() => None,
+        };
+        match packet {
+            Some(packet) => send(&mut stream, &packet).await?,
+            None => return Ok(()),
+        }
+    }
 }
 
 fn admit(line: &[u8], allowance: &Allowance) -> Result<Request, Refusal> {
@@ -111,7 +136,12 @@ fn admit(line: &[u8], allowance: &Allowance) -> Result<Request, Refusal> {
     }
 }
 
-async fn answer(request: Request, instance: &Instance) -> Result<Box<RawValue>, Refusal> {
+/// `trace` takes the packets that are to follow the answer.
+async fn answer(
+    request: Request,
+    instance: &Instance,
+    trace: &mut Option<mpsc::Receiver<Traced>>,
+) -> Result<Box<RawValue>, Refusal> {
     fn json(report: impl Serialize) -> Result<Box<RawValue>, Refusal> {
         serde_json::value::to_raw_value(&report).map_err(Refusal::failed)
     }
@@ -127,7 +157,24 @@ async fn answer(request: Request, instance: &Instance) -> Result<Box<RawValue>, 
         Request::RouteGet(destination) => json(instance.kernel.route_get(destination).await?),
         Request::Neighbors => json(instance.speaker.neighbors().await?),
         Request::Interfaces => json(gather::interfaces(instance).await?),
-        Request::Counters => json(gather::counters(instance).await?),
+        Request::Counters => json(instance.counters_since_cleared().await?),
+        Request::Totals => json(gather::counters(instance).await?),
+        Request::Announced(selection, after) => {
+            instance.check_selection(&selection).await?;
+            json(instance.speaker.announced(&selection, after).await?)
+        }
+        Request::Filtered(selection, kind, after) => {
+            instance.check_selection(&selection).await?;
+            json(instance.speaker.filtered(&selection, kind, after).await?)
+        }
+        Request::TraceRip(selection) => {
+            instance.check_selection(&selection).await?;
+            *trace = Some(instance.speaker.trace(&selection).await?);
+            json(())
+        }
+        Request::ClearRoutes(selection) => json(instance.clear_routes(&selection).await?),
+        Request::ClearNeighbors(selection) => json(instance.clear_neighbors(&selection).await?),
+        Request::ClearCounters(only) => json(instance.clear_counters(only).await?),
         Request::Query(query) => json(instance.speaker.query(query).await?),
         Request::Reload(source, confirm_within) => {
             json(instance.reload(source, confirm_within).await?)

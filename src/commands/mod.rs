@@ -2,6 +2,7 @@
 
 pub mod change;
 pub mod check;
+pub mod clear;
 pub mod doctor;
 pub mod generate;
 pub mod log_level;

@@ -71,7 +71,7 @@ struct Meter {
 
 impl Meter {
     fn read(&mut self) -> Result<Reading, Error> {
-        let now = self.client.counters()?;
+        let now = self.client.totals()?;
         let (then, before) = std::mem::replace(&mut self.last, (Instant::now(), now));
         let interval = self.last.0 - then;
         let ports = self.last.1.ports.iter().map(|now| {
@@ -110,7 +110,7 @@ impl Meter {
 pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let client = Client::new(run_dir);
     let mut meter = Meter {
-        last: (Instant::now(), client.counters()?),
+        last: (Instant::now(), client.totals()?),
         client,
     };
     if options.count.is_none()

@@ -17,12 +17,13 @@ pub const BY_REASON: [&str; 5] = [
 ];
 
 /// A command for each kind of report, in an order in which all succeed.
-pub const REPORTS: [&str; 15] = [
+pub const REPORTS: [&str; 20] = [
     "show status",
     "show routes",
     "show neighbors",
     "show interfaces",
     "show counters",
+    "show announced",
     "route get 10.0.3.2",
     "query 10.0.2.2",
     "trace -n 1",
@@ -31,6 +32,10 @@ pub const REPORTS: [&str; 15] = [
     "doctor",
     "reload --confirm-within 1h",
     "confirm",
+    "log-level",
+    "clear counters",
+    "clear routes 10.99.0.0/16",
+    "clear neighbors -i west",
     "drain",
     "fastpath off west",
 ];
@@ -70,6 +75,14 @@ fn promised(page: &str, command: &str) -> BTreeSet<String> {
         .collect()
 }
 
+pub fn assert_documented(command: &str, report: &Value) -> Result<()> {
+    let page = std::fs::read_to_string(project_file("docs/json.md"))?;
+    let mut fields = BTreeSet::new();
+    add_fields(report, &mut fields);
+    assert_eq!(fields, promised(&page, command), "{command}");
+    Ok(())
+}
+
 /// Two routers between which every optional part of a report is filled in.
 pub fn with_everything(net: &Chain) -> Result<[Ripwire; 2]> {
     let keys = "bfd = true\nbfd_interval = '1s'\ndemand_circuit = true\n";
@@ -96,15 +109,12 @@ fn every_field_is_documented_and_every_documented_field_is_there() -> Result<()>
     let net = Chain::new()?;
     let [ripwire, _peer] = with_everything(&net)?;
     let _stream = Stream::start(&net.alice, &net.bob, Chain::bob(Family::V4))?;
-    let page = std::fs::read_to_string(project_file("docs/json.md"))?;
     let text = std::fs::read_to_string(ripwire.config_file())?;
     std::fs::write(ripwire.config_file(), text + "cost = 2\n")?;
 
     for command in REPORTS {
-        let mut fields = BTreeSet::new();
         let output = ripwire.command(command).arg("--json").output()?;
-        add_fields(&serde_json::from_slice(&output.stdout)?, &mut fields);
-        assert_eq!(fields, promised(&page, command), "{command}");
+        assert_documented(command, &serde_json::from_slice(&output.stdout)?)?;
     }
     Ok(())
 }

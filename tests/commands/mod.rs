@@ -13,6 +13,7 @@ pub mod monitoring;
 mod privileges;
 mod reload;
 mod run_dir;
+mod running;
 mod show;
 mod trace;
 
@@ -21,7 +22,7 @@ use std::process::Command;
 use lab::Result;
 
 /// The exit code of a command, and all that it printed.
-fn outcome(command: &mut Command) -> Result<(Option<i32>, String)> {
+pub fn outcome(command: &mut Command) -> Result<(Option<i32>, String)> {
     let output = command.output()?;
     Ok((
         output.status.code(),
@@ -30,7 +31,7 @@ fn outcome(command: &mut Command) -> Result<(Option<i32>, String)> {
 }
 
 /// Whether a line of `text` has these words in this order.
-fn has_row(text: &str, words: &str) -> bool {
+pub fn has_row(text: &str, words: &str) -> bool {
     text.lines().any(|line| {
         let mut found = line.split_whitespace();
         words

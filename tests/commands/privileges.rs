@@ -43,6 +43,8 @@ fn only_the_group_reads_the_status_and_nobody_changes_anything() -> Result<()> {
         "show status",
         "show routes",
         "show counters",
+        "show announced",
+        "show filtered",
         "route get 10.0.2.2",
     ] {
         assert_eq!(
@@ -58,6 +60,11 @@ fn only_the_group_reads_the_status_and_nobody_changes_anything() -> Result<()> {
         "restart",
         "fastpath off west",
         "trace",
+        "trace rip",
+        "clear routes",
+        "clear neighbors",
+        "clear counters",
+        "log-level debug",
         "detach",
     ] {
         assert_eq!(code("4242", changing)?, Some(5), "{changing}");

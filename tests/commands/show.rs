@@ -30,6 +30,10 @@ fn exit_codes_tell_the_kinds_of_failure_apart() -> Result<()> {
         ("show status", 4),
         ("reload", 4),
         ("trace", 4),
+        ("trace rip", 4),
+        ("clear counters", 4),
+        ("log-level", 4),
+        ("log-level loud", 2),
     ] {
         assert_eq!(run(arguments)?.0, Some(code), "{arguments}");
     }

@@ -11,6 +11,7 @@ mod query;
 mod restart;
 mod scale;
 mod scripted;
+mod seeing;
 pub mod star;
 mod versions;
 

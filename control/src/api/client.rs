@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use linux::log_level::Level;
+use rip::{Announced, FilterKind, Page};
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
@@ -16,7 +17,7 @@ use crate::configuration::Source;
 use crate::kernel::report::Lookup;
 use crate::kernel::report::{FlowFilter, FlowList};
 use crate::run_dir::{Role, RunDir};
-use crate::speaker::report::{Neighbor, QueriedRoute, Query};
+use crate::speaker::report::{FilteredPage, Neighbor, QueriedRoute, Query, Selection, Traced};
 
 const PING_PATIENCE: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -39,6 +40,23 @@ pub enum Error {
     Io(io::Error),
     #[error(transparent)]
     Refused(Refusal),
+}
+
+type Lines = BufReader<Socket>;
+
+/// A running trace of RIP's packets.
+pub struct RipTrace(Lines);
+
+impl RipTrace {
+    /// Waits for the next packet that matches.
+    pub fn next_packet(&mut self) -> Result<Traced, Error> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line).map_err(Error::Io)?;
+        match line.ends_with(b"\n") {
+            true => serde_json::from_slice(&line).map_err(Error::Garbled),
+            false => Err(Error::HungUp),
+        }
+    }
 }
 
 pub struct Client {
@@ -88,8 +106,58 @@ impl Client {
         self.call(&Request::Interfaces, PATIENCE)
     }
 
+    /// Since they were last cleared.
     pub fn counters(&self) -> Result<Counters, Error> {
         self.call(&Request::Counters, PATIENCE)
+    }
+
+    /// The counters, as if they had never been cleared.
+    pub fn totals(&self) -> Result<Counters, Error> {
+        match self.call(&Request::Totals, PATIENCE) {
+            // That version cannot clear them.
+            Err(Error::Refused(Refusal::Failed(cause))) if cause == UNKNOWN_REQUEST => {
+                self.counters()
+            }
+            totals => totals,
+        }
+    }
+
+    pub fn announced(
+        &self,
+        selection: &Selection,
+        page: Option<IpNet>,
+    ) -> Result<Page<Announced>, Error> {
+        self.call(&Request::Announced(selection.clone(), page), PATIENCE)
+    }
+
+    pub fn filtered(
+        &self,
+        selection: &Selection,
+        kind: Option<FilterKind>,
+        page: Option<IpNet>,
+    ) -> Result<FilteredPage, Error> {
+        self.call(&Request::Filtered(selection.clone(), kind, page), PATIENCE)
+    }
+
+    /// Returns how many prefixes lost an offer.
+    pub fn clear_routes(&self, selection: Selection) -> Result<usize, Error> {
+        self.call(&Request::ClearRoutes(selection), LONG_PATIENCE)
+    }
+
+    pub fn clear_neighbors(&self, selection: Selection) -> Result<usize, Error> {
+        self.call(&Request::ClearNeighbors(selection), PATIENCE)
+    }
+
+    /// Returns the names of the ports and interfaces that were cleared.
+    pub fn clear_counters(&self, only: Option<String>) -> Result<Vec<String>, Error> {
+        self.call(&Request::ClearCounters(only), PATIENCE)
+    }
+
+    /// Returns once tracing is on. It ends when the result is dropped.
+    pub fn trace_rip(&self, selection: Selection) -> Result<RipTrace, Error> {
+        let ((), lines) = self.open(&Request::TraceRip(selection), PATIENCE)?;
+        lines.get_ref().set_read_timeout(None).map_err(Error::Io)?;
+        Ok(RipTrace(lines))
     }
 
     pub fn query(&self, query: Query) -> Result<Vec<QueriedRoute>, Error> {
@@ -126,24 +194,35 @@ impl Client {
     }
 
     fn call<T: DeserializeOwned>(&self, request: &Request, patience: Duration) -> Result<T, Error> {
+        Ok(self.open(request, patience)?.0)
+    }
+
+    /// Returns the answer, and the connection for whatever follows it.
+    fn open<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        patience: Duration,
+    ) -> Result<(T, Lines), Error> {
         use io::ErrorKind as Kind;
-        let line = self
-            .exchange(request, patience)
-            .map_err(|cause| match cause.kind() {
-                Kind::NotFound | Kind::ConnectionRefused => Error::NotRunning(self.socket.clone()),
-                Kind::PermissionDenied => Error::Closed(self.socket.clone()),
-                Kind::WouldBlock | Kind::TimedOut => Error::Silent,
-                Kind::BrokenPipe | Kind::ConnectionReset => Error::HungUp,
-                _ => Error::Io(cause),
-            })?;
+        let (line, lines) =
+            self.exchange(request, patience)
+                .map_err(|cause| match cause.kind() {
+                    Kind::NotFound | Kind::ConnectionRefused => {
+                        Error::NotRunning(self.socket.clone())
+                    }
+                    Kind::PermissionDenied => Error::Closed(self.socket.clone()),
+                    Kind::WouldBlock | Kind::TimedOut => Error::Silent,
+                    Kind::BrokenPipe | Kind::ConnectionReset => Error::HungUp,
+                    _ => Error::Io(cause),
+                })?;
         if !line.ends_with(b"\n") {
             return Err(Error::HungUp);
         }
         let answer: Result<T, Refusal> = serde_json::from_slice(&line).map_err(Error::Garbled)?;
-        answer.map_err(Error::Refused)
+        Ok((answer.map_err(Error::Refused)?, lines))
     }
 
-    fn exchange(&self, request: &Request, patience: Duration) -> io::Result<Vec<u8>> {
+    fn exchange(&self, request: &Request, patience: Duration) -> io::Result<(Vec<u8>, Lines)> {
         let mut socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         // Set first, since connecting blocks too once a stopped process's backlog is full.
         socket.set_write_timeout(Some(patience))?;
@@ -154,7 +233,8 @@ impl Client {
         line.push(b'\n');
         socket.write_all(&line)?;
         line.clear();
-        BufReader::new(socket).read_until(b'\n', &mut line)?;
-        Ok(line)
+        let mut lines = BufReader::new(socket);
+        lines.read_until(b'\n', &mut line)?;
+        Ok((line, lines))
     }
 }

@@ -10,9 +10,9 @@ use ipnet::IpNet;
 use linux::log_level::Level;
 use serde::{Deserialize, Serialize};
 
-pub use self::client::{Client, Error};
+pub use self::client::{Client, Error, RipTrace};
 use crate::configuration::Source;
-use crate::speaker::report::Query;
+use crate::speaker::report::{Query, Selection};
 use crate::{kernel, speaker};
 
 /// Every version refuses a later one's requests in just these words.
@@ -37,6 +37,15 @@ pub(crate) enum Request {
     Drain(bool),
     Save,
     LogLevel(Option<Level>),
+    /// The counters, as if they had never been cleared.
+    Totals,
+    Announced(Selection, Option<IpNet>),
+    Filtered(Selection, Option<rip::FilterKind>, Option<IpNet>),
+    ClearRoutes(Selection),
+    ClearNeighbors(Selection),
+    ClearCounters(Option<String>),
+    /// Its answer is followed by a line for each packet.
+    TraceRip(Selection),
 }
 
 impl Request {
@@ -52,6 +61,9 @@ impl Request {
                 | Neighbors
                 | Interfaces
                 | Counters
+                | Self::Totals
+                | Self::Announced(..)
+                | Self::Filtered(..)
         )
     }
 }

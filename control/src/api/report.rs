@@ -73,6 +73,8 @@ pub struct Route {
     /// `None` for a route that RIP does not carry.
     pub metric: Option<u8>,
     pub tag: Option<u16>,
+    /// Since RIP's metric, tag or next hops for it last changed.
+    pub age_ms: Option<u64>,
     pub next_hops: Vec<kernel::NextHop>,
     pub offers: Vec<rip::Offer>,
 }
@@ -116,6 +118,8 @@ pub struct PortCounters {
     pub link_rx_dropped: u64,
     /// Likewise on the way out, with those that it refused after the XDP program redirected them.
     pub link_tx_dropped: u64,
+    /// Time since `clear counters`, from which the counts start.
+    pub cleared_ms: Option<u64>,
 }
 
 impl PortCounters {

@@ -156,6 +156,7 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
         workers: by_name(&port.workers),
         link_rx_dropped: drops.get(&port.name).map_or(0, |it| it.receiving),
         link_tx_dropped: drops.get(&port.name).map_or(0, |it| it.sending),
+        cleared_ms: None,
         name: port.name,
     });
     let mut ports: Vec<_> = ports.collect();

@@ -1,5 +1,6 @@
 //! What the tasks of the control process share.
 
+mod clear;
 mod drift;
 pub mod gather;
 mod link_drops;
@@ -7,7 +8,7 @@ mod port_handoffs;
 mod reload;
 pub mod routes;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,6 +52,7 @@ pub struct Instance {
     reading_file: Arc<Mutex<()>>,
     /// When the kernel thread last answered a ping, and whether a snapshot was live then.
     kernel_heard: Cell<(Instant, bool)>,
+    baselines: RefCell<clear::Baselines>,
 }
 
 /// The configuration that the router runs on.
@@ -74,6 +76,7 @@ impl Instance {
         let kernel = kernel::spawn(settings.kernel.clone())?;
         Ok(Self {
             speaker: speaker::spawn(settings.speaker.clone(), kernel.clone()),
+            baselines: RefCell::new(clear::Baselines::load(&settings.run_dir)),
             kernel,
             started,
             in_force: watch::Sender::new(InForce {

@@ -141,6 +141,7 @@ fn from_kernel(route: kernel::Route, own: Protocol) -> Route {
         kernel_metric: Some(route.metric),
         metric: None,
         tag: None,
+        age_ms: None,
         next_hops: route.next_hops,
         offers: Vec::new(),
     }
@@ -164,6 +165,7 @@ fn add_rip(routes: &mut Vec<Route>, known: rip::Route) {
             kernel_metric: None,
             metric: None,
             tag: None,
+            age_ms: None,
             next_hops: Vec::new(),
             offers: Vec::new(),
         });
@@ -173,6 +175,7 @@ fn add_rip(routes: &mut Vec<Route>, known: rip::Route) {
     if Some(place) == installed {
         route.source = known.source;
     }
+    route.age_ms = Some(known.age_ms);
     (route.metric, route.tag, route.offers) =
         (Some(known.metric.get()), Some(known.tag), known.offers);
 }

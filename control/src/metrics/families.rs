@@ -349,6 +349,11 @@ impl Page {
         );
         each(metric, |it| it.last_update_ms.map(seconds))?;
         let metric = (
+            "rip_neighbor_uptime_seconds",
+            "Time for which a neighbor has sent updates without failing.",
+        );
+        each(metric, |it| it.uptime_ms.map(seconds))?;
+        let metric = (
             "demand_circuit_up",
             "1 while a neighbor on a demand circuit acknowledges updates.",
         );

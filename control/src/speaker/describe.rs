@@ -65,6 +65,7 @@ pub fn neighbors(router: &Router, now: Now, bfd: &bfd_thread::Report) -> Vec<Nei
         interface: neighbor.interface,
         vrf: None,
         last_update_ms: neighbor.last_update_ms,
+        uptime_ms: neighbor.uptime_ms,
         routes: neighbor.routes,
         ignored_packets: by_name(neighbor.ignored.ignored_packets),
         ignored_entries: by_name(neighbor.ignored.ignored_entries),
@@ -134,6 +135,7 @@ pub fn interfaces(
             send_errors: faults.send_errors,
             receive_overruns: faults.receive_overruns,
             triggered_updates: counters.triggered_updates,
+            cleared_ms: None,
             ignored_packets,
             ignored_entries: by_name(counters.ignored.ignored_entries),
         }

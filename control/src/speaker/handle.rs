@@ -7,13 +7,15 @@ use mirror::TableId;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::report::{
-    Interface, Neighbor, QueriedRoute, Query, RouteFilter, RoutePage, Status, VrfStatus,
+    Interface, Neighbor, QueriedRoute, Query, RouteFilter, RoutePage, Status, Traced, VrfStatus,
 };
 use super::{Error, Settings, query_alone};
 use crate::kernel;
 use crate::vrf::Vrf;
 
 pub(super) type Reply<T> = oneshot::Sender<T>;
+
+type Visitor = Box<dyn FnOnce(&mut rip::Router, rip::Now) + Send>;
 
 /// The speakers, by their VRF's table.
 pub(super) type Directory = BTreeMap<TableId, mpsc::Sender<Command>>;
@@ -25,6 +27,9 @@ pub(super) enum Command {
     Neighbors(Reply<Vec<Neighbor>>),
     Interfaces(Reply<Vec<Interface>>),
     Query(Query, Reply<Result<Vec<QueriedRoute>, Error>>),
+    /// A bounded piece of work on the router, which sends its own reply.
+    Visit(Visitor),
+    Trace(rip::Scope, Reply<Result<mpsc::Receiver<Traced>, Error>>),
     Reconfigure(Box<Settings>),
     Links(Vec<kernel::Interface>),
     /// Answered once all earlier commands have been obeyed.
@@ -163,13 +168,17 @@ impl Handle {
     }
 
     /// That of the VRF that a request names, or else that of the interface that it names.
-    fn table(&self, vrf: Option<&str>, interface: Option<&str>) -> Result<TableId, Error> {
+    pub(super) fn table(
+        &self,
+        vrf: Option<&str>,
+        interface: Option<&str>,
+    ) -> Result<TableId, Error> {
         let vrf = Vrf::meant(vrf, interface, &self.links.borrow())?;
         Ok(vrf.map_or(TableId::MAIN, |it| it.table))
     }
 
     /// Asks one VRF's speaker. `None` if RIP does not run there.
-    async fn call<T>(
+    pub(super) async fn call<T>(
         &self,
         table: TableId,
         command: impl FnOnce(Reply<T>) -> Command,
@@ -188,7 +197,7 @@ impl Handle {
     }
 
     /// Asks every VRF's speaker, the default VRF's first.
-    async fn call_all<T>(
+    pub(super) async fn call_all<T>(
         &self,
         command: impl Fn(Reply<T>) -> Command,
     ) -> Result<Vec<(Option<Vrf>, T)>, Error> {

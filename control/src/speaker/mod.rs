@@ -9,6 +9,8 @@ mod dead_ends;
 mod describe;
 mod handle;
 mod imports;
+mod inspect;
+mod narrator;
 mod obstacles;
 mod query;
 pub mod report;
@@ -86,6 +88,10 @@ pub enum Error {
     NoSuchInterface(String),
     #[error("{0} could be on several links: name the interface")]
     WhichInterface(IpAddr),
+    #[error("RIP has no interface in that VRF")]
+    NotInVrf,
+    #[error("{0} traces of RIP are running already")]
+    TooManyTraces(usize),
     #[error("{0}")]
     Unsaved(String),
     #[error(transparent)]

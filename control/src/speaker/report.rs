@@ -1,7 +1,9 @@
 //! What the speaker tells the status API. The field names are the JSON that users see.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::IpAddr;
+use std::time::SystemTime;
 
 use ipnet::IpNet;
 pub use rip::{Entry as QueriedRoute, OfferReport as Offer, RouteReport as Route};
@@ -68,6 +70,8 @@ pub struct Neighbor {
     pub version: String,
     /// Time since its last valid update.
     pub last_update_ms: Option<u64>,
+    /// How long it has sent updates without failing or falling silent. `None` while it is down.
+    pub uptime_ms: Option<u64>,
     pub routes: usize,
     pub ignored_packets: ByReason,
     pub ignored_entries: ByReason,
@@ -114,6 +118,8 @@ pub struct Interface {
     pub receive_overruns: u64,
     /// RFC 1724's `rip2IfStatSentUpdates`.
     pub triggered_updates: u64,
+    /// Time since `clear counters`, from which the counts start.
+    pub cleared_ms: Option<u64>,
     /// BFD's reasons start with `bfd_`.
     pub ignored_packets: ByReason,
     pub ignored_entries: ByReason,
@@ -131,4 +137,42 @@ pub struct Query {
     pub prefixes: Vec<IpNet>,
     /// How long to wait for the first answer.
     pub timeout_ms: u64,
+}
+
+/// A part of what one VRF's router knows.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Selection {
+    /// Without it: the VRF of the scope's interface, or the default one.
+    pub vrf: Option<String>,
+    pub scope: rip::Scope,
+}
+
+/// Such as ` inside 10.0.0.0/8 on eth0`.
+impl fmt::Display for Selection {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            ("inside", self.scope.prefix.map(|it| it.to_string())),
+            ("of", self.scope.neighbor.map(|it| it.to_string())),
+            ("on", self.scope.interface.clone()),
+            ("in the VRF", self.vrf.clone()),
+        ];
+        (parts.into_iter().filter_map(|(word, it)| Some((word, it?))))
+            .try_for_each(|(word, value)| write!(out, " {word} {value}"))
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FilteredPage {
+    pub page: rip::Page<rip::Filtered>,
+    /// The interfaces whose import filter refuses more than is remembered.
+    pub incomplete: Vec<String>,
+}
+
+/// One packet of a trace.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traced {
+    pub time: SystemTime,
+    /// Those before it that found the reader too slow.
+    pub missed: u64,
+    pub packet: rip::TracedPacket,
 }

@@ -14,6 +14,7 @@ use super::bfd_client::BfdClient;
 use super::dead_ends::DeadEndWatch;
 use super::handle::{Command, Reply};
 use super::imports::Imports;
+use super::narrator::Narrator;
 use super::obstacles::Obstacles;
 use super::query::{Inquiry, Tap};
 use super::saver::Saver;
@@ -58,6 +59,7 @@ pub struct Speaker {
     saver: Saver,
     sequence: SequenceFile,
     log: Throttle,
+    narrator: Narrator,
     /// Nothing is sent before then, or before the router has the kernel's routes.
     silent_until: Option<Duration>,
     /// When the kernel is rid of a predecessor's routes that nobody has confirmed.
@@ -108,6 +110,7 @@ impl Speaker {
             taps: Vec::new(),
             dead_ends: DeadEndWatch::default(),
             log: Throttle::default(),
+            narrator: Narrator::default(),
             silent_until: Some(uptime() + STARTUP_TIMEOUT),
             sweep_at: Some(uptime() + patience),
             stopping: None,
@@ -181,6 +184,7 @@ impl Speaker {
         [router, self.sockets.deadline(), self.sweep_at, stop_at]
             .into_iter()
             .flatten()
+            .chain(self.router.change_deadline())
             .chain([self.dead_ends.deadline])
             .fold(self.saver.deadline(&self.router), Duration::min)
     }
@@ -271,13 +275,12 @@ impl Speaker {
     }
 
     fn report_events(&mut self, now: Now) {
+        let vrf = || Vrf::with_table(self.table, &self.links).map(|it| it.name);
+        self.narrator.tell(&mut self.router, now, vrf);
         let mut neighbors_changed = false;
         while let Some(event) = self.router.poll_event() {
-            neighbors_changed |=
-                matches!(event, Event::NeighborAdded(_) | Event::NeighborRemoved(_));
             match event {
-                Event::NeighborAdded(neighbor) => self.log_neighbor(neighbor, "is new", now),
-                Event::NeighborRemoved(neighbor) => self.log_neighbor(neighbor, "is gone", now),
+                Event::NeighborAdded(_) | Event::NeighborRemoved(_) => neighbors_changed = true,
                 Event::Ignored {
                     from,
                     reason,
@@ -309,16 +312,6 @@ impl Speaker {
         }
         if neighbors_changed {
             self.bfd_client.follow(&self.router, &self.links);
-        }
-    }
-
-    fn log_neighbor(&mut self, neighbor: rip::NextHop, news: &'static str, now: Now) {
-        if let Some(line) = self.log.admit(news, now.uptime) {
-            let (interface, suppressed) = (self.name(neighbor.interface), line.suppressed);
-            info!(
-                interface,
-                suppressed, "neighbour {} {news}", neighbor.address
-            );
         }
     }
 
@@ -364,6 +357,8 @@ impl Speaker {
                 self.bfd_client.follow(router, &self.links);
             }
             Command::Links(links) => self.follow_links(links),
+            Command::Visit(visitor) => visitor(router, now),
+            Command::Trace(scope, reply) => answer(reply, self.narrator.trace(scope, router)),
             Command::Sync(reply) => answer(reply, ()),
             Command::Retire => {
                 self.saver.remove().await;

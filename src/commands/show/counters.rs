@@ -1,10 +1,12 @@
 //! `show counters`.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use control::api::report::Counters;
 use forward::Reason;
 
 use super::neighbors::ignored;
-use crate::output::{Cell, FAINT, Output, Table, style_of};
+use crate::output::{Cell, FAINT, Output, Table, printable, style_of, units};
 
 pub fn print(out: &mut Output, counters: &Counters) {
     let mut table = Table::new(["PORT", "REASON", "FATE", ">PROGRAM", ">WORKERS", "MEANING"]);
@@ -57,4 +59,25 @@ pub fn print(out: &mut Output, counters: &Counters) {
         ]);
     }
     out.text(table.take());
+    print_clearings(out, counters);
+}
+
+fn print_clearings(out: &mut Output, counters: &Counters) {
+    let ports = counters.ports.iter().map(|it| (&it.name, it.cleared_ms));
+    let rip = counters.rip.iter().map(|it| (&it.name, it.cleared_ms));
+    let mut by_age = BTreeMap::<_, BTreeSet<&str>>::new();
+    for (name, age) in ports.chain(rip) {
+        if let Some(age) = age {
+            by_age.entry(age / 1000).or_default().insert(name);
+        }
+    }
+    let mut gap = "\n";
+    for (age, names) in by_age {
+        out.line(format_args!(
+            "{}cleared {} ago: {}",
+            std::mem::take(&mut gap),
+            units::age(age),
+            printable(&Vec::from_iter(names).join(", "))
+        ));
+    }
 }

@@ -1,10 +1,13 @@
 //! `ripwire show`.
 
+mod announced;
 mod counters;
+mod filtered;
 pub(super) mod firewall;
 mod flows;
 mod interfaces;
 mod neighbors;
+mod pages;
 mod ports;
 mod routes;
 mod status;
@@ -50,7 +53,24 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
             };
             out.report(&client.flows(filter)?, flows::print)
         }
-        Show::Counters => out.report(&client.counters()?, counters::print),
+        Show::Counters { totals: false } => out.report(&client.counters()?, counters::print),
+        Show::Counters { totals: true } => out.report(&client.totals()?, counters::print),
+        Show::Announced {
+            prefix,
+            neighbor,
+            place,
+        } => {
+            announced::run(&place.select(prefix, neighbor)?, &client, out)?;
+        }
+        Show::Filtered {
+            prefix,
+            filter,
+            neighbor,
+            place,
+        } => {
+            let selection = place.select(prefix, neighbor)?;
+            filtered::run(&selection, filter.map(Into::into), &client, out)?;
+        }
     }
     Ok(())
 }

@@ -1,20 +1,21 @@
 //! `show routes`, which prints each page as it comes.
 
 use control::api::Client;
-use control::api::report::{Route, RouteFilter};
+use control::api::report::{Route, RouteFilter, RoutePage};
 use control::kernel::Protocol;
 use control::speaker::report::Offer;
-use rip::Metric;
+use rip::{Metric, Page};
 
+use super::pages;
 use crate::exit::Failure;
 use crate::output::{Cell, FAINT, Output, Table, aside, units};
 use config::nearest;
 
-type RouteTable = Table<8>;
+type RouteTable = Table<9>;
 
 pub fn run(mut filter: RouteFilter, client: &Client, out: &mut Output) -> anyhow::Result<()> {
     filter.source = filter.source.as_deref().map(source).transpose()?;
-    let mut table = Table::new([
+    let table = Table::new([
         "PREFIX",
         "SOURCE",
         ">METRIC",
@@ -22,33 +23,15 @@ pub fn run(mut filter: RouteFilter, client: &Client, out: &mut Output) -> anyhow
         "NEXT HOP",
         "INTERFACE",
         ">EXPIRES",
+        ">AGE",
         "NOTE",
     ]);
-    let mut page = client.routes(&filter, None)?;
-    let mut separator = "[\n";
-    let mut is_empty = true;
-    loop {
-        is_empty &= page.routes.is_empty();
-        for route in &page.routes {
-            if out.wants_json {
-                out.text(std::mem::replace(&mut separator, ",\n"));
-                out.compact(route);
-            } else {
-                add(&mut table, route);
-            }
-        }
-        // The headings wait for the first rows, which set the columns' widths.
-        if !out.wants_json && (!page.routes.is_empty() || page.next.is_none()) {
-            out.text(table.take());
-        }
-        if !out.flush() || page.next.is_none() {
-            break;
-        }
-        page = client.routes(&filter, page.next)?;
-    }
-    if out.wants_json {
-        out.line(if separator == "[\n" { "[]" } else { "\n]" });
-    } else if let (true, Some(prefix), None) = (is_empty, filter.prefix, filter.address) {
+    let fetch = |after| {
+        let RoutePage { routes, next } = client.routes(&filter, after)?;
+        Ok(Page { routes, next })
+    };
+    let is_silent = pages::print(table, fetch, add, out)? || out.wants_json;
+    if let (false, Some(prefix), None) = (is_silent, filter.prefix, filter.address) {
         aside(format_args!(
             "nothing inside {prefix}; `show routes {}` looks for a route that covers it",
             prefix.addr()
@@ -99,6 +82,7 @@ fn add(table: &mut RouteTable, route: &Route) {
             gateway,
             interface,
             expires,
+            Cell::optional(route.age_ms.map(|age| units::age(age / 1000))),
             note.into(),
         ]);
     };
@@ -134,6 +118,7 @@ fn add(table: &mut RouteTable, route: &Route) {
             offer.next_hop.to_string(),
             offer.interface.clone(),
             expiry(offer).unwrap_or_else(|| "-".into()),
+            "-".into(),
             if offer.selected {
                 "not in the kernel"
             } else {

@@ -2,6 +2,7 @@
 
 mod packet;
 mod pcap;
+mod rip;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -29,8 +30,19 @@ use crate::output::{self, FAINT, Output, printable};
 /// How long an answer of the control process is used again.
 const MEMORY: Duration = Duration::from_millis(200);
 
+#[derive(clap::Subcommand)]
+enum Protocol {
+    /// Show the packets that RIP sends and receives, decoded, with the reason for each that it ignores
+    ///
+    /// Passwords and digests are never shown.
+    Rip(rip::Options),
+}
+
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Options {
+    #[command(subcommand)]
+    protocol: Option<Protocol>,
     /// Only packets from or to this address or prefix
     #[arg(value_name = "PREFIX", value_parser = arguments::prefix)]
     either: Option<IpNet>,
@@ -101,6 +113,9 @@ fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
 }
 
 pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> {
+    if let Some(Protocol::Rip(options)) = &options.protocol {
+        return rip::run(options, run_dir, out);
+    }
     super::reach(Role::Dataplane, run_dir)?;
     let dataplane = dataplane::Client::new(run_dir.path());
     let ports = dataplane.status()?.ports;
