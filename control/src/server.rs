@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use crate::api::{Refusal, Request, UNKNOWN_REQUEST};
-use crate::instance::{Instance, gather, routes};
+use crate::instance::{Instance, filtered, gather, routes};
 use crate::speaker::report::Traced;
 
 /// How long a client may take to send its request, and again to read the answer.
@@ -164,8 +164,7 @@ async fn answer(
             json(instance.speaker.announced(&selection, after).await?)
         }
         Request::Filtered(selection, kind, after) => {
-            instance.check_selection(&selection).await?;
-            json(instance.speaker.filtered(&selection, kind, after).await?)
+            json(filtered::page(instance, &selection, kind, after).await?)
         }
         Request::TraceRip(selection) => {
             instance.check_selection(&selection).await?;

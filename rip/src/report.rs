@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::{Metric, Reason};
+use crate::{Metric, Reason, Refusal};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RouteReport {
@@ -133,6 +133,8 @@ pub struct Announced {
     pub interface: String,
     pub from: IpAddr,
     pub to: Vec<IpAddr>,
+    /// `v1`, `v2` or `ripng`.
+    pub version: String,
     pub metric: Metric,
     pub tag: u16,
     /// None: the sender itself.
@@ -150,6 +152,8 @@ pub enum Note {
     Withdrawn,
     /// The route leads to this link, or to this receiver.
     SplitHorizon,
+    /// A rule of the export filter makes it unreachable.
+    Filtered,
     Drained,
     NotForwarded,
 }
@@ -172,6 +176,28 @@ pub struct Filtered {
     pub age_ms: Option<u64>,
     /// In the words of the configuration.
     pub rule: String,
+}
+
+impl Filtered {
+    pub fn redistributed(
+        prefix: IpNet,
+        source: &str,
+        metric: Metric,
+        tag: u16,
+        refusal: Refusal<'_>,
+    ) -> Self {
+        Self {
+            prefix,
+            filter: FilterKind::Redistribute,
+            interface: None,
+            neighbor: None,
+            source: source.to_owned(),
+            metric,
+            tag,
+            age_ms: None,
+            rule: refusal.to_string(),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::keys::{SECRET, key, kinds};
 use super::scripted::Scripted;
-use super::star::{Star, counters, hub_config, reload, row, stub, wait_for_metric};
+use super::star::{Star, counters, hub_config, net, reload, row, stub, wait_for_metric};
 use super::with_both_peers;
 use crate::commands::json::assert_documented;
 use crate::commands::{has_row, outcome};
@@ -32,14 +32,19 @@ fn trace(ripwire: &Ripwire, arguments: &str, prompt: impl Fn() -> Result<()>) ->
 
 fn routes_are_logged_shown_traced_and_cleared(daemon: Daemon) -> Result<()> {
     let star = Star::new(1)?;
-    let [wanted, refused, kept] = [50, 51, 52].map(|number| V4.network(number));
+    let [wanted, refused, kept, own] = [50, 51, 52, 53].map(|number| V4.network(number));
     star.announce(1, [wanted, refused])?;
-    star.announce(0, [kept])?;
+    star.announce(0, [kept, own])?;
     let filters = format!(
         "{}\nimport = {{ deny = [{{ tag = 9 }}, '{refused}'] }}\nexport = {{ deny = ['{kept}'] }}",
         key("password", SECRET)
     );
-    let ripwire = star.start("", &[&filters])?;
+    let sources = format!(
+        "redistribute = [{{ source = 'connected', deny = ['fd02::/16'] }}, \
+         {{ source = 'static', deny = [{{ prefix = '{own}', next_hop = '192.168.0.2' }}] }}]"
+    );
+    star.hub.port("stub")?.add_address(net("fd02::1/64"))?;
+    let ripwire = star.start(&sources, &[&filters])?;
     let peer = star.peer_with(daemon, 1, |it| it.rip_interface = kinds(daemon).remove(0).1)?;
     star.wait_for_exchange(1, &peer)?;
     wait_for_metric(&ripwire, wanted, 2)?;
@@ -51,9 +56,11 @@ fn routes_are_logged_shown_traced_and_cleared(daemon: Daemon) -> Result<()> {
     let rows = [
         format!("{refused} import p1 10.0.1.2 1 0 deny rule 2, \"{refused}\""),
         format!("{kept} export p1 static 1 0 deny rule 1, \"{kept}\""),
+        format!("{own} redistribute - static 1 0 deny rule 1, next_hop = \"192.168.0.2\""),
+        "fd02::/64 redistribute - connected 1 0 deny rule 1, \"fd02::/16\"".to_owned(),
     ];
     assert!(rows.iter().all(|row| has_row(&text, row)), "{text}");
-    assert_eq!(text.lines().count(), 3, "{text}");
+    assert_eq!(text.lines().count(), 5, "{text}");
     assert_documented("show filtered", &ripwire.json("show filtered")?)?;
 
     // The peer has just what is shown, but for the link's own networks.
@@ -65,7 +72,7 @@ fn routes_are_logged_shown_traced_and_cleared(daemon: Daemon) -> Result<()> {
     }
     assert!(row(&announced, "prefix", kept).is_err() && !learned.contains_key(&kept));
     let text = ripwire.text(&format!("show announced {wanted} --neighbor 10.0.1.2"))?;
-    let poisoned = format!("{wanted} p1 224.0.0.9 16 0 - split horizon");
+    let poisoned = format!("{wanted} p1 224.0.0.9 v2 16 0 - split horizon");
     assert!(
         has_row(&text, &poisoned) && text.lines().count() == 2,
         "{text}"

@@ -2,6 +2,7 @@
 
 mod clear;
 mod drift;
+pub mod filtered;
 pub mod gather;
 mod link_drops;
 mod port_handoffs;

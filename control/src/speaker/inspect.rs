@@ -14,8 +14,8 @@ impl Handle {
         selection: &Selection,
         after: Option<IpNet>,
     ) -> Result<Page<Announced>, Error> {
-        self.visit(selection, move |router, _, scope| {
-            router.announced(scope, after)
+        self.visit(selection, move |router, now, scope| {
+            router.announced(now, scope, after)
         })
         .await
     }

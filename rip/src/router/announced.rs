@@ -6,33 +6,32 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 
 use super::{Router, Scope};
-use crate::family::inside;
-use crate::segment::{Drain, Segment, View, divide, pack};
+use crate::family::{inside, is_host_of};
+use crate::segment::{Drain, View, divide, pack};
 use crate::segment_id::SegmentId;
-use crate::{Announced, Entry, NextHop, Note, Page};
+use crate::time::Tick;
+use crate::wire::Format;
+use crate::{Announced, Entry, Note, Now, Page};
 
 /// Prefixes times segments that are looked at for one page.
 const PAGE: usize = 1024;
 
 impl Router {
     /// With a neighbour in the scope, only what reaches that one.
-    pub fn announced(&self, scope: &Scope, after: Option<IpNet>) -> Page<Announced> {
+    pub fn announced(&self, now: Now, scope: &Scope, after: Option<IpNet>) -> Page<Announced> {
         let ids = self.segment_ids(|it| scope.has_segment(it) && it.announces() && !it.lacks_key);
         let (prefixes, next) = self.page(scope, after, ids.len());
         let mut routes = Vec::new();
         for id in ids {
             let segment = &self.segments[&id];
-            let is_here = |address| {
-                let interface = id.interface;
-                self.segment_of(NextHop { interface, address }) == Some(id)
-            };
-            if !scope.neighbor.is_none_or(is_here) {
+            if !(scope.neighbor).is_none_or(|it| is_host_of(segment.spec.network, it)) {
                 continue;
             }
-            let reaches = |to: &IpAddr| {
-                scope.has_neighbor(*to) || !crate::family::is_host_of(segment.spec.network, *to)
-            };
-            let all = self.announced_on(id, segment, scope, &prefixes).into_iter();
+            let reaches =
+                |to: &IpAddr| scope.has_neighbor(*to) || !is_host_of(segment.spec.network, *to);
+            let all = self
+                .announced_on(now, id, scope, after, &prefixes)
+                .into_iter();
             routes.extend(all.filter(|it| it.to.iter().any(reaches)));
         }
         routes.sort_by_key(|it| it.prefix);
@@ -59,29 +58,54 @@ impl Router {
 
     /// The prefix under which a route is announced. A summary goes with its first route alone.
     fn announced_as(&self, view: View<'_>, scope: &Scope, prefix: IpNet) -> Option<IpNet> {
-        if prefix.addr().is_ipv4() != view.network.addr().is_ipv4() {
+        if !view.everything().contains(&prefix) {
             return None;
         }
         let Some(summary) = view.summary_of(prefix) else {
-            return Some(prefix);
+            return (!view.has_collected(self.rib.get(&prefix)?)).then_some(prefix);
         };
         let narrower = scope.prefix.filter(|it| summary.contains(it));
         let (&first, _) = self.rib.range(inside(narrower.unwrap_or(summary))).next()?;
         (first == prefix).then_some(summary)
     }
 
+    /// A page of the view's own entries. The interface's default route goes on the first.
+    fn entries(
+        &self,
+        view: View<'_>,
+        scope: &Scope,
+        is_first: bool,
+        prefixes: &[IpNet],
+    ) -> Vec<Entry> {
+        let own_default = view.default_route().map(|it| it.prefix);
+        let is_due =
+            |&it: &IpNet| is_first && (scope.has_prefix(it) || view.summary_of(it).is_some());
+        let named = (prefixes.iter()).filter_map(|&it| self.announced_as(view, scope, it));
+        (own_default.filter(is_due).into_iter())
+            .chain(named.filter(|&it| own_default != Some(it)))
+            .filter_map(|prefix| view.announcement(&self.rib, prefix))
+            .collect()
+    }
+
     fn announced_on(
         &self,
+        now: Now,
         id: SegmentId,
-        segment: &Segment,
         scope: &Scope,
+        after: Option<IpNet>,
         prefixes: &[IpNet],
     ) -> Vec<Announced> {
+        let segment = &self.segments[&id];
         let spec = &segment.spec;
-        let view = spec.view(id, &segment.neighbors, self.drain);
+        let view = (spec.view(id, &segment.neighbors, self.drain)).at(Tick::at(now.uptime));
         let said = |view| {
-            let named = (prefixes.iter()).filter_map(move |&it| self.announced_as(view, scope, it));
-            named.filter_map(move |prefix| view.announcement(&self.rib, prefix))
+            self.entries(view, scope, after.is_none(), prefixes)
+                .into_iter()
+        };
+        let version = match spec.format() {
+            Format::V1 => "v1",
+            Format::V2 => "v2",
+            Format::Ng => "ripng",
         };
         let earlier = segment.old_configs.iter();
         let mut withdrawn = Vec::from_iter(
@@ -111,6 +135,7 @@ impl Router {
                         interface: spec.config.name.clone(),
                         from: spec.source,
                         to: to.clone(),
+                        version: version.to_owned(),
                         metric: entry.metric,
                         tag: entry.tag,
                         next_hop: entry.next_hop,
@@ -137,8 +162,13 @@ impl Router {
         let mut next_hops = selection
             .next_hops()
             .chain(selection.gateways.iter().copied());
-        if !selection.metric.is_finite() {
+        let is_own_default = view
+            .default_route()
+            .is_some_and(|it| it.prefix == entry.prefix);
+        if !selection.metric.is_finite() && !is_own_default {
             Some(Note::Lost)
+        } else if view.refusal(entry.prefix, &selection).is_some() {
+            Some(Note::Filtered)
         } else if differs_in(View { local_only, ..view }) {
             Some(Note::NotForwarded)
         } else if differs_in(View { drain, ..view }) {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Router;
 use crate::family::inside;
 use crate::segment::Segment;
-use crate::{Ignored, Metric, NeighborNews, Now};
+use crate::{FilterKind, Ignored, Metric, NeighborNews, Now};
 
 /// Prefixes looked at in one call.
 const SLICE: usize = 1024;
@@ -30,6 +30,16 @@ impl Scope {
 
     pub fn has_neighbor(&self, address: IpAddr) -> bool {
         self.neighbor.is_none_or(|it| it == address)
+    }
+
+    pub fn has_prefix(&self, prefix: IpNet) -> bool {
+        self.prefix.is_none_or(|it| it.contains(&prefix))
+    }
+
+    /// A filter on redistribution belongs to no interface.
+    pub fn has_redistribution(&self, kind: Option<FilterKind>) -> bool {
+        kind.is_none_or(|it| it == FilterKind::Redistribute)
+            && (self.interface.is_none() && self.neighbor.is_none())
     }
 
     pub(super) fn has_segment(&self, segment: &Segment) -> bool {

@@ -1,6 +1,7 @@
 //! What the filters refuse. What stays in the router is found anew in the RIB. What stays out is
 //! remembered, up to a limit.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,10 +9,13 @@ use ipnet::IpNet;
 
 use super::reports::milliseconds;
 use super::{Router, Scope};
+use crate::family::is_routable;
 use crate::segment::{Neighbor, Segment, View};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
-use crate::{Entry, Filter, FilterKind, Filtered, InterfaceConfig, Now, Page};
+use crate::{
+    Entry, Filter, FilterKind, Filtered, InterfaceConfig, Now, Page, Reason, Redistribute, Subject,
+};
 
 impl Router {
     /// For each valid entry of an update.
@@ -20,15 +24,17 @@ impl Router {
         id: SegmentId,
         from: IpAddr,
         entry: Entry,
-        refused: bool,
+        outcome: Result<(), Reason>,
     ) {
-        let (now, timeout) = (self.now, self.config.timers.timeout);
         let Some(segment) = self.segments.get_mut(&id) else {
             return;
         };
-        if !refused {
+        let (spec, filter) = (&segment.spec, &segment.spec.config.import);
+        let may_raise = !filter.rewrite.is_empty() || !filter.offsets.is_empty();
+        if outcome != Err(Reason::Filtered) && !(may_raise && spec.refusal(from, entry).is_some()) {
             return segment.refused.remove(from, entry.prefix);
         }
+        let (now, timeout) = (self.now, spec.timers.timeout);
         let (neighbors, permanent) = (&segment.neighbors, segment.circuit.is_some());
         segment.refused.add(now, from, entry, |from, heard| {
             stands(neighbors.get(&from), heard, permanent, timeout, now)
@@ -45,9 +51,9 @@ impl Router {
     ) -> Page<Filtered> {
         let now = Tick::at(now.uptime);
         let wanted = |filter| kind.is_none_or(|it| it == filter);
-        let ids = self.segment_ids(|it| scope.has_segment(it));
+        let ids = self.segment_ids(|it| scope.has_segment(it) && !it.spec.is_twin);
         let (prefixes, mut next) = match kind {
-            Some(FilterKind::Import) => (Vec::new(), None),
+            Some(FilterKind::Import | FilterKind::Redistribute) => (Vec::new(), None),
             _ => self.page(scope, after, ids.len()),
         };
         let mut routes = Vec::new();
@@ -65,8 +71,13 @@ impl Router {
                 next = next.into_iter().chain(refused.peek().and(last)).min();
             }
             if wanted(FilterKind::Export) && scope.neighbor.is_none() && segment.announces() {
-                routes.extend(self.refused_exports(now, id, segment, &prefixes));
+                routes.extend(self.refused_exports(now, id, segment, scope, after, &prefixes));
             }
+        }
+        if scope.has_redistribution(kind) {
+            routes.extend(self.refused_networks().filter(|it| {
+                scope.has_prefix(it.prefix) && after.is_none_or(|after| after < it.prefix)
+            }));
         }
         routes.retain(|it| next.is_none_or(|next| it.prefix <= next));
         routes.sort_by_key(|it| (it.prefix, it.filter));
@@ -75,9 +86,10 @@ impl Router {
 
     /// The interfaces whose import filter refuses more than [`Self::filtered`] can list.
     pub fn filtered_in_part(&self, now: Now, scope: &Scope) -> Vec<String> {
-        let (now, timeout) = (Tick::at(now.uptime), self.config.timers.timeout);
+        let now = Tick::at(now.uptime);
         let overflows = |segment: &&Segment| {
-            let is_recent = |at| segment.circuit.is_some() || now < at + timeout;
+            let is_recent =
+                |at| segment.circuit.is_some() || now < at + segment.spec.timers.timeout;
             scope.has_segment(segment)
                 && segment.spec.config.import != Filter::default()
                 && segment.refused.overflowed().is_some_and(is_recent)
@@ -95,20 +107,20 @@ impl Router {
         scope: &Scope,
         after: Option<IpNet>,
     ) -> impl Iterator<Item = Filtered> {
-        let (config, timeout) = (&segment.spec.config, self.config.timers.timeout);
+        let (config, timeout) = (&segment.spec.config, segment.spec.timers.timeout);
         let listed = segment
             .refused
             .after(after)
             .filter(move |&(from, entry, heard)| {
                 let (sender, permanent) = (segment.neighbors.get(&from), segment.circuit.is_some());
                 scope.has_neighbor(from)
-                    && scope.prefix.is_none_or(|it| it.contains(&entry.prefix))
+                    && scope.has_prefix(entry.prefix)
                     && stands(sender, heard, permanent, timeout, now)
             });
         listed.filter_map(move |(from, entry, heard)| {
             Some(Filtered {
                 // By the filter as it is now, which may let the route through.
-                rule: config.import.refusal(entry.prefix, entry.tag)?.to_string(),
+                rule: segment.spec.refusal(from, entry)?.to_string(),
                 prefix: entry.prefix,
                 filter: FilterKind::Import,
                 interface: Some(config.name.clone()),
@@ -126,6 +138,8 @@ impl Router {
         now: Tick,
         id: SegmentId,
         segment: &Segment,
+        scope: &Scope,
+        after: Option<IpNet>,
         prefixes: &[IpNet],
     ) -> Vec<Filtered> {
         let view = segment.spec.view(id, &segment.neighbors, self.drain);
@@ -133,19 +147,25 @@ impl Router {
             export: Filter::default(),
             ..view.config.clone()
         };
-        let refused = |&prefix: &IpNet| {
-            let route = self.rib.get(&prefix)?;
-            let entry = View { config, ..view }.contribution(prefix, &route.selection())?;
-            let filtered_as = view.configured_summary(prefix).unwrap_or(prefix);
-            let refusal = view.config.export.refusal(filtered_as, route.tag)?;
+        let own_default = view.default_route().map(|it| it.prefix);
+        let refused = |prefix: IpNet| {
+            let selection = view.selection(&self.rib, prefix);
+            let (refusal, filtered_as) = view.refusal(prefix, &selection)?;
+            let entry = View { config, ..view }.contribution(prefix, &selection)?;
+            let route = self
+                .rib
+                .get(&prefix)
+                .filter(|_| own_default != Some(prefix));
             entry.metric.is_finite().then(|| Filtered {
                 prefix,
                 filter: FilterKind::Export,
                 interface: Some(config.name.clone()),
                 neighbor: None,
-                source: self.route_report(now, prefix, route).source,
+                source: route.map_or("static".into(), |it| {
+                    self.route_report(now, prefix, it).source
+                }),
                 metric: entry.metric,
-                tag: route.tag,
+                tag: route.map_or(entry.tag, |it| it.tag),
                 age_ms: None,
                 rule: match filtered_as == prefix {
                     true => refusal.to_string(),
@@ -153,12 +173,36 @@ impl Router {
                 },
             })
         };
-        let of_family = |it: &&IpNet| it.addr().is_ipv4() == view.source.is_ipv4();
-        prefixes
-            .iter()
-            .filter(of_family)
-            .filter_map(refused)
-            .collect()
+        let in_rib = (prefixes.iter().copied())
+            .filter(|&it| view.everything().contains(&it) && own_default != Some(it));
+        let is_due = |&it: &IpNet| scope.has_prefix(it) && after.is_none_or(|after| after < it);
+        let all = own_default.filter(is_due).into_iter().chain(in_rib);
+        all.filter_map(refused).collect()
+    }
+
+    /// The networks of unlisted interfaces that the filter on `connected` refuses.
+    fn refused_networks(&self) -> impl Iterator<Item = Filtered> {
+        let source = Redistribute::CONNECTED;
+        let wanted = (self.config.redistribute.iter()).find(|it| it.source == source);
+        let links = self.links.iter().filter(|link| link.up);
+        let networks = links
+            .flat_map(|it| &it.addresses)
+            .map(|it| it.network.trunc());
+        let absent = networks.filter(|it| is_routable(*it) && !self.connected.contains_key(it));
+        BTreeSet::from_iter(absent)
+            .into_iter()
+            .filter_map(move |prefix| {
+                let &Redistribute {
+                    metric,
+                    tag,
+                    ref filter,
+                    ..
+                } = wanted?;
+                let refusal = filter.refusal(Subject::new(prefix, tag, metric))?;
+                Some(Filtered::redistributed(
+                    prefix, source, metric, tag, refusal,
+                ))
+            })
     }
 }
 

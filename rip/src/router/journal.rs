@@ -188,7 +188,7 @@ fn loss_of(prefix: IpNet, offer: &Offer, segment: Option<&Segment>) -> RouteCaus
         () if offer.metric.is_finite() => RouteCause::Timeout(from),
         () if !offer.advertised.is_finite() => RouteCause::Withdrawn(from),
         () if !segment.spec.accepts(from) => RouteCause::Filtered(from),
-        () if (segment.spec.import(prefix, offer.tag, offer.advertised)).is_none() => {
+        () if (segment.spec.refusal(from, offer.as_sent(prefix))).is_some() => {
             RouteCause::Filtered(from)
         }
         () => RouteCause::Unusable(from),

@@ -44,7 +44,10 @@ impl Router {
     }
 
     pub(super) fn trace_received(&mut self, datagram: &Datagram<'_>) {
-        let port = Family::of(datagram.destination).port();
+        if !self.trace.is_on {
+            return;
+        }
+        let port = self.port_on(datagram.interface, datagram.destination);
         let ends = [datagram.source, SocketAddr::new(datagram.destination, port)];
         let near = datagram.source.ip();
         self.record(
@@ -57,7 +60,10 @@ impl Router {
     }
 
     pub(super) fn trace_sent(&mut self, packet: &Transmit) {
-        let port = Family::of(packet.source).port();
+        if !self.trace.is_on {
+            return;
+        }
+        let port = self.port_on(packet.interface, packet.source);
         let ends = [SocketAddr::new(packet.source, port), packet.destination];
         self.record(
             Direction::Out,
@@ -66,6 +72,13 @@ impl Router {
             ends,
             &packet.payload,
         );
+    }
+
+    fn port_on(&self, interface: u32, address: IpAddr) -> u16 {
+        let config = self
+            .link(interface)
+            .and_then(|it| self.interface_config(it));
+        config.map_or(Family::of(address).port(), |it| it.port(address.is_ipv6()))
     }
 
     /// `near`: an address on the segment, if the packet belongs to one.
@@ -77,9 +90,6 @@ impl Router {
         [source, destination]: [SocketAddr; 2],
         payload: &[u8],
     ) {
-        if !self.trace.is_on {
-            return;
-        }
         let segment = self.segment_of(NextHop {
             interface,
             address: near,

@@ -20,7 +20,7 @@ impl Router {
             neighbor.up_since = Some(self.now);
             let name = &segment.spec.config.name;
             (self.journal).note_neighbor(self.now, name, address, NeighborNews::Up);
-            (self.neighbors_due).no_later_than(self.now + self.config.timers.timeout);
+            (self.neighbors_due).no_later_than(self.now + segment.spec.timers.timeout);
         }
     }
 
@@ -32,7 +32,7 @@ impl Router {
         }
         self.neighbors_due = Tick::NEVER;
         for segment in self.segments.values_mut() {
-            let (timeout, on_a_circuit) = (self.config.timers.timeout, segment.circuit.is_some());
+            let (timeout, on_a_circuit) = (segment.spec.timers.timeout, segment.circuit.is_some());
             for (&address, neighbor) in &mut segment.neighbors {
                 let Some(up_since) = neighbor.up_since else {
                     continue;

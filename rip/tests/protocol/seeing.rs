@@ -63,7 +63,7 @@ fn from(gateway: NextHop) -> Option<Imported> {
     Some(Imported {
         source: "static".into(),
         gateways: vec![gateway, V4.host(3, 77)],
-        floating: false,
+        ..Imported::default()
     })
 }
 
@@ -182,8 +182,18 @@ fn ages_and_uptimes_outlast_a_restart_which_logs_no_change() {
 
 #[test]
 fn what_is_shown_as_announced_is_what_the_next_update_holds() {
-    let cases: [fn(&mut Rig, Ip); 8] = [
+    let cases: [fn(&mut Rig, Ip); 10] = [
         |_, _| {},
+        |rig, _| rig.reconfigure(|it| it.interfaces[1].send = SendMode::Both),
+        |rig, v| {
+            let default = StaticRoute {
+                prefix: v.everything(),
+                metric: Metric::ONE,
+                tag: 3,
+                when: Vec::new(),
+            };
+            rig.reconfigure(|it| it.interfaces[1].default_routes = vec![default]);
+        },
         |rig, _| rig.reconfigure(|it| it.interfaces[0].split_horizon = SplitHorizon::Simple),
         |rig, v| rig.reconfigure(|it| it.interfaces[1].summaries = vec![v.all_far()]),
         |rig, v| rig.reconfigure(|it| it.interfaces[1].export.deny = vec![Rule::within(v.far(5))]),
@@ -222,7 +232,7 @@ fn what_is_shown_as_announced_is_what_the_next_update_holds() {
             sent.extend(packet.entries().into_iter().map(told));
         }
         let mut shown = BTreeSet::new();
-        for it in all_pages(|after| rig.router.announced(&Scope::default(), after)) {
+        for it in all_pages(|after| rig.router.announced(rig.now(), &Scope::default(), after)) {
             for &to in &it.to {
                 let (name, address) = (it.interface.clone(), it.prefix.addr());
                 let is_new =
@@ -243,6 +253,8 @@ fn a_refused_route_is_shown_with_its_rule_for_as_long_as_it_is_offered() {
     let (mut rig, peer) = (Rig::new(), V4.host(1, 2));
     rig.reconfigure(|config| {
         config.interfaces[0].import.deny = vec![Rule::within(V4.far(1)), Rule::default().tagged(9)];
+        let (rule, add) = (Rule::within(V4.far(4)), crate::rig::metric(12));
+        config.interfaces[0].import.offsets = vec![Offset { rule, add }];
         let allowed = Rule::with_lengths(net("10.0.0.0/16"), 16, 24).unwrap();
         config.interfaces[1].export.allow = Some(vec![allowed, Rule::within(net("::/0"))]);
     });
@@ -250,6 +262,7 @@ fn a_refused_route_is_shown_with_its_rule_for_as_long_as_it_is_offered() {
         rte(V4.far(1), 3),
         rte(V4.far(2), 3).tagged(9),
         rte(V4.far(3), 3),
+        rte(V4.far(4), 3),
     ];
     rig.hear(peer, &offers);
     let shown = |rig: &Rig| {
@@ -261,6 +274,7 @@ fn a_refused_route_is_shown_with_its_rule_for_as_long_as_it_is_offered() {
         r#"10.128.1.0/24 Import 3: deny rule 1, "10.128.1.0/24""#,
         "10.128.2.0/24 Import 3: deny rule 2, { tag = 9 }",
         "10.128.3.0/24 Export 4: no allow rule matches",
+        r#"10.128.4.0/24 Import 3: offsets rule 1, "10.128.4.0/24": metric 16"#,
     ];
     assert_eq!(shown(&rig), expected);
 

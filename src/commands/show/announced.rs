@@ -12,6 +12,7 @@ pub fn run(selection: &Selection, client: &Client, out: &mut Output) -> anyhow::
         "PREFIX",
         "INTERFACE",
         "TO",
+        "VERSION",
         ">METRIC",
         ">TAG",
         "NEXT HOP",
@@ -26,13 +27,14 @@ pub fn run(selection: &Selection, client: &Client, out: &mut Output) -> anyhow::
     Ok(())
 }
 
-fn add(table: &mut Table<7>, route: &Announced) {
+fn add(table: &mut Table<8>, route: &Announced) {
     let to = Vec::from_iter(route.to.iter().map(ToString::to_string));
     let note = route.note.map_or("", |note| match note {
         Note::Summary => "summary",
         Note::Lost => "lost",
         Note::Withdrawn => "withdrawn since a reload",
         Note::SplitHorizon => "split horizon",
+        Note::Filtered => "by the export filter",
         Note::Drained => "drained",
         Note::NotForwarded => "Linux does not forward here",
     });
@@ -40,6 +42,7 @@ fn add(table: &mut Table<7>, route: &Announced) {
         route.prefix.into(),
         route.interface.as_str().into(),
         to.join(",").into(),
+        route.version.as_str().into(),
         route.metric.into(),
         route.tag.into(),
         Cell::optional(route.next_hop),
