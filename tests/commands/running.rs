@@ -1,11 +1,11 @@
 //! `log-level` and `clear counters`, whose effects must outlast the processes.
 
-use lab::{Family, Result, Ripwire, Role, Signal, wait_until};
+use lab::{Family, Result, Ripwire, Role, Signal, wait_until, wait_until_reaches};
 use serde_json::json;
 
 use super::has_row;
 use super::monitoring::scrape;
-use crate::support::{Line, require, wait_until_reaches};
+use crate::support::{Line, require};
 
 fn replace(ripwire: &mut Ripwire, role: Role) -> Result<()> {
     let killed = ripwire.signal(role, Signal::KILL)?;
