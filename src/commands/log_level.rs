@@ -10,7 +10,6 @@ use control::api::Client;
 use control::run_dir::{Role, RunDir};
 use linux::log_level::Level;
 
-use super::reach;
 use crate::daemon::restart;
 use crate::exit::Failure;
 use crate::output::{Cell, Output, Table};
@@ -20,8 +19,8 @@ const LONGEST_START: Duration = Duration::from_secs(10);
 
 pub fn run(level: Option<Level>, run_dir: &RunDir, out: &mut Output) -> Result<()> {
     if Role::ALL.iter().all(|&role| run_dir.holder(role).is_none()) {
-        reach(Role::Control, run_dir)?;
-        return Err(not_root().into());
+        // Either nothing runs, or the locks are closed to this user. The refusal says which.
+        Client::new(run_dir).log_level(None)?;
     }
     let mut levels = BTreeMap::new();
     // The supervisor comes first, so that a child that it starts from now on has the new level.
