@@ -1,6 +1,7 @@
 //! `ripwire show`.
 
 mod announced;
+mod bfd;
 mod counters;
 mod filtered;
 pub(super) mod firewall;
@@ -41,7 +42,8 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
             out,
         )?,
         Show::Neighbors => out.report(&client.neighbors()?, |out, list| {
-            neighbors::print(out, list)
+            neighbors::print(out, list);
+            bfd::print(out, list);
         }),
         Show::Interfaces => out.report(&client.interfaces()?, |out, list| {
             interfaces::print(out, list)
