@@ -14,9 +14,12 @@ use crate::time::Tick;
 use crate::{Change, NeighborNews, NextHop, Now, RouteCause, Way};
 
 const WINDOW: Duration = Duration::from_secs(10);
-/// Changes of routes in one window. Neighbours have as many again.
-const LISTED: u32 = 50;
-const LISTED_IN_DETAIL: u32 = 1000;
+/// Changes that are listed in one window.
+const ROUTES: u32 = 50;
+const NEIGHBORS: u32 = 25;
+/// Of either kind, in a window that follows one with too many.
+const IN_A_FLOOD: u32 = 5;
+const IN_DETAIL: u32 = 1000;
 
 #[derive(Debug, Default)]
 pub struct Journal {
@@ -35,6 +38,9 @@ struct Budget {
     window_ends: Tick,
     listed: u32,
     left_out: u64,
+    /// A window that opens before then has the rate of a flood.
+    flood_until: Tick,
+    is_flooded: bool,
 }
 
 impl Budget {
@@ -50,12 +56,18 @@ impl Budget {
         }
     }
 
-    fn admit(&mut self, now: Tick, most: u32) -> bool {
+    /// `fixed` takes the place of both the `usual` limit and a flood's.
+    fn admit(&mut self, now: Tick, usual: u32, fixed: Option<u32>) -> bool {
         // What was left out is told before a new window opens.
         if self.window_ends <= now && self.left_out == 0 {
             (self.window_ends, self.listed) = (now + WINDOW, 0);
+            self.is_flooded = now < self.flood_until;
         }
+        let most = fixed.unwrap_or(if self.is_flooded { IN_A_FLOOD } else { usual });
         let admitted = self.listed < most;
+        if !admitted {
+            self.flood_until = now + WINDOW;
+        }
         self.listed += u32::from(admitted);
         self.left_out += u64::from(!admitted);
         admitted
@@ -63,17 +75,16 @@ impl Budget {
 }
 
 impl Journal {
-    /// None while the caller takes no changes, so that they do not pile up.
-    fn most(&self) -> u32 {
-        match self.in_detail {
-            _ if self.changes.len() >= 2 * LISTED_IN_DETAIL as usize => 0,
-            true => LISTED_IN_DETAIL,
-            false => LISTED,
+    fn fixed_limit(&self) -> Option<u32> {
+        match self.changes.len() < 2 * IN_DETAIL as usize {
+            true => self.in_detail.then_some(IN_DETAIL),
+            // The caller takes no changes, and they must not pile up.
+            false => Some(0),
         }
     }
 
     pub fn note_neighbor(&mut self, now: Tick, segment: &str, address: IpAddr, news: NeighborNews) {
-        if self.neighbors.admit(now, self.most()) {
+        if self.neighbors.admit(now, NEIGHBORS, self.fixed_limit()) {
             self.changes.push_back(Change::Neighbor {
                 address,
                 interface: segment.to_owned(),
@@ -110,11 +121,9 @@ impl Router {
         [before, after]: [&Selection; 2],
         lost: Option<Offer>,
     ) {
-        let (most, matters) = (
-            self.journal.most(),
-            before.metric.is_finite() || after.metric.is_finite(),
-        );
-        if !matters || !self.journal.routes.admit(self.now, most) {
+        let matters = before.metric.is_finite() || after.metric.is_finite();
+        let fixed = self.journal.fixed_limit();
+        if !matters || !self.journal.routes.admit(self.now, ROUTES, fixed) {
             return;
         }
         let cause = match lost {

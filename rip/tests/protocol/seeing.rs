@@ -130,8 +130,22 @@ fn a_large_table_is_counted_and_not_listed_and_hides_no_neighbor() {
     rig.uptime = rig.router.change_deadline().unwrap();
     assert_eq!(changes(&mut rig), [Change::RoutesLeftOut(9950)]);
     assert_eq!(rig.router.change_deadline(), None);
-    rig.hear(V4.host(1, 2), &[rte(V4.far(7), 16)]);
-    assert_eq!(causes(&mut rig, V4.far(7)).len(), 1);
+
+    let worsen = |rig: &mut Rig, metric| {
+        let worse = Vec::from_iter((100..300).map(|n| rte(V4.far(n), metric)));
+        rig.hear(V4.host(1, 2), &worse);
+        changes(rig).len()
+    };
+    let mut listed_after = |pause, metric| {
+        rig.wait(pause);
+        changes(&mut rig);
+        worsen(&mut rig, metric)
+    };
+    // The flood goes on through the end of a window, and then there is calm.
+    let listed = [(1.0, 2), (9.0, 3), (2.0, 4), (21.0, 5)].map(|it| listed_after(it.0, it.1));
+    assert_eq!(listed, [50, 0, 5, 50]);
+    rig.router.list_changes_in_detail(true);
+    assert_eq!(worsen(&mut rig, 6), 200);
 }
 
 #[test]
