@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use control::api::report::Change;
 use control::configuration::Source;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeArray, DeTable, DeValue};
 
 /// A value as it is shown, and what it hides.
 #[derive(PartialEq)]
@@ -50,6 +50,7 @@ fn add_table(outline: &mut Outline, source: &Source, path: &str, table: &DeTable
                 continue;
             }
             ("interface" | "keys" | "bfd_keys", DeValue::Array(items)) => {
+                add_order_of_patterns(outline, items);
                 for item in items.iter().filter_map(|item| item.get_ref().as_table()) {
                     let name = item
                         .get("name")
@@ -71,6 +72,16 @@ fn add_table(outline: &mut Outline, source: &Source, path: &str, table: &DeTable
             _ => (render(value), Vec::new()),
         };
         outline.insert(format!("{path}{key}"), Entry { shown, secret });
+    }
+}
+
+/// The first that matches wins, so to move one is a change.
+fn add_order_of_patterns(outline: &mut Outline, tables: &DeArray) {
+    let names = (tables.iter()).filter_map(|it| it.get_ref().get("name")?.get_ref().as_str());
+    let patterns = Vec::from_iter(names.filter(|name| linux::names::is_pattern(name)));
+    if patterns.len() > 1 {
+        let (shown, secret) = (patterns.join(", "), Vec::new());
+        outline.insert("order of patterns".into(), Entry { shown, secret });
     }
 }
 

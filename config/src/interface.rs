@@ -1,6 +1,7 @@
 //! An `[[interface]]` table, with its filters and keys.
 
 use ipnet::{IpNet, Ipv4Net};
+use linux::names;
 use rip::{
     Algorithm, ConfigError, InterfaceConfig, Key, ReceiveMode, SendMode, SplitHorizon, Timers,
     TtlSecurity,
@@ -12,12 +13,15 @@ use super::{Surroundings, bfd, keys};
 
 /// Linux's `IFNAMSIZ`, less the terminator.
 const LONGEST_NAME: usize = 15;
+const LONGEST_PATTERN: usize = 60;
 
 pub struct Interface {
     pub rip: InterfaceConfig,
     /// Whether ripwire may start without it.
     pub optional: bool,
     pub states_ripng: bool,
+    pub description: Option<String>,
+    pub weight: u16,
 }
 
 /// Reads one table, and adds its name to the `names` of those before it.
@@ -31,6 +35,10 @@ pub fn read(
     let mut rip = InterfaceConfig::new(name.unwrap_or_default());
     let mut optional = false;
     table.set("optional", &mut optional, Value::boolean);
+    optional |= names::is_pattern(&rip.name);
+    let description = (table.get("description")).and_then(|value| value.string("text in quotes"));
+    let mut weight = 1;
+    table.set("weight", &mut weight, |value| value.integer(1..=256u16));
     table.set("cost", &mut rip.cost, Value::metric);
     table.set("passive", &mut rip.passive, Value::boolean);
     table.set("networks", &mut rip.networks, |value| {
@@ -81,16 +89,23 @@ pub fn read(
     name.map(|_| Interface {
         rip,
         optional,
+        description: description.map(str::to_owned),
+        weight,
         states_ripng: table.get("ripng").is_some(),
     })
 }
 
-fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {
+pub fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {
     let name = value.string("an interface's name, in quotes")?.trim();
     let forbidden = |c: char| matches!(c, '/' | ':') || c.is_whitespace() || c.is_control();
-    if matches!(name, "" | "." | "..") || name.len() > LONGEST_NAME || name.contains(forbidden) {
+    let longest = if names::is_pattern(name) {
+        LONGEST_PATTERN
+    } else {
+        LONGEST_NAME
+    };
+    if matches!(name, "" | "." | "..") || name.len() > longest || name.contains(forbidden) {
         return value.expected(format_args!(
-            "a name of 1 to {LONGEST_NAME} bytes without spaces, `/` or `:`"
+            "a name of 1 to {longest} bytes without spaces, `/` or `:`"
         ));
     }
     if earlier.iter().any(|other| other == name) {

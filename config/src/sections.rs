@@ -58,6 +58,14 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
     });
 
+    let mut ignored = Vec::new();
+    if let Some(value) = root.get("ignore_interfaces") {
+        value.list(|item| interface::name(&item, &mut ignored));
+    }
+    settings.kernel.fast_path.ignored_interfaces = ignored.clone();
+    settings.dataplane.ignored_interfaces = ignored.clone();
+    settings.speaker.ignored_interfaces = ignored;
+
     let listed = root.require("interface")?;
     let mut names = Vec::new();
     let interfaces = (listed.clone()).list(|item| {
@@ -79,6 +87,9 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
                 .required_interfaces
                 .push(interface.rip.name.clone());
         }
+        let described = (interface.description).map(|text| (interface.rip.name.clone(), text));
+        settings.descriptions.extend(described);
+        settings.kernel.weights.push(interface.weight);
         let found = warnings::of_interface(&interface.rip, interface.states_ripng);
         settings.warnings.extend(found);
         (settings.warnings).extend(warnings::of_split_horizon(&interface.rip));
@@ -101,6 +112,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
         group: None,
         metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
         required_interfaces: Vec::new(),
+        descriptions: Default::default(),
         warnings: Vec::new(),
         dataplane: dataplane::Settings {
             run_dir: run_dir.clone(),
@@ -112,11 +124,13 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             trust_untagged_links: false,
             accelerate_firewall: false,
             interfaces: Vec::new(),
+            ignored_interfaces: Vec::new(),
         },
         kernel: kernel::Settings {
             fast_path: kernel::FastPathSettings {
                 pin_dir,
                 interfaces: Vec::new(),
+                ignored_interfaces: Vec::new(),
                 accelerate_firewall: false,
                 bypass_firewall: false,
                 bypass_nat: false,
@@ -124,6 +138,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             },
             protocol: kernel::Protocol::RIP,
             metric: None,
+            weights: Vec::new(),
             redistribute: Vec::new(),
             filters: Vec::new(),
             originated: Vec::new(),
@@ -132,6 +147,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
         speaker: speaker::Settings {
             run_dir,
             rip: rip::Config::default(),
+            ignored_interfaces: Vec::new(),
         },
     }
 }

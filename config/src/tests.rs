@@ -436,3 +436,138 @@ fn a_demand_circuit_without_split_horizon_draws_a_warning() {
         assert_eq!(settings(&on_eth0(&keys)).warnings.len(), warnings);
     }
 }
+
+#[test]
+fn a_pattern_is_never_required_and_a_description_stays_as_written() {
+    let settings = settings(
+        "ignore_interfaces = ['wg9*']
+        [[interface]]\nname = 'enp[0-9]s[0-9]f[01]*'\ndescription = ' 007, =A1 '\nweight = 256
+        [[interface]]\nname = 'a[b'",
+    );
+    assert_eq!(settings.required_interfaces, ["a[b"]);
+    assert_eq!(settings.descriptions["enp[0-9]s[0-9]f[01]*"], " 007, =A1 ");
+    assert_eq!(settings.dataplane.ignored_interfaces, ["wg9*"]);
+    assert_eq!(settings.kernel.weights, [256, 1]);
+}
+
+#[test]
+fn an_interface_inherits_the_timers_that_it_does_not_state() {
+    let file = |own| format!("{}\n[rip]\ntimeout = '60s'", on_eth0(own));
+    let rip = settings(&file("update_interval = '5s'")).speaker.rip;
+    let timers = rip.timers_of(&rip.interfaces[0]);
+    assert_eq!(
+        [timers.update_interval, timers.timeout].map(|it| it.as_secs()),
+        [5, 60]
+    );
+    assert!(
+        mistakes(&file("update_interval = '90s'"))
+            .contains("3:19: interface.update_interval: `timeout` must be longer")
+    );
+    assert_eq!(
+        mistakes(&on_eth0("[rip]\ntimeout = '1s'")).lines().count(),
+        1
+    );
+}
+
+#[test]
+fn the_options_of_a_link_reach_their_fields() {
+    let settings = settings(&on_eth0(
+        "ripng = 'Listen-Only'\nsend = 'v2-broadcast'\nttl_security = 'send-only'\ncheck_zero = false
+        rip_mtu = 1400\nrip_port = 1520\nripng_port = 1521\ndscp = 0\nonlink = true\nnetworks = ['10.0.0.0/8']
+        default_routes = [{ prefix = '::/0', when = ['fd00::/8'] }]
+        keys = [{ id = 1, algorithm = 'sha1', secret_hex = '00:fF10' }]",
+    ));
+    let net = |text: &str| text.parse().unwrap();
+    let expected = ::rip::InterfaceConfig {
+        ripng_listens_only: true,
+        send: SendMode::V2Broadcast,
+        ttl_security: ::rip::TtlSecurity::SendOnly,
+        check_zero: false,
+        rip_mtu: 1400,
+        rip_port: 1520,
+        ripng_port: 1521,
+        dscp: 0,
+        onlink: vec![net("0.0.0.0/0")],
+        networks: Some(vec![net("10.0.0.0/8")]),
+        default_routes: vec![::rip::StaticRoute {
+            when: vec![net("fd00::/8")],
+            ..::rip::StaticRoute::new(net("::/0"))
+        }],
+        keys: vec![Key::new(1, Algorithm::Sha1, Secret::new([0, 255, 16]))],
+        ..::rip::InterfaceConfig::new("eth0")
+    };
+    assert_eq!(settings.speaker.rip.interfaces, [expected]);
+    assert_eq!(settings.kernel.watched, [net("fd00::/8")]);
+}
+
+#[test]
+fn a_rule_or_option_that_cannot_work_is_refused() {
+    let password = "keys = [{ algorithm = 'password', secret = 'x' }]";
+    for (keys, expected) in [
+        (
+            "export.deny = [{ neighbor = '10.0.0.1' }]",
+            "unknown key `neighbor`",
+        ),
+        (
+            "export.rewrite = [{ set.kernel_metric = 1 }]",
+            "unknown key `kernel_metric`",
+        ),
+        ("export.rewrite = [{ tag = 1 }]", "`set` is missing"),
+        ("export.rewrite = [{ set = {} }]", "this sets nothing"),
+        (
+            "import.rewrite = [{ set.next_hop = 'self' }]",
+            r#"expected "neighbor", or an address"#,
+        ),
+        (
+            "export.rewrite = [{ set.next_hop = 'fd00::1' }]",
+            "link-local",
+        ),
+        (
+            "import.deny = [{ metric = [4, 2] }]",
+            "the least and the most",
+        ),
+        (
+            "[rip]\nredistribute = [{ source = 'bgp', deny = [{ tag = 1 }] }]",
+            "unknown key `tag`",
+        ),
+        (
+            "[rip]\nroutes = [{ prefix = '::/0', when = [] }]",
+            "at least one prefix",
+        ),
+        (
+            "default_routes = ['10.0.0.0/8']",
+            r#"expected "0.0.0.0/0" or "::/0""#,
+        ),
+        ("onlink = ['fd00::/8']", "this is for IPv4"),
+        (&format!("send = 'both'\n{password}"), "RIPv1 cannot carry"),
+        (
+            "ripng = 'listen-only'\ndemand_circuit = true",
+            "both send and receive",
+        ),
+        (
+            "keys = [{ algorithm = 'password', secret_hex = 'abc' }]",
+            "digits, in quotes, found something else",
+        ),
+    ] {
+        let found = mistakes(&on_eth0(keys));
+        assert!(found.contains(expected), "{keys}: {found}");
+    }
+}
+
+#[test]
+fn the_difference_shows_a_new_order_of_patterns_and_no_secret_in_hex() {
+    let file = |first, second, hex| {
+        source(&format!(
+            "[[interface]]\nname = '{first}'\n[[interface]]\nname = '{second}'
+            [[interface]]\nname = 'k'\nkeys = [{{ algorithm = 'password', secret_hex = '{hex}' }}]"
+        ))
+    };
+    let changes = difference(&file("w*", "*0", "aa"), &file("*0", "w*", "bb"));
+    assert_eq!(
+        Vec::from_iter(changes.iter().map(ToString::to_string)),
+        [
+            "~ interface[k].keys[0].secret_hex = (hidden) (was (hidden))",
+            "~ order of patterns = *0, w* (was w*, *0)",
+        ]
+    );
+}

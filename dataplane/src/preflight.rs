@@ -21,7 +21,7 @@ pub fn preflight(settings: &Settings) -> Result<(), Error> {
     let links = Socket::route()
         .and_then(|mut socket| socket.links())
         .doing("list the interfaces")?;
-    wanted_ports(&settings.interfaces, &links)
+    wanted_ports(&settings.interfaces_among(&links), &links)
         .iter()
         .filter_map(|port| port.link)
         .try_for_each(|link| check_is_ours(&pins, link))

@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use linux::names;
+use linux::netlink::Link;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +41,17 @@ pub struct Settings {
     pub trust_untagged_links: bool,
     #[serde(default)]
     pub accelerate_firewall: bool,
-    /// A VLAN here stands for the port under it.
+    /// Names and patterns. A VLAN here stands for the port under it.
     pub interfaces: Vec<String>,
+    /// No pattern takes these.
+    #[serde(default)]
+    pub ignored_interfaces: Vec<String>,
+}
+
+impl Settings {
+    /// The configured interfaces, with each pattern replaced by the links that it takes.
+    pub fn interfaces_among(&self, links: &[Link]) -> Vec<String> {
+        let present = links.iter().map(|link| &link.name);
+        names::resolve_names(&self.interfaces, &self.ignored_interfaces, present)
+    }
 }

@@ -181,10 +181,9 @@ impl Question<'_> {
     /// The configured interfaces that are up. The way out counts only on a router with one arm.
     fn entrances(&self, ways: &[Hop]) -> Vec<&Link> {
         let links = self.state.interfaces.values().map(|it| &it.link);
+        let names = self.settings.interfaces_in(self.state);
         let (ways_out, others): (Vec<_>, Vec<_>) = links
-            .filter(|it| {
-                it.is_up() && !it.is_loopback() && self.settings.interfaces.contains(&it.name)
-            })
+            .filter(|it| it.is_up() && !it.is_loopback() && names.contains(&it.name))
             .partition(|it| ways.iter().any(|way| way.target == it.index));
         if others.is_empty() { ways_out } else { others }
     }

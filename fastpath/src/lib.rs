@@ -354,9 +354,10 @@ fn in_force(
 /// The configured interfaces that exist: those that can be served, and words for the others.
 fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>, Vec<Handoff>) {
     let (mut candidates, mut others) = (Vec::new(), Vec::new());
+    let names = settings.interfaces_in(state);
     for interface in state.interfaces.values() {
         let link = &interface.link;
-        if settings.interfaces.contains(&link.name) && !link.is_loopback() {
+        if names.contains(&link.name) && !link.is_loopback() {
             match Candidate::new(state, interface) {
                 Some(candidate) => candidates.push(candidate),
                 None => others.extend(handoffs::of_unserved(link)),

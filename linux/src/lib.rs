@@ -6,6 +6,7 @@ pub mod ethtool;
 mod family;
 pub mod held;
 pub mod iptables;
+pub mod names;
 pub mod netlink;
 pub mod rpc;
 pub mod shell;

@@ -35,6 +35,7 @@ pub fn kinds(daemon: Daemon) -> Vec<(&'static str, String)> {
                 format!("authentication plaintext; password {SECRET:?};"),
             ),
             ("md5", bird("keyed md5")),
+            ("sha1", bird("keyed sha1")),
             ("hmac-sha1", bird("hmac sha1")),
             ("hmac-sha256", bird("hmac sha256")),
             ("hmac-sha384", bird("hmac sha384")),

@@ -4,6 +4,7 @@ mod demand;
 mod hostile;
 mod keys;
 mod links;
+mod options;
 mod paths;
 mod policy;
 mod preference;

@@ -1,5 +1,6 @@
 //! What needs a machine of its own: `cargo xtask vm` runs these on Debian's kernel.
 
+mod amprnet;
 mod clock;
 mod iptables;
 mod jit;

@@ -81,6 +81,9 @@ pub struct Route {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
+    /// The pattern that took it.
+    pub pattern: Option<String>,
+    pub description: Option<String>,
     /// `None` for the default VRF.
     pub vrf: Option<String>,
     /// `up`, `no-carrier`, `down` or `missing`.

@@ -2,6 +2,7 @@
 
 mod accepted;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -26,6 +27,8 @@ pub struct Settings {
     pub metrics: Option<SocketAddr>,
     /// The interfaces without which the router does not start.
     pub required_interfaces: Vec<String>,
+    /// By the name or pattern of each `[[interface]]` that has one.
+    pub descriptions: BTreeMap<String, String>,
     pub warnings: Vec<Warning>,
     pub dataplane: dataplane::Settings,
     pub kernel: kernel::Settings,

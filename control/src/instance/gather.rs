@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use dataplane::PortStatus;
 use forward::Reason;
 use ipnet::IpNet;
+use linux::names::Listed;
 use linux::netlink::Link;
 
 use super::Instance;
@@ -59,9 +60,10 @@ async fn kernel_status(
 
 fn not_forwarded(instance: &Instance) -> Vec<String> {
     let (settings, known) = (instance.settings(), instance.kernel.interfaces());
+    let listed = settings.speaker.listed(&known.borrow());
     let is_dead_end = |family, Known { link, addresses }: &Known| {
         let mut own = addresses.iter().filter(|it| !it.is_link_local());
-        settings.kernel.fast_path.interfaces.contains(&link.name)
+        listed.iter().any(|it| it.name == link.name)
             && !link.is_loopback()
             && own.any(|it| Family::of(it.local) == family)
             && !sysctl::forwards(family, &link.name)
@@ -80,8 +82,9 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
     let known = instance.kernel.interfaces();
     let known = known.borrow();
 
-    let describe = |configured: &rip::InterfaceConfig| {
-        let name = &configured.name;
+    let settings = instance.settings();
+    let describe = |Listed { entry, name }: &Listed| {
+        let configured = &settings.speaker.rip.interfaces[*entry];
         let found = known.iter().find(|it| it.link.name == *name);
         let link = found.map(|it| &it.link);
         let rip = spoken
@@ -96,6 +99,8 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
         let addresses = found.iter().flat_map(|it| &it.addresses);
         Interface {
             name: name.clone(),
+            pattern: (configured.name != *name).then(|| configured.name.clone()),
+            description: settings.descriptions.get(&configured.name).cloned(),
             vrf: rip.vrf,
             link: link_state(link).into(),
             ifindex: link.map(|link| link.index),
@@ -116,11 +121,9 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             .collect(),
         }
     };
-    Ok(instance
-        .settings()
+    Ok(settings
         .speaker
-        .rip
-        .interfaces
+        .listed(&known)
         .iter()
         .map(describe)
         .collect())

@@ -18,6 +18,7 @@ use prefix_trie::joint::JointPrefixMap;
 use rustix::io::Errno;
 
 use super::preference::{Preference, beats, is_connected, is_usable};
+use super::weights::Weights;
 use super::{Changes, Gateway, Settings, Target};
 use linux::Family;
 use mirror::Protocol;
@@ -31,6 +32,7 @@ pub struct Installer {
     socket: Socket,
     protocol: Protocol,
     preference: Preference,
+    weights: Weights,
     /// The protocol before the last reconfiguration, while routes may still bear it.
     former_protocol: Option<Protocol>,
     wanted: JointPrefixMap<IpNet, Target>,
@@ -47,8 +49,12 @@ pub struct Installer {
 }
 
 impl Installer {
-    pub fn new(table: TableId, settings: &Settings) -> Result<Self, Error> {
+    pub fn new(table: TableId, settings: &Settings, state: &State) -> Result<Self, Error> {
+        let mut weights = Weights::default();
+        weights.reconfigure(settings);
+        weights.follow(state);
         Ok(Self {
+            weights,
             table,
             socket: Socket::route()?,
             protocol: settings.protocol,
@@ -128,6 +134,10 @@ impl Installer {
     }
 
     pub fn reconfigure(&mut self, settings: &Settings, state: &State) {
+        self.weights.reconfigure(settings);
+        if self.weights.follow(state) {
+            self.review_all(state);
+        }
         if (self.protocol, self.preference) != (settings.protocol, Preference::of(settings)) {
             let old = mem::replace(&mut self.protocol, settings.protocol);
             self.former_protocol = Some(old).filter(|&old| old != self.protocol);
@@ -147,6 +157,9 @@ impl Installer {
     }
 
     pub fn observe(&mut self, state: &State, changes: &mirror::Changes) {
+        if changes.interfaces && self.weights.follow(state) {
+            self.review_all(state);
+        }
         if changes.interfaces || changes.objects {
             self.retry();
             self.pending.extend(&self.contested);
@@ -258,7 +271,9 @@ impl Installer {
             match holder {
                 None => requests.push(write(NLM_F_EXCL)),
                 Some(route) if !self.owns(route) => other = Some(route.protocol),
-                Some(route) if route.protocol == self.protocol && leads_to(route, target) => {}
+                Some(route)
+                    if route.protocol == self.protocol
+                        && leads_to(route, target, &self.weights) => {}
                 Some(_) => requests.push(write(NLM_F_REPLACE)),
             }
         }
@@ -306,7 +321,9 @@ impl Installer {
                 ]);
             }
             Target::Via(gateways, _) => {
-                let hops = gateways.iter().map(|&gateway| next_hop(state, gateway));
+                let hops = gateways
+                    .iter()
+                    .map(|&gateway| next_hop(state, gateway, &self.weights));
                 route
                     .attributes
                     .push(RouteAttribute::MultiPath(hops.collect()));
@@ -345,16 +362,15 @@ pub fn remove_routes(protocol: Protocol, only: Option<TableId>) -> Result<usize,
     Ok(removed)
 }
 
-fn leads_to(route: &Route, target: &Target) -> bool {
+fn leads_to(route: &Route, target: &Target, weights: &Weights) -> bool {
     let Target::Via(gateways, _) = target else {
         return route.kind == libc::RTN_BLACKHOLE;
     };
     let has = |gateway: &Gateway| {
         let way = (gateway.ifindex, Some(gateway.address));
-        route
-            .next_hops
-            .iter()
-            .any(|hop| (hop.ifindex, hop.gateway) == way)
+        let mut hops = route.next_hops.iter();
+        let hop = hops.find(|hop| (hop.ifindex, hop.gateway) == way);
+        hop.is_some_and(|hop| gateways.len() == 1 || hop.weight == weights.of(hop.ifindex))
     };
     route.next_hops.len() == gateways.len() && gateways.iter().all(has)
 }
@@ -372,9 +388,10 @@ fn is_onlink(state: &State, gateway: Gateway) -> bool {
     gateway.address.is_ipv4() && !own.any(|it| it.network.contains(&gateway.address))
 }
 
-fn next_hop(state: &State, gateway: Gateway) -> RouteNextHop {
+fn next_hop(state: &State, gateway: Gateway, weights: &Weights) -> RouteNextHop {
     let mut hop = RouteNextHop::default();
     hop.interface_index = gateway.ifindex;
+    hop.hops = (weights.of(gateway.ifindex) - 1) as u8;
     (hop.flags).set(RouteNextHopFlags::Onlink, is_onlink(state, gateway));
     (hop.attributes).push(RouteAttribute::Gateway(gateway.address.into()));
     hop

@@ -14,6 +14,7 @@ pub mod report;
 mod service;
 mod settings;
 mod tables;
+mod weights;
 
 use std::{io, thread};
 

@@ -11,6 +11,8 @@ pub struct Settings {
     pub protocol: Protocol,
     /// The kernel metric of those routes, if one is stated. At least 1, since IPv6 turns 0 into 1024.
     pub metric: Option<u32>,
+    /// Among several next hops, of each of the fast path's `interfaces`.
+    pub weights: Vec<u16>,
     /// The protocols whose routes are offered to RIP.
     pub redistribute: Vec<Protocol>,
     /// Which routes of those protocols are.

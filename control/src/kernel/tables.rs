@@ -34,7 +34,7 @@ impl Tables {
             Entry::Vacant(place) => place,
         };
         let mut table = Table {
-            installer: Installer::new(id, &self.settings)?,
+            installer: Installer::new(id, &self.settings, state)?,
             redistributor: Redistributor::default(),
         };
         table.redistributor.reconfigure(&self.settings);

@@ -25,6 +25,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use linux::clock::uptime;
+use linux::names::{self, Listed};
 use linux::netlink::Link;
 use mirror::TableId;
 
@@ -39,17 +40,39 @@ use crate::vrf::{self, NoSuchVrf};
 pub struct Settings {
     /// Cannot change while the speaker runs.
     pub run_dir: PathBuf,
+    /// An interface's name may be a pattern.
     pub rip: rip::Config,
+    /// No pattern takes these.
+    pub ignored_interfaces: Vec<String>,
 }
 
 impl Settings {
-    fn lists(&self, link: &Link) -> bool {
-        self.rip.interfaces.iter().any(|it| it.name == link.name)
+    /// The configured interfaces, with each pattern replaced by the links that it takes.
+    pub fn listed(&self, links: &[kernel::Interface]) -> Vec<Listed> {
+        let entries = self.rip.interfaces.iter().map(|it| &it.name);
+        let present = links.iter().map(|it| &it.link.name);
+        names::resolve(entries, &self.ignored_interfaces, present)
+    }
+
+    /// The settings of a listed interface, under its own name.
+    pub fn config_of(&self, listed: Listed) -> rip::InterfaceConfig {
+        rip::InterfaceConfig {
+            name: listed.name,
+            ..self.rip.interfaces[listed.entry].clone()
+        }
+    }
+
+    /// Tells whether one of these links is configured.
+    fn lister(&self, links: &[kernel::Interface]) -> impl Fn(&Link) -> bool + use<> {
+        let listed = self.listed(links);
+        move |link| listed.iter().any(|it| it.name == link.name)
     }
 
     /// What holds in one table's VRF. An interface that is missing counts as the default VRF's.
     fn in_vrf(&self, table: TableId, links: &[kernel::Interface]) -> Self {
         let mut rip = self.rip.clone();
+        let listed = self.listed(links).into_iter();
+        rip.interfaces = listed.map(|it| self.config_of(it)).collect();
         rip.interfaces.retain(|config| {
             let found = links.iter().find(|it| it.link.name == config.name);
             found.map_or(TableId::MAIN, |it| vrf::table_of(&it.link)) == table
@@ -62,6 +85,7 @@ impl Settings {
         Self {
             run_dir: self.run_dir.clone(),
             rip,
+            ignored_interfaces: Vec::new(),
         }
     }
 }

@@ -60,7 +60,7 @@ impl Vrfs {
         };
         let links = vrfs.link_news.borrow_and_update().clone();
         vrfs.start(TableId::MAIN, &links)?;
-        let mut tables = vrfs.tables_without_speaker(&links, |link| vrfs.settings.lists(link));
+        let mut tables = vrfs.tables_without_speaker(&links, vrfs.settings.lister(&links));
         // A predecessor's routes must go even where the file has no interface any more.
         tables.extend(vrfs.tables_without_speaker(&links, |link| {
             vrfs.state_file("rip", vrf::table_of(link)).exists()
@@ -140,7 +140,7 @@ impl Vrfs {
                 send(member, Command::Links(own)).await?;
             }
         }
-        for table in self.tables_without_speaker(&links, |link| self.settings.lists(link)) {
+        for table in self.tables_without_speaker(&links, self.settings.lister(&links)) {
             if let Err(error) = self.start(table, &links) {
                 error!("cannot start the BFD thread: {error}");
                 return ControlFlow::Break(());
@@ -158,8 +158,7 @@ impl Vrfs {
                 self.retire(table).await;
             } else if let Some(member) = self.members.get_mut(&table) {
                 let before = member.links.len();
-                (member.links)
-                    .retain(|it| tables.get(&it.link.index).is_none_or(|&it| it == table));
+                (member.links).retain(|it| tables.get(&it.link.index) == Some(&table));
                 if member.links.len() < before {
                     send(member, Command::Links(member.links.clone())).await?;
                     heard(ask(member, Command::Sync).await?).await?;

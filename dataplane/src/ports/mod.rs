@@ -113,7 +113,8 @@ impl Ports {
     pub fn reconcile(&mut self, settings: &Settings, program: &mut Program) -> Result<(), Error> {
         let maps = &*self.maps.clone();
         let links = self.netlink.links().doing("list the interfaces")?;
-        let wanted = wanted_ports(&settings.interfaces, &links);
+        let names = settings.interfaces_among(&links);
+        let wanted = wanted_ports(&names, &links);
         forget_others(maps, &links, |ifindex| {
             wanted
                 .iter()

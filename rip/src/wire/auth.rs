@@ -122,7 +122,8 @@ fn verify_digest<'a>(
     let stated_length = usize::from(block[7]);
     // RFC 2082 leaves open whether the length counts the trailer's first four bytes.
     let length_fits = stated_length == length
-        || (key.algorithm == Algorithm::Md5 && stated_length == trailer_length);
+        || (matches!(key.algorithm, Algorithm::Md5 | Algorithm::Sha1)
+            && stated_length == trailer_length);
     if !length_fits || stated_offset + trailer_length != packet.len() || trailer[..4] != TRAILER {
         return Err(Reason::BadAuthentication);
     }

@@ -1,5 +1,6 @@
 //! Other daemons that want what ripwire wants.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 use std::net::TcpListener;
@@ -23,14 +24,15 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
             .iter()
             .filter(|it| !it.passive)
     };
-    let (rip, ripng) = (
-        interfaces().next().is_some(),
-        interfaces().any(|it| it.ripng),
-    );
+    let ripng = interfaces().any(|it| it.ripng);
+    let rip_ports = interfaces().flat_map(|it| {
+        [
+            ("RIP", "udp", it.rip_port, true),
+            ("RIPng", "udp6", it.ripng_port, it.ripng),
+        ]
+    });
     let bfd = interfaces().any(|it| it.bfd.is_some());
-    let ports = [
-        ("RIP", "udp", 520, rip),
-        ("RIPng", "udp6", 521, ripng),
+    let bfd_ports = [
         ("BFD", "udp", 3784, bfd && !can_share(false, 3784)),
         (
             "BFD for IPv6",
@@ -39,6 +41,7 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
             bfd && ripng && !can_share(true, 3784),
         ),
     ];
+    let ports = BTreeSet::from_iter(rip_ports).into_iter().chain(bfd_ports);
     let own = settings.run_dir.holder(Role::Control).map(|it| it.pid);
     let neighbors = processes_of_this_namespace();
 
@@ -60,7 +63,7 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
             ),
         })
     };
-    let mut findings: Vec<_> = ports.into_iter().filter_map(taken).collect();
+    let mut findings: Vec<_> = ports.filter_map(taken).collect();
     if settings.kernel.protocol == Protocol::RIP && neighbors.iter().any(|it| it.name == "zebra") {
         findings.push(CHECK.warning(
             "FRR's zebra runs here, and takes routes of protocol `rip` for its own",

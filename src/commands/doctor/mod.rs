@@ -4,6 +4,7 @@ mod conflicts;
 mod file;
 mod keys;
 mod machine;
+mod patterns;
 mod ports;
 mod program;
 
@@ -86,6 +87,8 @@ pub fn run(file: &Path, out: &mut Output) -> Result<()> {
     findings.extend(conflicts::examine(&settings));
     findings.extend(conflicts::metrics(&settings, running.as_ref()));
     findings.extend(handoffs(&settings)?);
+    let present = kernel::read_interfaces().context("cannot list the interfaces")?;
+    findings.extend(patterns::examine(&settings, &present));
     let ports = ports::examine(&settings)?;
     findings.extend(program::without_own_program(
         ports,

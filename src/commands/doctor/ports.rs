@@ -24,7 +24,7 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             ..found
         })
     };
-    for name in &settings.kernel.fast_path.interfaces {
+    for linux::names::Listed { name, .. } in &settings.speaker.listed(&present) {
         let Some(interface) = present.iter().find(|it| it.link.name == *name) else {
             add(name, missing(name, &present, settings));
             continue;

@@ -47,6 +47,17 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
         ]);
     }
     out.text(table.take());
+    let mut gap = "\n";
+    for interface in interfaces {
+        if let Some(text) = &interface.description {
+            let gap = std::mem::take(&mut gap);
+            out.line(format_args!(
+                "{gap}{}: {}",
+                printable(&interface.name),
+                printable(text)
+            ));
+        }
+    }
     let handoffs = BTreeSet::from_iter(interfaces.iter().flat_map(|it| &it.handoffs));
     let handoffs = Vec::from_iter(handoffs);
     ports::print_notes(
