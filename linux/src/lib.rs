@@ -7,6 +7,7 @@ mod family;
 pub mod held;
 pub mod iptables;
 pub mod log_level;
+pub mod names;
 pub mod netlink;
 pub mod rpc;
 pub mod shell;
