@@ -16,6 +16,25 @@ pub enum Place {
     Redistribution,
 }
 
+/// Those of an interface, or those that each interface begins with.
+#[derive(Clone, Default)]
+pub struct Filters {
+    pub import: Filter,
+    pub export: Filter,
+}
+
+impl Filters {
+    /// Replaces the lists that the table states.
+    pub fn read(&mut self, table: &mut Table) {
+        table.section("import", |table| {
+            read(table, Place::Import, &mut self.import)
+        });
+        table.section("export", |table| {
+            read(table, Place::Export, &mut self.export)
+        });
+    }
+}
+
 pub fn read(table: &mut Table, place: Place, filter: &mut Filter) {
     let short_or_long = |value: Value| match value.is_table() {
         true => value.table(|table| rule(table, place)),

@@ -7,7 +7,7 @@ use rip::{
     TtlSecurity,
 };
 
-use super::filter::{self, Place};
+use super::filter::Filters;
 use super::reader::{Table, Value};
 use super::{Surroundings, bfd, keys};
 
@@ -29,6 +29,7 @@ pub fn read(
     table: &mut Table,
     names: &mut Vec<String>,
     timers: &Timers,
+    filters: &Filters,
     surroundings: &Surroundings,
 ) -> Option<Interface> {
     let name = table.require("name").and_then(|value| name(&value, names));
@@ -49,12 +50,9 @@ pub fn read(
     rip.timers = (own_timers != *timers).then_some(own_timers);
     read_packets(table, &mut rip);
     read_switches(table, &mut rip);
-    table.section("import", |table| {
-        filter::read(table, Place::Import, &mut rip.import)
-    });
-    table.section("export", |table| {
-        filter::read(table, Place::Export, &mut rip.export)
-    });
+    let mut filters = filters.clone();
+    filters.read(table);
+    (rip.import, rip.export) = (filters.import, filters.export);
     table.set("summaries", &mut rip.summaries, |value| {
         value.list(Value::prefix)
     });
@@ -141,6 +139,9 @@ fn read_packets(table: &mut Table, rip: &mut InterfaceConfig) {
     table.set("rip_port", &mut rip.rip_port, port);
     table.set("ripng_port", &mut rip.ripng_port, port);
     table.set("dscp", &mut rip.dscp, |value| value.integer(0..=63u8));
+    table.set("priority", &mut rip.priority, |value| {
+        value.integer(0..=u32::MAX)
+    });
     table.set("check_zero", &mut rip.check_zero, Value::boolean);
     table.set("ttl_security", &mut rip.ttl_security, |value| {
         match value.as_boolean() {

@@ -7,6 +7,7 @@ use control::run_dir::RunDir;
 use control::{kernel, speaker};
 use dataplane::Engine;
 
+use super::filter::Filters;
 use super::reader::{Table, Value};
 use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface, warnings};
 
@@ -38,7 +39,11 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
     });
     root.section("dataplane", |table| read_dataplane(table, &mut settings));
-    root.section("rip", |table| super::rip::read(table, &mut settings));
+    let mut filters = Filters::default();
+    root.section("rip", |table| {
+        super::rip::read(table, &mut settings);
+        filters.read(table);
+    });
     root.section("control", |table| {
         table.set("group", &mut settings.group, |value| {
             match value.is_integer() {
@@ -74,6 +79,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
                 table,
                 &mut names,
                 &settings.speaker.rip.timers,
+                &filters,
                 surroundings,
             )
         })

@@ -571,3 +571,20 @@ fn the_difference_shows_a_new_order_of_patterns_and_no_secret_in_hex() {
         ]
     );
 }
+
+#[test]
+fn an_interface_inherits_the_lists_of_a_filter_that_it_does_not_state() {
+    let settings = settings(&on_eth0(
+        "import.deny = []\n[[interface]]\nname = 'eth1'
+        [rip]\nimport = { allow = ['10.0.0.0/8'], deny = ['10.66.0.0/16'] }",
+    ));
+    let lengths = |it: &::rip::InterfaceConfig| {
+        (
+            it.import.allow.as_ref().map(Vec::len),
+            it.import.deny.len(),
+            it.export.deny.len(),
+        )
+    };
+    let found = Vec::from_iter(settings.speaker.rip.interfaces.iter().map(lengths));
+    assert_eq!(found, [(Some(1), 0, 0), (Some(1), 1, 0)]);
+}

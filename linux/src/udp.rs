@@ -78,15 +78,15 @@ impl Socket {
         Ok(Self { socket, ipv6, link })
     }
 
-    /// Marks what is sent with another class than network control.
-    pub fn set_dscp(&self, dscp: u8) -> io::Result<()> {
+    /// Marks what is sent with another class than network control, and another priority.
+    pub fn set_class(&self, dscp: u8, priority: u32) -> io::Result<()> {
         let class = u32::from(dscp) << 2;
         match self.ipv6 {
             true => self.socket.set_tclass_v6(class)?,
             false => self.socket.set_tos_v4(class)?,
         }
         // In IPv4, Linux has just derived another priority from the class.
-        self.socket.set_priority(PRIORITY)
+        self.socket.set_priority(priority)
     }
 
     /// For IPv4.

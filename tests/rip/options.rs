@@ -200,10 +200,10 @@ fn a_hub_carries_the_traffic_of_isolated_spokes(daemon: Daemon) -> Result<()> {
 
 #[test]
 fn bird_agrees_on_the_options_of_each_link() -> Result<()> {
-    require!("birdc", "ip");
+    require!("birdc", "ip", "nft");
     let cases = [
         (
-            "ttl_security = true\nripng = 'listen-only'\ndscp = 10",
+            "ttl_security = true\nripng = 'listen-only'\ndscp = 10\npriority = 77",
             "ttl security;",
             "",
         ),
@@ -228,6 +228,9 @@ fn bird_agrees_on_the_options_of_each_link() -> Result<()> {
     stranger.exec("ip address add 10.9.9.9 peer 10.0.5.1 dev eth0")?;
     let taps = [1, 3, 4].map(|number| Tap::open(&star.spoke(number).port("eth0")?));
     let [marked, large, frequent] = taps;
+    let seen = "chain seen { type filter hook output priority 0; udp sport 520 meta priority 0:4d counter; }";
+    star.hub
+        .exec(&format!("nft table ip marks {{ {seen}; }}"))?;
     let ripwire = star.start("", &cases.map(|case| case.0))?;
     let start = |(number, (_, rip, ripng)): (u8, (&str, &str, &str))| {
         star.peer_with(Daemon::Bird, number, |peer| {
@@ -256,6 +259,8 @@ fn bird_agrees_on_the_options_of_each_link() -> Result<()> {
     let is_rip = |frame: &[u8]| frame.len() > 42 && frame[12..14] == [8, 0] && frame[23] == 17;
     let frame = marked?.wait_for(is_rip)?;
     assert_eq!((frame[15] >> 2, frame[22]), (10, 255));
+    let counted = star.hub.exec("nft list table ip marks")?;
+    assert!(!counted.contains("packets 0 "), "{counted}");
     let longest = 14 + 28 + 4 + 68 * 20;
     large?.wait_for(|frame| is_rip(frame) && frame.len() == longest)?;
     // The router's own timers would send no update within the test, and time nothing out.

@@ -70,6 +70,7 @@ pub struct Faults {
 struct Options {
     port: u16,
     dscp: u8,
+    priority: u32,
     multicast_ttl: u8,
 }
 
@@ -78,6 +79,7 @@ impl Options {
         Self {
             port: config.port(ipv6),
             dscp: config.dscp,
+            priority: config.priority,
             multicast_ttl: match config.ttl_security {
                 TtlSecurity::Off => 1,
                 TtlSecurity::SendOnly | TtlSecurity::On => u8::MAX,
@@ -89,7 +91,7 @@ impl Options {
         if !endpoint.ipv6 {
             socket.set_multicast_ttl(self.multicast_ttl)?;
         }
-        socket.set_dscp(self.dscp)
+        socket.set_class(self.dscp, self.priority)
     }
 }
 

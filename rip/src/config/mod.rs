@@ -172,6 +172,8 @@ pub struct InterfaceConfig {
     pub check_zero: bool,
     /// Of the packets that are sent.
     pub dscp: u8,
+    /// Of those packets in the kernel's queues.
+    pub priority: u32,
     /// IPv4 addresses that are reached directly on this link, although in none of its subnets.
     pub onlink: Vec<IpNet>,
     /// Announced here alone, in place of the RIB's. Each has a prefix of length 0.
@@ -215,6 +217,7 @@ impl InterfaceConfig {
             check_zero: true,
             // Network control (RFC 4594 section 3.2).
             dscp: 48,
+            priority: 6,
             onlink: Vec::new(),
             default_routes: Vec::new(),
             ripng_mtu: 1500,
