@@ -1,23 +1,27 @@
 //! An `[[interface]]` table, with its filters and keys.
 
 use ipnet::{IpNet, Ipv4Net};
+use linux::names;
 use rip::{
     Algorithm, ConfigError, InterfaceConfig, Key, ReceiveMode, SendMode, SplitHorizon, Timers,
     TtlSecurity,
 };
 
-use super::filter::{self, Place};
+use super::filter::Filters;
 use super::reader::{Table, Value};
 use super::{Surroundings, bfd, keys};
 
 /// Linux's `IFNAMSIZ`, less the terminator.
 const LONGEST_NAME: usize = 15;
+const LONGEST_PATTERN: usize = 60;
 
 pub struct Interface {
     pub rip: InterfaceConfig,
     /// Whether ripwire may start without it.
     pub optional: bool,
     pub states_ripng: bool,
+    pub description: Option<String>,
+    pub weight: u16,
 }
 
 /// Reads one table, and adds its name to the `names` of those before it.
@@ -25,12 +29,17 @@ pub fn read(
     table: &mut Table,
     names: &mut Vec<String>,
     timers: &Timers,
+    filters: &Filters,
     surroundings: &Surroundings,
 ) -> Option<Interface> {
     let name = table.require("name").and_then(|value| name(&value, names));
     let mut rip = InterfaceConfig::new(name.unwrap_or_default());
     let mut optional = false;
     table.set("optional", &mut optional, Value::boolean);
+    optional |= names::is_pattern(&rip.name);
+    let description = (table.get("description")).and_then(|value| value.string("text in quotes"));
+    let mut weight = 1;
+    table.set("weight", &mut weight, |value| value.integer(1..=256u16));
     table.set("cost", &mut rip.cost, Value::metric);
     table.set("passive", &mut rip.passive, Value::boolean);
     table.set("networks", &mut rip.networks, |value| {
@@ -41,12 +50,9 @@ pub fn read(
     rip.timers = (own_timers != *timers).then_some(own_timers);
     read_packets(table, &mut rip);
     read_switches(table, &mut rip);
-    table.section("import", |table| {
-        filter::read(table, Place::Import, &mut rip.import)
-    });
-    table.section("export", |table| {
-        filter::read(table, Place::Export, &mut rip.export)
-    });
+    let mut filters = filters.clone();
+    filters.read(table);
+    (rip.import, rip.export) = (filters.import, filters.export);
     table.set("summaries", &mut rip.summaries, |value| {
         value.list(Value::prefix)
     });
@@ -81,16 +87,23 @@ pub fn read(
     name.map(|_| Interface {
         rip,
         optional,
+        description: description.map(str::to_owned),
+        weight,
         states_ripng: table.get("ripng").is_some(),
     })
 }
 
-fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {
+pub fn name<'a>(value: &Value<'a>, earlier: &mut Vec<String>) -> Option<&'a str> {
     let name = value.string("an interface's name, in quotes")?.trim();
     let forbidden = |c: char| matches!(c, '/' | ':') || c.is_whitespace() || c.is_control();
-    if matches!(name, "" | "." | "..") || name.len() > LONGEST_NAME || name.contains(forbidden) {
+    let longest = if names::is_pattern(name) {
+        LONGEST_PATTERN
+    } else {
+        LONGEST_NAME
+    };
+    if matches!(name, "" | "." | "..") || name.len() > longest || name.contains(forbidden) {
         return value.expected(format_args!(
-            "a name of 1 to {LONGEST_NAME} bytes without spaces, `/` or `:`"
+            "a name of 1 to {longest} bytes without spaces, `/` or `:`"
         ));
     }
     if earlier.iter().any(|other| other == name) {
@@ -126,6 +139,9 @@ fn read_packets(table: &mut Table, rip: &mut InterfaceConfig) {
     table.set("rip_port", &mut rip.rip_port, port);
     table.set("ripng_port", &mut rip.ripng_port, port);
     table.set("dscp", &mut rip.dscp, |value| value.integer(0..=63u8));
+    table.set("priority", &mut rip.priority, |value| {
+        value.integer(0..=u32::MAX)
+    });
     table.set("check_zero", &mut rip.check_zero, Value::boolean);
     table.set("ttl_security", &mut rip.ttl_security, |value| {
         match value.as_boolean() {

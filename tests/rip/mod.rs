@@ -4,6 +4,7 @@ mod demand;
 mod hostile;
 mod keys;
 mod links;
+mod options;
 mod paths;
 mod policy;
 mod preference;
@@ -11,6 +12,7 @@ mod query;
 mod restart;
 mod scale;
 mod scripted;
+mod seeing;
 pub mod star;
 mod versions;
 

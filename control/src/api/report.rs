@@ -73,6 +73,8 @@ pub struct Route {
     /// `None` for a route that RIP does not carry.
     pub metric: Option<u8>,
     pub tag: Option<u16>,
+    /// Since RIP's metric, tag or next hops for it last changed.
+    pub age_ms: Option<u64>,
     pub next_hops: Vec<kernel::NextHop>,
     pub offers: Vec<rip::Offer>,
 }
@@ -81,6 +83,9 @@ pub struct Route {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Interface {
     pub name: String,
+    /// The pattern that took it.
+    pub pattern: Option<String>,
+    pub description: Option<String>,
     /// `None` for the default VRF.
     pub vrf: Option<String>,
     /// `up`, `no-carrier`, `down` or `missing`.
@@ -116,6 +121,8 @@ pub struct PortCounters {
     pub link_rx_dropped: u64,
     /// Likewise on the way out, with those that it refused after the XDP program redirected them.
     pub link_tx_dropped: u64,
+    /// Time since `clear counters`, from which the counts start.
+    pub cleared_ms: Option<u64>,
 }
 
 impl PortCounters {

@@ -1,13 +1,15 @@
 //! What the tasks of the control process share.
 
+mod clear;
 mod drift;
+pub mod filtered;
 pub mod gather;
 mod link_drops;
 mod port_handoffs;
 mod reload;
 pub mod routes;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,6 +53,7 @@ pub struct Instance {
     reading_file: Arc<Mutex<()>>,
     /// When the kernel thread last answered a ping, and whether a snapshot was live then.
     kernel_heard: Cell<(Instant, bool)>,
+    baselines: RefCell<clear::Baselines>,
 }
 
 /// The configuration that the router runs on.
@@ -74,6 +77,7 @@ impl Instance {
         let kernel = kernel::spawn(settings.kernel.clone())?;
         Ok(Self {
             speaker: speaker::spawn(settings.speaker.clone(), kernel.clone()),
+            baselines: RefCell::new(clear::Baselines::load(&settings.run_dir)),
             kernel,
             started,
             in_force: watch::Sender::new(InForce {

@@ -3,6 +3,7 @@
 mod bfd;
 mod filter;
 mod key;
+mod refusal;
 
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU32};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use self::bfd::{BfdAlgorithm, BfdConfig, BfdKey};
 pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, Rule, Subject};
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
+pub use self::refusal::Refusal;
 use crate::family::can_hold_routers;
 use crate::{ConfigError, Metric, RIP_PORT, RIPNG_PORT};
 
@@ -175,6 +177,8 @@ pub struct InterfaceConfig {
     pub check_zero: bool,
     /// Of the packets that are sent.
     pub dscp: u8,
+    /// Of those packets in the kernel's queues.
+    pub priority: u32,
     /// IPv4 addresses that are reached directly on this link, although in none of its subnets.
     pub onlink: Vec<IpNet>,
     /// Announced here alone, in place of the RIB's. Each has a prefix of length 0.
@@ -218,6 +222,7 @@ impl InterfaceConfig {
             check_zero: true,
             // Network control (RFC 4594 section 3.2).
             dscp: 48,
+            priority: 6,
             onlink: Vec::new(),
             default_routes: Vec::new(),
             ripng_mtu: 1500,

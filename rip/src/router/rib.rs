@@ -36,8 +36,10 @@ impl Router {
         edit(route, &mut self.segments);
 
         let mut next_expiry = Tick::NEVER;
+        let mut lost = None;
         route.offers.retain_mut(|offer| {
             let Some((sender, timeout)) = sender_of(&mut self.segments, offer) else {
+                lost = lost.or(offer.in_use.then_some(*offer));
                 return false;
             };
             let expiry = sender.expiry_of(offer, timeout);
@@ -47,6 +49,7 @@ impl Router {
                 next_expiry.no_later_than(expiry);
             } else {
                 sender.routes -= 1;
+                lost = lost.or(offer.in_use.then_some(*offer));
             }
             alive
         });
@@ -97,6 +100,7 @@ impl Router {
         let worse = after.metric > before.metric || fell_back;
         self.update_hold_down(prefix, changes_sent_by.filter(|_| worse));
         if after != before {
+            self.note_route(prefix, [&before, &after], lost);
             self.count_in_summaries(prefix, &before, &after);
         }
     }

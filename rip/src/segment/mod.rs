@@ -6,6 +6,7 @@ mod listeners;
 mod neighbor;
 mod output;
 mod pauses;
+mod refused;
 mod unicast;
 mod view;
 
@@ -20,7 +21,7 @@ pub use self::dump::{Content, Recipient};
 pub use self::listeners::Listeners;
 pub use self::neighbor::Neighbor;
 pub use self::output::{Batch, Output, Source};
-pub use self::unicast::divide;
+pub use self::unicast::{divide, pack};
 pub use self::view::{Audience, Drain, View};
 use crate::family::{Family, broadcast_of, is_host_of};
 use crate::route::{Offer, Preference};
@@ -28,7 +29,8 @@ use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Tick};
 use crate::wire::{Body, Format};
 use crate::{
-    DEFAULT_RIP_MTU, InterfaceConfig, Metric, NextHop, ReceiveMode, SendMode, Subject, Timers,
+    DEFAULT_RIP_MTU, Entry, InterfaceConfig, Metric, NextHop, ReceiveMode, Refusal, SendMode,
+    Subject, Timers,
 };
 
 /// A segment as the configuration and the kernel describe it.
@@ -114,17 +116,28 @@ impl SegmentSpec {
         listed.is_none_or(|listed| listed.iter().any(|it| it.contains(&neighbor)))
     }
 
+    /// Shows a neighbour's entry to `judge` as the import filter is to see it.
+    fn judge<T>(&self, from: IpAddr, entry: Entry, judge: impl FnOnce(Subject<'_>) -> T) -> T {
+        let named = entry.next_hop.filter(|&it| self.reaches(it));
+        judge(Subject {
+            prefix: entry.prefix,
+            tag: entry.tag,
+            metric: entry.metric.plus(self.config.cost.get()),
+            next_hops: &[self.neighbor(named.unwrap_or(from))],
+            neighbor: Some(from),
+        })
+    }
+
+    /// The rule of the import filter that keeps a neighbour's entry out.
+    pub fn refusal(&self, from: IpAddr, entry: Entry) -> Option<Refusal<'_>> {
+        self.judge(from, entry, |it| self.config.import.refusal(it))
+    }
+
     /// Derives the rest of an offer from what the neighbour sent. Returns whether the import filter
     /// passes it. If not, its metric is infinite.
     pub fn import(&self, prefix: IpNet, offer: &mut Offer) -> bool {
-        let named = Some(offer.named_next_hop).filter(|&it| self.reaches(it));
-        let named = named.unwrap_or(offer.neighbor);
-        let passed = self.config.import.apply(Subject {
-            prefix,
-            tag: offer.named_tag,
-            metric: offer.advertised.plus(self.config.cost.get()),
-            next_hops: &[self.neighbor(named)],
-            neighbor: Some(offer.neighbor),
+        let (named, passed) = self.judge(offer.neighbor, offer.as_sent(prefix), |it| {
+            (it.next_hops[0].address, self.config.import.apply(it))
         });
         let Some(passed) = passed else {
             offer.metric = Metric::INFINITY;
@@ -227,6 +240,7 @@ pub struct Segment {
     pub leaving: bool,
     pub lacks_key: bool,
     pub requests: Pacer,
+    pub refused: refused::Refused,
 }
 
 impl Segment {
@@ -242,6 +256,7 @@ impl Segment {
             leaving: false,
             lacks_key: false,
             requests: Pacer::default(),
+            refused: Default::default(),
         }
     }
 

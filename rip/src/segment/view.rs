@@ -14,8 +14,8 @@ use crate::route::{Origin, Rib, Route, Selection};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{
-    Entry, InterfaceConfig, Metric, NextHop, Passed, SendMode, SplitHorizon, StaticRoute, Subject,
-    classful,
+    Entry, InterfaceConfig, Metric, NextHop, Passed, Refusal, SendMode, SplitHorizon, StaticRoute,
+    Subject, classful,
 };
 
 /// What draining adds to a metric.
@@ -80,7 +80,7 @@ pub struct Step {
 }
 
 impl<'a> View<'a> {
-    fn default_route(self) -> Option<&'a StaticRoute> {
+    pub fn default_route(self) -> Option<&'a StaticRoute> {
         (self.config.default_routes.iter()).find(|it| it.prefix == self.everything())
     }
 
@@ -103,7 +103,7 @@ impl<'a> View<'a> {
         })
     }
 
-    fn everything(self) -> IpNet {
+    pub fn everything(self) -> IpNet {
         Family::of(self.network.addr()).default_route()
     }
 
@@ -132,6 +132,19 @@ impl<'a> View<'a> {
                 .plus(metric.get().saturating_sub(selection.metric.get())),
         };
         Some(passed)
+    }
+
+    /// The rule of the export filter that holds a route back, and the prefix that it judges.
+    pub fn refusal(self, prefix: IpNet, selection: &Selection) -> Option<(Refusal<'a>, IpNet)> {
+        let originated = self.originated(prefix, selection);
+        let selection = originated.as_ref().unwrap_or(selection);
+        let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
+        let gateways = selection.gateways.iter().copied();
+        let refusal = self.config.export.refusal(Subject {
+            next_hops: &Vec::from_iter(gateways.chain(selection.next_hops())),
+            ..Subject::new(filtered_as, selection.tag, selection.metric)
+        })?;
+        Some((refusal, filtered_as))
     }
 
     fn is_classful(self) -> bool {
@@ -260,7 +273,7 @@ impl<'a> View<'a> {
             .map_or(Metric::INFINITY, |_| selection.metric)
     }
 
-    fn selection(self, rib: &Rib, prefix: IpNet) -> Selection {
+    pub fn selection(self, rib: &Rib, prefix: IpNet) -> Selection {
         (rib.get(&prefix)).map_or_else(|| Route::lost(self.now).selection(), Route::selection)
     }
 
@@ -296,7 +309,7 @@ impl<'a> View<'a> {
     }
 
     /// Whether the route has been unreachable for long enough here, or has never been anything else.
-    fn has_collected(self, route: &Route) -> bool {
+    pub fn has_collected(self, route: &Route) -> bool {
         !route.metric.is_finite()
             && (route.changed == Tick::ZERO || route.changed + self.garbage_collection <= self.now)
     }

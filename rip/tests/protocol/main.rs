@@ -19,4 +19,5 @@ mod restart;
 mod rig;
 mod rules;
 mod scale;
+mod seeing;
 mod simulator;
