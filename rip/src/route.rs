@@ -96,7 +96,7 @@ impl Preference {
     }
 }
 
-#[derive(Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Import {
     pub route: Imported,
     /// Only one restored from saved state expires.

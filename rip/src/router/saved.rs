@@ -249,7 +249,7 @@ impl Router {
             return;
         };
         if let Some(import) = route.import.as_mut().filter(|it| it.expires != Tick::NEVER) {
-            import.route.gateways.extend(saved.more_gateways);
+            (Arc::make_mut(import).route.gateways).extend(saved.more_gateways);
         }
         // A lost route is to be announced for a whole garbage collection time.
         if route.metric == saved.metric && route.metric.is_finite() {
