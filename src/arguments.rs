@@ -162,7 +162,28 @@ impl From<FilterKind> for rip::FilterKind {
 #[derive(Subcommand)]
 pub enum Route {
     /// Whether packets to a destination take the fast path, and where they go
-    Get { address: IpAddr },
+    Get(RouteGet),
+}
+
+#[derive(Args)]
+pub struct RouteGet {
+    pub address: IpAddr,
+    /// The packets' source
+    #[arg(long, value_name = "ADDRESS")]
+    pub from: Option<IpAddr>,
+    /// The interface that they arrive on
+    #[arg(long, value_name = "NAME")]
+    pub iif: Option<String>,
+    /// The VRF that they arrive in; without it, that of --iif, or the default one
+    #[arg(long, value_name = "NAME")]
+    pub vrf: Option<String>,
+    /// The mark that the firewall gives them before they are routed, such as 0x100
+    #[arg(long, value_parser = mark)]
+    pub mark: Option<u32>,
+}
+
+fn mark(text: &str) -> Result<u32, std::num::ParseIntError> {
+    (text.strip_prefix("0x")).map_or_else(|| text.parse(), |digits| u32::from_str_radix(digits, 16))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]

@@ -56,7 +56,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Check => check::run(file, out),
         Command::Doctor => doctor::run(file, out),
         Command::Show(subject) => show::run(subject, &run_dir()?, out),
-        Command::Route(Route::Get { address }) => route::get(address, &run_dir()?, out),
+        Command::Route(Route::Get(options)) => route::get(options, &run_dir()?, out),
         Command::Query(options) => query::run(options, file, out),
         Command::Reload { confirm_within } => change::reload(file, confirm_within, out),
         Command::Confirm => change::confirm(&run_dir()?, out),

@@ -20,6 +20,7 @@ use tracing::warn;
 
 use crate::api::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::instance::{Instance, filtered, gather, routes};
+use crate::kernel::report::{Lookup, RouteQuery};
 use crate::speaker::report::Traced;
 
 /// How long a client may take to send its request, and again to read the answer.
@@ -154,7 +155,10 @@ async fn answer(
             json(list.ok_or_else(|| Refusal::failed("the flows' thread does not answer"))?)
         }
         Request::RuleFor(packet) => json(instance.kernel.rule_for(packet).await?),
-        Request::RouteGet(destination) => json(instance.kernel.route_get(destination).await?),
+        Request::RouteGet(destination) => {
+            json(route_get(instance, RouteQuery::to(destination)).await?)
+        }
+        Request::RouteGetFor(query) => json(route_get(instance, query).await?),
         Request::Neighbors => json(instance.speaker.neighbors().await?),
         Request::Interfaces => json(gather::interfaces(instance).await?),
         Request::Counters => json(instance.counters_since_cleared().await?),
@@ -183,4 +187,8 @@ async fn answer(
         Request::LogLevel(level) => json(linux::log_level::adjust(level)),
         Request::Save => json(instance.speaker.save().await?),
     }
+}
+
+async fn route_get(instance: &Instance, query: RouteQuery) -> Result<Option<Lookup>, Refusal> {
+    (instance.kernel.route_get(query).await?).map_err(Refusal::Failed)
 }

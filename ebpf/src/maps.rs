@@ -190,22 +190,81 @@ const REPLACED: u32 = u32::MAX;
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub fn look_up_v4(first: *const Page, address: u32) -> u32 {
-    look_up::<Ipv4>(first, address).unwrap_or(REPLACED)
+pub fn look_up_v4(first: *const Page, trie: u32, address: u32) -> u32 {
+    look_up::<Ipv4>(first, trie, address).unwrap_or(REPLACED)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-pub fn look_up_v6(first: *const Page, high: u64, low: u64) -> u32 {
-    look_up::<Ipv6>(first, [high, low]).unwrap_or(REPLACED)
+pub fn look_up_v6(first: *const Page, trie: u32, high: u64, low: u64) -> u32 {
+    look_up::<Ipv6>(first, trie, [high, low]).unwrap_or(REPLACED)
 }
 
 #[inline(always)]
-fn look_up<V: Ip>(first: *const Page, address: V::Address) -> Option<u32> {
+fn look_up<V: Ip>(first: *const Page, trie: u32, address: V::Address) -> Option<u32> {
+    Some(
+        resume::<V>(first)?
+            .view()
+            .lookup_in::<V>(trie, address)
+            .into(),
+    )
+}
+
+#[inline(always)]
+fn resume<V: Ip>(first: *const Page) -> Option<SnapshotPages> {
     // SAFETY: the verifier lets only a whole page come here, and a snapshot is frozen.
     let first = unsafe { Piece::new(first.as_ref()?) };
-    let pages = SnapshotPages::resume(first, rw_snapshots.get(V::SNAPSHOT_SLOT)?)?;
-    Some(pages.view().lookup::<V>(address).into())
+    SnapshotPages::resume(first, rw_snapshots.get(V::SNAPSHOT_SLOT)?)
+}
+
+/// These two return 0 for a packet that is left to Linux. IPv6 looks for no way back, and so needs no egress.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn choose_trie_v4(
+    first: *const Page,
+    ingress: u32,
+    mark: u32,
+    egress: u32,
+    source: u32,
+) -> u32 {
+    choose_trie::<Ipv4>(
+        first,
+        Circumstances {
+            ingress,
+            egress,
+            mark,
+        },
+        source,
+    )
+    .unwrap_or(REPLACED)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn choose_trie_v6(first: *const Page, ingress: u32, mark: u32, high: u64, low: u64) -> u32 {
+    let circumstances = Circumstances {
+        ingress,
+        egress: 0,
+        mark,
+    };
+    choose_trie::<Ipv6>(first, circumstances, [high, low]).unwrap_or(REPLACED)
+}
+
+#[inline(always)]
+fn choose_trie<V: Ip>(
+    first: *const Page,
+    circumstances: Circumstances,
+    source: V::Address,
+) -> Option<u32> {
+    let pages = resume::<V>(first)?;
+    let snapshot = pages.view();
+    let class = match snapshot.header.directory.sources_offset {
+        0 => 0,
+        sources => Maps::get()?
+            .lookup::<V, _>(&snapshot, sources, source)
+            .ok()?,
+    };
+    Some(snapshot.trie_of_class(circumstances, class).unwrap_or(0))
 }
 
 /// These two return 0, which is no member's index, if there is none.
@@ -240,15 +299,41 @@ impl Tables for Maps {
     fn lookup<V: Ip, M: Memory + ?Sized>(
         &self,
         snapshot: &Snapshot<'_, M>,
+        trie: u32,
         address: V::Address,
     ) -> Result<u16, Reason> {
         let [high, low] = V::widen(address).0;
         let leaf = if V::ETHERTYPE == Ipv4::ETHERTYPE {
-            look_up_v4(first_page(snapshot), low as u32)
+            look_up_v4(first_page(snapshot), trie, low as u32)
         } else {
-            look_up_v6(first_page(snapshot), high, low)
+            look_up_v6(first_page(snapshot), trie, high, low)
         };
         u16::try_from(leaf).map_err(|_| Reason::NoSnapshot)
+    }
+
+    /// Likewise.
+    #[inline(always)]
+    fn choose_trie<V: Ip, M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        Circumstances {
+            ingress,
+            egress,
+            mark,
+        }: Circumstances,
+        source: V::Address,
+    ) -> Result<u32, Reason> {
+        let [high, low] = V::widen(source).0;
+        let trie = if V::ETHERTYPE == Ipv4::ETHERTYPE {
+            choose_trie_v4(first_page(snapshot), ingress, mark, egress, low as u32)
+        } else {
+            choose_trie_v6(first_page(snapshot), ingress, mark, high, low)
+        };
+        match trie {
+            0 => Err(Reason::PolicyRouting),
+            REPLACED => Err(Reason::NoSnapshot),
+            trie => Ok(trie),
+        }
     }
 
     #[inline(always)]

@@ -49,14 +49,18 @@ pub fn look_up(context: &XdpContext, question: Question, flow: &Flow) -> Option<
         // Plain zeros would be written byte by byte, in a call.
         link_layer: [core::hint::black_box(0); 2],
     };
-    // What a policy rule may match never comes here, so the main table is asked directly.
+    let flags = if question.has_rules {
+        0
+    } else {
+        BPF_FIB_LOOKUP_DIRECT
+    };
     // SAFETY: the kernel passes a valid context, and `Lookup` has the layout that the helper takes.
     let outcome = unsafe {
         bpf_fib_lookup(
             context.ctx.cast(),
             (&raw mut lookup).cast(),
             size_of::<Lookup>() as i32,
-            BPF_FIB_LOOKUP_DIRECT,
+            flags,
         )
     };
     if outcome != BPF_FIB_LKUP_RET_SUCCESS.into() && outcome != BPF_FIB_LKUP_RET_NO_NEIGH.into() {

@@ -162,10 +162,11 @@ impl Frame for Packet {
             offset,
             ingress_ifindex,
             hashing,
+            has_rules,
         } = question;
         Choice(ask_linux(
             self.0.ctx,
-            is_ipv4.into(),
+            u32::from(is_ipv4) * IS_IPV4 | u32::from(has_rules) * HAS_RULES,
             offset,
             ingress_ifindex,
             hashing.into(),
@@ -185,20 +186,25 @@ pub fn search_step(context: *mut xdp_md, from: usize, end: usize) -> u32 {
     offload::search_step(&Packet(XdpContext::new(context)), from, end).0
 }
 
+/// The flags of [`ask_linux`].
+const IS_IPV4: u32 = 1;
+const HAS_RULES: u32 = 2;
+
 /// From the parts of a [`Question`] to a [`Choice`]. It is global, so that the verifier checks it once, and such a
 /// function takes only the context and numbers.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn ask_linux(
     context: *mut xdp_md,
-    is_ipv4: u32,
+    flags: u32,
     offset: usize,
     ingress_ifindex: u32,
     hashing: u32,
 ) -> u64 {
     let packet = Packet(XdpContext::new(context));
     let question = Question {
-        is_ipv4: is_ipv4 != 0,
+        is_ipv4: flags & IS_IPV4 != 0,
+        has_rules: flags & HAS_RULES != 0,
         offset,
         ingress_ifindex,
         hashing: hashing as u8,

@@ -5,8 +5,8 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Tables, Transit, admit,
-    inspect, rewrite, route,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Transit, admit, inspect,
+    rewrite, route,
 };
 
 use crate::ingress::Ingress;
@@ -98,7 +98,7 @@ fn forward<V: Ip, R: Rules>(
     // The router's own traffic must not queue behind transit.
     if port.settings.worker_queues != 0
         && !snapshot.header.may_be_own(V::widen(destination))
-        && (!is_multipath::<V>(port.maps, &snapshot, destination)?
+        && (!is_multipath(port.maps, &snapshot, &transit)?
             || tell_worker_the_path(packet, Question::about(&transit)))
         && port.give_to_worker(packet, transit.end())?
     {
@@ -108,7 +108,7 @@ fn forward<V: Ip, R: Rules>(
     let departure = route(
         packet,
         &transit,
-        port.maps.lookup::<V, _>(&snapshot, destination)?,
+        transit.look_up(0, &snapshot, &port.maps)?,
         &snapshot,
         &port.maps,
     )?;
@@ -118,16 +118,16 @@ fn forward<V: Ip, R: Rules>(
     Ok(XDP_REDIRECT)
 }
 
-/// Whether the route to this address has several paths. It costs a look-up only in a table that has such routes.
+/// Whether the packet's route has several paths. It costs a look-up only in a table that has such routes.
 #[inline(always)]
 fn is_multipath<V: Ip>(
     maps: Maps,
     snapshot: &Snapshot<'_, SnapshotPages>,
-    address: V::Address,
+    transit: &Transit<V>,
 ) -> Result<bool, Reason> {
     Ok(snapshot.header.has_multipath != 0
         && snapshot
-            .hop(maps.lookup::<V, _>(snapshot, address)?.into())?
+            .hop(transit.look_up(0, snapshot, &maps)?.into())?
             .kind
             == HopKind::MULTIPATH)
 }

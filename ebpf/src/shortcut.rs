@@ -124,9 +124,10 @@ fn forward<V: Ip, const SIZE: usize>(
     judge: &mut impl Judge,
 ) -> Option<()> {
     let (snapshot, length) = (first.view(memory), packet.length());
+    let trie = inlet.trie::<V, _>(&snapshot)?;
     let head = packet.head::<V>()?;
     // First, so that the checks run while the look-up waits for memory.
-    let hop = first.hop(snapshot.lookup::<V>(head.destination()?));
+    let hop = first.hop(snapshot.lookup_in::<V>(trie, head.destination()?));
     judge.routed(hop);
     if !inlet.admits(&head, length, &snapshot)
         || offloaded_checksums && !offload::is_plainly_finished::<V>(packet, length)?

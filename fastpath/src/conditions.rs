@@ -24,7 +24,10 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
     let (link, port) = (&candidate.interface.link, candidate.port);
     let name = &link.name;
     let mut found = Vec::new();
-    if let Some(master) = link.master.or(port.master) {
+    if let Some(master) = [link, port]
+        .into_iter()
+        .find_map(|it| it.master.filter(|_| it.vrf_table.is_none()))
+    {
         let kind = state
             .link(master)
             .and_then(|master| master.kind.as_deref())

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 use crate::Settings;
 use crate::candidate::Candidate;
-use crate::guards::{self, Device, Finding, Scope};
+use crate::guards::{Device, Finding, Scope};
 
 const BOTH: u8 = Policy::DROPS_BLACKHOLE | Policy::DROPS_RP_FILTER;
 
@@ -48,13 +48,11 @@ impl Restraints {
         if sysctl::read("netfilter/nf_conntrack_log_invalid").is_some_and(|it| it != 0) {
             found.add(BOTH, None, "nf_conntrack_log_invalid is set");
         }
-        let mut filters = false;
         for link in candidates.iter().map(|it| &it.interface.link) {
             let is_on = |name| ["all", &link.name].map(|it| sysctl::is_on(Family::V4, it, name));
             if !is_on("rp_filter").contains(&true) {
                 continue;
             }
-            filters = true;
             if is_on("log_martians").contains(&true) {
                 found.0.push(Restraint {
                     drops: Policy::DROPS_RP_FILTER,
@@ -64,21 +62,16 @@ impl Restraints {
                 });
             }
         }
-        if let Err(error) = found.add_other_tables(filters) {
+        if let Err(error) = found.add_default_table() {
             let cause = format!("cannot read what follows the main table: {error}");
             found.add(BOTH, Some(Family::V4), &cause);
         }
         found
     }
 
-    /// The mirror has no copy of what Linux consults after `main`.
-    fn add_other_tables(&mut self, filters: bool) -> Result<(), netlink::Error> {
+    /// Some kernels go on to this table even from a blackhole, and answer with ICMP if it is empty.
+    fn add_default_table(&mut self) -> Result<(), netlink::Error> {
         let mut socket = Socket::route()?;
-        if filters && guards::has_rule_after_main(&mut socket)? {
-            let cause = "a policy rule after the main table may find a way back";
-            self.add(Policy::DROPS_RP_FILTER, Some(Family::V4), cause);
-        }
-        // Some kernels go on to this table even from a blackhole, and answer with ICMP if it is empty.
         socket.filter_dumps()?;
         let default = request::dump_routes(Family::V4, |it| it.table = libc::RT_TABLE_DEFAULT);
         socket.start_dump(&default)?;

@@ -5,21 +5,24 @@ use std::net::IpAddr;
 
 use dataplane::Maps;
 use forward::layout::{
-    Adjacency, Hashing, Hop, HopKind, Interface, ListedRoute, Policy, Shared, text,
+    Adjacency, Circumstances, Hashing, Hop, HopKind, Interface, ListedRoute, Policy, ReversePath,
+    Shared, Snapshot, text,
 };
-use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress};
+use forward::{Ip, Ipv4, Ipv6, Reason, WideAddress, fails_in_linux, is_way_back};
 use ipnet::IpNet;
 use linux::Family;
 use linux::netlink::Link;
 
 use crate::Settings;
 use crate::adjacencies::assigned;
-use crate::hops::ways_out;
+use crate::hops::{leaf_for_reason, ways_out};
 use crate::netfilter::Firewall;
 use crate::passage::{self, Gate};
-use crate::report::{Lookup, NextHop};
+use crate::policy::routing_marks;
+use crate::report::{FirewallVerdict, Lookup, NextHop, RouteQuery};
+use crate::tries::Tries;
 use linux::netlink::mac_text;
-use mirror::{NeighborKey, State};
+use mirror::{NeighborKey, State, TableId};
 
 /// The entry of `rw_routes_v4` or `rw_routes_v6` for the prefixes with this leaf.
 pub fn listed(maps: &Maps, state: &State, hops: &[Hop], leaf: u16) -> Option<ListedRoute> {
@@ -56,43 +59,188 @@ fn own_mtu(way: &Hop) -> Option<u32> {
     (way.mtu != u16::MAX).then_some(way.mtu.into())
 }
 
-/// What the live snapshot does with a destination. `prefix` is the longest match, which a snapshot does not record.
-pub fn lookup(
-    maps: &Maps,
-    state: &State,
-    settings: &Settings,
-    firewall: &Firewall,
-    destination: IpAddr,
+pub struct Question<'a> {
+    pub maps: &'a Maps,
+    pub state: &'a State,
+    pub settings: &'a Settings,
+    pub firewall: &'a Firewall,
+    pub tries: &'a Tries,
+    pub query: &'a RouteQuery,
+}
+
+/// What the policy rules and their tables come to. A snapshot does not record the route.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Routing {
+    leaf: u16,
+    route: Option<(TableId, IpNet)>,
     prefix: Option<IpNet>,
-) -> Option<Lookup> {
-    let question = Question {
-        maps,
-        state,
-        settings,
-        firewall,
-        destination,
-        prefix,
-    };
-    match destination {
-        IpAddr::V4(address) => question.answer::<Ipv4>(address.to_bits()),
-        IpAddr::V6(_) => question.answer::<Ipv6>(WideAddress::from(destination).0),
+}
+
+/// A question, with the interfaces that it is about.
+struct Inquiry<'a> {
+    maps: &'a Maps,
+    state: &'a State,
+    firewall: &'a Firewall,
+    query: &'a RouteQuery,
+    destination: IpAddr,
+    /// Their packets are routed alike.
+    entrances: Vec<&'a Link>,
+    /// The packets of the first that is served, unless the first trie routes them.
+    circumstances: Option<Circumstances>,
+    source_class: u16,
+    routing: Routing,
+}
+
+impl<'a> Question<'a> {
+    /// What the live snapshot does with the packets. Fails with words for the user.
+    pub fn lookup(&self) -> Result<Option<Lookup>, String> {
+        let (query, plan) = (self.query, self.tries.plan());
+        let destination = query.destination;
+        if query
+            .source
+            .is_some_and(|it| Family::of(it) != Family::of(destination))
+        {
+            return Err("the source and the destination are of different families".to_owned());
+        }
+        let entrances = self.entrances()?;
+        let is_particular = query.ingress.is_some()
+            || query.vrf.is_some()
+            || query.source.is_some()
+            || query.mark != 0;
+        // One that no rule names stands best for the others.
+        let listings = entrances.iter().filter_map(|it| plan.listing(it.index));
+        let ingress = listings.min_by_key(|it| it.own_share).map(|it| it.ifindex);
+        let ingress = ingress.filter(|_| is_particular && plan.needs_directory());
+        let source_class = plan.class_of(query.source);
+        let mark = query.mark & routing_marks(self.state);
+        if mark != 0 && plan.mark_tests.is_empty() {
+            return Err(
+                "no firewall rule that the fast path obeys marks packets before they are routed"
+                    .to_owned(),
+            );
+        }
+        let routing_from = |ingress: Option<u32>, class| {
+            self.routing(ingress.map_or(Some(1), |it| plan.search_for(it, class, mark)))
+        };
+        let routing = routing_from(ingress, source_class);
+        let (entrances, others): (Vec<_>, Vec<_>) = entrances.into_iter().partition(|it| {
+            plan.listing(it.index).is_none()
+                || routing_from(Some(it.index), source_class) == routing
+        });
+        let differs_by_source = query.source.is_none()
+            && (entrances.iter().filter(|it| plan.apart.contains(&it.index))).any(|it| {
+                (1..plan.source_classes() as u16)
+                    .any(|class| routing_from(Some(it.index), class) != routing)
+            });
+        let inquiry = Inquiry {
+            maps: self.maps,
+            state: self.state,
+            firewall: self.firewall,
+            query,
+            destination,
+            entrances,
+            circumstances: ingress.map(|ingress| Circumstances {
+                ingress,
+                egress: 0,
+                mark,
+            }),
+            source_class,
+            routing,
+        };
+        let lookup = match destination {
+            IpAddr::V4(address) => inquiry.answer::<Ipv4>(address.to_bits()),
+            IpAddr::V6(_) => inquiry.answer::<Ipv6>(WideAddress::from(destination).0),
+        };
+        Ok(lookup.map(|lookup| Lookup {
+            differs_from: others.iter().map(|it| it.name.clone()).collect(),
+            differs_by_source,
+            ..lookup
+        }))
+    }
+
+    /// The ingress, or else the configured interfaces that are up in the VRF, or in none.
+    fn entrances(&self) -> Result<Vec<&'a Link>, String> {
+        let RouteQuery { ingress, vrf, .. } = self.query;
+        let names = self.settings.interfaces_in(self.state);
+        let links = || self.state.interfaces.values().map(|it| &it.link);
+        let is_asked =
+            |name: &String| name != "default" || self.state.vrfs().any(|it| it.link.name == *name);
+        let wanted = (vrf.as_ref().filter(|it| is_asked(it))).map(|name| {
+            let vrf = self.state.vrfs().find(|it| it.link.answers_to(name));
+            vrf.ok_or_else(|| format!("there is no VRF {name:?}"))
+        });
+        let wanted = wanted.transpose()?;
+        let is_inside = |link: &Link| self.state.vrf_of(link.index) == wanted;
+        if let Some(name) = ingress {
+            let link = links().find(|it| it.answers_to(name));
+            let link = link.ok_or_else(|| format!("there is no interface {name:?}"))?;
+            return match vrf {
+                Some(vrf) if !is_inside(link) => Err(format!("{name:?} is not in the VRF {vrf:?}")),
+                _ if !names.contains(&link.name) => Err(format!(
+                    "{name:?} is not configured, so Linux forwards all that arrives there"
+                )),
+                _ => Ok(vec![link]),
+            };
+        }
+        let is_configured =
+            |it: &&Link| it.is_up() && !it.is_loopback() && names.contains(&it.name);
+        let entrances = Vec::from_iter(links().filter(is_configured).filter(|it| is_inside(it)));
+        match wanted {
+            Some(vrf)
+                if !entrances
+                    .iter()
+                    .any(|it| self.tries.plan().listing(it.index).is_some()) =>
+            {
+                Err(format!(
+                    "the fast path serves no interface of the VRF {:?}",
+                    vrf.link.name
+                ))
+            }
+            _ => Ok(entrances),
+        }
+    }
+
+    fn routing(&self, search: Option<u32>) -> Routing {
+        let destination = self.query.destination;
+        let Some(prefixes) = search.and_then(|it| self.tries.numbered(it)) else {
+            let leaf = leaf_for_reason(Reason::PolicyRouting);
+            return Routing {
+                leaf,
+                route: None,
+                prefix: None,
+            };
+        };
+        let sources = self
+            .tries
+            .sources(&self.state.tables[Family::of(destination)]);
+        let found = prefixes.find(sources, destination.into());
+        let otherwise = || {
+            prefixes
+                .longest_match(destination)
+                .filter(|_| found.leaf != 0)
+        };
+        Routing {
+            leaf: found.leaf,
+            route: found.route,
+            prefix: found.route.map(|it| it.1).or_else(otherwise),
+        }
     }
 }
 
-struct Question<'a> {
-    maps: &'a Maps,
-    state: &'a State,
-    settings: &'a Settings,
-    firewall: &'a Firewall,
-    destination: IpAddr,
-    prefix: Option<IpNet>,
-}
-
-impl Question<'_> {
+impl Inquiry<'_> {
     fn answer<V: Ip>(&self, address: V::Address) -> Option<Lookup> {
         let live = self.maps.snapshot::<V>().ok()??;
         let snapshot = live.view();
-        let hop = snapshot.hop(snapshot.lookup::<V>(address).into()).ok()?;
+        let trie = match self.circumstances {
+            Some(circumstances) => snapshot.trie_of_class(circumstances, self.source_class),
+            None => Some(snapshot.header.trie_offset),
+        };
+        let hop = match trie {
+            Some(trie) => snapshot
+                .hop(snapshot.lookup_in::<V>(trie, address).into())
+                .ok()?,
+            None => Hop::linux(Reason::PolicyRouting),
+        };
         let (ways, to_linux) = match hop.kind {
             _ if V::is_special(address) => (Vec::new(), Some(Reason::SpecialAddress)),
             HopKind::LINUX => (Vec::new(), Some(Reason::from_stored(hop.detail))),
@@ -108,12 +256,15 @@ impl Question<'_> {
         let egresses = Vec::from_iter(ways.iter().map(|way| way.target));
         let mut lookup = Lookup {
             destination: self.destination,
-            prefix: self.prefix,
+            prefix: self.routing.prefix,
+            table: self.routing.route.map(|(table, _)| table.0),
+            differs_from: Vec::new(),
+            differs_by_source: false,
             to_linux: to_linux.map(|reason| reason.name().to_owned()),
             dropped: None,
             except_from: BTreeMap::new(),
             except_towards: BTreeMap::new(),
-            firewall: self.firewall.verdicts(self.destination, &egresses),
+            firewall: self.verdicts(&egresses),
             mtu: ways.first().and_then(own_mtu),
             next_hops,
         };
@@ -121,7 +272,76 @@ impl Question<'_> {
         if to_linux == Some(Reason::RejectRoute) && hop.is_blackhole() {
             self.add_drops::<V>(&mut lookup);
         }
+        let refusals = ways
+            .iter()
+            .map(|way| self.check_source::<V>(&snapshot, address, way));
+        match all_refused(refusals) {
+            // A gateway is resolved by the first packet that passes.
+            _ if (lookup.to_linux.as_ref()).is_some_and(|it| it != Reason::Unresolved.name()) => {}
+            Some(Reason::RpFilter) => {
+                (lookup.to_linux, lookup.dropped) = (None, Some(Reason::RpFilter.name().to_owned()))
+            }
+            refusal => lookup.to_linux = refusal.map(|it| it.name().to_owned()).or(lookup.to_linux),
+        }
         Some(lookup)
+    }
+
+    /// What `forward` makes of the source, if that and the ingress are given.
+    fn check_source<V: Ip>(
+        &self,
+        snapshot: &Snapshot<'_, [u8]>,
+        destination: V::Address,
+        way: &Hop,
+    ) -> Result<(), Reason> {
+        let (Some(source), Some(_), [ingress]) =
+            (self.query.source, &self.query.ingress, &self.entrances[..])
+        else {
+            return Ok(());
+        };
+        let (source, ingress) = (V::narrow(source.into()), ingress.index);
+        if V::is_special(source) {
+            return Err(Reason::SpecialAddress);
+        }
+        let slot = passage::served(self.maps).find(|it| it.0 == ingress);
+        let policy = slot.ok_or(Reason::UnknownInterface)?.1.get(V::POLICY);
+        let is_off = policy.rp_filter == ReversePath::Off as u8;
+        if !V::VALIDATES_SOURCE || is_off && snapshot.header.is_foreign(V::widen(source)) {
+            return Ok(());
+        }
+        let trie = self
+            .circumstances
+            .map_or(Some(snapshot.header.trie_offset), |onward| {
+                let (egress, mark) = (way.target, policy.mark_of_way_back(onward.mark));
+                snapshot.choose_trie::<V>(
+                    Circumstances {
+                        ingress,
+                        egress,
+                        mark,
+                    },
+                    destination,
+                )
+            });
+        let leaf = snapshot.lookup_in::<V>(trie.ok_or(Reason::PolicyRouting)?, source);
+        let back = snapshot.hop(leaf.into())?;
+        match is_way_back(back, policy.rp_filter, ingress, snapshot, self.maps)? {
+            true => Ok(()),
+            false
+                if fails_in_linux(leaf, back, ingress) && policy.drops(Policy::DROPS_RP_FILTER) =>
+            {
+                Err(Reason::RpFilter)
+            }
+            false => Err(Reason::ReversePath),
+        }
+    }
+
+    /// Those of the firewall, for the entrances alone.
+    fn verdicts(&self, egresses: &[u32]) -> Vec<FirewallVerdict> {
+        let mut verdicts = self.firewall.verdicts(self.destination, egresses);
+        verdicts.retain_mut(|verdict| {
+            (verdict.from).retain(|name| self.entrances.iter().any(|it| it.name == *name));
+            !verdict.from.is_empty()
+        });
+        verdicts
     }
 
     /// Follows a packet from each interface into a blackhole.
@@ -160,7 +380,9 @@ impl Question<'_> {
                 let outcome = match outcome {
                     Ok(()) | Err(Reason::Unresolved) if is_kept => Err(Reason::Firewall),
                     Ok(()) | Err(Reason::Unresolved)
-                        if is_multipath && hashing == Some(Hashing::UNKNOWN) =>
+                        if is_multipath
+                            && (hashing == Some(Hashing::UNKNOWN)
+                                || self.circumstances.is_some_and(|it| it.mark != 0)) =>
                     {
                         Err(Reason::Multipath)
                     }
@@ -178,12 +400,9 @@ impl Question<'_> {
         lookup.except_towards = refused_by_name(crossings.iter().map(|&(_, to, it)| (to, it)));
     }
 
-    /// The configured interfaces that are up. The way out counts only on a router with one arm.
+    /// The way out counts only on a router with one arm.
     fn entrances(&self, ways: &[Hop]) -> Vec<&Link> {
-        let links = self.state.interfaces.values().map(|it| &it.link);
-        let names = self.settings.interfaces_in(self.state);
-        let (ways_out, others): (Vec<_>, Vec<_>) = links
-            .filter(|it| it.is_up() && !it.is_loopback() && names.contains(&it.name))
+        let (ways_out, others): (Vec<_>, Vec<_>) = (self.entrances.iter().copied())
             .partition(|it| ways.iter().any(|way| way.target == it.index));
         if others.is_empty() { ways_out } else { others }
     }
@@ -231,10 +450,8 @@ impl Question<'_> {
             )
         };
         // A snapshot holds shares of the flows, rounded. The weights behind them read better.
-        let routes = self
-            .prefix
-            .iter()
-            .flat_map(|prefix| self.state.table_of(prefix).routes(prefix));
+        let routes = (self.routing.route.iter())
+            .flat_map(|(table, prefix)| self.state.table_of(prefix).routes_in(*table, prefix));
         let mut hops = routes.flat_map(|route| self.state.next_hops(route).into_owned());
         let weight = hops.find(|hop| (hop.ifindex, hop.gateway) == (way.target, gateway));
         NextHop {

@@ -11,14 +11,19 @@ use mirror::{ListId, Loss, NeighborKey, NextHop, Route, State};
 
 /// Every snapshot begins with these hops to Linux. The mirror's lists follow in order of id, so
 /// that a change of a link or a sysctl changes hops and leaves the trie alone.
-const FIXED: [Reason; 6] = [
+const FIXED: [Reason; 9] = [
     Reason::NoRoute,
     Reason::UnsupportedRoute,
     Reason::Local,
     Reason::PolicyRouting,
     Reason::Ipsec,
     Reason::KernelSetting,
+    Reason::Multipath,
+    Reason::RejectRoute,
+    Reason::Blackhole,
 ];
+/// The index of the hop for a policy rule that discards packets.
+pub const BLACKHOLE: u16 = FIXED.len() as u16 - 1;
 
 /// The index of a hop that hands packets to Linux.
 pub fn leaf_for_reason(reason: Reason) -> u16 {
@@ -69,6 +74,7 @@ impl Translator<'_> {
         let lists = || pool.lists().take(usize::from(u16::MAX) + 1 - FIXED.len());
         let first_member = FIXED.len() + lists().count();
         let (mut hops, mut members) = (FIXED.map(Hop::linux).to_vec(), Vec::new());
+        hops[usize::from(BLACKHOLE)] = Hop::blackhole();
         for routes in lists() {
             hops.push(match self.paths(routes) {
                 Err(reason) => Hop::linux(reason),
@@ -141,6 +147,8 @@ impl Translator<'_> {
         }
         match route.kind {
             libc::RTN_BLACKHOLE => Ok(Hop::blackhole()),
+            // Where it is surely in force, the trie has what the next rule finds.
+            libc::RTN_THROW => Err(Reason::UnsupportedRoute),
             _ => Err(Reason::RejectRoute),
         }
     }

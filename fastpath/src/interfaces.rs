@@ -10,6 +10,7 @@ use crate::candidate::Candidate;
 use crate::drops::Restraints;
 use crate::guards::{Finding, Scope};
 use crate::netfilter::Firewall;
+use crate::policy::Planner;
 use crate::{conditions, hashing};
 use linux::{Family, PerFamily, sysctl};
 
@@ -106,6 +107,7 @@ pub fn write(
     slots: &[Shared<layout::Interface>],
     candidates: &[Candidate<'_>],
     restraints: &Restraints,
+    planner: &Planner,
     firewall: &Firewall,
     findings: &mut Vec<Finding>,
 ) -> ServedMap {
@@ -116,6 +118,8 @@ pub fn write(
     for (candidate, entry) in candidates.iter().zip(&mut entries) {
         entry.ipv4.flags |= restraints.allowed(candidate, Family::V4);
         entry.ipv6.flags |= restraints.allowed(candidate, Family::V6);
+        entry.ipv4.flags |= planner.flags(candidate, Family::V4);
+        entry.ipv6.flags |= planner.flags(candidate, Family::V6);
         let filters = |family| firewall.filtering(family, candidate.interface.link.index);
         [entry.ipv4.firewall, entry.ipv6.firewall] = Family::BOTH.map(filters);
     }

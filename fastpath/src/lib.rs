@@ -1,11 +1,13 @@
 //! Compiles the mirror of the kernel into the maps that the XDP program and the workers read.
 //!
-//! Routes become a trie (`prefixes`) and a table of hops (`hops`), published together as a
+//! Routes become a trie (`prefixes`), or several (`tries`) where there are policy rules (`policy`),
+//! and a table of hops (`hops`), published together as a
 //! snapshot (`publisher`). Interfaces and neighbours are written in place. A lease tells the
 //! readers for how long to believe all this.
 
 mod adjacencies;
 mod candidate;
+mod compiler;
 mod conditions;
 mod drops;
 mod explain;
@@ -17,21 +19,19 @@ mod hops;
 mod interfaces;
 mod netfilter;
 pub mod passage;
+mod policy;
 mod prefixes;
 mod publisher;
 pub mod report;
 mod route_maps;
 mod settings;
+mod tries;
 mod writer;
 
 use std::io;
-use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::Reason;
-use ipnet::IpNet;
 use linux::netlink::Socket;
-use prefix_trie::joint::JointPrefixMap;
 
 use candidate::Candidate;
 use drops::Restraints;
@@ -43,11 +43,16 @@ use linux::{Family, PerFamily, Waker};
 use mirror::{Changes, State};
 pub use netfilter::RuleListener;
 use netfilter::{Firewall, Ruling};
-use prefixes::Prefixes;
+use policy::{Marks, Planner};
+use prefixes::Claims;
 use publisher::Publisher;
-use report::{Handoff, Lookup, Status, Survey};
+use report::{Handoff, Lookup, RouteQuery, Status, Survey};
 pub use settings::{RouteMaps, Settings};
+use tries::{Touched, Tries};
 use writer::MapWriter;
+
+/// Filling tries from more routes than these takes too long to go on by the old policy rules meanwhile.
+const LONGEST_BACKLOG: usize = 20_000;
 
 pub struct FastPath {
     settings: Settings,
@@ -62,7 +67,8 @@ pub struct FastPath {
     ledger: Ledger,
     bypassed: Vec<String>,
     undropped: Vec<String>,
-    prefixes: PerFamily<Prefixes>,
+    planner: Planner,
+    tries: PerFamily<Tries>,
     writer: Option<MapWriter>,
     /// Why the maps could not be opened, so that it is logged once.
     obstacle: String,
@@ -84,7 +90,8 @@ impl FastPath {
             ledger: Ledger::default(),
             bypassed: Vec::new(),
             undropped: Vec::new(),
-            prefixes: PerFamily::new(Prefixes::new),
+            planner: Planner::default(),
+            tries: PerFamily::new(Tries::new),
             writer: None,
             obstacle: String::new(),
             review_due: true,
@@ -109,15 +116,21 @@ impl FastPath {
             (self.findings, self.review_due) = (findings, true);
         }
         self.review_due |= self.firewall.catch_up();
-        if std::mem::take(&mut self.review_due) || changes.interfaces {
+        if std::mem::take(&mut self.review_due) || changes.interfaces || changes.rules {
             self.review(state);
         }
         for family in Family::BOTH {
-            let (prefixes, changed) = (&mut self.prefixes[family], &changes.routes[family]);
-            prefixes.follow(&state.tables[family], changed);
-            let touched = prefixes.take_touched();
+            let (tries, tables) = (&mut self.tries[family], &state.tables[family]);
             if let Some(writer) = &mut self.writer
-                && (changed.any() || !touched.is_empty())
+                && tries.backlog(tables) > LONGEST_BACKLOG
+            {
+                writer.distrust(family);
+            }
+            let changed = &changes.routes[family];
+            let touched = tries.follow(tables, changed);
+            let is_touched = !matches!(&touched, Touched::These(none) if none.is_empty());
+            if let Some(writer) = &mut self.writer
+                && (changed.any() || is_touched || tries.has_changed())
             {
                 writer.note_prefixes(family, touched);
             }
@@ -130,8 +143,8 @@ impl FastPath {
         }
         writer.keep_flows(&self.settings, &self.firewall);
         writer.write_neighbors(state, &changes.neighbors);
-        writer.publish(state, &mut self.prefixes, &self.waker);
-        writer.list_routes(state, &self.prefixes)
+        writer.publish(state, &mut self.tries, &self.waker);
+        writer.list_routes(state, &self.tries)
     }
 
     /// Follows the pinned maps as they come and go. Call it several times a second.
@@ -214,17 +227,20 @@ impl FastPath {
         }
     }
 
-    pub fn lookup(&self, state: &State, destination: IpAddr) -> Option<Lookup> {
-        let writer = self.writer.as_ref().filter(|writer| writer.is_live())?;
-        let prefix = self.prefixes[Family::of(destination)].longest_match(destination);
-        explain::lookup(
-            &writer.maps,
+    /// `None` while no snapshot is live.
+    pub fn lookup(&self, state: &State, query: &RouteQuery) -> Result<Option<Lookup>, String> {
+        let Some(writer) = self.writer.as_ref().filter(|writer| writer.is_live()) else {
+            return Ok(None);
+        };
+        let question = explain::Question {
+            maps: &writer.maps,
             state,
-            &self.settings,
-            &self.firewall,
-            destination,
-            prefix,
-        )
+            settings: &self.settings,
+            firewall: &self.firewall,
+            tries: &self.tries[Family::of(query.destination)],
+            query,
+        };
+        question.lookup()
     }
 
     fn flows(&self) -> Option<&Flows> {
@@ -252,7 +268,16 @@ impl FastPath {
             Some(vlan) => (vlan.parent, Some(vlan.id)) == arrival,
             None => (link.index, None) == arrival,
         })?;
-        let lookup = self.lookup(state, packet.destination)?;
+        let lookup = self
+            .lookup(
+                state,
+                &RouteQuery {
+                    source: Some(packet.source),
+                    ingress: Some(ingress.name.clone()),
+                    ..RouteQuery::to(packet.destination)
+                },
+            )
+            .ok()??;
         let way_out = &lookup.next_hops.first()?.interface;
         let egress = links().find(|link| link.name == *way_out)?;
         self.firewall.rule_for(packet, ingress.index, egress.index)
@@ -284,14 +309,23 @@ impl FastPath {
             &self.waker,
         );
         handoffs.extend(self.firewall.handoffs());
+        let marks = PerFamily::new(|family| {
+            let is_obeyed = self.firewall.concerns(family);
+            let marks = bypassed_marks(&self.settings, &self.findings, family, is_obeyed);
+            marks.unwrap_or(self.firewall.marks(family))
+        });
+        handoffs.extend((self.planner).review(state, &candidates, marks, &mut findings));
         for family in Family::BOTH {
-            self.prefixes[family].claim(&state.tables[family], claims(&findings, family));
+            self.tries[family].adopt(self.planner.plan(family));
+            self.tries[family].claim(&state.tables[family], claims(&findings, family));
+            handoffs.extend(self.tries[family].handoff());
         }
         if let Some(writer) = &mut self.writer {
             writer.write_interfaces(
                 state,
                 &candidates,
                 &restraints,
+                &self.planner,
                 &self.firewall,
                 &mut findings,
             );
@@ -317,11 +351,16 @@ pub fn survey(settings: &Settings, state: &State) -> io::Result<Survey> {
     let (candidates, mut handoffs) = configured(settings, state);
     let guarded = guards::read_once(&links_in_use(&candidates))?;
     let mut findings = in_force(settings, state, &candidates, &guarded);
-    let (obstacles, firewall) = match settings.accelerate_firewall {
+    let (obstacles, firewall, marks) = match settings.accelerate_firewall {
         true => netfilter::survey(state, &candidates, &mut findings),
         false => Default::default(),
     };
     handoffs.extend(obstacles);
+    let marks = PerFamily::new(|family| {
+        let is_obeyed = firewall.iter().any(|it| it.family == family.name());
+        bypassed_marks(settings, &guarded, family, is_obeyed).unwrap_or(marks[family])
+    });
+    handoffs.extend(Planner::default().review(state, &candidates, marks, &mut findings));
     handoffs.extend(handoffs::describe(&findings, &candidates));
     Ok(Survey {
         firewall,
@@ -368,6 +407,22 @@ fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>,
     (candidates, others)
 }
 
+/// Whether rules that the fast path skips may mark packets. It skips no chain that it can obey, if it obeys one.
+fn bypassed_marks(
+    settings: &Settings,
+    guarded: &[Finding],
+    family: Family,
+    is_obeyed: bool,
+) -> Option<Marks> {
+    let marks = |found: &Finding| {
+        found.family.is_none_or(|its| its == family)
+            && found.is_bypassed(settings)
+            && found.may_mark()
+            && !(is_obeyed && found.can_be_accelerated())
+    };
+    guarded.iter().any(marks).then_some(Marks::Unknown)
+}
+
 fn links_in_use(candidates: &[Candidate<'_>]) -> Vec<u32> {
     let mut links: Vec<_> = candidates
         .iter()
@@ -378,7 +433,7 @@ fn links_in_use(candidates: &[Candidate<'_>]) -> Vec<u32> {
     links
 }
 
-fn claims(findings: &[Finding], family: Family) -> JointPrefixMap<IpNet, Reason> {
+fn claims(findings: &[Finding], family: Family) -> Claims {
     let claim = |finding: &Finding| match finding.scope {
         Scope::To(prefix) if Family::of(prefix.addr()) == family => Some((prefix, finding.reason)),
         _ => None,

@@ -1,204 +1,333 @@
-//! Keeps one family's trie in step with the mirror.
+//! Merges the tables of one search into a trie, and keeps that in step with the mirror.
+//!
+//! The trie has the prefixes at which the search's result may change: those of the routes that it meets, of its `to`s,
+//! and of the guards' claims. A route that an earlier table hides takes no room.
 
-use std::collections::BTreeSet;
+use std::cell::LazyCell;
 use std::net::IpAddr;
 
-use fib::{Compiler, TooLarge, V4, V6};
 use forward::Reason;
 use ipnet::IpNet;
+use linux::Family;
+use mirror::{Changed, Route, Table, TableId};
 use prefix_trie::joint::JointPrefixMap;
 
-use crate::hops::{is_local, leaf_for_list, leaf_for_reason};
-use linux::Family;
-use mirror::{Changed, Table};
+use crate::compiler::Compiler;
+use crate::hops::{BLACKHOLE, leaf_for_list, leaf_for_reason};
+use crate::policy::{Deed, Match, Search};
 
-/// The addresses that Linux takes for the router's own.
-#[derive(Default, PartialEq, Eq)]
-pub struct Own {
-    pub addresses: Vec<IpAddr>,
-    /// There are whole prefixes of them besides.
-    pub ranges: bool,
+/// Destinations that a guard claims for Linux, whatever their routes.
+pub type Claims = JointPrefixMap<IpNet, Reason>;
+
+/// What a search reads.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub tables: &'a Table,
+    pub claims: &'a Claims,
+}
+
+/// What a search comes to for the addresses of a prefix that no longer one holds.
+pub struct Found {
+    pub leaf: u16,
+    /// The route that it has ended at.
+    pub route: Option<(TableId, IpNet)>,
+    /// It has met this very prefix. Otherwise the next shorter one has the same result.
+    is_own: bool,
 }
 
 pub struct Prefixes {
     family: Family,
-    v4: Compiler<V4>,
-    v6: Compiler<V6>,
-    /// Destinations that a guard claims for Linux, whatever their routes.
-    claims: JointPrefixMap<IpNet, Reason>,
-    /// The prefixes of the main table that are delivered locally.
-    local_in_main: BTreeSet<IpNet>,
-    /// The trie differs from the one last compiled.
-    changed: bool,
-    touched: Vec<IpNet>,
+    search: Search,
+    pub trie: Compiler,
+    /// The search's tables that the mirror had not read when the trie was filled. `None` until then.
+    unread: Option<Vec<TableId>>,
+    /// `None` if nobody asks for them.
+    touched: Option<Vec<IpNet>>,
 }
 
 impl Prefixes {
-    pub fn new(family: Family) -> Self {
-        let (v4, v6, claims, local_in_main) = Default::default();
+    pub fn new(family: Family, search: Search) -> Self {
         Self {
             family,
-            v4,
-            v6,
-            claims,
-            local_in_main,
-            changed: false,
-            touched: Vec::new(),
+            search,
+            trie: Compiler::new(family),
+            unread: None,
+            touched: None,
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.v4.len() + self.v6.len()
+    pub fn search(&self) -> &Search {
+        &self.search
     }
 
-    pub fn has_changed(&self) -> bool {
-        self.changed
-    }
-
-    /// The prefixes that may have changed, the first reading of the table aside.
+    /// The prefixes that may have changed since the last call. Filling the trie touches none.
     pub fn take_touched(&mut self) -> Vec<IpNet> {
-        std::mem::take(&mut self.touched)
+        self.touched.replace(Vec::new()).unwrap_or_default()
     }
 
-    pub fn compile(&mut self) -> Result<&[u8], TooLarge> {
-        self.changed = false;
-        match self.family {
-            Family::V4 => self.v4.compile(),
-            Family::V6 => self.v6.compile(),
-        }
+    pub fn stop_noting(&mut self) {
+        self.touched = None;
     }
 
-    /// The hop index of exactly this prefix.
-    pub fn leaf(&self, prefix: IpNet) -> Option<u16> {
-        match prefix {
-            IpNet::V4(prefix) => self.v4.get(prefix),
-            IpNet::V6(prefix) => self.v6.get(prefix),
-        }
+    pub fn tables(&self) -> impl Iterator<Item = TableId> {
+        self.search.iter().filter_map(|step| match step.deed {
+            Deed::Lookup(table, _) => Some(table),
+            _ => None,
+        })
     }
 
     pub fn longest_match(&self, address: IpAddr) -> Option<IpNet> {
         std::iter::successors(Some(IpNet::from(address)), IpNet::supernet)
-            .find(|&prefix| self.leaf(prefix).is_some())
+            .find(|&prefix| self.trie.get(prefix).is_some())
     }
 
-    /// The first `count` prefixes after a given one.
-    pub fn following(&self, table: &Table, after: Option<IpNet>, count: usize) -> Vec<IpNet> {
-        let (start, inclusive) = (after.unwrap_or_default(), after.is_none());
-        let routed = [table.main(), table.local()]
-            .map(|prefixes| prefixes.iter_from(&start, inclusive).take(count));
-        let mut prefixes: Vec<_> = routed
-            .into_iter()
-            .flatten()
-            .map(|(prefix, _)| prefix)
-            .collect();
-        prefixes.extend(
-            self.claims
-                .iter_from(&start, inclusive)
-                .take(count)
-                .map(|(prefix, _)| prefix),
-        );
+    /// The first `count` prefixes after a given one that may be in the trie.
+    pub fn following(
+        &self,
+        sources: Sources<'_>,
+        after: Option<IpNet>,
+        count: usize,
+    ) -> Vec<IpNet> {
+        let (start, inclusive) = (after.unwrap_or(self.everything()), after.is_none());
+        let mut prefixes = Vec::from_iter(self.own_prefixes().filter(|&it| Some(it) > after));
+        for table in self.tables() {
+            let routed = sources.tables.get(table).iter_from(&start, inclusive);
+            prefixes.extend(routed.take(count).map(|(prefix, _)| prefix));
+        }
+        let claimed = sources.claims.iter_from(&start, inclusive);
+        prefixes.extend(claimed.take(count).map(|(prefix, _)| prefix));
         prefixes.sort_unstable();
         prefixes.truncate(count);
         prefixes
     }
 
-    pub fn follow(&mut self, table: &Table, changed: &Changed) {
-        if changed.everything {
-            for prefix in table.main().keys().chain(table.local().keys()) {
-                self.compile_one(table, prefix);
+    /// Whether [`Prefixes::follow`] will fill the trie afresh.
+    pub fn is_outdated(&self, tables: &Table) -> bool {
+        let unread = self.tables().filter(|&it| !tables.keeps(it));
+        (self.unread.as_ref()).is_none_or(|before| !unread.eq(before.iter().copied()))
+    }
+
+    /// How many routes filling it goes through.
+    pub fn effort(&self, tables: &Table) -> usize {
+        let consulted = self.consulted(tables, self.everything(), None, &|| has_throw(tables));
+        consulted.into_iter().map(|it| tables.get(it).len()).sum()
+    }
+
+    pub fn follow(&mut self, sources: Sources<'_>, changed: &Changed) {
+        let has_throw = LazyCell::new(|| has_throw(sources.tables));
+        if self.is_outdated(sources.tables) {
+            let unread = self.tables().filter(|&it| !sources.tables.keeps(it));
+            self.unread = Some(unread.collect());
+            (self.trie, self.touched) = (Compiler::new(self.family), None);
+            return self.update_within(sources, self.everything(), None, &|| *has_throw);
+        }
+        for (&table, prefixes) in &changed.prefixes {
+            if self.tables().any(|it| it == table) {
+                for &prefix in prefixes {
+                    self.update_within(sources, prefix, Some(table), &|| *has_throw);
+                }
             }
         }
-        for &prefix in changed.of(mirror::TableId::MAIN) {
-            self.update(table, prefix);
-        }
-        for &prefix in changed.of(mirror::TableId::LOCAL) {
-            self.update_within(table, prefix);
+    }
+
+    /// Takes note that the claim to this prefix has changed.
+    pub fn reclaim(&mut self, sources: Sources<'_>, prefix: IpNet) {
+        if !self.is_outdated(sources.tables) {
+            // Routes may have changed too, which `follow` has yet to hear of. So no table is taken to hide another.
+            self.update_within(sources, prefix, None, &|| true);
         }
     }
 
-    pub fn claim(&mut self, table: &Table, claims: JointPrefixMap<IpNet, Reason>) {
-        let differing = self
-            .claims
-            .union(&claims)
-            .filter(|pair| pair.both().is_none_or(|(_, a, b)| a != b));
-        let differing: Vec<IpNet> = differing.map(|pair| pair.into_prefix()).collect();
-        self.claims = claims;
-        for prefix in differing {
-            self.update_within(table, prefix);
-        }
+    fn everything(&self) -> IpNet {
+        IpNet::new_assert(self.family.unspecified(), 0)
     }
 
-    pub fn own(&self, table: &Table) -> Own {
-        // With a policy rule, Linux may find a source to be local in another table.
-        let ranges = self
-            .claims
-            .values()
-            .any(|&reason| reason == Reason::PolicyRouting);
-        let mut own = Own {
-            addresses: Vec::new(),
-            ranges,
-        };
-        for prefix in table
-            .local()
-            .keys()
-            .chain(self.local_in_main.iter().copied())
-        {
-            let address = prefix.addr();
-            if prefix.prefix_len() == prefix.max_prefix_len() {
-                own.addresses.push(address);
-            } else {
-                // The fast path never forwards from these.
-                let special = address.is_loopback() || address.is_multicast();
-                own.ranges |= !special || prefix.prefix_len() < 8;
-            }
-        }
-        own
+    /// Those that need no route to be in the trie.
+    fn own_prefixes(&self) -> impl Iterator<Item = IpNet> {
+        (self.search.iter().filter_map(|step| step.to)).chain([self.everything()])
     }
 
-    fn update_within(&mut self, table: &Table, outer: IpNet) {
-        let claimed: Vec<IpNet> = self
-            .claims
-            .children(&outer)
+    /// `changed` is the table in which the routes of `outer` have changed. Its own longer routes hide that.
+    fn update_within(
+        &mut self,
+        sources: Sources<'_>,
+        outer: IpNet,
+        changed: Option<TableId>,
+        has_throw: &dyn Fn() -> bool,
+    ) {
+        let own = self
+            .own_prefixes()
+            .filter(|it| outer.contains(it) && *it != outer);
+        let claimed = sources.claims.children(&outer).map(|(prefix, _)| prefix);
+        let others = Vec::from_iter(own.chain(claimed));
+        let consulted = self.consulted(sources.tables, outer, changed, has_throw);
+        let routed = (consulted.into_iter()).flat_map(|it| sources.tables.get(it).children(&outer));
+        for prefix in routed
             .map(|(prefix, _)| prefix)
-            .collect();
-        let routed = table.main().children(&outer).map(|(prefix, _)| prefix);
-        for prefix in routed.chain(claimed).chain([outer]) {
-            self.update(table, prefix);
+            .chain(others)
+            .chain([outer])
+        {
+            let found = self.find(sources, prefix);
+            let is_needed = match prefix.prefix_len() {
+                0 => found.leaf != leaf_for_reason(Reason::NoRoute),
+                _ => found.is_own,
+            };
+            if self.trie.set(prefix, is_needed.then_some(found.leaf)) || prefix == outer {
+                self.touched.iter_mut().for_each(|it| it.push(prefix));
+            }
         }
     }
 
-    fn update(&mut self, table: &Table, prefix: IpNet) {
-        self.touched.push(prefix);
-        self.compile_one(table, prefix);
+    /// The tables, but for `changed`, in which the search may look for an address of `outer`.
+    fn consulted(
+        &self,
+        tables: &Table,
+        outer: IpNet,
+        changed: Option<TableId>,
+        has_throw: &dyn Fn() -> bool,
+    ) -> Vec<TableId> {
+        // What a change has just hidden must still be taken out of the trie.
+        let (mut consulted, mut may_end) = (Vec::new(), true);
+        for step in &self.search {
+            let is_split = step.to.is_some_and(|to| to != outer && outer.contains(&to));
+            if !is_split && step.matches(&outer) == Match::No {
+                continue;
+            }
+            let ends = match step.deed {
+                Deed::Lookup(table, _) if !tables.keeps(table) => true,
+                Deed::Lookup(table, suppressed) if Some(table) != changed => {
+                    if !consulted.contains(&table) {
+                        consulted.push(table);
+                    }
+                    may_end
+                        && suppressed.is_none()
+                        && tables.get(table).is_covered(&outer)
+                        && !has_throw()
+                }
+                Deed::Lookup(..) | Deed::Goto(_) => {
+                    may_end = false;
+                    false
+                }
+                Deed::Blackhole | Deed::Reject => true,
+            };
+            if ends && may_end && !is_split {
+                break;
+            }
+        }
+        consulted
     }
 
-    fn compile_one(&mut self, table: &Table, prefix: IpNet) {
-        let list = table.main().get(&prefix).copied();
-        if list.is_some_and(|id| table.pool().get(id).iter().any(is_local)) {
-            self.local_in_main.insert(prefix);
-        } else {
-            self.local_in_main.remove(&prefix);
+    pub fn find(&self, sources: Sources<'_>, prefix: IpNet) -> Found {
+        let mut found = self.run_search(sources.tables, prefix);
+        if found.leaf != leaf_for_reason(Reason::Local)
+            && let Some((claimed, &reason)) = sources.claims.get_spm(&prefix)
+        {
+            (found.leaf, found.route) = (leaf_for_reason(reason), None);
+            found.is_own |= claimed == prefix;
         }
-        let exists = list.is_some()
-            || table.local().contains_key(&prefix)
-            || self.claims.contains_key(&prefix);
-        // Linux asks the local table first, so a route there hides longer prefixes too. (IPv4
-        // without policy rules merges the tables, but then Linux still gets these packets right.)
-        let leaf = if !exists {
-            None
-        } else if table.local().is_covered(&prefix) {
-            Some(leaf_for_reason(Reason::Local))
-        } else if let Some((_, &reason)) = self.claims.get_spm(&prefix) {
-            Some(leaf_for_reason(reason))
-        } else {
-            list.map(leaf_for_list)
-        };
-        let before = match (prefix, leaf) {
-            (IpNet::V4(prefix), Some(leaf)) => self.v4.insert(prefix, leaf),
-            (IpNet::V6(prefix), Some(leaf)) => self.v6.insert(prefix, leaf),
-            (IpNet::V4(prefix), None) => self.v4.remove(prefix),
-            (IpNet::V6(prefix), None) => self.v6.remove(prefix),
-        };
-        self.changed |= before != leaf;
+        found
     }
+
+    fn run_search(&self, tables: &Table, prefix: IpNet) -> Found {
+        let (mut place, mut is_own, mut route) = (0, false, None);
+        // Asked for a path, IPv6 ends at a route that forwarding throws or suppresses.
+        let mut misleads = false;
+        let leaf = loop {
+            let Some(step) = self.search.get(place) else {
+                break leaf_for_reason(Reason::NoRoute);
+            };
+            place += 1;
+            is_own |= step.to == Some(prefix);
+            let matches = step.matches(&prefix);
+            let leaf = match step.deed {
+                _ if matches == Match::No => continue,
+                Deed::Lookup(table, suppressed) if tables.keeps(table) => {
+                    let Some((routed, &list)) = tables.get(table).get_lpm(&prefix) else {
+                        continue;
+                    };
+                    is_own |= routed == prefix;
+                    let routes = tables.pool().get(list);
+                    let is_short =
+                        suppressed.is_some_and(|it| u32::from(routed.prefix_len()) <= it);
+                    // IPv4 without policy rules merges the local table into the main one, where a longer prefix wins.
+                    // Linux still gets those packets right.
+                    let leaf = if table == TableId::LOCAL {
+                        leaf_for_reason(Reason::Local)
+                    } else if throws(routes) || is_short && are_suppressed(routes, routed) {
+                        misleads = self.family == Family::V6;
+                        continue;
+                    } else if misleads && routes.iter().any(may_have_several_paths) {
+                        leaf_for_reason(Reason::Multipath)
+                    } else if is_short && !routes.iter().all(|it| is_error(it.kind)) {
+                        leaf_for_reason(Reason::UnsupportedRoute)
+                    } else {
+                        leaf_for_list(list)
+                    };
+                    route = Some((table, routed)).filter(|_| matches == Match::Yes);
+                    leaf
+                }
+                Deed::Goto(target) if matches == Match::Yes => {
+                    place = target;
+                    continue;
+                }
+                Deed::Lookup(..) | Deed::Goto(_) => leaf_for_reason(Reason::PolicyRouting),
+                Deed::Blackhole => BLACKHOLE,
+                Deed::Reject => leaf_for_reason(Reason::RejectRoute),
+            };
+            break if matches == Match::Yes {
+                leaf
+            } else {
+                leaf_for_reason(Reason::PolicyRouting)
+            };
+        };
+        Found {
+            leaf,
+            route,
+            is_own,
+        }
+    }
+}
+
+fn has_throw(tables: &Table) -> bool {
+    (tables.pool().lists().flatten()).any(|route| route.kind == libc::RTN_THROW)
+}
+
+fn may_have_several_paths(route: &Route) -> bool {
+    route.next_hops.len() > 1 || route.object.is_some()
+}
+
+/// A rule suppresses no such result.
+fn is_error(kind: u8) -> bool {
+    matches!(
+        kind,
+        libc::RTN_BLACKHOLE | libc::RTN_UNREACHABLE | libc::RTN_PROHIBIT
+    )
+}
+
+/// Whether Linux may pass over the route, and take a shorter prefix of the same table.
+fn may_be_passed_over(route: &Route) -> bool {
+    route.is_selective()
+        || route.expires
+        || route.unsure
+        || route.next_hops.iter().any(|hop| hop.dead)
+}
+
+/// Whether a prefix's routes surely send Linux on to the next rule.
+fn throws(routes: &[Route]) -> bool {
+    let [best, rest @ ..] = routes else {
+        return false;
+    };
+    best.kind == libc::RTN_THROW
+        && !may_be_passed_over(best)
+        && !rest
+            .iter()
+            .any(|it| it.is_selective() || it.ties_with(best))
+}
+
+/// The same, for those of a prefix that a rule finds too short.
+fn are_suppressed(routes: &[Route], prefix: IpNet) -> bool {
+    routes.iter().all(|route| {
+        let is_lasting = !may_be_passed_over(route) && route.object.is_none();
+        !is_error(route.kind) && !route.unsure && (is_lasting || prefix.prefix_len() == 0)
+    })
 }

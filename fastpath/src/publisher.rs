@@ -13,8 +13,8 @@ use forward::{Ipv4, Ipv6};
 
 use crate::hops::is_way_out;
 use crate::netfilter::Stamped;
-use crate::prefixes::{Own, Prefixes};
 use crate::report;
+use crate::tries::{Own, Tries};
 use linux::{Family, Waker};
 
 pub struct Publisher {
@@ -131,15 +131,15 @@ impl Publisher {
         waker: &Waker,
         own: Own,
         hops: Vec<Hop>,
-        prefixes: &mut Prefixes,
+        tries: &mut Tries,
     ) {
         self.due = false;
-        let same = !prefixes.has_changed() && hops == self.hops && own == self.own;
+        let same = !tries.has_changed() && hops == self.hops && own == self.own;
         if !std::mem::take(&mut self.classifier_is_new) && same && self.is_live() {
             return;
         }
         (self.own, self.hops) = (own, hops);
-        match self.start_swap(maps.clone(), waker.clone(), prefixes) {
+        match self.start_swap(maps.clone(), waker.clone(), tries) {
             Ok(()) if self.is_live() => {}
             Ok(()) => self.progress = Progress::Swapping,
             Err(error) => self.fail(error.to_string()),
@@ -150,26 +150,29 @@ impl Publisher {
         &mut self,
         maps: Arc<Maps>,
         waker: Waker,
-        prefixes: &mut Prefixes,
+        tries: &mut Tries,
     ) -> Result<(), Box<dyn std::error::Error>> {
-        let (generation, count) = (self.report.generation + 1, prefixes.len());
+        let (generation, count) = (self.report.generation + 1, tries.len());
         let classifier = self.classifier.as_ref();
-        let contents = SnapshotContents {
-            classifier: classifier.map(|(generation, classifier)| ClassifierContents {
-                generation: *generation,
-                root: classifier.root(),
-                nodes: classifier.bytes(),
-            }),
-            generation,
-            own_addresses: &self.own.addresses,
-            has_local_ranges: self.own.ranges,
-            hops: &self.hops,
-            trie: prefixes.compile()?,
-        };
-        let snapshot = match self.family {
-            Family::V4 => Staged::new::<Ipv4>(contents)?,
-            Family::V6 => Staged::new::<Ipv6>(contents)?,
-        };
+        let snapshot = tries.compile(|trie, directory| {
+            let contents = SnapshotContents {
+                classifier: classifier.map(|(generation, classifier)| ClassifierContents {
+                    generation: *generation,
+                    root: classifier.root(),
+                    nodes: classifier.bytes(),
+                }),
+                generation,
+                own_addresses: &self.own.addresses,
+                has_local_ranges: self.own.ranges,
+                hops: &self.hops,
+                trie,
+                directory,
+            };
+            match self.family {
+                Family::V4 => Staged::new::<Ipv4>(contents),
+                Family::V6 => Staged::new::<Ipv6>(contents),
+            }
+        })??;
         self.report = report::Snapshot {
             unlisted: None,
             generation,

@@ -182,12 +182,43 @@ pub struct NextHop {
     pub mac: Option<String>,
 }
 
+/// The packets that `route get` asks about.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RouteQuery {
+    pub destination: IpAddr,
+    pub source: Option<IpAddr>,
+    pub ingress: Option<String>,
+    pub vrf: Option<String>,
+    pub mark: u32,
+}
+
+impl RouteQuery {
+    pub fn to(destination: IpAddr) -> Self {
+        Self {
+            destination,
+            source: None,
+            ingress: None,
+            vrf: None,
+            mark: 0,
+        }
+    }
+}
+
 /// What the live snapshot does with one destination.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Lookup {
     pub destination: IpAddr,
     /// The prefix that matches.
     pub prefix: Option<IpNet>,
+    /// The routing table that has it.
+    #[serde(default)]
+    pub table: Option<u32>,
+    /// The interfaces whose packets policy rules route differently.
+    #[serde(default)]
+    pub differs_from: Vec<String>,
+    /// No source was given, and policy rules route some differently.
+    #[serde(default)]
+    pub differs_by_source: bool,
     /// Why packets go to Linux. `None` when the fast path forwards or drops them.
     pub to_linux: Option<String>,
     /// Why the fast path drops them.

@@ -173,7 +173,7 @@ impl RouteMap {
         })
     }
 
-    fn start_afresh(&mut self) {
+    pub fn start_afresh(&mut self) {
         self.phase = Phase::Clearing;
         self.pending.clear();
     }

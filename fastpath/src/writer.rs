@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 use aya::maps::MapError;
 use dataplane::Maps;
 use forward::layout::HopKind;
-use ipnet::IpNet;
 use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::adjacencies::{Adjacencies, Slots, mac};
@@ -19,10 +18,11 @@ use crate::guards::Finding;
 use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
 use crate::netfilter::Firewall;
-use crate::prefixes::Prefixes;
+use crate::policy::Planner;
 use crate::publisher::Publisher;
 use crate::report;
 use crate::route_maps::RouteMap;
+use crate::tries::{Touched, Tries};
 use crate::{RouteMaps, Settings};
 use linux::{Family, PerFamily, Waker};
 use mirror::{NeighborKey, State};
@@ -116,6 +116,7 @@ impl MapWriter {
         state: &State,
         candidates: &[Candidate<'_>],
         restraints: &Restraints,
+        planner: &Planner,
         firewall: &Firewall,
         findings: &mut Vec<Finding>,
     ) {
@@ -123,6 +124,7 @@ impl MapWriter {
             self.maps.interfaces(),
             candidates,
             restraints,
+            planner,
             firewall,
             findings,
         );
@@ -159,28 +161,45 @@ impl MapWriter {
             .for_each(Publisher::note_change);
     }
 
-    pub fn note_prefixes(&mut self, family: Family, prefixes: Vec<IpNet>) {
+    pub fn note_prefixes(&mut self, family: Family, touched: Touched) {
         self.publishers[family].note_change();
         if let Some(map) = &mut self.route_maps[family] {
-            map.note(prefixes);
+            match touched {
+                Touched::These(prefixes) => map.note(prefixes),
+                Touched::Everything => map.start_afresh(),
+            }
+        }
+    }
+
+    /// Hands every packet to Linux until the family's next snapshot is live.
+    pub fn distrust(&mut self, family: Family) {
+        self.publishers[family].distrust();
+        if self.vouching {
+            self.give_up_lease();
         }
     }
 
     /// Writes a little of what bpftool shows. Returns whether there is more to do at once.
-    pub fn list_routes(&mut self, state: &State, prefixes: &PerFamily<Prefixes>) -> bool {
+    pub fn list_routes(&mut self, state: &State, tries: &PerFamily<Tries>) -> bool {
         let mut more = false;
         for family in Family::BOTH {
-            let (publisher, prefixes) = (&self.publishers[family], &prefixes[family]);
+            let (publisher, prefixes) = (&self.publishers[family], tries[family].first());
             if let Some(map) = &mut self.route_maps[family] {
-                map.fit(prefixes.len());
+                map.fit(prefixes.trie.len());
             }
             let ready = |map: &&mut RouteMap| map.is_busy() && publisher.is_current();
             let Some(map) = self.route_maps[family].as_mut().filter(ready) else {
                 continue;
             };
-            let following = |after, count| prefixes.following(&state.tables[family], after, count);
+            let sources = tries[family].sources(&state.tables[family]);
+            let following = |after, count| prefixes.following(sources, after, count);
             let describe = |prefix| {
-                explain::listed(&self.maps, state, publisher.hops(), prefixes.leaf(prefix)?)
+                explain::listed(
+                    &self.maps,
+                    state,
+                    publisher.hops(),
+                    prefixes.trie.get(prefix)?,
+                )
             };
             match map.step(following, describe).inspect_err(give_up_listing) {
                 Ok(()) => more |= map.is_busy(),
@@ -202,7 +221,7 @@ impl MapWriter {
     }
 
     /// Publishes what is due, and takes or gives up the lease accordingly.
-    pub fn publish(&mut self, state: &State, prefixes: &mut PerFamily<Prefixes>, waker: &Waker) {
+    pub fn publish(&mut self, state: &State, tries: &mut PerFamily<Tries>, waker: &Waker) {
         for family in Family::BOTH {
             let (table, publisher) = (&state.tables[family], &mut self.publishers[family]);
             let due = publisher.poll();
@@ -225,8 +244,8 @@ impl MapWriter {
                         .iter_mut()
                         .for_each(RouteMap::note_all);
                 }
-                let own = prefixes[family].own(table);
-                publisher.publish(&self.maps, waker, own, hops, &mut prefixes[family]);
+                let own = tries[family].own(table);
+                publisher.publish(&self.maps, waker, own, hops, &mut tries[family]);
                 self.untidy = true;
             }
         }

@@ -74,6 +74,8 @@ pub enum Cause {
     Replies,
     /// NAT may apply to the packets or their replies.
     Translation,
+    /// Policy rules read the mark that the packets get, which only a connection's entry can hold.
+    RoutingMark,
     /// The answer takes [`Known::reverse_path`](crate::Known::reverse_path).
     ReversePath,
     /// A match on something that is not known, such as "the packet's length".
@@ -95,7 +97,10 @@ pub enum Cause {
 impl Cause {
     /// Whether knowing a packet's connection may settle it.
     pub fn yields_to_flows(&self) -> bool {
-        matches!(self, Self::Conntrack | Self::Replies | Self::Translation)
+        matches!(
+            self,
+            Self::Conntrack | Self::Replies | Self::Translation | Self::RoutingMark
+        )
     }
 }
 
@@ -105,6 +110,7 @@ impl fmt::Display for Cause {
             Self::Conntrack => f.write_str("depends on the state of the connection"),
             Self::Replies => f.write_str("needs connection tracking for the replies"),
             Self::Translation => f.write_str("does NAT"),
+            Self::RoutingMark => f.write_str("sets a mark that policy rules read"),
             Self::ReversePath => f.write_str("checks the route back to the source"),
             Self::Reads(what) => write!(f, "depends on {what}"),
             Self::Acts(how) => f.write_str(how),

@@ -142,6 +142,17 @@ pub struct Interface {
     pub group: Option<u32>,
     /// An `ARPHRD_` number.
     pub link_type: u16,
+    pub vrf: Option<Vrf>,
+    /// The bits of a mark that policy rules read, when they route what arrives here.
+    pub routing_marks: u32,
+}
+
+/// A VRF device. It takes over what arrives on its interfaces, after a first way through the prerouting hook.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Vrf {
+    index: u32,
+    name: [u8; 16],
+    group: Option<u32>,
 }
 
 impl Interface {
@@ -153,7 +164,29 @@ impl Interface {
             name: std::array::from_fn(|at| name.get(at).copied().unwrap_or(0)),
             group: None,
             link_type: 1,
+            vrf: None,
+            routing_marks: 0,
         }
+    }
+
+    /// Of transit. What a VRF forwards may be local outside it, and rules differ on which table they ask.
+    pub(crate) fn type_of_destinations(self) -> Option<AddressType> {
+        self.vrf.is_none().then_some(AddressType::Unicast)
+    }
+
+    pub fn as_vrf(self) -> Vrf {
+        let Self {
+            index, name, group, ..
+        } = self;
+        Vrf { index, name, group }
+    }
+
+    /// The ingress that rules see once routing is about to begin.
+    pub(crate) fn or_its_vrf(self) -> Self {
+        self.vrf.map_or(self, |Vrf { index, name, group }| Self {
+            group,
+            ..Self::ethernet(index, name)
+        })
     }
 }
 
@@ -268,7 +301,7 @@ impl Known {
             tcp_flags: TcpFlags::ANY,
             plain: false,
             source_type: None,
-            destination_type: Some(AddressType::Unicast),
+            destination_type: ingress.type_of_destinations(),
             reverse_path: None,
             connection: None,
         }
@@ -282,7 +315,7 @@ impl Known {
             fields: Fields::of(connection.protocol, arriving),
             tcp_flags: TcpFlags::NO_CONTROL,
             plain: true,
-            destination_type: routed_as_it_is.then_some(AddressType::Unicast),
+            destination_type: ingress.type_of_destinations().filter(|_| routed_as_it_is),
             connection: Some(connection),
             ..Self::pair(Family::of(arriving.source.ip()), ingress, egress)
         }

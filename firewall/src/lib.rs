@@ -23,7 +23,7 @@ mod value;
 pub use judgement::{Cause, Judgement, Obstacle, Place};
 pub use known::{
     AddressType, Connection, Direction, Field, Fields, Interface, Known, Span, TCP, TcpFlags,
-    Tuple, UDP,
+    Tuple, UDP, Vrf,
 };
 pub use read::Dump;
 pub use rule_set::RuleSet;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::judgement::Place;
 use crate::known::Field;
-use crate::rule::{ChainId, Rule, Test, Verdict};
+use crate::rule::{ChainId, Rule, Step, Test, Verdict};
 use crate::set::Set;
 
 pub const CONNTRACK_PRIORITY: i32 = -200;
@@ -79,6 +79,31 @@ pub struct At {
 }
 
 impl Program {
+    /// Whether a rule that sets the mark may be reached from the prerouting hook.
+    pub fn marks_before_routing(&self) -> bool {
+        let early = (self.stages.iter()).filter(|it| it.point.0 == Hook::Prerouting && !it.nat);
+        let mut waiting = Vec::from_iter(early.flat_map(|it| &it.chains).copied());
+        let mut seen = BTreeSet::from_iter(waiting.clone());
+        while let Some(chain) = waiting.pop() {
+            for step in self.chains[chain].rules.iter().flat_map(|rule| &rule.steps) {
+                match step {
+                    Step::SetMark(_) => return true,
+                    Step::Verdict(Verdict::Jump(next) | Verdict::Goto(next))
+                        if seen.insert(*next) =>
+                    {
+                        waiting.push(*next)
+                    }
+                    // A verdict map may lead anywhere.
+                    Step::Lookup(lookup) if lookup.maps => {
+                        waiting.extend((0..self.chains.len()).filter(|&it| seen.insert(it)))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        false
+    }
+
     pub fn place(&self, at: At) -> Place {
         Place {
             handle: at.handle,

@@ -3,7 +3,7 @@
 use linux::netlink::Error;
 use linux::{Family, PerFamily};
 
-use crate::judge::judge;
+use crate::judge::{judge, routing_mark};
 use crate::judgement::{Cause, Judgement, Obstacle};
 use crate::known::Known;
 use crate::program::{Chain, Program, TableName};
@@ -41,6 +41,16 @@ impl RuleSet {
                 cause: cause.clone(),
             }),
         }
+    }
+
+    /// What policy rules read of the packets' mark, if that is certain. Their egress has no bearing on it.
+    pub fn routing_mark(&self, known: &Known) -> Option<u32> {
+        routing_mark(&self.0.as_ref().ok()?[known.family], known)
+    }
+
+    /// Whether the family's transit may have a mark when it is routed.
+    pub fn marks_before_routing(&self, family: Family) -> bool {
+        (self.0.as_ref()).is_ok_and(|programs| programs[family].marks_before_routing())
     }
 
     /// Whether the family's transit meets a rule or a policy that does something. False if that is not known.

@@ -31,4 +31,6 @@ pub struct Question {
     pub ingress_ifindex: u32,
     /// A [`crate::layout::Hashing`] value.
     pub hashing: u8,
+    /// Policy rules may choose another table than `main`.
+    pub has_rules: bool,
 }

@@ -32,19 +32,12 @@ pub(crate) fn by_source<V: Ip>(
     (leaf, back): (u16, Hop),
     tables: &impl Tables,
 ) -> Reason {
-    let fails_in_linux = match back.kind {
-        // Any other hop that says `NoRoute` stands for a dead route, with perhaps a shorter prefix behind it.
-        HopKind::LINUX if leaf == 0 || back.detail == Reason::RejectRoute as u8 => true,
-        HopKind::LINUX => back.target != 0 && back.target != transit.arrival.ifindex,
-        HopKind::MULTIPATH => back.has_every_path(),
-        _ => true,
-    };
-    // Linux looks for the way back as if the packet had come in by its egress, whose policy rules therefore count.
+    // Whatever takes the egress off the fast path may change where Linux looks for the way back.
     let is_plain = |egress: &Shared<Interface>| {
         egress.get(Interface::IFINDEX) == u64::from(onward.target)
             && egress.get(V::POLICY).allows_egress().is_ok()
     };
-    if fails_in_linux
+    if fails_in_linux(leaf, back, transit.arrival.ifindex)
         && transit.arrival.policy.drops(Policy::DROPS_RP_FILTER)
         && (tables.interface(onward.interface.into())).is_some_and(is_plain)
         && goes_unnoticed(frame, transit)
@@ -52,6 +45,18 @@ pub(crate) fn by_source<V: Ip>(
         Reason::RpFilter
     } else {
         Reason::ReversePath
+    }
+}
+
+/// Whether a source that the fast path has not passed surely fails Linux's check too.
+#[inline(always)]
+pub fn fails_in_linux(leaf: u16, back: Hop, ingress: u32) -> bool {
+    match back.kind {
+        // Any other hop that says `NoRoute` stands for a dead route, with perhaps a shorter prefix behind it.
+        HopKind::LINUX if leaf == 0 || back.detail == Reason::RejectRoute as u8 => true,
+        HopKind::LINUX => back.target != 0 && back.target != ingress,
+        HopKind::MULTIPATH => back.has_every_path(),
+        _ => true,
     }
 }
 

@@ -41,16 +41,16 @@ pub fn filter<'a, V: Ip, M: Memory + ?Sized>(
         Standing::Translated => routed.fields.destination = V::narrow(tracking.leaving.destination),
         Standing::Unknown | Standing::Untranslated => {}
     }
-    let mut hop = snapshot.hop(
-        tables
-            .lookup::<V, M>(snapshot, routed.fields.destination)?
-            .into(),
-    )?;
+    let mut hop = snapshot.hop(routed.look_up(tracking.mark, snapshot, tables)?.into())?;
     if hop.kind == HopKind::MULTIPATH {
         core::hint::cold_path();
+        // Linux cannot be asked about a packet with a mark.
+        if tracking.mark != 0 {
+            return Err(Reason::Multipath);
+        }
         hop = chosen_member(engine.choice_of_linux(), &routed, hop, snapshot, tables)?;
     }
-    let departure = follow(frame, &routed, hop, snapshot, tables)?;
+    let departure = follow(frame, &routed, &tracking.mark, hop, snapshot, tables)?;
     if transit.arrival.policy.firewall == Filtering::RULES_AND_REVERSE_PATH {
         check_reverse_path(transit, snapshot, tables)?;
     }
@@ -74,9 +74,10 @@ fn check_reverse_path<V: Ip, M: Memory + ?Sized>(
     snapshot: &Snapshot<'_, M>,
     tables: &impl Tables,
 ) -> Result<(), Reason> {
+    // Wherever a rule's look-up may go to another trie than the first, the packets are left to Linux.
     let back = snapshot.hop(
         tables
-            .lookup::<V, M>(snapshot, transit.fields.source)?
+            .lookup::<V, M>(snapshot, snapshot.header.trie_offset, transit.fields.source)?
             .into(),
     )?;
     let is_single = back.kind == HopKind::GATEWAY || back.kind == HopKind::CONNECTED;

@@ -7,7 +7,7 @@
 
 use fib::Memory;
 
-use crate::layout::{Hashing, Hop, Snapshot};
+use crate::layout::{Hashing, Hop, Policy, Snapshot};
 use crate::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use crate::{Choice, Frame, Ip, Ipv4, Member, Question, Reason, Tables, Transit, WideAddress};
 
@@ -34,6 +34,7 @@ impl Question {
             offset: transit.arrival.offset.into(),
             ingress_ifindex: transit.arrival.ifindex,
             hashing: transit.arrival.policy.hashing,
+            has_rules: transit.arrival.policy.flags & Policy::HAS_RULES != 0,
         }
     }
 

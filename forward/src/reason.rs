@@ -73,7 +73,7 @@ reasons! {
     OwnSource, own_source, Linux, "claims one of the router's own addresses as its source";
     ReversePath, reverse_path, Linux, "its source may fail rp_filter, and Linux must judge or see it";
     NoRoute, no_route, Linux, "no route matches";
-    RejectRoute, reject_route, Linux, "matches an unreachable, prohibit or throw route, or a blackhole where Linux must see it";
+    RejectRoute, reject_route, Linux, "matches an unreachable or prohibit route or rule, or a blackhole where Linux must see it";
     UnsupportedRoute, unsupported_route, Linux, "matches a route that only Linux can follow";
     EgressNotServed, egress_not_served, Linux, "leaves by an interface that the fast path does not serve";
     EgressTakesNoRedirect, egress_takes_no_redirect, Linux, "leaves by a port that this engine cannot send on";
@@ -85,7 +85,7 @@ reasons! {
     StaleSnapshot, stale_snapshot, Linux, "the control process has stopped vouching for the table";
     ForwardingOff, forwarding_off, Linux, "Linux does not forward on this interface";
     Firewall, firewall, Linux, "firewall or NAT rules must see it";
-    PolicyRouting, policy_routing, Linux, "policy routing rules must see it";
+    PolicyRouting, policy_routing, Linux, "a policy rule may apply that only Linux can follow";
     Ipsec, ipsec, Linux, "IPsec policies must see it";
     TrafficControl, traffic_control, Linux, "tc filters or shaping must see it";
     Enslaved, enslaved, Linux, "the interface belongs to a bridge, a bond or a VRF";

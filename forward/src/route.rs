@@ -19,7 +19,7 @@ pub struct Departure<'a> {
     pub(crate) to: LinkState,
 }
 
-/// `leaf` is what `snapshot`'s trie holds for the packet's destination.
+/// `leaf` is what [`Transit::look_up`] finds for the packet, which has no mark.
 #[inline(always)]
 pub fn route<'a, V: Ip, M: Memory + ?Sized>(
     frame: &impl Frame,
@@ -33,7 +33,7 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         core::hint::cold_path();
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
-    follow(frame, transit, hop, snapshot, tables)
+    follow(frame, transit, &0, hop, snapshot, tables)
 }
 
 /// `hop` is a single path.
@@ -41,6 +41,7 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
 pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
     frame: &impl Frame,
     transit: &Transit<V>,
+    mark: &u32,
     hop: Hop,
     snapshot: &Snapshot<'_, M>,
     tables: &'a impl Tables,
@@ -50,7 +51,7 @@ pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
         return Err(discard::by_route(frame, transit, hop));
     }
     if V::VALIDATES_SOURCE {
-        validate_source(frame, transit, hop, snapshot, tables)?;
+        validate_source(frame, transit, mark, hop, snapshot, tables)?;
     }
     if hop.target == transit.arrival.ifindex && transit.arrival.policy.sends_redirects() {
         return Err(Reason::SameInterface);
@@ -102,11 +103,36 @@ fn neighbor_for<'a, V: Ip>(
     (link.generation() == hop.gateway.generation).then_some((gateway, link))
 }
 
+/// Whether a source with this hop surely passes the `rp_filter` of its ingress.
+#[inline(always)]
+pub fn is_way_back<M: Memory + ?Sized>(
+    back: Hop,
+    rp_filter: u8,
+    ingress: u32,
+    snapshot: &Snapshot<'_, M>,
+    tables: &impl Tables,
+) -> Result<bool, Reason> {
+    Ok(match back.kind {
+        HopKind::LINUX => match Reason::from_stored(back.detail) {
+            Reason::Local => return Err(Reason::OwnSource),
+            Reason::NoRoute | Reason::RejectRoute => rp_filter == ReversePath::Off as u8,
+            Reason::EgressNotServed => rp_filter != ReversePath::Strict as u8,
+            _ => false,
+        },
+        _ if rp_filter != ReversePath::Strict as u8 => true,
+        HopKind::MULTIPATH => tables
+            .find_member(snapshot, back.target, Member::LeavingBy(ingress))?
+            .is_some(),
+        _ => back.target == ingress,
+    })
+}
+
 /// Linux's `fib_validate_source`. Where the way back is one that only Linux knows, Linux decides.
 #[inline(always)]
 fn validate_source<V: Ip, M: Memory + ?Sized>(
     frame: &impl Frame,
     transit: &Transit<V>,
+    mark: &u32,
     onward: Hop,
     snapshot: &Snapshot<'_, M>,
     tables: &impl Tables,
@@ -118,23 +144,9 @@ fn validate_source<V: Ip, M: Memory + ?Sized>(
         return Ok(());
     }
 
-    let leaf = tables.lookup::<V, M>(snapshot, source)?;
+    let leaf = transit.look_back(*mark, onward.target, snapshot, tables)?;
     let back = snapshot.hop(leaf.into())?;
-    let ingress = transit.arrival.ifindex;
-    let passes = match back.kind {
-        HopKind::LINUX => match Reason::from_stored(back.detail) {
-            Reason::Local => return Err(Reason::OwnSource),
-            Reason::NoRoute | Reason::RejectRoute => is_off,
-            Reason::EgressNotServed => rp_filter != ReversePath::Strict as u8,
-            _ => false,
-        },
-        _ if rp_filter != ReversePath::Strict as u8 => true,
-        HopKind::MULTIPATH => tables
-            .find_member(snapshot, back.target, Member::LeavingBy(ingress))?
-            .is_some(),
-        _ => back.target == ingress,
-    };
-    if passes {
+    if is_way_back(back, rp_filter, transit.arrival.ifindex, snapshot, tables)? {
         Ok(())
     } else {
         core::hint::cold_path();

@@ -3,8 +3,8 @@
 use fib::Memory;
 
 use crate::layout::{
-    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH, Owner, Port,
-    PortSettings, Shared, Snapshot, host_slots, port_slots,
+    Adjacency, Circumstances, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH,
+    Owner, Port, PortSettings, Shared, Snapshot, host_slots, port_slots,
 };
 use crate::{Choice, Ip, Reason, WideAddress};
 
@@ -15,14 +15,26 @@ pub trait Tables {
     fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>>;
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>>;
 
-    /// [`Snapshot::lookup`], which the XDP program puts in a function of its own.
+    /// [`Snapshot::lookup_in`], which the XDP program puts in a function of its own.
     #[inline(always)]
     fn lookup<V: Ip, M: Memory + ?Sized>(
         &self,
         snapshot: &Snapshot<'_, M>,
+        trie: u32,
         address: V::Address,
     ) -> Result<u16, Reason> {
-        Ok(snapshot.lookup::<V>(address))
+        Ok(snapshot.lookup_in::<V>(trie, address))
+    }
+
+    /// [`Snapshot::choose_trie`], likewise.
+    #[inline(always)]
+    fn choose_trie<V: Ip, M: Memory + ?Sized>(
+        &self,
+        snapshot: &Snapshot<'_, M>,
+        circumstances: Circumstances,
+        source: V::Address,
+    ) -> Result<u32, Reason> {
+        (snapshot.choose_trie::<V>(circumstances, source)).ok_or(Reason::PolicyRouting)
     }
 
     /// [`Member::find`], likewise.

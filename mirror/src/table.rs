@@ -116,6 +116,10 @@ impl Table {
         self.live.0.contains_key(&table)
     }
 
+    pub fn kept(&self) -> impl Iterator<Item = TableId> {
+        self.live.0.keys().copied()
+    }
+
     pub fn main(&self) -> &Prefixes {
         self.get(TableId::MAIN)
     }

@@ -74,6 +74,7 @@ fn headline(handoff: &Handoff) -> String {
             format!("forwards the traffic that leaves by {place}")
         }
         Some(Reason::NotOurMac) => format!("forwards some of the traffic that arrives on {place}"),
+        Some(Reason::PolicyRouting) => format!("forwards some or all {family} traffic on {place}"),
         _ => format!("forwards {family} traffic on {place}"),
     };
     format!("Linux {what} ({})", handoff.reason)

@@ -1,20 +1,25 @@
 //! `ripwire route get`.
 
-use std::net::IpAddr;
-
 use control::api::Client;
-use control::kernel::report::{Handoff, Lookup};
+use control::kernel::report::{Handoff, Lookup, RouteQuery};
 use control::run_dir::RunDir;
 use forward::Reason;
 use linux::Family;
 
 use super::show::print_handoff;
+use crate::arguments::RouteGet;
 use crate::exit::Failure;
 use crate::output::{BAD, Cell, GOOD, Output, Table, WARNING};
 
-pub fn get(address: IpAddr, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
+pub fn get(options: RouteGet, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let client = Client::new(run_dir);
-    let lookup = client.route_get(address)?;
+    let lookup = client.route_get(RouteQuery {
+        destination: options.address,
+        source: options.from,
+        ingress: options.iif,
+        vrf: options.vrf,
+        mark: options.mark.unwrap_or(0),
+    })?;
     let lookup = lookup.ok_or_else(|| {
         Failure::NotRunning("no snapshot is live yet: Linux forwards everything".into())
     })?;
@@ -30,10 +35,15 @@ pub fn get(address: IpAddr, run_dir: &RunDir, out: &mut Output) -> anyhow::Resul
     Ok(())
 }
 
-/// Whether this is a state of an interface that sends the destination's packets to Linux.
+/// Whether this is a state of an interface, or a policy rule, that sends the destination's packets to Linux.
 fn explains(handoff: &Handoff, lookup: &Lookup) -> bool {
-    let Some(interface) = &handoff.interface else {
+    let family = Family::of(lookup.destination).name();
+    if handoff.family.as_ref().is_some_and(|it| it != family) {
         return false;
+    }
+    let Some(interface) = &handoff.interface else {
+        return handoff.reason == Reason::PolicyRouting.name()
+            && lookup.to_linux.as_ref() == Some(&handoff.reason);
     };
     let is_way_out = lookup
         .next_hops
@@ -48,9 +58,7 @@ fn explains(handoff: &Handoff, lookup: &Lookup) -> bool {
         lookup.except_from.get(interface),
         lookup.except_towards.get(interface),
     ];
-    let family = Family::of(lookup.destination).name();
     reasons.contains(&Some(&handoff.reason))
-        && handoff.family.as_ref().is_none_or(|it| it == family)
 }
 
 fn with_reason(fate: &str, reason: &str) -> String {
@@ -66,6 +74,12 @@ fn print(out: &mut Output, lookup: &Lookup) {
     let mut table = Table::without_headings();
     table.row(["destination".into(), lookup.destination.into()]);
     table.row(["matches".into(), Cell::optional(lookup.prefix)]);
+    if let Some(id) = lookup
+        .table
+        .filter(|&it| it != u32::from(libc::RT_TABLE_MAIN))
+    {
+        table.row(["table".into(), id.into()]);
+    }
     let path = match (&lookup.to_linux, &lookup.dropped) {
         (None, None) => Cell::styled(GOOD, "fast path"),
         (None, Some(reason)) => Cell::styled(BAD, with_reason("dropped", reason)),
@@ -80,6 +94,15 @@ fn print(out: &mut Output, lookup: &Lookup) {
             let exception = format!("{way} {interface}: {}", to_linux(reason));
             table.row(["except".into(), Cell::styled(WARNING, exception)]);
         }
+    }
+    if !lookup.differs_from.is_empty() {
+        let from = super::show::firewall::list(&lookup.differs_from);
+        let note = format!("from {from}: policy rules choose another route; ask with --iif");
+        table.row(["except".into(), note.into()]);
+    }
+    if lookup.differs_by_source {
+        let note = "from some sources: policy rules choose another route; ask with --from";
+        table.row(["except".into(), note.into()]);
     }
     for it in &lookup.firewall {
         let (from, rule) = (super::show::firewall::list(&it.from), &it.rule);

@@ -56,7 +56,7 @@ fn wait_for_cause(twins: &Twins, cause: Option<&str>) -> Result<()> {
 }
 
 fn wait_for_handoff(twins: &Twins, reason: &str) -> Result<()> {
-    let is_guarded = matches!(reason, "firewall" | "policy_routing" | "traffic_control");
+    let is_guarded = matches!(reason, "firewall" | "traffic_control");
     wait_until("the guards have noticed", || {
         let handoffs = twins.handoffs()?;
         Ok(handoffs.contains(reason) || !is_guarded && handoffs.is_empty())
@@ -78,7 +78,7 @@ fn blackholes(engine: &str) -> Result<()> {
         ("$IP route add blackhole $INNER", "blackhole"),
         ("$IP route replace unreachable $INNER", "reject_route"),
         ("$IP route replace prohibit $INNER", "reject_route"),
-        ("$IP route replace throw $INNER", "reject_route"),
+        ("$IP route replace throw $INNER", "no_route"),
         (
             "$IP route del $INNER; $IP nexthop add id $V1 blackhole; $IP route add $INNER nhid $V1 metric 9",
             "blackhole",
@@ -101,9 +101,14 @@ fn blackholes(engine: &str) -> Result<()> {
         ("tc qdisc del dev p0 ingress", "blackhole"),
         (
             "$IP route add $INNER via $G3 table 7; $IP rule add to $INNER lookup 7",
-            "policy_routing",
+            "forwarded",
         ),
-        ("$IP rule del to $INNER", "blackhole"),
+        ("$IP rule add priority 9 to $INNER blackhole", "blackhole"),
+        ("$IP rule add priority 8 to $INNER prohibit", "reject_route"),
+        (
+            "for rule in 1 2 3; do $IP rule del to $INNER; done",
+            "blackhole",
+        ),
     ] {
         (story.run(script))
             .and_then(|()| wait_for_handoff(twins, reason))
@@ -239,8 +244,7 @@ fn sources(engine: &str) -> Result<()> {
 
     // Linux looks for the way back as if the packet had come in by its egress.
     story.run("4:ip route replace $INNER via $G1; ip route add $INNER via $G0 table 7; ip rule add iif p3 lookup 7")?;
-    wait_for_handoff(twins, "policy_routing")?;
-    expect(twins, &frames, to_linux)?;
+    expect(twins, &frames, "forwarded")?;
     story.run("ip rule del iif p3")?;
     wait_for_handoff(twins, dropped)?;
 
@@ -249,15 +253,11 @@ fn sources(engine: &str) -> Result<()> {
         ("ip route replace blackhole $INNER", dropped, None),
         ("ip route replace throw $INNER", dropped, None),
         ("ip route flush root $OUTER", dropped, None),
-        (
-            "ip rule add priority 40000 lookup 7",
-            to_linux,
-            Some("policy rule"),
-        ),
+        ("ip rule add priority 40000 lookup 7", "forwarded", None),
         ("ip rule del priority 40000", dropped, None),
         (
             "ip route add $INNER via $G0 table default",
-            to_linux,
+            "forwarded",
             Some("`default`"),
         ),
     ])

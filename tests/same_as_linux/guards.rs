@@ -80,7 +80,7 @@ fn names_that_are_not_utf8() -> Result<()> {
     story.step_reporting(&filter, FIREWALL, All)?;
     story.run("nft flush ruleset")?;
     let rules = format!("for name in {odd} p3; do $IP rule add iif $name prohibit; done");
-    story.step_reporting(&rules, &["policy_routing"], All)
+    story.step(&rules, All)
 }
 
 #[test]
@@ -126,20 +126,6 @@ fn policy_rules_and_ipsec(engine: &str) -> Result<()> {
     require!("ip");
     let mut story = Story::new(engine, Wiring::Plain)?;
     story.run("$IP route add default via $G3 table 7")?;
-    for (rule, fast) in [
-        ("from $SENDERS lookup 7", Fast::None),
-        ("to $INNER lookup 7", OuterOnly),
-        ("to $OUTER prohibit", Fast::None),
-        ("not to $OUTER lookup 7", Fast::None),
-        ("iif p2 lookup 7", All),
-    ] {
-        story.step_reporting(
-            &format!("$IP rule add priority 9 {rule}"),
-            &["policy_routing"],
-            fast,
-        )?;
-        story.step("$IP rule del priority 9", All)?;
-    }
     story.run(
         "$IP rule add priority 40000 lookup 7; $IP rule add priority 8 iif lo to $OUTER lookup 7",
     )?;
@@ -159,7 +145,7 @@ fn policy_rules_and_ipsec(engine: &str) -> Result<()> {
         Fast::None,
     )?;
     story.step("ip xfrm policy setdefault fwd accept", All)?;
-    story.step_reporting("ip rule del priority 32766", &["policy_routing"], Ipv6Only)
+    story.step("ip rule del priority 32766", Ipv6Only)
 }
 
 fn other_names(engine: &str) -> Result<()> {
@@ -168,7 +154,7 @@ fn other_names(engine: &str) -> Result<()> {
     let name = |verb, port| format!("ip link property {verb} dev {port} altname enp0s3");
     story.run(&name("add", "p3"))?;
     let rule = "$IP rule add priority 9 iif enp0s3 prohibit";
-    story.step_reporting(rule, &["policy_routing"], All)?;
+    story.step(rule, All)?;
     // The rule keeps to the interface that had the name when it was made.
     for script in [name("del", "p3"), name("add", "p2")] {
         story.step_reporting(&script, &["policy_routing"], Fast::None)?;

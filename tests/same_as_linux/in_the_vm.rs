@@ -48,7 +48,7 @@ pub fn between_all_ports(twins: &Twins) -> Result<()> {
 }
 
 #[test]
-#[ignore = "needs 802.1Q, VRF, bonding and ipvlan"]
+#[ignore = "needs 802.1Q, bonding and ipvlan"]
 fn devices_that_leave_a_port_to_linux() -> Result<()> {
     let mut story = Story::new("xdp", Wiring::Vlans)?;
     story.run("$IP route add $INNER via $G2")?;
@@ -58,12 +58,6 @@ fn devices_that_leave_a_port_to_linux() -> Result<()> {
         OuterOnly,
     )?;
     story.step("ip link set p2 type vlan egress-qos-map 0:0", All)?;
-    story.step_reporting(
-        "ip link add red up type vrf table 7; ip link set p3 master red",
-        &["enslaved"],
-        All,
-    )?;
-    story.step("ip link del red", All)?;
     story.step_reporting(
         "ip link add link p3 name guest up type ipvlan",
         &["enslaved"],

@@ -209,6 +209,7 @@ impl Suite<'_> {
             has_local_ranges: false,
             hops: &[],
             trie: bytes,
+            directory: None,
             classifier: None,
         };
         // As the workers have it. The kernel gives a BPF array no huge pages.

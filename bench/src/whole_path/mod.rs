@@ -2,6 +2,7 @@
 
 mod firewall;
 mod floods;
+mod policy;
 mod routing;
 mod runner;
 
@@ -12,6 +13,7 @@ use crate::harness::{Bench, Report};
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
     routing::measure(bench, &mut report)?;
+    policy::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
     report.tables.retain(|table| !table.rows.is_empty());

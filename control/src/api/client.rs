@@ -1,7 +1,6 @@
 //! The commands' end of the control socket. It blocks.
 
 use std::io::{self, BufRead, BufReader, Write};
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -14,8 +13,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Status};
 use super::{Refusal, Request, UNKNOWN_REQUEST};
 use crate::configuration::Source;
-use crate::kernel::report::Lookup;
 use crate::kernel::report::{FlowFilter, FlowList};
+use crate::kernel::report::{Lookup, RouteQuery};
 use crate::run_dir::{Role, RunDir};
 use crate::speaker::report::{FilteredPage, Neighbor, QueriedRoute, Query, Selection, Traced};
 
@@ -85,8 +84,13 @@ impl Client {
     }
 
     /// `None` while no snapshot is live.
-    pub fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
-        self.call(&Request::RouteGet(destination), PATIENCE)
+    pub fn route_get(&self, query: RouteQuery) -> Result<Option<Lookup>, Error> {
+        // Every version knows the plain question.
+        let request = match query == RouteQuery::to(query.destination) {
+            true => Request::RouteGet(query.destination),
+            false => Request::RouteGetFor(query),
+        };
+        self.call(&request, PATIENCE)
     }
 
     pub fn flows(&self, filter: FlowFilter) -> Result<FlowList, Error> {

@@ -26,6 +26,7 @@ pub(crate) enum Request {
     Status,
     Routes(report::RouteFilter, Option<IpNet>),
     RouteGet(IpAddr),
+    RouteGetFor(kernel::report::RouteQuery),
     Flows(kernel::report::FlowFilter),
     RuleFor(kernel::report::Packet),
     Neighbors,
@@ -56,6 +57,7 @@ impl Request {
             Ping | Status
                 | Routes(..)
                 | RouteGet(_)
+                | Self::RouteGetFor(_)
                 | Self::Flows(_)
                 | RuleFor(_)
                 | Neighbors

@@ -7,7 +7,9 @@ use ipnet::IpNet;
 use mirror::Interface;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::report::{FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, Status};
+use super::report::{
+    FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, RouteQuery, Status,
+};
 use super::{Error, Settings};
 use linux::Waker;
 use mirror::{Protocol, TableId};
@@ -55,7 +57,7 @@ pub(super) enum Command {
     RemoveAll(Reply<()>),
     Status(Reply<Status>),
     Routes(TableId, RouteFilter, Option<IpNet>, Reply<RoutePage>),
-    Lookup(IpAddr, Reply<Option<Lookup>>),
+    Lookup(RouteQuery, Reply<Result<Option<Lookup>, String>>),
     Flows(FlowFilter, Reply<Option<FlowList>>),
     RuleFor(Packet, Reply<Option<String>>),
     Reconfigure(Settings, Reply<()>),
@@ -129,8 +131,11 @@ impl Handle {
     }
 
     /// What the live snapshot does with a destination, or `None` while no snapshot is live.
-    pub async fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
-        self.call(|reply| Command::Lookup(destination, reply)).await
+    pub async fn route_get(
+        &self,
+        query: RouteQuery,
+    ) -> Result<Result<Option<Lookup>, String>, Error> {
+        self.call(|reply| Command::Lookup(query, reply)).await
     }
 
     /// `None` if their thread is too busy to answer.

@@ -2,7 +2,7 @@
 
 pub use fastpath::report::{
     Firewall, FirewallPairs, Flow, FlowFilter, FlowList, FlowStatus, Handoff, Lookup, NextHop,
-    Packet, Snapshot, Status, Survey,
+    Packet, RouteQuery, Snapshot, Status, Survey,
 };
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};

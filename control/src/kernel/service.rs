@@ -174,9 +174,7 @@ impl Service {
             Command::Routes(table, filter, after, reply) => {
                 _ = reply.send(listing::page(state, table, &filter, after))
             }
-            Command::Lookup(address, reply) => {
-                _ = reply.send(self.fast_path.lookup(state, address))
-            }
+            Command::Lookup(query, reply) => _ = reply.send(self.fast_path.lookup(state, &query)),
             Command::Flows(filter, reply) => _ = reply.send(self.fast_path.list_flows(filter)),
             Command::RuleFor(packet, reply) => {
                 _ = reply.send(self.fast_path.rule_for(state, &packet))

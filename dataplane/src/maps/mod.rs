@@ -1,6 +1,7 @@
 //! The pinned maps, as any ripwire process opens them.
 
 mod counters;
+mod directory;
 mod egress;
 mod flows;
 mod snapshot;
@@ -17,6 +18,7 @@ use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
 use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
+pub use self::directory::DirectoryContents;
 pub use self::flows::MappedFlows;
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 pub(crate) use self::worker_tables::WorkerTables;

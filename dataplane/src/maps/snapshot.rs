@@ -11,6 +11,7 @@ use bytemuck::Zeroable;
 use forward::Ip;
 use forward::layout::{COPY, Header, Hop, NO_COPY, PAGE, SNAPSHOT_MAP_FLAGS, Snapshot, State};
 
+use super::directory::{DirectoryContents, LaidOut};
 use super::{Maps, id_of, typed};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins;
@@ -29,6 +30,7 @@ pub struct SnapshotContents<'a> {
     /// By the trie's leaves, so the first is for no route. Multipath members may stand beyond index 65,535.
     pub hops: &'a [Hop],
     pub trie: &'a [u8],
+    pub directory: Option<DirectoryContents<'a>>,
     pub classifier: Option<ClassifierContents<'a>>,
 }
 
@@ -55,8 +57,11 @@ impl Staged {
         let trie_offset = (Hop::TABLE_OFFSET + hops.len()).next_multiple_of(64);
         let classifier = contents.classifier.unwrap_or_default();
         let trie_end = trie_offset + contents.trie.len();
-        let classifier_offset = trie_end.next_multiple_of(64);
+        let policy = (contents.directory).map(|it| LaidOut::new(it, trie_offset, trie_end));
+        let classifier_offset =
+            (policy.as_ref().map_or(trie_end, |it| it.end)).next_multiple_of(64);
         let mut header = Header::zeroed();
+        header.directory = policy.as_ref().map_or(header.directory, |it| it.directory);
         header.classifier_generation = classifier.generation;
         header.classifier_offset = classifier_offset as u32;
         header.classifier_root = classifier.root;
@@ -71,12 +76,13 @@ impl Staged {
             .iter()
             .for_each(|&address| header.add_own_address(address.into()));
 
-        let parts = [
+        let mut parts = vec![
             (0, bytemuck::bytes_of(&header)),
             (Hop::TABLE_OFFSET, hops),
             (trie_offset, contents.trie),
             (classifier_offset, classifier.nodes),
         ];
+        parts.extend(policy.iter().flat_map(LaidOut::parts));
         let map = frozen_map(NAMES[V::SNAPSHOT_SLOT as usize], &parts).doing("make a snapshot")?;
         Ok(Self {
             map,

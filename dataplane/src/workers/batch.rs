@@ -106,7 +106,9 @@ impl<T: Tables> BatchForwarder<'_, T> {
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
         if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
-            && let Some((snapshot, trie)) = table::<F>(snapshot)
+            && let Some(snapshot) = snapshot.map(MappedSnapshot::view)
+            && let Some(offset) = inlet.trie::<V, _>(&snapshot)
+            && let Some(Ok(trie)) = snapshot.memory.get(offset as usize..).map(Trie::<F>::new)
         {
             let shortcut = Shortcut {
                 tables: self.tables,
@@ -216,6 +218,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
         rewrite(frame, &transit, &departure).map(|()| egress)
     }
 
+    /// `leaf` is the first trie's.
     #[inline(always)]
     fn resolve_egress<V: Ip>(
         &self,
@@ -224,12 +227,26 @@ impl<T: Tables> BatchForwarder<'_, T> {
         leaf: u16,
         snapshot: &Snapshot<'_, [u8]>,
     ) -> Result<(Departure<'_>, u8), Reason> {
+        let leaf = match transit.is_routed_apart() {
+            false => leaf,
+            true => self.look_up_apart(transit, snapshot)?,
+        };
         let departure = route(frame, transit, leaf, snapshot, self.tables)?;
         let egress = self
             .egress_ports
             .find(departure.interface.port_ifindex)
             .ok_or(Reason::EgressTakesNoRedirect)?;
         Ok((departure, egress))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_up_apart<V: Ip>(
+        &self,
+        transit: &Transit<V>,
+        snapshot: &Snapshot<'_, [u8]>,
+    ) -> Result<u16, Reason> {
+        transit.look_up(0, snapshot, self.tables)
     }
 
     #[inline(always)]

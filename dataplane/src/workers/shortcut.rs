@@ -122,6 +122,9 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
         frames: &mut [Buffer<'_>],
         admitted: Selection,
     ) -> Selection {
+        if (self.inlet.trie_of_ways_back::<V, _>(&self.snapshot)).is_none() {
+            return 0;
+        }
         let source = |frame: &mut Buffer<'_>| Head::<V>::of(frame.bytes_mut()?)?.source();
         let sources: ArrayVec<_, BATCH> = (frames.iter_mut())
             .map(|frame| source(frame).unwrap_or(F::Address::zeroed()))

@@ -105,13 +105,29 @@ impl Rules {
         self.interfaces.iter().find(|it| it.index == index)
     }
 
+    /// What policy rules read of the mark of the packets that arrive there. Zero if that is not certain, and
+    /// [`Rules::judge`] then refuses them.
+    pub fn routing_mark(
+        &self,
+        tuples: &[Tuple; 2],
+        direction: usize,
+        ingress: u32,
+        tracked: (u32, u32),
+    ) -> u32 {
+        let Some(&ingress) = self.interface(ingress).filter(|it| it.routing_marks != 0) else {
+            return 0;
+        };
+        let known = self.known(tuples, direction, [ingress; 2], tracked);
+        self.set.routing_mark(&known).unwrap_or(0)
+    }
+
     /// Whether Linux would forward every packet that an entry with this path lets through.
     pub fn judge(
         &self,
         tuples: &[Tuple; 2],
         direction: usize,
         path: Path,
-        (status, mark): (u32, u32),
+        tracked @ (status, _): (u32, u32),
     ) -> Result<(), Cause> {
         // Conntrack must see the first reply.
         if direction == 1 && status & status::SEEN_REPLY == 0 {
@@ -122,6 +138,28 @@ impl Rules {
                 .copied()
                 .ok_or(Cause::Peculiar("uses an interface that is not served"))
         };
+        let ends = [served(path.ingress)?, served(path.egress)?];
+        match self
+            .set
+            .judge(&self.known(tuples, direction, ends, tracked))
+        {
+            Judgement::Accept { .. } => Ok(()),
+            Judgement::Drop(place) => Err(Cause::Dropped(place)),
+            Judgement::Unknown(obstacle) => Err(Cause::Obstacle(obstacle)),
+            Judgement::Depends { place, .. } => Err(Cause::Obstacle(Obstacle {
+                place: Some(place),
+                cause: firewall::Cause::Reads("more than the connection tells"),
+            })),
+        }
+    }
+
+    fn known(
+        &self,
+        tuples: &[Tuple; 2],
+        direction: usize,
+        [ingress, egress]: [Interface; 2],
+        (status, mark): (u32, u32),
+    ) -> Known {
         let [original, reply] = tuples.map(|tuple| {
             let [source, destination] = tuple.ends();
             firewall::Tuple {
@@ -137,18 +175,10 @@ impl Rules {
             status,
             mark,
         };
-        let mut known = Known::flow(connection, served(path.ingress)?, served(path.egress)?);
+        let mut known = Known::flow(connection, ingress, egress);
         known.tcp_flags = TcpFlags::DATA;
         // Each packet is then checked for that.
         known.reverse_path = self.set.reads_reverse_path(known.family).then_some(true);
-        match self.set.judge(&known) {
-            Judgement::Accept { .. } => Ok(()),
-            Judgement::Drop(place) => Err(Cause::Dropped(place)),
-            Judgement::Unknown(obstacle) => Err(Cause::Obstacle(obstacle)),
-            Judgement::Depends { place, .. } => Err(Cause::Obstacle(Obstacle {
-                place: Some(place),
-                cause: firewall::Cause::Reads("more than the connection tells"),
-            })),
-        }
+        known
     }
 }

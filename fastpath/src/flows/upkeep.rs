@@ -41,6 +41,8 @@ pub enum Hearing {
 pub struct Flow {
     /// Where each direction is believed to go, whether the rules accept that or not.
     pub paths: [Path; 2],
+    /// What policy rules read of the mark that each direction gets at that ingress.
+    pub routing_marks: [u32; 2],
     /// As conntrack last told.
     pub status: u32,
     pub mark: u32,

@@ -10,7 +10,7 @@ use netlink_packet_xfrm::constants::{XFRMNLGRP_EXPIRE, XFRMNLGRP_POLICY};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Finding, Scope};
-use super::{exceptions, ipsec, iptables, ndp_proxy, nftables, rules, stacked, tc};
+use super::{exceptions, ipsec, iptables, ndp_proxy, nftables, stacked, tc};
 use mirror::Pace;
 
 /// Reads one part of the kernel, given the links in use.
@@ -57,13 +57,7 @@ pub fn quick() -> Result<Vec<Guard>, netlink::Error> {
         chains.extend(routing(&[libc::RTNLGRP_LINK])?);
     }
     let policies = Vec::from_iter(optional(XFRM, &[XFRMNLGRP_POLICY, XFRMNLGRP_EXPIRE]));
-    let rule_news = routing(&[
-        libc::RTNLGRP_IPV4_RULE,
-        libc::RTNLGRP_IPV6_RULE,
-        libc::RTNLGRP_LINK,
-    ])?;
     let tc_news = routing(&[libc::RTNLGRP_TC, libc::RTNLGRP_LINK])?;
-    let mut bearers = rules::Bearers::default();
     Ok(vec![
         Guard::new("nftables", Reason::Firewall, |_| nftables::scan(), chains),
         Guard::new(
@@ -71,12 +65,6 @@ pub fn quick() -> Result<Vec<Guard>, netlink::Error> {
             Reason::Firewall,
             |_| iptables::scan(),
             Vec::new(),
-        ),
-        Guard::new(
-            "the policy rules",
-            Reason::PolicyRouting,
-            move |_| rules::scan(&mut bearers),
-            rule_news,
         ),
         Guard::new(
             "the IPsec policies",

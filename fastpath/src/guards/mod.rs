@@ -1,4 +1,4 @@
-//! Notices what the fast path would bypass: firewalls, policy rules, IPsec and traffic control.
+//! Notices what the fast path would bypass: firewalls, IPsec and traffic control.
 //!
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
@@ -10,7 +10,6 @@ mod iptables;
 mod ndp_proxy;
 mod nftables;
 mod rule_set;
-mod rules;
 mod stacked;
 mod tc;
 mod watch;
@@ -21,7 +20,6 @@ use linux::netlink::Link;
 
 pub use guard::wait;
 pub use rule_set::read_rule_set;
-pub use rules::has_rule_after_main;
 pub use watch::{Watcher, read_once};
 
 use crate::Settings;
@@ -58,6 +56,16 @@ impl Finding {
     /// Whether it is a chain that `accelerate_firewall` answers for.
     pub fn can_be_accelerated(&self) -> bool {
         [ACCELERATE_REMEDY, ACCELERATE_NAT_REMEDY].contains(&self.remedy.as_str())
+    }
+
+    /// Whether it is of firewall rules that may mark a packet before it is routed. NAT marks only a first packet.
+    pub fn may_mark(&self) -> bool {
+        const EARLY: [&str; 3] = ["prerouting hook", "ingress hook", "chain PREROUTING"];
+        match self.remedy.as_str() {
+            FIREWALL_REMEDY | ACCELERATE_REMEDY => EARLY.iter().any(|it| self.cause.contains(it)),
+            NAT_REMEDY | ACCELERATE_NAT_REMEDY => false,
+            _ => self.reason == Reason::Firewall,
+        }
     }
 
     /// Whether the configuration lets the fast path skip it. A packet that misses a filter still

@@ -11,8 +11,8 @@ use std::io;
 use std::sync::Arc;
 
 use dataplane::Maps;
-use firewall::Interface;
 use firewall::classifier::{Classifier, Coverage, Pair};
+use firewall::{Interface, RuleSet};
 use forward::Reason;
 use forward::layout::Filtering;
 use linux::{Family, PerFamily, Waker};
@@ -26,6 +26,7 @@ pub use self::verdict::Ruling;
 use crate::Settings;
 use crate::candidate::Candidate;
 use crate::guards::{Finding, read_rule_set};
+use crate::policy::{Marks, routing_marks};
 use crate::report::{self, FirewallPairs, Handoff};
 
 /// A classifier with the generation under which it holds.
@@ -43,6 +44,8 @@ pub struct Firewall {
     /// The last result. It is reported while the next is made, so that the log does not flicker.
     reported: Option<Arc<Compiled>>,
     generations: u64,
+    /// By the last rules that were in force.
+    marks: PerFamily<Marks>,
 }
 
 impl Firewall {
@@ -56,7 +59,7 @@ impl Firewall {
         maps: Option<&Arc<Maps>>,
         waker: &Waker,
     ) {
-        let interfaces = interfaces(candidates);
+        let interfaces = interfaces(state, candidates);
         if !settings.accelerate_firewall {
             *self = Self::default();
         } else if let Some(follower) = &self.follower {
@@ -95,6 +98,7 @@ impl Firewall {
             return false;
         };
         self.standing = standing;
+        self.marks = (self.in_force()).map_or(self.marks, |it| marks_of(&it.rules));
         if let Some(compiled) = self.compiled().cloned() {
             self.generations += 1;
             self.reported = Some(compiled);
@@ -123,6 +127,10 @@ impl Firewall {
     /// Whether the family has chains on the forwarding path that the fast path obeys.
     pub fn concerns(&self, family: Family) -> bool {
         self.concerned[family]
+    }
+
+    pub fn marks(&self, family: Family) -> Marks {
+        self.marks[family]
     }
 
     /// Whether it may have such chains before the guards say so, which takes them long beside many rules.
@@ -189,20 +197,24 @@ pub fn survey(
     state: &State,
     candidates: &[Candidate<'_>],
     findings: &mut Vec<Finding>,
-) -> (Vec<Handoff>, Vec<FirewallPairs>) {
+) -> (Vec<Handoff>, Vec<FirewallPairs>, PerFamily<Marks>) {
     let concerned = take_chains(findings);
+    let mut marks = PerFamily::default();
     let compile = |rules| {
+        marks = marks_of(&rules);
         way_back::review(&rules, state, candidates, findings);
-        Compiled::new(&rules, &interfaces(candidates), &|| true)
+        Compiled::new(&rules, &interfaces(state, candidates), &|| true)
     };
     match read_rule_set().map(compile) {
         Ok(compiled) => (
             of_families(&compiled.handoffs, concerned),
             of_families(&compiled.pairs, concerned),
+            marks,
         ),
         Err(error) => (
             unreadable(&io::Error::to_string(&error), concerned),
             Vec::new(),
+            marks,
         ),
     }
 }
@@ -213,11 +225,26 @@ fn take_chains(findings: &mut Vec<Finding>) -> PerFamily<bool> {
     PerFamily::new(|family| (chains.iter()).any(|it| it.family.is_none_or(|its| its == family)))
 }
 
-fn interfaces(candidates: &[Candidate<'_>]) -> Vec<Interface> {
-    let links = candidates.iter().map(|it| &it.interface.link);
-    let described = links.map(|link| Interface {
+fn marks_of(rules: &RuleSet) -> PerFamily<Marks> {
+    PerFamily::new(|family| match rules.marks_before_routing(family) {
+        true => Marks::OfFlows,
+        false => Marks::None,
+    })
+}
+
+fn interfaces(state: &State, candidates: &[Candidate<'_>]) -> Vec<Interface> {
+    let describe = |link: &linux::netlink::Link| Interface {
         group: Some(link.group),
         ..Interface::ethernet(link.index, &link.name)
+    };
+    let routing_marks = routing_marks(state);
+    let links = candidates.iter().map(|it| &it.interface.link);
+    let described = links.map(|link| Interface {
+        vrf: state
+            .vrf_of(link.index)
+            .map(|vrf| describe(vrf.link).as_vrf()),
+        routing_marks,
+        ..describe(link)
     });
     described.collect()
 }

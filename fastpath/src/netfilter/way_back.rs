@@ -3,10 +3,10 @@
 use firewall::RuleSet;
 use forward::Reason;
 use linux::{Family, sysctl};
-use mirror::State;
+use mirror::{Rule, State};
 
 use crate::candidate::Candidate;
-use crate::guards::{Finding, Scope};
+use crate::guards::{Device, Finding, Scope};
 
 /// Hands the families to Linux whose rules may find another way back than the trie has.
 pub fn review(
@@ -18,14 +18,32 @@ pub fn review(
     // `fib` and `rpfilter` look up as the router's own packets do, which count as coming from `lo`.
     let mut links = state.interfaces.values().map(|it| &it.link);
     let loopback = links.find(|link| link.is_loopback());
-    for found in findings.iter_mut() {
-        if found.reason == Reason::PolicyRouting
-            && found.family.is_some_and(|it| rules.reads_reverse_path(it))
-            && (found.scope.device().zip(loopback)).is_some_and(|(device, lo)| device.is(lo))
-        {
-            found.scope = Scope::Everything;
-            found.cause += ", and the firewall's check of the reverse path follows it";
-            found.remedy = "remove that rule, or that check".to_owned();
+    let is_loopback = |name: &str| loopback.is_some_and(|it| it.answers_to(name));
+    let sets_apart = |rule: &&Rule| {
+        rule.from.is_some()
+            || rule.oif.is_some()
+            || (rule.iif.as_ref()).is_some_and(|it| is_loopback(&it.name))
+    };
+    for family in Family::BOTH
+        .into_iter()
+        .filter(|&it| rules.reads_reverse_path(it))
+    {
+        let finding = |scope, what: String| Finding {
+            reason: Reason::PolicyRouting,
+            family: Some(family),
+            scope,
+            cause: format!("the firewall's check of the reverse path follows {what}"),
+            remedy: "do without that check; in IPv4, `rp_filter` can take its place".to_owned(),
+        };
+        let rule = state.rules[family].iter().find(sets_apart);
+        findings.extend(
+            rule.map(|it| finding(Scope::Everything, format!("policy rule {}", it.priority))),
+        );
+        for ifindex in candidates.iter().map(|it| it.interface.link.index) {
+            findings.extend(state.vrf_of(ifindex).map(|vrf| {
+                let what = format!("the table of the VRF {}", vrf.link.name);
+                finding(Scope::Arriving(Device::Index(ifindex)), what)
+            }));
         }
     }
 

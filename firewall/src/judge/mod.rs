@@ -9,7 +9,7 @@ use linux::Family;
 
 use crate::bits::Truth;
 use crate::judgement::{Cause, Judgement, Obstacle};
-use crate::known::{AddressType, Connection, Direction, Field, Fields, Known, Span, TcpFlags};
+use crate::known::{Connection, Direction, Field, Fields, Known, Span, TcpFlags};
 use crate::program::Program;
 use doubt::{Doubt, cuts};
 use packet::IPS_SEEN_REPLY;
@@ -42,6 +42,14 @@ pub fn judge(program: &Program, known: &Known) -> Judgement {
         }),
         ..*known
     };
+    if known.ingress.routing_marks != 0
+        && routing_mark(program, known) != routing_mark(program, &after_reply)
+    {
+        return Judgement::Unknown(Obstacle {
+            place: None,
+            cause: Cause::Conntrack,
+        });
+    }
     match (now, bypass(program, &after_reply)) {
         (now, later) if now == later => now,
         (now @ Judgement::Drop(_), Judgement::Drop(_)) => now,
@@ -55,6 +63,11 @@ pub fn judge(program: &Program, known: &Known) -> Judgement {
             cause: Cause::Conntrack,
         }),
     }
+}
+
+/// What policy rules read of the packets' mark, if it is the same for all.
+pub fn routing_mark(program: &Program, known: &Known) -> Option<u32> {
+    walk(program, known, Purpose::Bypass).routing_mark
 }
 
 fn bypass(program: &Program, known: &Known) -> Judgement {
@@ -142,7 +155,7 @@ fn missed(program: &Program, known: &Known) -> Option<Judgement> {
         egress: known.ingress,
         fields: known.fields.reversed(),
         source_type: known.destination_type,
-        destination_type: Some(AddressType::Unicast),
+        destination_type: known.egress.type_of_destinations(),
         reverse_path: Some(true),
         ..same_way
     };

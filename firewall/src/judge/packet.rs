@@ -57,16 +57,23 @@ pub struct Packet<'a> {
     tcp_flags: TcpFlags,
     /// They belong to established connections, of which nothing else is known.
     pub is_established: bool,
+    /// They have been through the prerouting hook, and their VRF sends them through it again.
+    is_repeated: bool,
 }
 
 impl<'a> Packet<'a> {
     pub fn at(known: &'a Known, point: Point) -> Self {
+        Self::new(known, point, false)
+    }
+
+    pub fn new(known: &'a Known, point: Point, is_repeated: bool) -> Self {
         let mut packet = Self {
             known,
             point,
             fields: known.fields,
             tcp_flags: known.tcp_flags,
             is_established: false,
+            is_repeated,
         };
         if let Some(connection) = &known.connection {
             let [before, after] = [connection.arriving(), connection.leaving()]
@@ -137,6 +144,7 @@ impl<'a> Packet<'a> {
     /// Hooks of one priority run in an order that netlink does not tell.
     fn has_passed(&self, point: Point) -> Truth {
         match self.point.cmp(&point) {
+            _ if self.is_repeated => (point.0 == Hook::Prerouting).into(),
             Ordering::Less => Truth::No,
             Ordering::Equal => Truth::Maybe,
             Ordering::Greater => Truth::Yes,
@@ -251,11 +259,12 @@ impl<'a> Packet<'a> {
     fn interface(&self, side: Side, property: Property) -> Option<u128> {
         let interface = match side {
             _ if !self.has_interface(side) => return Some(0),
-            Side::Device if self.point.0 == Hook::Postrouting => &self.known.egress,
-            Side::Ingress | Side::Device => &self.known.ingress,
-            Side::Egress => &self.known.egress,
+            Side::Device if self.point.0 == Hook::Postrouting => self.known.egress,
+            Side::Egress => self.known.egress,
+            _ if self.point.0 == Hook::Prerouting && !self.is_repeated => self.known.ingress,
+            Side::Ingress | Side::Device => self.known.ingress.or_its_vrf(),
         };
-        property_of(interface, property)
+        property_of(&interface, property)
     }
 
     fn address_type(&self, field: Field) -> Option<AddressType> {
@@ -271,7 +280,7 @@ impl<'a> Packet<'a> {
         match (field, translated) {
             (Field::Source, Truth::No) => self.known.source_type,
             (Field::Destination, Truth::No) => self.known.destination_type,
-            (Field::Destination, Truth::Yes) => Some(AddressType::Unicast),
+            (Field::Destination, Truth::Yes) => self.known.ingress.type_of_destinations(),
             _ => None,
         }
     }

@@ -5,11 +5,11 @@
 use super::doubt::{Doubt, Why};
 use super::matching::Matcher;
 use super::packet::{Packet, State};
-use crate::bits::{Bits, Truth};
+use crate::bits::{Bits, Truth, host};
 use crate::judgement::Cause;
 use crate::known::{Field, Known};
 use crate::limits;
-use crate::program::{At, DESTINATION_NAT, Program, Stage};
+use crate::program::{At, DESTINATION_NAT, Hook, Program, Stage};
 use crate::rule::{ChainId, Lookup, Marking, Step, Verdict};
 use crate::set::Data;
 use crate::value::{Source, Tracked};
@@ -29,6 +29,8 @@ pub enum Purpose {
 /// All that may become of the packets.
 pub struct Outcome<'a> {
     pub accepted: Option<State>,
+    /// What policy rules read of their mark, if that is certain.
+    pub routing_mark: Option<u32>,
     pub dropped: Option<At>,
     /// They may reach something that only Linux can do.
     pub stopped: bool,
@@ -50,6 +52,8 @@ struct Walk<'a> {
     /// By the base chain in hand.
     accepted: Option<State>,
     dropped: Option<At>,
+    /// The last rule that has changed their mark.
+    marked: Option<At>,
     translated: bool,
     // How often each has happened, which tells whether a rule or a chain did any of it.
     accepts: usize,
@@ -72,25 +76,28 @@ pub fn walk<'a>(program: &'a Program, known: &'a Known, purpose: Purpose) -> Out
         in_nat_chain: false,
         accepted: None,
         dropped: None,
+        marked: None,
         translated: false,
         accepts: 0,
         drops: 0,
         stops: 0,
         writes: 0,
     };
-    let mut accepted = Some(State::ARRIVING);
-    for stage in &program.stages {
-        let Some(state) = accepted else { break };
-        walk.matcher.packet = Packet::at(known, stage.point);
-        walk.matcher.packet.is_established = purpose == Purpose::BypassEstablished;
-        accepted = match stage.nat {
-            true => walk.nat_stage(stage, state),
-            false => walk.filter_stage(stage, state),
-        }
-        .unwrap_or(None);
+    let is_early = |stage: &&Stage| stage.point.0 == Hook::Prerouting;
+    let early = program.stages.iter().filter(is_early);
+    let mut accepted = walk.stages(early.clone(), Some(State::ARRIVING), false);
+    if known.ingress.vrf.is_some() {
+        // The first time has settled their translation.
+        accepted = walk.stages(early.filter(|it| !it.nat), accepted, true);
     }
+    let read = |state: State| state.mark.map(|it| it & host(known.ingress.routing_marks));
+    let routing_mark = accepted.and_then(|state| read(state).value());
+    accepted = accepted.and_then(|state| walk.route(state, routing_mark).unwrap_or(None));
+    let late = program.stages.iter().filter(|it| !is_early(it));
+    accepted = walk.stages(late, accepted, false);
     Outcome {
         accepted,
+        routing_mark: routing_mark.map(|it| u32::from_be(it as u32)),
         dropped: walk.dropped,
         stopped: walk.stops > 0,
         translated: walk.translated,
@@ -99,6 +106,47 @@ pub fn walk<'a>(program: &'a Program, known: &'a Known, purpose: Purpose) -> Out
 }
 
 impl<'a> Walk<'a> {
+    fn stages(
+        &mut self,
+        stages: impl Iterator<Item = &'a Stage>,
+        mut accepted: Option<State>,
+        is_repeated: bool,
+    ) -> Option<State> {
+        for stage in stages {
+            let state = accepted?;
+            self.matcher.packet = Packet::new(self.matcher.packet.known, stage.point, is_repeated);
+            self.matcher.packet.is_established = self.purpose == Purpose::BypassEstablished;
+            accepted = match stage.nat {
+                true => self.nat_stage(stage, state),
+                false => self.filter_stage(stage, state),
+            }
+            .unwrap_or(None);
+        }
+        accepted
+    }
+
+    /// The fast path routes by no mark but the one in a connection's entry.
+    fn route(&mut self, state: State, mark: Option<u128>) -> Walked<Option<State>> {
+        let is_known = match self.matcher.packet.known.connection {
+            Some(_) => mark.is_some(),
+            None => mark == Some(0),
+        };
+        let Some(at) = self
+            .marked
+            .filter(|_| !is_known && self.purpose == Purpose::Bypass)
+        else {
+            return Ok(Some(state));
+        };
+        self.matcher.at = at;
+        let cause = match self.matcher.packet.known.connection {
+            Some(_) => {
+                Cause::Acts("sets a mark that policy rules read, and not the same for all packets")
+            }
+            None => Cause::RoutingMark,
+        };
+        self.stop(cause, 0, state)
+    }
+
     /// The chains run in any order, which matters only if one changes what another sees.
     fn filter_stage(&mut self, stage: &Stage, before: State) -> Walked<Option<State>> {
         let (mut writer, mut survives) = (None, true);
@@ -275,6 +323,7 @@ impl<'a> Walk<'a> {
                 if mark == state.mark && mark.value().is_some() {
                     return Ok(Some(state));
                 }
+                self.marked = Some(self.matcher.at);
                 self.write(State { mark, ..state }, doubts)
             }
             Step::SetConntrackMark(marking) => {

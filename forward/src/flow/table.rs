@@ -41,6 +41,16 @@ impl Entry<'_> {
         self.stamp().flags & Stamp::TRANSLATED != 0
     }
 
+    /// What the policy rules read of the packets' mark.
+    #[inline(always)]
+    pub(crate) fn mark<V: Ip>(self) -> u32 {
+        if self.stamp().flags & Stamp::MARKED == 0 {
+            return 0;
+        }
+        let both = (self.connection).load_word(marks_at(V::ETHERTYPE == Ipv4::ETHERTYPE));
+        (both >> (32 * self.direction())) as u32
+    }
+
     /// The packets' tuple after translation.
     #[inline(always)]
     pub(crate) fn leaving<V: Ip>(self) -> Tuple {
@@ -55,6 +65,16 @@ impl Entry<'_> {
     pub(crate) fn is_unchanged(self) -> bool {
         self.stamp == must_cast::<_, u64>(self.connection.get(Connection::STAMP))
     }
+}
+
+/// The word of a [`Connection`] that holds the original's mark, and above it the reply's.
+#[inline(always)]
+fn marks_at(is_ipv4: bool) -> usize {
+    (if is_ipv4 {
+        offset_of!(Connection, ipv6)
+    } else {
+        offset_of!(Connection, ipv4)
+    }) / 8
 }
 
 #[inline(always)]
@@ -166,6 +186,18 @@ impl Shared<Connection> {
             ipv6: tuples.map(|tuple| must_cast([tuple.source, tuple.destination])),
             ..Connection::zeroed()
         });
+    }
+
+    /// Gives each direction the mark that it is routed by. A packet that meets a new mark and an old path goes to Linux,
+    /// unless both lead the same way.
+    pub fn set_marks(&self, [original, reply]: [u32; 2]) {
+        let stamp = self.get(Connection::STAMP);
+        if original | reply != 0 || stamp.flags & Stamp::MARKED != 0 {
+            let both = u64::from(reply) << 32 | u64::from(original);
+            self.store_word(marks_at(stamp.flags & Stamp::IPV4 != 0), both);
+            let flags = stamp.flags | Stamp::MARKED;
+            self.set(Connection::STAMP, Stamp { flags, ..stamp });
+        }
     }
 
     /// Says on which paths the rules of this generation accept the connection.

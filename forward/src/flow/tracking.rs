@@ -18,12 +18,14 @@ pub enum Standing {
     Translated,
 }
 
-/// A copy of one direction of a connection. Only `standing` has a meaning for an unknown or closing one.
+/// A copy of one direction of a connection. Only `standing` and `mark` have a meaning for an unknown or closing one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tracking {
     pub standing: Standing,
     /// Where the rules let the packet leave. Zero if nowhere, or if the entry has been withdrawn.
     pub(crate) egress: u32,
+    /// What the rules set before routing, as far as policy rules read it.
+    pub(crate) mark: u32,
     /// The packet's tuple after translation.
     pub leaving: Tuple,
 }
@@ -41,6 +43,9 @@ impl Tracking {
     ) {
         let standing =
             flows.and_then(|flows| self.copy(frame, transit, flows, generation, is_before));
+        if standing.is_none() {
+            self.mark = 0;
+        }
         self.standing = standing.unwrap_or(Standing::Unknown);
     }
 
@@ -64,6 +69,7 @@ impl Tracking {
         }
 
         self.leaving = entry.leaving::<V>();
+        self.mark = entry.mark::<V>();
         let path = connection.path(entry.direction());
         if !entry.is_unchanged() {
             return None;

@@ -185,7 +185,7 @@ pub struct Connection {
     pub paths: [Path; 2],
     /// The source port in the high half.
     pub ports: [u32; 2],
-    /// The source in the high half.
+    /// The source in the high half. The first word that the connection's family leaves unused holds its marks.
     pub ipv4: [u64; 2],
     pub ipv6: [[u64; 4]; 2],
 }
@@ -207,6 +207,8 @@ impl Stamp {
     pub const IPV4: u8 = 1;
     /// The reply is not the reverse of the original.
     pub const TRANSLATED: u8 = 2;
+    /// Some direction has a mark that policy rules read.
+    pub const MARKED: u8 = 4;
 }
 
 words!(Connection {

@@ -153,6 +153,12 @@ impl Policy {
     pub const DROPS_BLACKHOLE: u8 = 2;
     /// Likewise for one that fails `rp_filter`.
     pub const DROPS_RP_FILTER: u8 = 4;
+    /// Linux has policy rules to run, when it is asked which of a route's paths it takes.
+    pub const HAS_RULES: u8 = 0x20;
+    /// `src_valid_mark`: a packet's mark counts in the look-up of its way back.
+    pub const VALIDATES_MARK: u8 = 0x40;
+    /// The snapshot's [`super::Directory`] has the tries for what arrives here.
+    pub const ROUTED_APART: u8 = 0x80;
 
     pub fn new(
         mtu: u32,
@@ -176,6 +182,20 @@ impl Policy {
     #[inline(always)]
     pub fn sends_redirects(self) -> bool {
         self.flags & Self::SENDS_REDIRECTS != 0
+    }
+
+    #[inline(always)]
+    pub fn is_routed_apart(self) -> bool {
+        self.flags & Self::ROUTED_APART != 0
+    }
+
+    #[inline(always)]
+    pub fn mark_of_way_back(self, mark: u32) -> u32 {
+        if self.flags & Self::VALIDATES_MARK != 0 {
+            mark
+        } else {
+            0
+        }
     }
 
     /// Whether the fast path may make the drop that `flag` stands for. A firewall's rules come before any.

@@ -3,6 +3,7 @@
 //! Each entry has one writer. Whatever must change together fits one aligned 8-byte word, so no reader sees half of it.
 
 mod adjacency;
+mod directory;
 mod flow;
 mod interface;
 mod listing;
@@ -15,6 +16,9 @@ mod veth;
 
 pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
+};
+pub use directory::{
+    Circumstances, Directory, Listing, MAX_CELLS, MAX_MARK_TESTS, MarkClass, MarkTest,
 };
 pub use flow::{
     BUCKET_SLOTS, BUSY, Block, Bucket, Connection, FLOW_LEASE_NS, FlowHeader, FlowTable, Path,

@@ -1,9 +1,9 @@
-//! One family's immutable table: a header, the hops, the trie, and the firewall's classifier.
+//! One family's immutable table: a header, the hops, the trie, any that policy rules add, and the firewall's classifier.
 
 use bytemuck::{Pod, Zeroable};
 use fib::Memory;
 
-use super::AdjacencyId;
+use super::{AdjacencyId, Directory};
 use crate::{Addressing, Reason, WideAddress};
 
 /// The kernel does not inline look-ups in inner maps, and each costs as much as a cache miss. So the
@@ -32,7 +32,7 @@ pub struct Header {
     pub generation: u64,
     /// Of the whole snapshot, in bytes.
     pub length: u64,
-    /// A multiple of a cache line.
+    /// Of the first trie, which routes what no policy rule sets apart. A multiple of a cache line.
     pub trie_offset: u32,
     /// Not zero when whole ranges are local, which the filter cannot hold.
     pub looks_up_every_source: u16,
@@ -47,6 +47,7 @@ pub struct Header {
     pub classifier_offset: u32,
     /// Where a look-up in the classifier begins. Zero, which stands for unknown, if there is none.
     pub classifier_root: u32,
+    pub directory: Directory,
 }
 
 impl Header {
@@ -210,12 +211,18 @@ pub struct Snapshot<'a, M: ?Sized> {
 }
 
 impl<M: Memory + ?Sized> Snapshot<'_, M> {
+    /// In the first trie.
     #[inline(always)]
     pub fn lookup<V: Addressing>(&self, address: V::Address) -> u16 {
+        self.lookup_in::<V>(self.header.trie_offset, address)
+    }
+
+    #[inline(always)]
+    pub fn lookup_in<V: Addressing>(&self, trie: u32, address: V::Address) -> u16 {
         V::lookup(
             &TrieBytes {
                 memory: self.memory,
-                start: self.header.trie_offset,
+                start: trie,
             },
             address,
         )

@@ -58,6 +58,33 @@ impl<'a> Inlet<'a> {
         self.0.get(Interface::STATION)
     }
 
+    /// The trie of all that arrives here, if there is one.
+    #[inline(always)]
+    pub fn trie<V: Ip, M: Memory + ?Sized>(self, snapshot: &Snapshot<'_, M>) -> Option<u32> {
+        if !self.0.get(V::POLICY).is_routed_apart() {
+            return Some(snapshot.header.trie_offset);
+        }
+        core::hint::cold_path();
+        let trie = snapshot
+            .listing(self.0.get(Interface::IFINDEX) as u32)?
+            .trie;
+        (trie != 0).then_some(trie)
+    }
+
+    /// The same, if it has the ways back too.
+    #[inline(always)]
+    pub fn trie_of_ways_back<V: Ip, M: Memory + ?Sized>(
+        self,
+        snapshot: &Snapshot<'_, M>,
+    ) -> Option<u32> {
+        if !self.0.get(V::POLICY).is_routed_apart() {
+            return Some(snapshot.header.trie_offset);
+        }
+        core::hint::cold_path();
+        let listing = snapshot.listing(self.0.get(Interface::IFINDEX) as u32)?;
+        (listing.is_symmetric != 0).then_some(listing.trie)
+    }
+
     /// Whether the frame is admissible, and Linux would accept its source.
     #[inline(always)]
     pub fn admits<V: Ip, M: Memory + ?Sized>(
@@ -78,7 +105,10 @@ impl<'a> Inlet<'a> {
             return true;
         }
         core::hint::cold_path();
-        matches!(snapshot.hop(snapshot.lookup::<V>(source).into()), Ok(back) if self.accepts_way_back::<V>(&back))
+        let Some(trie) = self.trie_of_ways_back::<V, M>(snapshot) else {
+            return false;
+        };
+        matches!(snapshot.hop(snapshot.lookup_in::<V>(trie, source).into()), Ok(back) if self.accepts_way_back::<V>(&back))
     }
 
     /// Whether every source needs a look-up. Otherwise only those do that are not [`is_foreign`].

@@ -5,7 +5,8 @@ use fib::Memory;
 use super::{Inlet, Plain, gateway, host, is_foreign};
 use crate::ethernet::HEADER_LENGTH;
 use crate::flow::Tracking;
-use crate::layout::{Filtering, HopKind, Interface, Policy, Snapshot, XdpMode};
+use crate::layout::{Circumstances, Filtering, HopKind, Interface, Policy, Snapshot, XdpMode};
+use crate::policy::look_up;
 use crate::rewrite::rewrite_link;
 use crate::{Arrival, Ip, Ipv4, Network, Tables, Transit};
 
@@ -57,18 +58,35 @@ impl<'a> Inlet<'a> {
         tables: &impl Tables,
         reach: impl FnOnce(u32) -> Option<()>,
     ) -> Option<()> {
-        let hop_to = |address| {
-            snapshot
-                .hop(tables.lookup::<V, M>(snapshot, address).ok()?.into())
-                .ok()
-        };
         let source = frame.head::<V>()?.source()?;
+        let destination = V::narrow(tracking.leaving.destination);
+        let ingress = self.0.get(Interface::IFINDEX) as u32;
         if self.checks_ways_back::<V>(snapshot.header) || !is_foreign::<V>(source, snapshot.header)
         {
-            self.accepts_way_back::<V>(&hop_to(source)?).then_some(())?;
+            let policy = self.0.get(V::POLICY);
+            let back = Circumstances {
+                ingress,
+                egress: tracking.egress,
+                mark: policy.mark_of_way_back(tracking.mark),
+            };
+            let leaf = look_up::<V, M>(policy, back, [destination, source], snapshot, tables);
+            self.accepts_way_back::<V>(&snapshot.hop(leaf.ok()?.into()).ok()?)
+                .then_some(())?;
         }
-        let destination = V::narrow(tracking.leaving.destination);
-        let hop = hop_to(destination).filter(|hop| hop.target == tracking.egress)?;
+        let onward = Circumstances {
+            ingress,
+            egress: 0,
+            mark: tracking.mark,
+        };
+        let leaf = look_up::<V, M>(
+            self.0.get(V::POLICY),
+            onward,
+            [source, destination],
+            snapshot,
+            tables,
+        );
+        let hop =
+            (snapshot.hop(leaf.ok()?.into()).ok()).filter(|hop| hop.target == tracking.egress)?;
         let outlet =
             (self.outlet::<V>(&hop, tables)).filter(|it| frame.length() <= it.longest_frame)?;
         let to = if hop.kind == HopKind::GATEWAY {

@@ -15,6 +15,7 @@ use anyhow::{Context, Result};
 use clap::ValueHint;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use control::api::Client;
+use control::kernel::report::RouteQuery;
 use control::run_dir::{Role, RunDir};
 use dataplane::{Attachment, Engine, PortStatus, TraceEvent, TraceFilter};
 use forward::{Fate, Reason};
@@ -291,7 +292,12 @@ impl Narrator {
             self.prefixes.clear();
             self.asked_since = Instant::now();
         }
-        let ask = || self.control.route_get(destination).ok()??.prefix;
+        let ask = || {
+            self.control
+                .route_get(RouteQuery::to(destination))
+                .ok()??
+                .prefix
+        };
         *self.prefixes.entry(destination).or_insert_with(ask)
     }
 }

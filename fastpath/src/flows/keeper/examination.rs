@@ -115,7 +115,16 @@ impl Keeper {
             |direction: usize| tuples[direction].destination != tuples[direction ^ 1].source;
         let is_redirected = redirects(direction);
         let number = self.number_of(&tuples);
-        if number.is_none() && (question.sampled.is_none() || !is_routed && !is_redirected) {
+        let mark_at = |path: Path| {
+            let tracked = (entry.status, entry.mark);
+            (self.rules.as_ref()).map_or(0, |it| {
+                it.routing_mark(&tuples, direction, path.ingress, tracked)
+            })
+        };
+        let mark = question.sampled.map_or(0, mark_at);
+        if number.is_none()
+            && (question.sampled.is_none() || !is_routed && !is_redirected && mark == 0)
+        {
             return Err(None);
         }
         check(&entry, &tuples)?;
@@ -137,12 +146,17 @@ impl Keeper {
             if flow.hearing == Hearing::Untested && !self.timeouts.explain(&entry) {
                 return Err(Some(Cause::Peculiar("has a timeout of its own")));
             }
-            // Without an entry the packet was routed by the wrong destination. With one, the next tells the right way.
-            if is_routed && (number.is_some() || !is_redirected) {
+            // Without an entry the packet was routed by the wrong destination or mark. With one, the next tells the
+            // right way.
+            if mark != flow.routing_marks[direction] {
+                flow.paths[direction] = Path { egress: 0, ..path };
+                flow.routing_marks[direction] = mark;
+            } else if is_routed && (number.is_some() || !is_redirected) {
                 learn(&mut flow, direction, path);
             }
         }
-        let awaits_path = (0..2).any(|it| redirects(it) && flow.paths[it].egress == 0);
+        let awaits_path = (0..2)
+            .any(|it| (redirects(it) || flow.routing_marks[it] != 0) && flow.paths[it].egress == 0);
         let permitted = (number.filter(|_| is_as_judged))
             .and_then(|number| self.permitted(number))
             .unwrap_or_else(|| self.judge(&tuples, &mut flow, now));
@@ -290,7 +304,7 @@ fn learn(flow: &mut Flow, direction: usize, path: Path) {
     flow.paths[direction] = path;
     // Linux ends a masqueraded connection whose egress has changed, so it must see a packet take that way first.
     let may_guess = direction == 0 || flow.status & status::SOURCE_NAT == 0;
-    if may_guess && flow.paths[direction ^ 1].egress == 0 {
+    if may_guess && flow.paths[direction ^ 1] == Path::default() {
         flow.paths[direction ^ 1] = Path {
             ingress: path.egress,
             egress: path.ingress,

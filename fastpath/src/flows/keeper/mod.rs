@@ -263,6 +263,9 @@ impl Keeper {
     /// Those of the flow's paths that the rules accept.
     fn judge(&self, tuples: &[Tuple; 2], flow: &mut Flow, now: Duration) -> [Path; 2] {
         [0, 1].map(|direction| {
+            // A packet that then takes another way than the one judged goes to Linux, and leaves a sample.
+            flow.routing_marks[direction] =
+                self.routing_mark(tuples, direction, flow.paths[direction].ingress, flow);
             let (tuple, path) = (tuples[direction], flow.paths[direction]);
             let Some(rules) = self.rules.as_ref().filter(|_| path.egress != 0) else {
                 return Path::default();
@@ -285,9 +288,23 @@ impl Keeper {
         })
     }
 
+    fn routing_mark(
+        &self,
+        tuples: &[Tuple; 2],
+        direction: usize,
+        ingress: u32,
+        flow: &Flow,
+    ) -> u32 {
+        (self.rules.as_ref()).map_or(0, |it| {
+            it.routing_mark(tuples, direction, ingress, (flow.status, flow.mark))
+        })
+    }
+
     fn permit(&mut self, number: u32, paths: [Path; 2]) {
         let generation =
             (self.rules.as_ref()).map_or(0, |it| self.table().generation(it.generation));
+        let marks = self.flow(number).map_or([0; 2], |it| it.routing_marks);
+        self.table().connection(number).set_marks(marks);
         self.table().connection(number).permit(paths, generation);
         let is_accelerated = paths != [Path::default(); 2];
         let Some(flow) = self.flow(number) else {
