@@ -32,7 +32,8 @@ pub use api::{Client, Trace};
 pub use detach::detach;
 pub use error::Error;
 pub use maps::{
-    ClassifierContents, MappedFlows, MappedSnapshot, Maps, PortCounters, SnapshotContents, Staged,
+    ClassifierContents, DirectoryContents, MappedFlows, MappedSnapshot, Maps, PortCounters,
+    SnapshotContents, Staged,
 };
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};
@@ -42,5 +43,6 @@ pub use program::{PeerReader, TrialLoad};
 pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
+pub use sys::Sparse;
 pub use trace::{TraceEvent, TraceFilter};
 pub use workers::{batch, predict_mode, stand_in};

@@ -20,10 +20,12 @@
 
 #![forbid(unsafe_code)]
 
+mod change;
 mod classful;
 mod config;
 mod error;
 mod family;
+mod interner;
 mod io;
 mod metric;
 mod query;
@@ -34,14 +36,18 @@ mod router;
 mod segment;
 mod segment_id;
 mod time;
+mod traced;
 mod wire;
 
+pub use change::*;
 pub use config::*;
 pub use error::ConfigError;
+pub use interner::Interner;
 pub use io::*;
 pub use metric::Metric;
 pub use query::Query;
 pub use reason::Reason;
 pub use report::*;
-pub use router::{ResumeError, Router};
+pub use router::{ClearedRoutes, ResumeError, Router, Scope};
+pub use traced::*;
 pub use wire::Entry;

@@ -2,8 +2,10 @@
 
 pub mod change;
 pub mod check;
+pub mod clear;
 pub mod doctor;
 pub mod generate;
+pub mod log_level;
 pub mod query;
 pub mod route;
 pub mod show;
@@ -72,6 +74,7 @@ fn headline(handoff: &Handoff) -> String {
             format!("forwards the traffic that leaves by {place}")
         }
         Some(Reason::NotOurMac) => format!("forwards some of the traffic that arrives on {place}"),
+        Some(Reason::PolicyRouting) => format!("forwards some or all {family} traffic on {place}"),
         _ => format!("forwards {family} traffic on {place}"),
     };
     format!("Linux {what} ({})", handoff.reason)

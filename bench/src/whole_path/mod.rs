@@ -3,6 +3,7 @@
 mod firewall;
 mod floods;
 mod planted;
+mod policy;
 mod routing;
 mod runner;
 mod withdrawal;
@@ -14,6 +15,7 @@ use crate::harness::{Bench, Report};
 pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
     routing::measure(bench, &mut report)?;
+    policy::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
     withdrawal::measure(bench, &mut report)?;

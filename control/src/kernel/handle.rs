@@ -1,12 +1,15 @@
 //! How the rest of the control process talks to the kernel thread.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use mirror::Interface;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::report::{FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, Status};
+use super::report::{
+    FlowFilter, FlowList, Lookup, Packet, RouteFilter, RoutePage, RouteQuery, Status,
+};
 use super::{Error, Settings};
 use linux::Waker;
 use mirror::{Protocol, TableId};
@@ -27,7 +30,7 @@ pub struct Gateway {
 
 /// The best usable route to a prefix among those of the redistributed protocols, or else the one
 /// that takes the traffic for a prefix that RIP announces.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Redistributed {
     pub protocol: Protocol,
     /// It yields to RIP's route.
@@ -47,14 +50,14 @@ pub type Changes<T> = Vec<(IpNet, Option<T>)>;
 type Reply<T> = oneshot::Sender<T>;
 
 pub(super) enum Command {
-    Redistribute(TableId, mpsc::UnboundedSender<Changes<Redistributed>>),
+    Redistribute(TableId, mpsc::UnboundedSender<Changes<Arc<Redistributed>>>),
     Install(TableId, Changes<Target>),
     Sweep(TableId),
     Release(TableId),
     RemoveAll(Reply<()>),
     Status(Reply<Status>),
     Routes(TableId, RouteFilter, Option<IpNet>, Reply<RoutePage>),
-    Lookup(IpAddr, Reply<Option<Lookup>>),
+    Lookup(RouteQuery, Reply<Result<Option<Lookup>, String>>),
     Flows(FlowFilter, Reply<Option<FlowList>>),
     RuleFor(Packet, Reply<Option<String>>),
     Reconfigure(Settings, Reply<()>),
@@ -86,7 +89,7 @@ impl Handle {
 
     /// The routes of the redistributed protocols. The first batch, even if empty, is the whole
     /// table, and later ones are changes. A second call ends the first stream.
-    pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Redistributed>> {
+    pub fn redistributed(&self) -> mpsc::UnboundedReceiver<Changes<Arc<Redistributed>>> {
         let (sender, receiver) = mpsc::unbounded_channel();
         self.send(Command::Redistribute(self.table, sender));
         receiver
@@ -128,8 +131,11 @@ impl Handle {
     }
 
     /// What the live snapshot does with a destination, or `None` while no snapshot is live.
-    pub async fn route_get(&self, destination: IpAddr) -> Result<Option<Lookup>, Error> {
-        self.call(|reply| Command::Lookup(destination, reply)).await
+    pub async fn route_get(
+        &self,
+        query: RouteQuery,
+    ) -> Result<Result<Option<Lookup>, String>, Error> {
+        self.call(|reply| Command::Lookup(query, reply)).await
     }
 
     /// `None` if their thread is too busy to answer.

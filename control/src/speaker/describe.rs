@@ -8,7 +8,8 @@ use rip::{CircuitState, Now, Reason, Router};
 
 use super::obstacles::{Obstacles, is_usable};
 use super::report::{
-    BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter, RoutePage, Status,
+    BfdChange, BfdSession, ByReason, DemandCircuit, Interface, Neighbor, Route, RouteFilter,
+    RoutePage, Status,
 };
 use super::sockets::Sockets;
 use crate::{bfd_thread, kernel};
@@ -59,12 +60,13 @@ pub fn neighbors(router: &Router, now: Now, bfd: &bfd_thread::Report) -> Vec<Nei
             Some(version) => format!("v{version}"),
             None => "unknown".to_owned(),
         },
-        bfd: session(neighbor.interface_index, neighbor.address).map(bfd_session),
+        bfd: session(neighbor.interface_index, neighbor.address).map(|it| bfd_session(it, now)),
         demand_circuit: neighbor.circuit.map(demand_circuit),
         address: neighbor.address,
         interface: neighbor.interface,
         vrf: None,
         last_update_ms: neighbor.last_update_ms,
+        uptime_ms: neighbor.uptime_ms,
         routes: neighbor.routes,
         ignored_packets: by_name(neighbor.ignored.ignored_packets),
         ignored_entries: by_name(neighbor.ignored.ignored_entries),
@@ -83,13 +85,19 @@ fn demand_circuit(state: CircuitState) -> DemandCircuit {
     }
 }
 
-fn bfd_session(report: &bfd::Report) -> BfdSession {
+fn bfd_session(report: &bfd::Report, now: Now) -> BfdSession {
     let milliseconds = |span: Duration| span.as_millis() as u64;
+    let change = |change: bfd::Change| BfdChange {
+        age_ms: milliseconds(now.uptime.saturating_sub(change.at)),
+        cause: change.cause.name().to_owned(),
+    };
     BfdSession {
         state: report.state.name().to_owned(),
         transmit_interval_ms: milliseconds(report.transmit_interval),
         detection_time_ms: report.detection_time.map(milliseconds),
         failures: report.failures,
+        last_change: Some(change(report.last_change)),
+        last_failure: report.last_failure.map(change),
     }
 }
 
@@ -134,6 +142,7 @@ pub fn interfaces(
             send_errors: faults.send_errors,
             receive_overruns: faults.receive_overruns,
             triggered_updates: counters.triggered_updates,
+            cleared_ms: None,
             ignored_packets,
             ignored_entries: by_name(counters.ignored.ignored_entries),
         }

@@ -1,7 +1,9 @@
 //! Everything that an administrator can set.
 
+mod bfd;
 mod filter;
 mod key;
+mod refusal;
 
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU32};
@@ -11,8 +13,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+pub use self::bfd::{BfdAlgorithm, BfdConfig, BfdKey};
 pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, Rule, Subject};
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
+pub use self::refusal::Refusal;
 use crate::family::can_hold_routers;
 use crate::{ConfigError, Metric, RIP_PORT, RIPNG_PORT};
 
@@ -64,6 +68,8 @@ pub struct Timers {
     pub garbage_collection: Duration,
     /// The pause after a triggered update is drawn from this range.
     pub trigger_delay: RangeInclusive<Duration>,
+    /// How many triggered updates may go out during pauses. The RFCs allow none.
+    pub trigger_burst: u8,
 }
 
 impl Default for Timers {
@@ -73,6 +79,7 @@ impl Default for Timers {
             timeout: Duration::from_secs(180),
             garbage_collection: Duration::from_secs(120),
             trigger_delay: Duration::from_secs(1)..=Duration::from_secs(5),
+            trigger_burst: 6,
         }
     }
 }
@@ -170,6 +177,8 @@ pub struct InterfaceConfig {
     pub check_zero: bool,
     /// Of the packets that are sent.
     pub dscp: u8,
+    /// Of those packets in the kernel's queues.
+    pub priority: u32,
     /// IPv4 addresses that are reached directly on this link, although in none of its subnets.
     pub onlink: Vec<IpNet>,
     /// Announced here alone, in place of the RIB's. Each has a prefix of length 0.
@@ -191,7 +200,7 @@ pub struct InterfaceConfig {
     pub keys: Vec<Key>,
     /// RFC 2091: acknowledged changes in place of periodic updates.
     pub demand_circuit: bool,
-    pub bfd: Option<BfdTimers>,
+    pub bfd: Option<BfdConfig>,
 }
 
 impl InterfaceConfig {
@@ -213,6 +222,7 @@ impl InterfaceConfig {
             check_zero: true,
             // Network control (RFC 4594 section 3.2).
             dscp: 48,
+            priority: 6,
             onlink: Vec::new(),
             default_routes: Vec::new(),
             ripng_mtu: 1500,
@@ -330,21 +340,6 @@ pub enum SplitHorizon {
     Poison,
     Simple,
     None,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BfdTimers {
-    pub interval: Duration,
-    pub multiplier: NonZeroU8,
-}
-
-impl Default for BfdTimers {
-    fn default() -> Self {
-        Self {
-            interval: Duration::from_millis(50),
-            multiplier: const { NonZeroU8::new(3).unwrap() },
-        }
-    }
 }
 
 impl Timers {

@@ -24,7 +24,9 @@ impl Router {
             }
             self.segments.retain(|_, segment| !segment.has_left());
         }
-        self.transmits.pop_front()
+        let packet = self.transmits.pop_front()?;
+        self.trace_sent(&packet);
+        Some(packet)
     }
 
     pub(super) fn run_periodic(&mut self, id: SegmentId) {
@@ -41,7 +43,7 @@ impl Router {
             }
         }
         let memory = segment.spec.timers.timeout + segment.spec.timers.garbage_collection;
-        self.forget_neighbors(id, |(_, it)| {
+        self.forget_neighbors(id, crate::NeighborNews::Expired, |(_, it)| {
             it.routes == 0 && !it.in_session && it.last_heard + memory <= now
         });
     }
@@ -85,6 +87,7 @@ impl Router {
                     neighbor.down_at = self.now;
                 }
                 self.sweep.schedule(Tick::ZERO);
+                self.mark_down_at_once();
             }
             None => {}
         }
@@ -100,6 +103,7 @@ impl Router {
             view: spec.view(id, &segment.neighbors, self.drain).at(now),
             rib: &self.rib,
             rate,
+            trigger_burst: timers.trigger_burst,
             empty_body: &|recipient| spec.empty_body(recipient),
         };
         let Batch {
@@ -132,7 +136,7 @@ impl Router {
             vec![(recipient, body)]
         };
         if triggers {
-            (segment.output).pause(now + draw(&mut self.random, &timers.trigger_delay));
+            (segment.output).pause(now, draw(&mut self.random, &timers.trigger_delay));
             if let Some(counters) = self.counters_of(id.interface) {
                 counters.triggered_updates += 1;
             }

@@ -2,6 +2,7 @@
 
 mod packet;
 mod pcap;
+mod rip;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -14,6 +15,7 @@ use anyhow::{Context, Result};
 use clap::ValueHint;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use control::api::Client;
+use control::kernel::report::RouteQuery;
 use control::run_dir::{Role, RunDir};
 use dataplane::{Attachment, Engine, PortStatus, TraceEvent, TraceFilter};
 use forward::{Fate, Reason};
@@ -29,8 +31,19 @@ use crate::output::{self, FAINT, Output, printable};
 /// How long an answer of the control process is used again.
 const MEMORY: Duration = Duration::from_millis(200);
 
+#[derive(clap::Subcommand)]
+enum Protocol {
+    /// Show the packets that RIP sends and receives, decoded, with the reason for each that it ignores
+    ///
+    /// Passwords and digests are never shown.
+    Rip(rip::Options),
+}
+
 #[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
 pub struct Options {
+    #[command(subcommand)]
+    protocol: Option<Protocol>,
     /// Only packets from or to this address or prefix
     #[arg(value_name = "PREFIX", value_parser = arguments::prefix)]
     either: Option<IpNet>,
@@ -101,6 +114,9 @@ fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
 }
 
 pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> {
+    if let Some(Protocol::Rip(options)) = &options.protocol {
+        return rip::run(options, run_dir, out);
+    }
     super::reach(Role::Dataplane, run_dir)?;
     let dataplane = dataplane::Client::new(run_dir.path());
     let ports = dataplane.status()?.ports;
@@ -276,7 +292,12 @@ impl Narrator {
             self.prefixes.clear();
             self.asked_since = Instant::now();
         }
-        let ask = || self.control.route_get(destination).ok()??.prefix;
+        let ask = || {
+            self.control
+                .route_get(RouteQuery::to(destination))
+                .ok()??
+                .prefix
+        };
         *self.prefixes.entry(destination).or_insert_with(ask)
     }
 }
