@@ -23,7 +23,8 @@ pub fn preflight(settings: &Settings) -> Result<(), Error> {
         .doing("list the interfaces")?;
     wanted_ports(&settings.interfaces, &links)
         .iter()
-        .filter_map(|port| port.link)
+        // Another's program on a member of a bridge or bond only leaves that member to Linux.
+        .filter_map(|port| port.link.filter(|_| port.is_named))
         .try_for_each(|link| check_is_ours(&pins, link))
 }
 

@@ -172,11 +172,8 @@ impl Dataplane {
 
     fn mark_off(&mut self, name: &str, off: bool) -> Result<(), Error> {
         let ports = &self.ports.statuses;
-        let Some(ifindex) = ports
-            .iter()
-            .find(|port| port.name == name)
-            .and_then(|port| port.ifindex)
-        else {
+        let named = self.ports.named(name);
+        if named.is_empty() {
             let names: Vec<_> = ports
                 .iter()
                 .filter(|port| port.ifindex.is_some())
@@ -186,8 +183,8 @@ impl Dataplane {
                 "there is no port {name:?}; the ports are {}",
                 names.join(", ")
             )));
-        };
-        self.maps.pins().set(ifindex, Mark::Off, off)
+        }
+        (named.into_iter()).try_for_each(|ifindex| self.maps.pins().set(ifindex, Mark::Off, off))
     }
 
     fn status(&self) -> Status {

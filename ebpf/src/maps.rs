@@ -37,6 +37,8 @@ static rw_next_hops: Table<Adjacency, { NEXT_HOP_SLOTS as usize }> = Array::new(
 #[btf_map]
 static rw_hosts: Table<Adjacency, { HOST_SLOTS as usize }> = Array::new();
 #[btf_map]
+static rw_stacks: Table<StackEntry, { STACK_SLOTS as usize }> = Array::new();
+#[btf_map]
 static rw_queues: Table<Queue, { QUEUE_SLOTS as usize }> = Array::new();
 #[btf_map]
 static rw_trace_filter: Table<Filter, 1> = Array::new();
@@ -229,6 +231,26 @@ fn find_member(page: *const Page, first: u32, wanted: Member) -> Option<u32> {
     wanted.find(&page.view(&page), first, &Maps::get()?)
 }
 
+/// These two return a [`Target`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn find_entrance(port_ifindex: u32, vlan: u32, destination: u64, source: u64) -> u64 {
+    let at = InterfaceKey { port_ifindex, vlan };
+    bytemuck::must_cast(match Maps::get() {
+        Some(maps) => forward::find_entrance(&maps, at, destination, source),
+        None => Target::refusal(Reason::UnknownInterface),
+    })
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn find_slave(bond_ifindex: u32, position: u32) -> u64 {
+    bytemuck::must_cast(match Maps::get() {
+        Some(maps) => forward::find_slave(&maps, bond_ifindex, position),
+        None => Target::refusal(Reason::BondHash),
+    })
+}
+
 #[inline(always)]
 fn first_page<M: ?Sized>(snapshot: &Snapshot<'_, M>) -> *const Page {
     core::ptr::from_ref(snapshot.header).cast()
@@ -290,6 +312,21 @@ impl Tables for Maps {
     #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         entry(&rw_hosts, slot)
+    }
+
+    #[inline(always)]
+    fn stack_entry(&self, slot: u32) -> Option<&Shared<StackEntry>> {
+        entry(&rw_stacks, slot)
+    }
+
+    #[inline(always)]
+    fn entrance(&self, at: InterfaceKey, destination: u64, source: u64) -> Target {
+        bytemuck::must_cast(find_entrance(at.port_ifindex, at.vlan, destination, source))
+    }
+
+    #[inline(always)]
+    fn slave(&self, bond_ifindex: u32, position: u32) -> Target {
+        bytemuck::must_cast(find_slave(bond_ifindex, position))
     }
 }
 

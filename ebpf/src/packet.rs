@@ -9,7 +9,7 @@ use bytemuck::Pod;
 use forward::layout::ONE_BUFFER;
 use forward::shortcut::{Head, Plain};
 use forward::trace::{SNAP_LENGTH, Verdict};
-use forward::{Checksum, Choice, Frame, Ip, Ipv4, Ipv6, Question, offload};
+use forward::{BondDigest, Checksum, Choice, Frame, Ip, Ipv4, Ipv6, Question, offload};
 
 use crate::kernel;
 use crate::maps::rw_trace;
@@ -173,6 +173,11 @@ impl Frame for Packet {
     }
 
     #[inline(always)]
+    fn bond_digest(&self, is_ipv4: bool, offset: usize) -> u64 {
+        digest_for_bond(self.0.ctx, is_ipv4.into(), offset)
+    }
+
+    #[inline(always)]
     fn search_for_checksums(&self, from: usize, end: usize) -> Checksum {
         Checksum(search_step(self.0.ctx, from, end))
     }
@@ -183,6 +188,12 @@ impl Frame for Packet {
 #[inline(never)]
 pub fn search_step(context: *mut xdp_md, from: usize, end: usize) -> u32 {
     offload::search_step(&Packet(XdpContext::new(context)), from, end).0
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub fn digest_for_bond(context: *mut xdp_md, is_ipv4: u32, offset: usize) -> u64 {
+    BondDigest::of(&Packet(XdpContext::new(context)), is_ipv4 != 0, offset).0
 }
 
 /// From the parts of a [`Question`] to a [`Choice`]. It is global, so that the verifier checks it once, and such a

@@ -30,7 +30,15 @@ pub fn take(packet: &mut Packet) -> Option<()> {
 
 #[inline(always)]
 fn take_family<V: Ip>(packet: &mut Packet, port: Cleared) -> Option<()> {
-    let inlet = Inlet::of::<V>(&port.maps, port.ifindex)?;
+    let inlet = match Inlet::of::<V>(&port.maps, port.ifindex) {
+        Some(inlet) => inlet,
+        None => {
+            core::hint::cold_path();
+            // A port whose own interface has rules is in a hurry to get to them.
+            Inlet::is_absent(&port.maps, port.ifindex).then_some(())?;
+            Inlet::stacked::<V>(&port.maps, port.ifindex, packet)?
+        }
+    };
     enter::<V>(packet, port.maps, inlet, port.offloaded_checksums, |_| {
         Some(())
     })

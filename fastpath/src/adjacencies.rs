@@ -3,11 +3,12 @@
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 
-use forward::layout::{Adjacency, AdjacencyId, Owner, Shared, host_slots};
+use forward::layout::{Adjacency, AdjacencyId, Exit, Owner, Shared, host_slots};
 use linux::netlink::request;
 use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::interfaces::ServedMap;
+use crate::stacks::Plan;
 use mirror::{NeighborKey, State};
 
 type Slot = Shared<Adjacency>;
@@ -27,6 +28,9 @@ pub struct Adjacencies {
     /// The gateways that no snapshot has named since the last sweep.
     retiring: HashSet<u16>,
     hosts: HashMap<NeighborKey, u32>,
+    /// Of the resolved neighbours on stacked interfaces.
+    exits: HashMap<NeighborKey, Exit>,
+    pub plan: Plan,
 }
 
 impl Adjacencies {
@@ -46,6 +50,8 @@ impl Adjacencies {
             free_gateways,
             retiring: HashSet::new(),
             hosts: hosts.collect(),
+            exits: HashMap::new(),
+            plan: Plan::default(),
         }
     }
 
@@ -60,7 +66,9 @@ impl Adjacencies {
             Some(&slot) => slot,
             None => {
                 let slot = self.free_gateways.pop()?;
-                slots.gateways[usize::from(slot)].assign(owner(key), mac());
+                let gateway = &slots.gateways[usize::from(slot)];
+                gateway.assign(owner(key), None);
+                gateway.set_way(mac(), self.exits.get(&key).copied().unwrap_or_default());
                 self.gateways.insert(key, slot);
                 slot
             }
@@ -104,15 +112,20 @@ impl Adjacencies {
         key: NeighborKey,
     ) {
         let mac = mac(state, key);
+        let exit = mac.map_or_else(Exit::default, |mac| self.plan.exit(state, key.ifindex, mac));
+        match exit.kind {
+            Exit::UNKNOWN => self.exits.remove(&key),
+            _ => self.exits.insert(key, exit),
+        };
         if let Some(&slot) = self.gateways.get(&key) {
-            slots.gateways[usize::from(slot)].set_mac(mac);
+            slots.gateways[usize::from(slot)].set_way(mac, exit);
         }
         let host = |index: u32| &slots.hosts[index as usize];
         match (
             self.hosts.get(&key),
             mac.is_some() && served.contains_key(&key.ifindex),
         ) {
-            (Some(&index), true) => host(index).set_mac(mac),
+            (Some(&index), true) => host(index).set_way(mac, exit),
             (Some(&index), false) => {
                 host(index).free();
                 self.hosts.remove(&key);
@@ -120,7 +133,8 @@ impl Adjacencies {
             (None, true) => {
                 // A host that finds no room is reached through Linux.
                 if let Some(index) = host_slots(owner(key)).find(|&index| host(index).is_free()) {
-                    host(index).assign(owner(key), mac);
+                    host(index).assign(owner(key), None);
+                    host(index).set_way(mac, exit);
                     self.hosts.insert(key, index);
                 }
             }

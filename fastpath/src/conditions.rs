@@ -21,10 +21,9 @@ pub fn of_router() -> Option<Finding> {
 }
 
 pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
-    let (link, port) = (&candidate.interface.link, candidate.port);
-    let name = &link.name;
+    let (link, port) = (&candidate.interface.link, candidate.stack.flat());
     let mut found = Vec::new();
-    if let Some(master) = link.master.or(port.master) {
+    if let Some(master) = link.master.or(port.and_then(|it| it.master)) {
         let kind = state
             .link(master)
             .and_then(|master| master.kind.as_deref())
@@ -34,9 +33,24 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
         let remedy = format!("take it out of {master}, or out of the configuration");
         found.push(finding(link, Reason::Enslaved, cause, remedy));
     }
-    if link.vlan.is_some() && link.xdp_program.is_some() {
+    let is_card = |link: &Link| candidate.stack.cards().any(|it| it.index == link.index);
+    let uppers = candidate.devices().filter(|it| !is_card(it));
+    found.extend(uppers.flat_map(of_upper_device));
+    found.extend(forwarding(link));
+    found
+}
+
+/// Of a device that stands on others.
+fn of_upper_device(link: &Link) -> Vec<Finding> {
+    let (name, mut found) = (&link.name, Vec::new());
+    if link.xdp_program.is_some() {
         let cause = "it has an XDP program of its own".to_owned();
-        let remedy = format!("ip link set dev {} xdpgeneric off", shell::quoted(name));
+        let mode = if link.xdp_generic {
+            "xdpgeneric"
+        } else {
+            "xdp"
+        };
+        let remedy = format!("ip link set dev {} {mode} off", shell::quoted(name));
         found.push(Finding {
             scope: Scope::Arriving(Device::Index(link.index)),
             ..finding(link, Reason::KernelSetting, cause, remedy)
@@ -54,7 +68,6 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
             )
         });
     }
-    found.extend(forwarding(link));
     found
 }
 

@@ -10,9 +10,6 @@ use crate::candidate::Candidate;
 use crate::conditions;
 use crate::guards::{Finding, Scope};
 use crate::report::Handoff;
-use linux::netlink::mac_text;
-use mirror::Interface;
-use mirror::State;
 
 /// Thousands of IPsec policies should not bury the rest.
 const SHOWN_PER_REASON: usize = 20;
@@ -23,15 +20,23 @@ pub fn describe(findings: &[Finding], candidates: &[Candidate<'_>]) -> Vec<Hando
     for finding in findings {
         match finding.scope {
             Scope::Everything | Scope::To(_) => handoffs.push(handoff(finding, None)),
-            _ => {
-                let named = candidates
-                    .iter()
-                    .filter(|it| it.is_named_by(&finding.scope));
-                handoffs.extend(named.map(|it| handoff(finding, Some(&it.interface.link.name))));
-            }
+            _ => handoffs.extend(candidates.iter().filter_map(|it| of_interface(finding, it))),
         }
     }
     handoffs
+}
+
+fn of_interface(finding: &Finding, candidate: &Candidate<'_>) -> Option<Handoff> {
+    // VRRP makes a macvlan for each family, and switches the other family off on it.
+    if !candidate.is_listed && finding.reason == Reason::ForwardingOff {
+        return None;
+    }
+    let (link, device) = (&candidate.interface.link, candidate.device_under(finding)?);
+    let mut handoff = handoff(finding, Some(&link.name));
+    if candidate.stack.flat().is_none() && device.index != link.index {
+        handoff.cause = format!("on {}, {}", device.name.escape_debug(), handoff.cause);
+    }
+    Some(handoff)
 }
 
 /// The rules that would take traffic off the fast path, if the configuration did not bypass them.
@@ -52,31 +57,6 @@ pub fn of_unserved(link: &Link) -> impl Iterator<Item = Handoff> {
         .into_iter()
         .chain([conditions::unsuitable(link)]);
     findings.map(|found| handoff(&found, Some(&link.name)))
-}
-
-/// The macvlans that are routers under a MAC address of their own, as VRRP makes them.
-pub fn of_virtual_routers(state: &State, candidates: &[Candidate<'_>]) -> Vec<Handoff> {
-    let describe = |Interface { link, addresses }: &Interface| {
-        // RFC 5798 section 7.3. A backup has the MAC address before it has the IP address.
-        let is_router = matches!(link.mac, [0, 0, 0x5e, 0, 1 | 2, _])
-            || addresses.iter().any(|it| !it.is_link_local());
-        if link.kind.as_deref() != Some("macvlan") || !link.is_running() || !is_router {
-            return None;
-        }
-        let mut lowers = candidates.iter().map(|it| &it.interface.link);
-        let lower = lowers.find(|it| link.parent == Some(it.index) && it.mac != link.mac)?;
-        let (name, mac) = (link.name.escape_debug(), mac_text(link.mac));
-        Some(Handoff {
-            reason: Reason::NotOurMac.name().to_owned(),
-            interface: Some(lower.name.clone()),
-            family: None,
-            cause: format!("frames for the macvlan {name} go to its own MAC address, {mac}"),
-            remedy:
-                "put the address on the interface itself, as keepalived does without `use_vmac`"
-                    .to_owned(),
-        })
-    };
-    state.interfaces.values().filter_map(describe).collect()
 }
 
 pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {

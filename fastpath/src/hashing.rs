@@ -46,7 +46,10 @@ pub fn findings(candidates: &[Candidate<'_>]) -> Vec<Finding> {
     let (mut findings, mut by_port) = (Vec::new(), HashMap::new());
     for family in Family::BOTH {
         let (hashing, setting) = (of(family), format!("net.{}.{POLICY}", family.name()));
-        for Candidate { interface, port } in candidates {
+        for Candidate {
+            interface, stack, ..
+        } in candidates
+        {
             let (cause, remedy) = match hashing {
                 Hashing::UNKNOWN if misleads(family) => (
                     "6.16 to 6.18.3 tells XDP programs the wrong one",
@@ -58,11 +61,16 @@ pub fn findings(candidates: &[Candidate<'_>]) -> Vec<Finding> {
                 ),
                 // Linux then prefers any hash that a frame has already, and XDP does not see that.
                 Hashing::PORTS => {
-                    let of_port = by_port
-                        .entry(port.index)
-                        .or_insert_with(|| earlier_hash(port));
-                    let of_vlan = || interface.link.vlan.and_then(|_| steering(&interface.link));
-                    match of_port.clone().or_else(of_vlan) {
+                    let of_card = |port: &Link| {
+                        (by_port.entry(port.index))
+                            .or_insert_with(|| earlier_hash(port))
+                            .clone()
+                    };
+                    let is_upper = |it: &&Link| it.vlan.is_some() || it.layer.is_some();
+                    let uppers = stack.devices().map(|it| it.1).filter(is_upper);
+                    match (stack.cards().find_map(of_card))
+                        .or_else(|| { uppers }.find_map(steering))
+                    {
                         Some((cause, Some(remedy))) => (cause, remedy),
                         Some((cause, None)) => (cause, format!("sysctl -w {setting}=0")),
                         None => continue,

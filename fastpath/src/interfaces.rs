@@ -10,7 +10,7 @@ use crate::candidate::Candidate;
 use crate::drops::Restraints;
 use crate::guards::{Finding, Scope};
 use crate::netfilter::Firewall;
-use crate::{conditions, hashing};
+use crate::{conditions, hashing, stacks};
 use linux::{Family, PerFamily, sysctl};
 
 /// An interface that has a slot in the map.
@@ -27,10 +27,12 @@ pub type ServedMap = HashMap<u32, Served>;
 impl Candidate<'_> {
     fn entry(&self, findings: &[Finding]) -> layout::Interface {
         let link = &self.interface.link;
-        let vlan = link.vlan.map_or(0, |vlan| vlan.id.into());
-        let key = InterfaceKey {
-            port_ifindex: self.port.index,
-            vlan,
+        let key = match self.stack.flat().filter(|_| !self.is_stacked) {
+            Some(port) => InterfaceKey {
+                port_ifindex: port.index,
+                vlan: link.vlan.map_or(0, |vlan| vlan.id.into()),
+            },
+            None => InterfaceKey::stacked(link.index),
         };
         let [ipv4, ipv6] = Family::BOTH.map(|family| self.policy(family, findings));
         layout::Interface::new(&link.name, link.index, key, link.mac, ipv4, ipv6)
@@ -44,11 +46,11 @@ impl Candidate<'_> {
         let arriving = findings.clone().find(|found| match &found.scope {
             Scope::Everything => true,
             Scope::Leaving(_) | Scope::Spread(_) => false,
-            scope => self.is_named_by(scope),
+            _ => self.is_wholly_under(found),
         });
         let leaving = findings.clone().find(|found| match &found.scope {
             Scope::Arriving(_) | Scope::Spread(_) => false,
-            scope => self.is_named_by(scope),
+            _ => self.is_wholly_under(found),
         });
         // A VLAN that is down still has frames arriving on its port.
         let down = (!link.is_up()).then_some(Reason::ForwardingOff);
@@ -56,13 +58,15 @@ impl Candidate<'_> {
         let setting = |interface, name| sysctl::of_interface(family, interface, name).unwrap_or(0);
         let either = |name| setting("all", name).max(setting(&link.name, name));
         let hides_hash = |found: &Finding| {
-            matches!(found.scope, Scope::Spread(_)) && self.is_named_by(&found.scope)
+            matches!(found.scope, Scope::Spread(_)) && self.is_wholly_under(found)
         };
         let hashing = if findings.clone().any(hides_hash) {
             Hashing::UNKNOWN
         } else {
             hashing::of(family)
         };
+        // A bridge may have a larger MTU than some port, and then drops what does not fit.
+        let narrowest = self.devices().fold(link.mtu, |mtu, it| mtu.min(it.mtu));
         let policy = match family {
             Family::V4 => {
                 let has_address = self.interface.addresses.iter().any(|a| a.local.is_ipv4());
@@ -73,7 +77,7 @@ impl Candidate<'_> {
                     _ => ReversePath::Strict,
                 };
                 Policy::new(
-                    link.mtu,
+                    narrowest,
                     rp_filter,
                     either("send_redirects") != 0,
                     ingress,
@@ -83,7 +87,7 @@ impl Candidate<'_> {
             Family::V6 => {
                 let mtu = u32::try_from(setting(&link.name, "mtu"))
                     .unwrap_or(0)
-                    .min(link.mtu);
+                    .min(narrowest);
                 Policy::new(mtu, ReversePath::Off, true, ingress, egress)
             }
         };
@@ -118,6 +122,12 @@ pub fn write(
         entry.ipv6.flags |= restraints.allowed(candidate, Family::V6);
         let filters = |family| firewall.filtering(family, candidate.interface.link.index);
         [entry.ipv4.firewall, entry.ipv6.firewall] = Family::BOTH.map(filters);
+        // br_netfilter switches, and does not route, a packet that NAT sends back into its bridge.
+        if entry.ipv4.firewall != layout::Filtering::NONE
+            && (candidate.stack.bridge).is_some_and(|it| stacks::calls_netfilter(it, Family::V4))
+        {
+            entry.ipv4.flags |= Policy::SENDS_REDIRECTS;
+        }
     }
     let places = firewall.write_interfaces(|| place(slots, entries));
     let mut served = ServedMap::new();

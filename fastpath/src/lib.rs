@@ -22,6 +22,7 @@ mod publisher;
 pub mod report;
 mod route_maps;
 mod settings;
+mod stacks;
 mod writer;
 
 use std::io;
@@ -129,6 +130,7 @@ impl FastPath {
             writer.doubt_hops();
         }
         writer.keep_flows(&self.settings, &self.firewall);
+        writer.write_stations(state, &changes.stations);
         writer.write_neighbors(state, &changes.neighbors);
         writer.publish(state, &mut self.prefixes, &self.waker);
         writer.list_routes(state, &self.prefixes)
@@ -159,12 +161,13 @@ impl FastPath {
         }
     }
 
-    /// Keeps the neighbours in use alive. Call it right after the mirror has caught up: marking
+    /// Keeps the neighbours and bridged stations in use alive. Call it right after the mirror has caught up: marking
     /// an entry that has just been made permanent would undo that.
     pub fn tend_neighbors(&mut self, state: &State) -> io::Result<()> {
-        if let Some(writer) = &self.writer {
+        if let Some(writer) = &mut self.writer {
             // A refusal means that the entry has gone.
             self.socket.batch(writer.collect_used(state))?;
+            self.socket.batch(writer.collect_heard(state))?;
         }
         Ok(())
     }
@@ -248,7 +251,13 @@ impl FastPath {
     fn stateless_rule_for(&self, state: &State, packet: &report::Packet) -> Option<Ruling> {
         let arrival = (packet.port_ifindex, packet.vlan.filter(|&id| id != 0));
         let links = || state.interfaces.values().map(|it| &it.link);
+        let at = forward::layout::InterfaceKey {
+            port_ifindex: arrival.0,
+            vlan: arrival.1.unwrap_or(0).into(),
+        };
+        let stacked = self.writer.as_ref()?.plan().entered_at(at).next();
         let ingress = links().find(|link| match link.vlan {
+            _ if stacked.is_some() => stacked == Some(link.index),
             Some(vlan) => (vlan.parent, Some(vlan.id)) == arrival,
             None => (link.index, None) == arrival,
         })?;
@@ -347,30 +356,22 @@ fn in_force(
     guarded
         .chain(conditions::of_router())
         .chain(conditions)
+        .chain((candidates.iter()).flat_map(|it| stacks::findings(settings, state, &it.stack)))
         .chain(hashing::findings(candidates))
         .collect()
 }
 
 /// The configured interfaces that exist: those that can be served, and words for the others.
 fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>, Vec<Handoff>) {
-    let (mut candidates, mut others) = (Vec::new(), Vec::new());
-    for interface in state.interfaces.values() {
-        let link = &interface.link;
-        if settings.interfaces.contains(&link.name) && !link.is_loopback() {
-            match Candidate::new(state, interface) {
-                Some(candidate) => candidates.push(candidate),
-                None => others.extend(handoffs::of_unserved(link)),
-            }
-        }
-    }
-    others.extend(handoffs::of_virtual_routers(state, &candidates));
-    (candidates, others)
+    let (candidates, unsuitable) = candidate::find(&settings.interfaces, state);
+    let others = unsuitable.into_iter().flat_map(handoffs::of_unserved);
+    (candidates, others.collect())
 }
 
 fn links_in_use(candidates: &[Candidate<'_>]) -> Vec<u32> {
     let mut links: Vec<_> = candidates
         .iter()
-        .flat_map(|it| [it.interface.link.index, it.port.index])
+        .flat_map(|it| it.devices().map(|link| link.index))
         .collect();
     links.sort_unstable();
     links.dedup();

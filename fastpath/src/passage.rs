@@ -5,36 +5,71 @@
 use std::collections::BTreeSet;
 
 use dataplane::Maps;
-use forward::layout::{Interface, PortSettings, Shared, XdpMode};
-use forward::{Reason, find_port};
+use forward::layout::{Exit, Interface, PortSettings, Role, Shared, StackEntry, StackKey, XdpMode};
+use forward::{Reason, find_in_stacks, find_port};
 
-/// The port under an interface, if the program is attached to it.
-#[derive(Clone, Copy)]
-pub struct Gate(Option<PortSettings>);
+/// The ports under an interface: the settings of each, if the program is attached to it.
+#[derive(Clone)]
+pub struct Gate(Vec<Option<PortSettings>>);
 
 impl Gate {
     pub fn of(maps: &Maps, interface: &Shared<Interface>) -> Self {
-        let port = find_port(maps, interface.get(Interface::KEY).port_ifindex);
-        Self(
-            port.map(|it| it.1)
-                .filter(|it| it.mode != XdpMode::Detached as u8),
-        )
+        let key = interface.get(Interface::KEY);
+        match key.is_stacked() {
+            true => Self::of_members(maps, Role::Card, key.port_ifindex),
+            false => Self::of_cards(maps, [key.port_ifindex]),
+        }
+    }
+
+    /// The ports that a neighbour on a stacked interface is reached by.
+    pub fn of_exit(maps: &Maps, exit: Exit) -> Result<Self, Reason> {
+        match (exit.refusal(), exit.kind) {
+            (Some(reason), _) => Err(reason),
+            (None, Exit::CARD) => Ok(Self::of_cards(maps, [exit.ifindex])),
+            (None, _) => Ok(Self::of_members(maps, Role::Slave, exit.ifindex)),
+        }
+    }
+
+    fn of_members(maps: &Maps, role: Role, ifindex: u32) -> Self {
+        let member = |position| find_in_stacks(maps, StackKey::new(role, ifindex, position));
+        let members = (0..).map_while(member);
+        Self::of_cards(maps, members.map(|it| it.get(StackEntry::TARGET).value))
+    }
+
+    fn of_cards(maps: &Maps, cards: impl IntoIterator<Item = u32>) -> Self {
+        let attached = |card| {
+            let settings = find_port(maps, card).map(|it| it.1);
+            settings.filter(|it| it.mode != XdpMode::Detached as u8)
+        };
+        Self(cards.into_iter().map(attached).collect())
     }
 
     /// Without the program, what arrives is not even counted.
-    pub fn admits(self) -> Result<PortSettings, Reason> {
-        self.0.ok_or(Reason::UnknownInterface)
+    pub fn admits(&self) -> Result<(), Reason> {
+        (self.0.iter().any(Option::is_some).then_some(())).ok_or(Reason::UnknownInterface)
     }
 
-    /// The answer for an ordinary packet. A driver's limits may still leave some to Linux.
-    pub fn leads_to(self, egress: Self) -> Result<(), Reason> {
-        let (ingress, egress) = (self.admits()?, egress.0.unwrap_or_default());
-        match (ingress.worker_queues, egress.worker_queues) {
-            (0, _) => ingress.can_redirect_to(egress, || true),
-            // A worker sends on its own sockets, and so needs no redirect.
-            (_, 0) => Err(Reason::EgressTakesNoRedirect),
-            _ => Ok(()),
-        }
+    /// The answer for an ordinary packet, between the ports that suit best. A driver's limits may still leave some
+    /// to Linux.
+    pub fn leads_to(&self, egress: Self) -> Result<(), Reason> {
+        self.admits()?;
+        let best = self.crossings(&egress).min_by_key(Result::is_err);
+        best.unwrap_or(Err(Reason::EgressNotServed))
+    }
+
+    /// From each port that has the program to each of the other's.
+    fn crossings(&self, egress: &Self) -> impl Iterator<Item = Result<(), Reason>> {
+        let cross = |ingress: PortSettings, egress: PortSettings| {
+            match (ingress.worker_queues, egress.worker_queues) {
+                (0, _) => ingress.can_redirect_to(egress, || true),
+                // A worker sends on its own sockets, and so needs no redirect.
+                (_, 0) => Err(Reason::EgressTakesNoRedirect),
+                _ => Ok(()),
+            }
+        };
+        (self.0.iter().flatten()).flat_map(move |&from| {
+            (egress.0.iter()).map(move |to| cross(from, to.unwrap_or_default()))
+        })
     }
 }
 
@@ -45,18 +80,18 @@ pub fn served(maps: &Maps) -> impl Iterator<Item = (u32, &Shared<Interface>)> {
     indexed.filter(|&(ifindex, _)| ifindex != 0)
 }
 
-/// Each interface, by index, whose port keeps traffic from the fast path, with each reason.
+/// Each interface, by index, that has a port which keeps traffic from the fast path, with each reason.
 pub fn obstacles(maps: &Maps) -> BTreeSet<(u32, Reason)> {
     let gates = Vec::from_iter(served(maps).map(|(ifindex, slot)| (ifindex, Gate::of(maps, slot))));
     let mut found = BTreeSet::new();
-    for &(from, ingress) in &gates {
-        if let Err(reason) = ingress.admits() {
-            found.insert((from, reason));
-            continue;
+    for (from, ingress) in &gates {
+        if ingress.0.contains(&None) {
+            found.insert((*from, Reason::UnknownInterface));
         }
-        let others = gates.iter().filter(|&&(to, _)| to != from);
-        found
-            .extend(others.filter_map(|&(to, egress)| Some((to, ingress.leads_to(egress).err()?))));
+        for (to, egress) in gates.iter().filter(|(to, _)| to != from) {
+            let refusals = ingress.crossings(egress).filter_map(Result::err);
+            found.extend(refusals.map(|reason| (*to, reason)));
+        }
     }
     found
 }

@@ -8,6 +8,7 @@ use aya::maps::MapError;
 use dataplane::Maps;
 use forward::layout::HopKind;
 use ipnet::IpNet;
+use linux::netlink::Raw;
 use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::adjacencies::{Adjacencies, Slots, mac};
@@ -23,11 +24,14 @@ use crate::prefixes::Prefixes;
 use crate::publisher::Publisher;
 use crate::report;
 use crate::route_maps::RouteMap;
+use crate::stacks::{self, Plan};
 use crate::{RouteMaps, Settings};
 use linux::{Family, PerFamily, Waker};
-use mirror::{NeighborKey, State};
+use mirror::{NeighborKey, State, StationKey};
 
 const FLOWS_RETRY: Duration = Duration::from_secs(60);
+/// How often the bridges hear which stations still send. Spanning tree never ages them faster than in 2 s.
+const STATION_REFRESH: Duration = Duration::from_millis(900);
 
 pub struct MapWriter {
     pub maps: Arc<Maps>,
@@ -41,6 +45,10 @@ pub struct MapWriter {
     /// Interfaces or nexthop objects have changed since the last publication, and perhaps the hops.
     hops_doubted: PerFamily<bool>,
     adjacencies: Adjacencies,
+    stacks: stacks::Table,
+    next_station_refresh: Instant,
+    /// Whether a plan has been written over what a predecessor left.
+    has_planned: bool,
     served: ServedMap,
     /// Whether the lease is ours. A predecessor's is left to run until we have published.
     vouching: bool,
@@ -72,6 +80,9 @@ impl MapWriter {
             route_maps: PerFamily::new(|family| open(family).inspect_err(give_up_listing).ok()),
             hops_doubted: PerFamily::default(),
             adjacencies: Adjacencies::adopt(slots(&maps)),
+            stacks: stacks::Table::adopt(maps.stacks()),
+            next_station_refresh: Instant::now(),
+            has_planned: false,
             maps: Arc::new(maps),
             flows: None,
             flows_retry: None,
@@ -126,12 +137,47 @@ impl MapWriter {
             firewall,
             findings,
         );
-        if served != self.served {
+        let slot_of = |ifindex| Some(served.get(&ifindex)?.slot);
+        let plan = Plan::new(state, candidates, slot_of, findings);
+        let is_replanned = plan != *self.plan() || !self.has_planned;
+        if is_replanned {
+            self.stacks.write(self.maps.stacks(), &plan, state);
+            (self.adjacencies.plan, self.has_planned) = (plan, true);
+        }
+        let is_served_anew = served != self.served;
+        if is_served_anew {
             self.served = served;
-            self.adjacencies
-                .update_all(slots(&self.maps), state, &self.served);
             self.doubt_hops();
         }
+        if is_served_anew || is_replanned {
+            (self.adjacencies).update_all(slots(&self.maps), state, &self.served);
+        }
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.adjacencies.plan
+    }
+
+    /// Follows the stations that have come to a bridge, moved or gone.
+    pub fn write_stations(&mut self, state: &State, keys: &[StationKey]) {
+        let read = keys.iter().filter(|key| self.plan().reads(key));
+        let macs = HashSet::<_>::from_iter(read.map(|key| key.mac));
+        if macs.is_empty() {
+            return;
+        }
+        (self.stacks).write(self.maps.stacks(), &self.adjacencies.plan, state);
+        let neighbors = state.neighbors.iter();
+        let moved = neighbors.filter(|(_, it)| it.mac.is_some_and(|mac| macs.contains(&mac)));
+        self.write_neighbors(state, &Vec::from_iter(moved.map(|(&key, _)| key)));
+    }
+
+    /// The requests that keep the bridges from forgetting the stations whose frames they have not seen.
+    pub fn collect_heard(&mut self, state: &State) -> Vec<(Raw, u16)> {
+        if Instant::now() < self.next_station_refresh {
+            return Vec::new();
+        }
+        self.next_station_refresh = Instant::now() + STATION_REFRESH;
+        self.stacks.collect_used(self.maps.stacks(), state)
     }
 
     pub fn configure_route_maps(&mut self, setting: RouteMaps) {

@@ -3,7 +3,7 @@
 use bytemuck::Pod;
 
 use crate::offload::search_step;
-use crate::{Checksum, Choice, Frame, Question};
+use crate::{BondDigest, Checksum, Choice, Frame, Question};
 
 /// A frame inside a larger buffer, as in a UMEM.
 #[derive(Debug, Default)]
@@ -85,6 +85,10 @@ impl Frame for Buffer<'_> {
         self.read(place).unwrap_or(Choice::UNKNOWN)
     }
 
+    fn bond_digest(&self, is_ipv4: bool, offset: usize) -> u64 {
+        BondDigest::of(self, is_ipv4, offset).0
+    }
+
     #[inline(always)]
     fn search_for_checksums(&self, from: usize, end: usize) -> Checksum {
         search_step(self, from, end)
@@ -127,6 +131,10 @@ impl Frame for MultiBuffer<'_> {
     /// The program writes no choice behind such a frame, and keeps it if its route has several paths.
     fn choice_of_linux(&self, _: Question) -> Choice {
         Choice::UNKNOWN
+    }
+
+    fn bond_digest(&self, is_ipv4: bool, offset: usize) -> u64 {
+        BondDigest::of(self, is_ipv4, offset).0
     }
 
     #[inline(always)]

@@ -88,7 +88,16 @@ pub fn admit(
         port_ifindex: port.ifindex,
         vlan: framing.vlan.unwrap_or(0).into(),
     };
-    let interface = find_interface(tables, key).ok_or(Reason::UnknownInterface)?;
+    let interface = match find_interface(tables, key) {
+        Some(interface) => interface,
+        None => {
+            core::hint::cold_path();
+            let destination = frame.read(DESTINATION_OFFSET).ok_or(Reason::Truncated)?;
+            let source = frame.read(SOURCE_OFFSET).ok_or(Reason::Truncated)?;
+            let slot = tables.entrance(key, destination, source).allowed()?;
+            tables.interface(slot).ok_or(Reason::UnknownInterface)?
+        }
+    };
 
     if !is_addressed_to(frame, interface.get(Interface::STATION)).ok_or(Reason::Truncated)? {
         return Err(Reason::NotOurMac);
@@ -118,14 +127,28 @@ pub(crate) fn is_addressed_to(frame: &impl Frame, station: Station) -> Option<bo
 
 /// Remembers the last untagged frame of each family that was admitted from one port. The frames of
 /// a batch nearly all begin alike, and are admitted by one comparison.
-#[derive(Default)]
 pub struct Admitted {
+    /// Through a stack, a frame's way depends on its source too.
+    is_flat: bool,
     /// The destination MAC address and the EtherType, and how such a frame arrives.
     ipv4: Option<(u64, Arrival)>,
     ipv6: Option<(u64, Arrival)>,
 }
 
 impl Admitted {
+    #[inline(always)]
+    pub fn new(tables: &impl Tables, port_ifindex: u32) -> Self {
+        let key = InterfaceKey {
+            port_ifindex,
+            vlan: 0,
+        };
+        Self {
+            is_flat: find_interface(tables, key).is_some(),
+            ipv4: None,
+            ipv6: None,
+        }
+    }
+
     /// What [`admit`] said of an earlier frame that began like this one, if it was of family `V`.
     #[inline(always)]
     pub fn recall<V: Ip>(&self, frame: &impl Frame) -> Option<Arrival> {
@@ -141,7 +164,7 @@ impl Admitted {
 
     #[inline(always)]
     pub fn note(&mut self, frame: &impl Frame, arrival: Arrival) {
-        if usize::from(arrival.offset) == HEADER_LENGTH {
+        if self.is_flat && usize::from(arrival.offset) == HEADER_LENGTH {
             let known = head_of(frame).map(|head| (head, arrival));
             match arrival.network {
                 Network::Ipv4 => self.ipv4 = known,

@@ -10,8 +10,8 @@ use crate::classifier::Key;
 use crate::flow::{Standing, Tracking};
 use crate::layout::{Filtering, HopKind, Snapshot};
 use crate::multipath::chosen_member;
-use crate::route::follow;
-use crate::{Choice, Class, Departure, Frame, Ip, Reason, Tables, Transit};
+use crate::route::{bond_digest, follow};
+use crate::{BondDigest, Choice, Class, Departure, Frame, Ip, Reason, Tables, Transit};
 
 /// What each engine does in its own way.
 pub trait Engine {
@@ -62,7 +62,13 @@ pub fn filter<'a, V: Ip, M: Memory + ?Sized>(
         _ => Class::Unknown,
     };
     match class {
-        Class::Accept => Ok(departure),
+        Class::Accept => departure.by_a_card::<V>(tables, || match tracking.standing {
+            Standing::Translated => {
+                let leaving = &tracking.leaving;
+                BondDigest::of_flow(leaving.source, leaving.destination, leaving.ports)
+            }
+            _ => bond_digest(frame, transit),
+        }),
         Class::Drop => Err(Reason::FirewallDrop),
         Class::Unknown => Err(Reason::Firewall),
     }

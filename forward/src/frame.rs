@@ -21,6 +21,9 @@ pub trait Frame: Sized {
     /// Which of its route's paths Linux would take for this frame.
     fn choice_of_linux(&self, question: Question) -> Choice;
 
+    /// The word of a [`crate::BondDigest`], which the XDP program makes in a function of its own.
+    fn bond_digest(&self, is_ipv4: bool, offset: usize) -> u64;
+
     /// [`crate::offload::search_step`], which the XDP program puts in a function of its own.
     fn search_for_checksums(&self, from: usize, end: usize) -> Checksum;
 }

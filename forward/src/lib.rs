@@ -16,6 +16,7 @@
 #![cfg_attr(not(test), no_std)]
 
 mod address;
+mod bond;
 mod buffer;
 mod checksum;
 mod choice;
@@ -42,6 +43,7 @@ pub mod trace;
 mod transit;
 
 pub use address::{Addressing, WideAddress};
+pub use bond::BondDigest;
 pub use buffer::{Buffer, MultiBuffer};
 pub use checksum::Checksum;
 pub use choice::{Choice, Question};
@@ -56,5 +58,5 @@ pub use multipath::Flow;
 pub use reason::{Counters, Fate, Reason};
 pub use rewrite::rewrite;
 pub use route::{Departure, route};
-pub use tables::{Member, Tables, find_port};
+pub use tables::{Member, Tables, find_entrance, find_in_stacks, find_port, find_slave};
 pub use transit::{Transit, inspect};

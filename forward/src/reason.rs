@@ -97,6 +97,8 @@ reasons! {
     Blackhole, blackhole, Dropped, "matches a blackhole route";
     RpFilter, rp_filter, Dropped, "its source fails rp_filter";
     FirewallDrop, firewall_drop, Dropped, "a firewall rule drops it";
+    UnknownStation, unknown_station, Linux, "a bridge has not learned where its source or its next hop is";
+    BondHash, bond_hash, Linux, "leaves by a bond, and only Linux can choose its slave";
 }
 
 const REASON_COUNT: usize = Reason::ALL.len();

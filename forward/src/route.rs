@@ -3,12 +3,12 @@
 use fib::Memory;
 
 use crate::layout::{
-    Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
+    Adjacency, Exit, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
     Snapshot, Station,
 };
 use crate::multipath::choose;
 use crate::tables::find_host;
-use crate::{Frame, Ip, Member, Reason, Tables, Transit, discard};
+use crate::{BondDigest, Frame, Ip, Ipv4, Member, Reason, Tables, Transit, bond, discard};
 
 /// How a packet leaves.
 #[derive(Clone, Copy)]
@@ -33,10 +33,45 @@ pub fn route<'a, V: Ip, M: Memory + ?Sized>(
         core::hint::cold_path();
         hop = choose(frame, transit, hop, snapshot, tables)?;
     }
-    follow(frame, transit, hop, snapshot, tables)
+    let departure = follow(frame, transit, hop, snapshot, tables)?;
+    departure.by_a_card::<V>(tables, || bond_digest(frame, transit))
 }
 
-/// `hop` is a single path.
+impl Departure<'_> {
+    /// Puts a card and a tag in the place of a stacked interface. `digest` is of the packet as it will leave.
+    #[inline(always)]
+    pub(crate) fn by_a_card<V: Ip>(
+        mut self,
+        tables: &impl Tables,
+        digest: impl FnOnce() -> BondDigest,
+    ) -> Result<Self, Reason> {
+        if self.interface.is_stacked() {
+            core::hint::cold_path();
+            let exit = self.neighbor.exit_for(self.to).ok_or(Reason::Unresolved)?;
+            if let Some(reason) = exit.refusal() {
+                return Err(reason);
+            }
+            self.interface = exit.by(exit.ifindex);
+            if exit.kind != Exit::CARD {
+                let position = bond::position::<V>(exit, self.from, self.to, digest);
+                let slave = tables.slave(
+                    self.interface.port_ifindex,
+                    position.ok_or(Reason::BondHash)?,
+                );
+                self.interface.port_ifindex = slave.allowed()?;
+            }
+        }
+        Ok(self)
+    }
+}
+
+#[inline(always)]
+pub(crate) fn bond_digest<V: Ip>(frame: &impl Frame, transit: &Transit<V>) -> BondDigest {
+    let is_ipv4 = V::ETHERTYPE == Ipv4::ETHERTYPE;
+    BondDigest(frame.bond_digest(is_ipv4, transit.arrival.offset.into()))
+}
+
+/// `hop` is a single path. The result still needs [`Departure::by_a_card`].
 #[inline(always)]
 pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
     frame: &impl Frame,

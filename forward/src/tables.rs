@@ -4,7 +4,7 @@ use fib::Memory;
 
 use crate::layout::{
     Adjacency, Hop, HopKind, Interface, InterfaceKey, LinkState, MAX_MULTIPATH, Owner, Port,
-    PortSettings, Shared, Snapshot, host_slots, port_slots,
+    PortSettings, Role, Shared, Snapshot, StackEntry, StackKey, Target, host_slots, port_slots,
 };
 use crate::{Choice, Ip, Reason, WideAddress};
 
@@ -14,6 +14,25 @@ pub trait Tables {
     fn interface(&self, slot: u32) -> Option<&Shared<Interface>>;
     fn next_hop(&self, slot: u32) -> Option<&Shared<Adjacency>>;
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>>;
+    fn stack_entry(&self, slot: u32) -> Option<&Shared<StackEntry>>;
+
+    /// [`find_entrance`], which the XDP program puts in a function of its own.
+    #[inline(always)]
+    fn entrance(&self, at: InterfaceKey, destination: u64, source: u64) -> Target
+    where
+        Self: Sized,
+    {
+        find_entrance(self, at, destination, source)
+    }
+
+    /// [`find_slave`], likewise.
+    #[inline(always)]
+    fn slave(&self, bond_ifindex: u32, position: u32) -> Target
+    where
+        Self: Sized,
+    {
+        find_slave(self, bond_ifindex, position)
+    }
 
     /// [`Snapshot::lookup`], which the XDP program puts in a function of its own.
     #[inline(always)]
@@ -126,4 +145,50 @@ pub(crate) fn find_host(
         }
     }
     None
+}
+
+#[inline(always)]
+pub fn find_in_stacks(tables: &impl Tables, key: StackKey) -> Option<&Shared<StackEntry>> {
+    for slot in key.slots() {
+        let entry = tables.stack_entry(slot)?;
+        if entry.key() == key {
+            return Some(entry);
+        }
+    }
+    None
+}
+
+/// The slot of the stacked interface that Linux would route a frame from. The addresses are words as they lie in it.
+#[inline(always)]
+pub fn find_entrance(
+    tables: &impl Tables,
+    at: InterfaceKey,
+    destination: u64,
+    source: u64,
+) -> Target {
+    let key = |role, mac| StackKey::on_wire(role, at, mac);
+    let Some(entrance) = find_in_stacks(tables, key(Role::Entrance, destination)) else {
+        return Target::refusal(match find_in_stacks(tables, key(Role::Served, 0)) {
+            Some(_) => Reason::NotOurMac,
+            None => Reason::UnknownInterface,
+        });
+    };
+    let target = entrance.get(StackEntry::TARGET);
+    if target.bridged != 0 && target.hand_off == 0 {
+        // From this frame the bridge learns of a new station, or of one that has moved.
+        let Some(station) = find_in_stacks(tables, key(Role::Source, source)) else {
+            return Target::refusal(Reason::UnknownStation);
+        };
+        station.mark_used();
+    }
+    target
+}
+
+#[inline(always)]
+pub fn find_slave(tables: &impl Tables, bond_ifindex: u32, position: u32) -> Target {
+    let key = StackKey::new(Role::Slave, bond_ifindex, position.into());
+    match find_in_stacks(tables, key) {
+        Some(slave) => slave.get(StackEntry::TARGET),
+        None => Target::refusal(Reason::BondHash),
+    }
 }

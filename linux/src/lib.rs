@@ -9,6 +9,7 @@ pub mod iptables;
 pub mod netlink;
 pub mod rpc;
 pub mod shell;
+pub mod stack;
 pub mod sysctl;
 pub mod tcx;
 pub mod udp;

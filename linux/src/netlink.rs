@@ -6,6 +6,7 @@
 
 mod error;
 mod generic;
+mod layer;
 mod link;
 mod message;
 mod raw;
@@ -24,6 +25,9 @@ use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, Socket
 
 pub use error::Error;
 pub use generic::GenericFamily;
+pub use layer::{
+    Bond, BondMode, Bridge, BridgePort, HashPolicy, Layer, MacvlanMode, Membership, Slave, StpState,
+};
 pub use link::{Link, Vlan, mac_text};
 use message::HEADER_LEN;
 pub use message::{Attribute, Attributes, Message};

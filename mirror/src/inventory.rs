@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::fmt;
 
 use linux::netlink::route::RouteNetlinkMessage::{GetAddress, GetNeighbour};
-use linux::netlink::{Error, Link, Raw, Socket};
+use linux::netlink::{Error, Link, Raw, Socket, mac_text};
 
 use crate::Interface;
+use crate::bridges::{self, Station, StationKey};
 use crate::objects::{Assignment, NEXTHOP_HEADER_LEN, Object};
 use crate::{Loss, Neighbor, NeighborKey, State};
 
@@ -33,6 +34,15 @@ pub fn neighbors() -> Result<HashMap<NeighborKey, Neighbor>, Error> {
     Ok(neighbors.into_iter().collect())
 }
 
+pub fn stations(
+    interfaces: &BTreeMap<u32, Interface>,
+) -> Result<HashMap<StationKey, Station>, Error> {
+    match interfaces.values().any(|it| it.link.bridge().is_some()) {
+        true => bridges::stations(),
+        false => Ok(HashMap::new()),
+    }
+}
+
 pub fn objects() -> Result<HashMap<u32, Object>, Error> {
     let request = Raw::new(RTM_GETNEXTHOP, &[0; NEXTHOP_HEADER_LEN]);
     let objects = Socket::route()?.dump(&request, Object::parse)?;
@@ -44,6 +54,7 @@ pub enum Item {
     /// A link with its addresses.
     Interface(u32),
     Neighbor(NeighborKey),
+    Station(StationKey),
     Object(u32),
 }
 
@@ -52,6 +63,7 @@ impl fmt::Display for Item {
         match self {
             Self::Interface(ifindex) => write!(f, "interface {ifindex}"),
             Self::Neighbor(key) => write!(f, "the neighbour {}", key.address),
+            Self::Station(key) => write!(f, "the bridged station {}", mac_text(key.mac)),
             Self::Object(id) => write!(f, "nexthop {id}"),
         }
     }
@@ -60,13 +72,16 @@ impl fmt::Display for Item {
 pub struct Inventory {
     interfaces: BTreeMap<u32, Interface>,
     neighbors: HashMap<NeighborKey, Neighbor>,
+    stations: HashMap<StationKey, Station>,
     objects: HashMap<u32, Object>,
 }
 
 impl Inventory {
     pub fn read() -> Result<Self, Error> {
+        let interfaces = interfaces()?;
         Ok(Self {
-            interfaces: interfaces()?,
+            stations: stations(&interfaces)?,
+            interfaces,
             neighbors: neighbors()?,
             objects: objects()?,
         })
@@ -111,7 +126,14 @@ impl Inventory {
         let objects = (self.objects.keys().chain(state.objects.keys()))
             .filter(|id| self.objects.get(id) != state.objects.get(id))
             .map(|&id| Item::Object(id));
-        interfaces.chain(neighbors).chain(objects).collect()
+        let stations = (self.stations.keys().chain(state.stations.keys()))
+            .filter(|key| self.stations.get(key) != state.stations.get(key))
+            .map(|&key| Item::Station(key));
+        interfaces
+            .chain(neighbors)
+            .chain(stations)
+            .chain(objects)
+            .collect()
     }
 
     fn copy(&mut self, item: Item, state: &mut State) {
@@ -130,6 +152,7 @@ impl Inventory {
                 };
                 state.changes.neighbors.push(key);
             }
+            Item::Station(key) => state.set_station(key, self.stations.remove(&key)),
             Item::Object(id) => {
                 if let Some(real) = self.objects.remove(&id) {
                     state.objects.insert(id, real);

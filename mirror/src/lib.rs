@@ -1,5 +1,6 @@
 //! A copy of the kernel's links, addresses, neighbours, nexthop objects, policy rules and routes.
 
+mod bridges;
 mod candidates;
 mod comparison;
 mod interface;
@@ -23,10 +24,12 @@ use std::mem;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use ipnet::IpNet;
-use linux::netlink::{Error, Link, Message, Socket};
+use linux::netlink::{Error, Link, Membership, Message, Socket};
+use linux::stack::Links;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
+pub use bridges::{Station, StationKey, StationKind, VlanRange};
 use inventory::{Inventory, Item};
 pub use loss::Loss;
 use objects::{Assignment, Object};
@@ -47,7 +50,7 @@ pub use protocol::Protocol;
 
 const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
-const GROUPS: [u32; 11] = [
+const GROUPS: [u32; 12] = [
     libc::RTNLGRP_LINK,
     libc::RTNLGRP_NEIGH,
     libc::RTNLGRP_IPV4_IFADDR,
@@ -57,6 +60,7 @@ const GROUPS: [u32; 11] = [
     libc::RTNLGRP_IPV4_NETCONF,
     libc::RTNLGRP_IPV6_NETCONF,
     libc::RTNLGRP_NEXTHOP,
+    bridges::RTNLGRP_BRVLAN,
     libc::RTNLGRP_IPV4_RULE,
     libc::RTNLGRP_IPV6_RULE,
 ];
@@ -75,6 +79,7 @@ pub struct Changes {
     pub objects: bool,
     pub rules: bool,
     pub neighbors: Vec<NeighborKey>,
+    pub stations: Vec<StationKey>,
     pub routes: PerFamily<Changed>,
 }
 
@@ -91,6 +96,11 @@ pub struct Mirror {
 pub struct State {
     pub interfaces: BTreeMap<u32, Interface>,
     pub neighbors: HashMap<NeighborKey, Neighbor>,
+    /// The bridges' forwarding databases.
+    pub stations: HashMap<StationKey, Station>,
+    /// By the index of a bridge or its port. Empty while no bridge filters VLANs.
+    pub bridge_vlans: HashMap<u32, Vec<VlanRange>>,
+    bridge_vlans_doubted: bool,
     /// Of `main`, `local`, the VRFs' tables, and those that a rule names.
     pub tables: PerFamily<Table>,
     pub rules: PerFamily<Vec<Rule>>,
@@ -113,6 +123,9 @@ impl Mirror {
         let mut state = State {
             interfaces: BTreeMap::new(),
             neighbors: HashMap::new(),
+            stations: HashMap::new(),
+            bridge_vlans: HashMap::new(),
+            bridge_vlans_doubted: false,
             tables: PerFamily::new(Table::new),
             rules: PerFamily::default(),
             rules_doubted: true,
@@ -123,6 +136,7 @@ impl Mirror {
             changes: Changes::default(),
         };
         state.read_interfaces_and_neighbors()?;
+        state.read_bridge_vlans()?;
         state.read_rules()?;
         Ok(Self {
             notifications,
@@ -153,6 +167,7 @@ impl Mirror {
         self.state.tables.0.iter_mut().for_each(Table::compare);
         if self.pace.is_due() {
             self.state.rules_doubted = true;
+            self.state.bridge_vlans_doubted = true;
             match self.pace.look(Inventory::read) {
                 // Word of what has changed during the reading clears it of suspicion.
                 Ok(real) if self.step()? => self.corrections += real.mend(&mut self.state),
@@ -169,6 +184,7 @@ impl Mirror {
     pub fn is_busy(&self) -> bool {
         self.state.objects_doubted
             || self.state.rules_doubted
+            || self.state.bridge_vlans_doubted
             || self.state.tables.0.iter().any(Table::is_busy)
     }
 
@@ -202,6 +218,9 @@ impl Mirror {
         }
         if self.state.rules_doubted || self.state.changes.interfaces {
             self.state.read_rules()?;
+        }
+        if self.state.bridge_vlans_doubted || self.state.changes.interfaces {
+            self.state.read_bridge_vlans()?;
         }
         self.state.read_doubted_addresses();
         Ok(caught_up)
@@ -247,6 +266,10 @@ impl State {
         self.interfaces
             .get(&ifindex)
             .map(|interface| &interface.link)
+    }
+
+    pub fn links(&self) -> Links<'_> {
+        self.interfaces.values().map(|it| &it.link).collect()
     }
 
     /// A link's name, or its number once it has gone.
@@ -309,8 +332,53 @@ impl State {
         self.changes
             .neighbors
             .extend(old.keys().chain(self.neighbors.keys()));
+        let old = mem::replace(&mut self.stations, inventory::stations(&self.interfaces)?);
+        (self.changes.stations).extend(old.keys().chain(self.stations.keys()));
         self.changes.interfaces = true;
         Ok(())
+    }
+
+    fn read_bridge_vlans(&mut self) -> Result<(), Error> {
+        self.bridge_vlans_doubted = false;
+        let mut bridges = self.interfaces.values().filter_map(|it| it.link.bridge());
+        let vlans = match bridges.any(|it| it.filters_vlans).then(bridges::vlans) {
+            None => HashMap::new(),
+            Some(Err(error)) if error.errno() == Errno::AGAIN => {
+                self.bridge_vlans_doubted = true;
+                HashMap::new()
+            }
+            Some(vlans) => vlans?,
+        };
+        self.changes.interfaces |= vlans != self.bridge_vlans;
+        self.bridge_vlans = vlans;
+        Ok(())
+    }
+
+    fn update_station(&mut self, message: Message<'_>) -> Option<()> {
+        let (key, station) = Station::parse(message)?;
+        let new = (message.kind == libc::RTM_NEWNEIGH).then_some(station);
+        self.suspects.remove(&Item::Station(key));
+        self.set_station(key, new);
+        Some(())
+    }
+
+    fn set_station(&mut self, key: StationKey, new: Option<Station>) {
+        let old = match new {
+            Some(station) => self.stations.insert(key, station),
+            None => self.stations.remove(&key),
+        };
+        if old != new {
+            self.changes.stations.push(key);
+        }
+    }
+
+    fn update_bridge_port(&mut self, message: Message<'_>) -> Option<()> {
+        let (ifindex, port) = bridges::parse_port(message)?;
+        let link = &mut self.interfaces.get_mut(&ifindex)?.link;
+        self.changes.interfaces |= link.bridge_port()? != port;
+        link.membership = Some(Membership::Port(port));
+        self.suspects.remove(&Item::Interface(ifindex));
+        Some(())
     }
 
     /// Should the reading fail, the steady comparison makes up for it.
@@ -401,7 +469,9 @@ impl State {
                 self.tables[Family::of(entry.prefix.addr())].notify(entry, event);
             }
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
-                let (key, neighbor) = Neighbor::parse(message)?;
+                let Some((key, neighbor)) = Neighbor::parse(message) else {
+                    return self.update_station(message);
+                };
                 match message.kind {
                     libc::RTM_NEWNEIGH => self.neighbors.insert(key, neighbor),
                     _ => self.neighbors.remove(&key),
@@ -409,7 +479,11 @@ impl State {
                 self.suspects.remove(&Item::Neighbor(key));
                 self.changes.neighbors.push(key);
             }
-            libc::RTM_NEWLINK => self.update_link(Link::parse(message)?),
+            libc::RTM_NEWLINK => match Link::parse(message) {
+                Some(link) => self.update_link(link),
+                None => self.update_bridge_port(message)?,
+            },
+            bridges::RTM_NEWVLAN | bridges::RTM_DELVLAN => self.bridge_vlans_doubted = true,
             libc::RTM_DELLINK => self.lose_link(Link::parse(message)?.index),
             libc::RTM_NEWADDR | libc::RTM_DELADDR => {
                 self.update_address(
@@ -553,6 +627,9 @@ pub fn count_readings(message: Message<'_>) -> usize {
         Assignment::parse(message).is_some(),
         Neighbor::parse(message).is_some(),
         Object::parse(message).is_some(),
+        Station::parse(message).is_some(),
+        VlanRange::parse(message).is_some(),
+        bridges::parse_port(message).is_some(),
         Entry::parse(message).is_some(),
         Rule::parse(message).is_some(),
     ];

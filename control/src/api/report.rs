@@ -88,9 +88,32 @@ pub struct Interface {
     pub rip: String,
     pub rip_error: Option<String>,
     pub neighbors: usize,
-    /// The port that carries it: its own, or its parent's for a VLAN.
+    /// The port that carries it: its own, its parent's for a VLAN, or the best served of its stack's.
     pub port: Option<dataplane::PortStatus>,
+    /// From the interface down to its cards. Empty for a card, and for a VLAN on one.
+    #[serde(default)]
+    pub stack: Vec<StackDevice>,
+    /// The macvlans on it that the fast path serves although the configuration does not name them.
+    #[serde(default)]
+    pub macvlans: Vec<String>,
     pub handoffs: Vec<kernel::Handoff>,
+}
+
+/// One device of an interface's stack.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct StackDevice {
+    pub name: String,
+    /// How many devices stand above it.
+    pub depth: usize,
+    /// As `ip link` says, or `card`.
+    pub kind: String,
+    /// A VLAN's identifier, a bond's mode and hash policy, or `vlan_filtering`.
+    pub settings: Option<String>,
+    /// `up`, `no-carrier` or `down`.
+    pub link: String,
+    /// A slave's `active` or `backup`, or a bridge port's state in the spanning tree.
+    pub state: Option<String>,
+    pub port: Option<dataplane::PortStatus>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use linux::netlink::Link;
 
 use super::Instance;
-use super::{link_drops, port_handoffs};
+use super::{link_drops, port_handoffs, stacks};
 use crate::api::Refusal;
 use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
 use crate::kernel::report;
@@ -79,6 +79,9 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
     let spoken = instance.speaker.interfaces().await?;
     let known = instance.kernel.interfaces();
     let known = known.borrow();
+    let links = linux::stack::Links::from_iter(known.iter().map(|it| &it.link));
+    let settings = instance.settings();
+    let listed = &settings.kernel.fast_path.interfaces;
 
     let describe = |configured: &rip::InterfaceConfig| {
         let name = &configured.name;
@@ -89,10 +92,10 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             .find(|it| it.name == *name)
             .cloned()
             .unwrap_or_default();
-        let parent = link
-            .and_then(|link| link.vlan)
-            .and_then(|vlan| known.iter().find(|it| it.link.index == vlan.parent));
-        let port = parent.map_or(name, |parent| &parent.link.name);
+        let stack = link.map(|link| links.stack(link));
+        let uppers = link.map_or(&[][..], |link| links.uppers(link)).iter();
+        let unlisted = uppers.filter(|it| it.is_routing_macvlan() && !listed.contains(&it.name));
+        let macvlans = Vec::from_iter(unlisted.map(|it| it.name.clone()));
         let addresses = found.iter().flat_map(|it| &it.addresses);
         Interface {
             name: name.clone(),
@@ -107,12 +110,17 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             rip: rip.state,
             rip_error: rip.error,
             neighbors: rip.neighbors,
-            port: ports.iter().find(|it| it.name == *port).cloned(),
-            handoffs: (handoffs
-                .iter()
-                .filter(|it| it.interface.as_ref().is_none_or(|it| it == name)))
+            port: stacks::best_port(name, &ports).cloned(),
+            stack: (stack.map(|it| stacks::describe(&it, &ports, |link| link_state(Some(link)))))
+                .unwrap_or_default(),
+            handoffs: (handoffs.iter().filter(|it| {
+                it.interface
+                    .as_ref()
+                    .is_none_or(|it| it == name || macvlans.contains(it))
+            }))
             .cloned()
             .collect(),
+            macvlans,
         }
     };
     Ok(instance

@@ -6,6 +6,7 @@ mod link_drops;
 mod port_handoffs;
 mod reload;
 pub mod routes;
+mod stacks;
 
 use std::cell::Cell;
 use std::io;

@@ -7,7 +7,9 @@ use tokio::task::spawn_blocking;
 use super::Instance;
 use crate::kernel::report::Handoff;
 use fastpath::passage;
+use linux::netlink::Link;
 use linux::shell::quoted;
+use linux::stack::Links;
 
 const ASK_DOCTOR: &str = "`ripwire doctor` says what would help";
 
@@ -18,18 +20,49 @@ pub async fn gather(instance: &Instance, ports: &[PortStatus]) -> Vec<Handoff> {
     let obstacles = read.await.ok().flatten().unwrap_or_default();
     let known = instance.kernel.interfaces();
     let known = known.borrow();
-    let describe = |(ifindex, reason): (u32, Reason)| {
-        let name = &known.iter().find(|it| it.link.index == ifindex)?.link.name;
-        let (cause, remedy) = explain(ports.iter().find(|it| it.interfaces.contains(name)));
-        Some(Handoff {
+    let links = Links::from_iter(known.iter().map(|it| &it.link));
+    let mut handoffs = Vec::new();
+    for (ifindex, reason) in obstacles {
+        let Some(stack) = links.get(ifindex).map(|link| links.stack(link)) else {
+            continue;
+        };
+        let status_of = |card: &Link| ports.iter().find(|it| it.name == card.name);
+        let mut causes = match stack.flat() {
+            Some(card) => vec![explain(status_of(card))],
+            None => (stack.cards().filter_map(status_of))
+                .filter(|port| is_to_blame(port, reason))
+                .map(explain_member)
+                .collect(),
+        };
+        if causes.is_empty() {
+            causes.push(explain(None));
+        }
+        handoffs.extend(causes.into_iter().map(|(cause, remedy)| Handoff {
             reason: reason.name().to_owned(),
-            interface: Some(name.clone()),
+            interface: Some(stack.top.name.clone()),
             family: None,
             cause,
             remedy,
-        })
-    };
-    obstacles.into_iter().filter_map(describe).collect()
+        }));
+    }
+    handoffs
+}
+
+fn is_to_blame(port: &PortStatus, reason: Reason) -> bool {
+    match port.attachment {
+        Attachment::Native | Attachment::Generic => {
+            reason == Reason::EgressTakesNoRedirect && port.note.is_some()
+        }
+        Attachment::Off | Attachment::Missing | Attachment::Linux => true,
+    }
+}
+
+fn explain_member(port: &PortStatus) -> (String, String) {
+    let (cause, remedy) = explain(Some(port));
+    match port.attachment {
+        Attachment::Off => (cause, remedy),
+        _ => (format!("on {}, {cause}", port.name), remedy),
+    }
 }
 
 /// The cause and the remedy.

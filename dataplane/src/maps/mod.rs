@@ -12,7 +12,7 @@ use std::path::Path;
 use aya::maps::{Map, MapData, MapError, RingBuf, XskMap};
 use bytemuck::Pod;
 use forward::Tables;
-use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
+use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, StackEntry, State};
 use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
@@ -26,6 +26,7 @@ const PORTS: &str = "rw_ports";
 const INTERFACES: &str = "rw_interfaces";
 const NEXT_HOPS: &str = "rw_next_hops";
 const HOSTS: &str = "rw_hosts";
+const STACKS: &str = "rw_stacks";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
 const SNAPSHOTS: &str = "rw_snapshots";
@@ -42,6 +43,7 @@ pub(crate) const PINNED: &[&str] = &[
     INTERFACES,
     NEXT_HOPS,
     HOSTS,
+    STACKS,
     QUEUES,
     TRACE_FILTER,
     SNAPSHOTS,
@@ -64,6 +66,7 @@ pub struct Maps {
     interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
     next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
     hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
+    stacks: Table<StackEntry, { layout::STACK_SLOTS as usize }>,
     queues: Table<Queue, { layout::QUEUE_SLOTS as usize }>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
@@ -102,6 +105,7 @@ impl Maps {
             interfaces: open_table(&pins, INTERFACES)?,
             next_hops: open_table(&pins, NEXT_HOPS)?,
             hosts: open_table(&pins, HOSTS)?,
+            stacks: open_table(&pins, STACKS)?,
             queues: open_table(&pins, QUEUES)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
@@ -148,6 +152,10 @@ impl Maps {
 
     pub fn hosts(&self) -> &[Shared<Adjacency>] {
         &*self.hosts
+    }
+
+    pub fn stacks(&self) -> &[Shared<StackEntry>] {
+        &*self.stacks
     }
 
     pub(crate) fn pins(&self) -> &Pins {
@@ -203,6 +211,11 @@ impl Tables for Maps {
     #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn stack_entry(&self, slot: u32) -> Option<&Shared<StackEntry>> {
+        self.stacks.get(slot as usize)
     }
 }
 

@@ -53,7 +53,7 @@ struct Pass<'a> {
     program: &'a mut Program,
     /// Of [`cpu_numbers`].
     cpus: u32,
-    /// The indices of the devices that carry a VLAN.
+    /// The indices of the ports that carry a VLAN.
     vlan_parents: HashSet<u32>,
     queue_blocks: QueueBlocks,
 }
@@ -66,6 +66,8 @@ pub struct Ports {
     /// By slot, what each native port takes while no socket is in zero-copy.
     redirects: Vec<(u32, Redirects)>,
     zero_copy: bool,
+    /// The name of each macvlan, bridge and bond, with the index of each port below it.
+    uppers: Vec<(String, u32)>,
     pub statuses: Vec<PortStatus>,
     pub native: Vec<NativePort>,
 }
@@ -79,6 +81,7 @@ impl Ports {
             refused_native: NativeRefusals::default(),
             redirects: Vec::new(),
             zero_copy,
+            uppers: Vec::new(),
             statuses: Vec::new(),
             native: Vec::new(),
         })
@@ -105,6 +108,15 @@ impl Ports {
         }
     }
 
+    /// The indices of the port with this name, or of those below the macvlan, bridge or bond.
+    pub fn named(&self, name: &str) -> Vec<u32> {
+        let ports = self.statuses.iter().filter(|port| port.name == name);
+        let below = self.uppers.iter().filter(|(upper, _)| upper == name);
+        (ports.filter_map(|port| port.ifindex))
+            .chain(below.map(|it| it.1))
+            .collect()
+    }
+
     /// Has the next pass try native mode again on the ports in generic mode.
     pub fn forget_refusals(&mut self) {
         self.refused_native.clear();
@@ -124,9 +136,8 @@ impl Ports {
             settings,
             program,
             cpus: cpu_numbers(),
-            vlan_parents: links
-                .iter()
-                .filter_map(|link| Some(link.vlan?.parent))
+            vlan_parents: (wanted.iter().filter(|port| port.carries_tags))
+                .filter_map(|port| Some(port.link?.index))
                 .collect(),
             queue_blocks: QueueBlocks::scan(maps),
         };
@@ -134,7 +145,10 @@ impl Ports {
         self.native.clear();
         self.redirects.clear();
         let mut statuses = Vec::new();
+        self.uppers.clear();
         for port in wanted {
+            let below = |upper: &&str| Some(((*upper).to_owned(), port.link?.index));
+            self.uppers.extend(port.uppers.iter().filter_map(below));
             let mut status = PortStatus {
                 name: port.name.to_owned(),
                 interfaces: port.interfaces,
@@ -171,7 +185,7 @@ impl Ports {
         let mut abilities = self.prober.abilities(link, pass.program);
         (status.driver, status.rx_queues) = (abilities.driver.clone(), abilities.rx_queues);
         if let Some(reason) = why_unsupported(link) {
-            return Err(Error::Refused(reason.to_owned()));
+            return Err(Error::Refused(reason));
         }
         let slot = claim_slot(&self.maps, link)?;
         if self.maps.pins().has(link.index, Mark::Off) {

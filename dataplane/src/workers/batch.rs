@@ -105,11 +105,13 @@ impl<T: Tables> BatchForwarder<'_, T> {
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
-        if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
+        let stacked = || Inlet::stacked::<V>(self.tables, ingress_ifindex, frames.first()?);
+        if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex).or_else(stacked)
             && let Some((snapshot, trie)) = table::<F>(snapshot)
         {
             let shortcut = Shortcut {
                 tables: self.tables,
+                port_ifindex: ingress_ifindex,
                 inlet,
                 snapshot,
                 trie,
@@ -132,7 +134,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let port = ingress(ingress_ifindex);
         let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
         let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
-        let mut admitted = Admitted::default();
+        let mut admitted = Admitted::new(self.tables, ingress_ifindex);
         for (index, (frame, outcome)) in frames.iter_mut().zip(outcomes.iter_mut()).enumerate() {
             if waiting >> index & 1 == 0 {
                 continue;

@@ -21,6 +21,7 @@ const OUTLETS: usize = 8;
 /// One family's shortcut from one port.
 pub struct Shortcut<'a, T, F> {
     pub tables: &'a T,
+    pub port_ifindex: u32,
     pub inlet: Inlet<'a>,
     pub snapshot: Snapshot<'a, [u8]>,
     pub trie: Trie<'a, F>,
@@ -72,6 +73,9 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
         if admitted == 0 {
             return 0;
         }
+        if self.inlet.is_stacked() {
+            admitted = self.check_entrances(frames, admitted);
+        }
         if self.inlet.checks_ways_back::<V>(self.snapshot.header) {
             admitted = self.check_ways_back::<V>(frames, admitted);
         }
@@ -113,6 +117,15 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
             }
         }
         admitted
+    }
+
+    /// Returns the admitted frames that a stack leads to the inlet.
+    #[inline(never)]
+    fn check_entrances(&self, frames: &[Buffer<'_>], admitted: Selection) -> Selection {
+        let enters = |&place: &usize| {
+            (self.inlet).is_entered(self.tables, self.port_ifindex, &frames[place])
+        };
+        (places(admitted).filter(enters)).fold(0, |passed, place| passed | 1 << place)
     }
 
     /// Returns the admitted frames whose sources pass.

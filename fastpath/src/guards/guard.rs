@@ -10,7 +10,7 @@ use netlink_packet_xfrm::constants::{XFRMNLGRP_EXPIRE, XFRMNLGRP_POLICY};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::{Finding, Scope};
-use super::{exceptions, ipsec, iptables, ndp_proxy, nftables, rules, stacked, tc};
+use super::{ebtables, exceptions, ipsec, iptables, ndp_proxy, nftables, rules, stacked, tc};
 use mirror::Pace;
 
 /// Reads one part of the kernel, given the links in use.
@@ -66,6 +66,12 @@ pub fn quick() -> Result<Vec<Guard>, netlink::Error> {
     let mut bearers = rules::Bearers::default();
     Ok(vec![
         Guard::new("nftables", Reason::Firewall, |_| nftables::scan(), chains),
+        Guard::new(
+            "ebtables",
+            Reason::Firewall,
+            |_| Ok(ebtables::scan()),
+            Vec::new(),
+        ),
         Guard::new(
             "iptables",
             Reason::Firewall,

@@ -3,6 +3,7 @@
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
 
+mod ebtables;
 mod exceptions;
 mod guard;
 mod ipsec;
@@ -60,6 +61,19 @@ impl Finding {
         [ACCELERATE_REMEDY, ACCELERATE_NAT_REMEDY].contains(&self.remedy.as_str())
     }
 
+    /// Whether it also concerns the interfaces that stand on its device. What only routing reads does not.
+    pub fn holds_above(&self) -> bool {
+        match self.reason {
+            Reason::TrafficControl
+            | Reason::Firewall
+            | Reason::KernelSetting
+            | Reason::BondHash => true,
+            // Another device takes frames there. To be a member is no obstacle for the master.
+            Reason::Enslaved => !matches!(self.scope, Scope::Crossing(_)),
+            _ => false,
+        }
+    }
+
     /// Whether the configuration lets the fast path skip it. A packet that misses a filter still
     /// arrives, but one that misses its translation leaks an address and gets no answer.
     pub fn is_bypassed(&self, settings: &Settings) -> bool {
@@ -89,6 +103,7 @@ pub enum Scope {
 pub enum Device {
     Index(u32),
     Named(String),
+    EveryBridge,
 }
 
 impl Device {
@@ -96,6 +111,7 @@ impl Device {
         match self {
             Self::Index(index) => *index == link.index,
             Self::Named(name) => link.answers_to(name),
+            Self::EveryBridge => link.bridge().is_some(),
         }
     }
 }
@@ -108,6 +124,14 @@ impl Scope {
         } else {
             Self::To(prefix.trunc())
         }
+    }
+
+    pub fn covers_arriving(&self) -> bool {
+        matches!(self, Self::Arriving(_) | Self::Crossing(_))
+    }
+
+    pub fn covers_leaving(&self) -> bool {
+        matches!(self, Self::Leaving(_) | Self::Crossing(_))
     }
 
     pub fn device(&self) -> Option<&Device> {

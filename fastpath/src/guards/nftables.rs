@@ -90,6 +90,7 @@ fn read() -> Result<Vec<Finding>, Error> {
         let [table, name] = [table, name].map(|value| Attribute { kind: 0, value }.text());
         let (table, name) = (table.escape_debug(), name.escape_debug());
         let (acts, remedy) = match (*hook, chain.translates) {
+            _ if *protocol == NetfilterProtoFamily::Bridge => ("acts", FIREWALL_REMEDY),
             ("ingress" | "egress", _) => ("acts", FIREWALL_REMEDY),
             (_, true) => ("does NAT", ACCELERATE_NAT_REMEDY),
             (_, false) => ("acts", ACCELERATE_REMEDY),
@@ -124,6 +125,7 @@ impl Chain {
             NetfilterProtoFamily::IPv4 => ("ip", Some(Family::V4)),
             NetfilterProtoFamily::IPv6 => ("ip6", Some(Family::V6)),
             NetfilterProtoFamily::NetDev => ("netdev", None),
+            NetfilterProtoFamily::Bridge => ("bridge", None),
             _ => return None,
         };
         let (mut accepts, mut translates) = (false, false);
@@ -137,6 +139,9 @@ impl Chain {
         let hook = attributes.get(NFTA_CHAIN_HOOK)?.nested();
         let number = hook.get(NFTA_HOOK_HOOKNUM)?.u32().map(u32::from_be);
         let (hook, scopes) = match (protocol == NetfilterProtoFamily::NetDev, number?) {
+            (_, hook) if protocol == NetfilterProtoFamily::Bridge => {
+                (hook_name(hook), vec![in_bridges(hook)?])
+            }
             (true, NF_NETDEV_INGRESS) | (false, NF_INET_INGRESS) => {
                 ("ingress", devices(&hook, Scope::Arriving))
             }
@@ -157,6 +162,17 @@ impl Chain {
             translates,
             scopes,
         })
+    }
+}
+
+/// To a bridge, a routed packet is input or output. Its forward hook sees only what is switched.
+fn in_bridges(hook: u32) -> Option<Scope> {
+    match hook.cast_signed() {
+        libc::NF_BR_PRE_ROUTING | libc::NF_BR_LOCAL_IN => {
+            Some(Scope::Arriving(Device::EveryBridge))
+        }
+        libc::NF_BR_FORWARD => None,
+        _ => Some(Scope::Leaving(Device::EveryBridge)),
     }
 }
 

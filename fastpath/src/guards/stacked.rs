@@ -1,4 +1,5 @@
-//! Devices on top of a port that take frames sent to the port's own MAC address.
+//! Devices on top of a port that take frames sent to the port's own MAC address, or that the fast path would
+//! take for another interface's.
 //!
 //! Such a device usually lives in a container, and the port shows no sign of it. So the namespaces
 //! that this one knows by number are searched too, which includes all that it has moved a link to.
@@ -7,14 +8,12 @@ use std::io;
 
 use forward::Reason;
 use linux::netlink::route::RouteNetlinkMessage::{GetLink, GetNsId};
-use linux::netlink::route::link::{LinkAttribute, LinkExtentMask, LinkHeader, MacVlanMode};
+use linux::netlink::route::link::{LinkAttribute, LinkExtentMask, LinkHeader};
 use linux::netlink::route::nsid::{NsidAttribute, NsidHeader, NsidMessage};
-use linux::netlink::{Attribute, Error, Link, Message, Socket, request};
+use linux::netlink::{Attribute, Error, Link, MacvlanMode, Message, Socket, request};
 use rustix::io::Errno;
 
 use super::{Device, Finding, Scope};
-
-const IFLA_MACVLAN_MODE: u16 = 1;
 
 struct Upper {
     link: Link,
@@ -23,6 +22,8 @@ struct Upper {
     lower_namespace: Option<i32>,
     /// It picks frames by more than their destination MAC address.
     greedy: bool,
+    /// It is a macvlan that its siblings reach without the lower device.
+    bridges: bool,
 }
 
 pub fn scan() -> io::Result<Vec<Finding>> {
@@ -55,9 +56,23 @@ pub fn scan() -> io::Result<Vec<Finding>> {
         );
     }
     let mut findings = Vec::new();
-    for upper in uppers {
-        if upper.greedy || mac_of(&mut socket, upper.lower)? == Some(upper.link.mac) {
+    for upper in &uppers {
+        let is_abroad = upper.lower_namespace.is_some();
+        let takes_frames = match upper.link.vlan {
+            // The mirror has the VLANs of this namespace.
+            Some(_) if !is_abroad => false,
+            Some(_) => link(&mut socket, upper.lower)?.is_some_and(|it| it.membership.is_some()),
+            None if upper.greedy => true,
+            None => link(&mut socket, upper.lower)?.is_some_and(|it| it.mac == upper.link.mac),
+        };
+        if takes_frames {
             findings.push(upper.finding());
+        }
+        let is_hidden_sibling = |other: &Upper| {
+            other.bridges && other.lower == upper.lower && other.lower_namespace.is_some()
+        };
+        if upper.bridges && !is_abroad && uppers.iter().any(is_hidden_sibling) {
+            findings.push(upper.finding_of_siblings());
         }
     }
     Ok(findings)
@@ -67,18 +82,13 @@ impl Upper {
     fn parse(message: Message<'_>) -> Option<Self> {
         let attributes = message.after(&LinkHeader::default());
         let info = attributes.get(libc::IFLA_LINKINFO)?.nested();
-        let greedy = match info.get(libc::IFLA_INFO_KIND)?.text().as_str() {
-            "ipvlan" | "ipvtap" | "macsec" => true,
+        let (greedy, mode) = match info.get(libc::IFLA_INFO_KIND)?.text().as_str() {
+            "ipvlan" | "ipvtap" | "macsec" => (true, None),
             "macvlan" | "macvtap" => {
-                let mode = info
-                    .get(libc::IFLA_INFO_DATA)?
-                    .nested()
-                    .get(IFLA_MACVLAN_MODE)?;
-                matches!(
-                    mode.u32()?.into(),
-                    MacVlanMode::Passthrough | MacVlanMode::Source
-                )
+                let mode = MacvlanMode::parse(&info.get(libc::IFLA_INFO_DATA)?.nested())?;
+                (mode == MacvlanMode::Greedy, Some(mode))
             }
+            "vlan" => (false, None),
             _ => return None,
         };
         Some(Self {
@@ -89,7 +99,18 @@ impl Upper {
                 .and_then(Attribute::u32)
                 .map(u32::cast_signed),
             greedy,
+            bridges: mode == Some(MacvlanMode::Bridge),
         })
+    }
+
+    fn finding_of_siblings(&self) -> Finding {
+        Finding {
+            reason: Reason::KernelSetting,
+            family: None,
+            scope: Scope::Leaving(Device::Index(self.link.index)),
+            cause: "it reaches macvlans of another namespace without its lower device".to_owned(),
+            remedy: "make it a macvlan in private mode, unless it must reach them".to_owned(),
+        }
     }
 
     fn finding(&self) -> Finding {
@@ -103,7 +124,10 @@ impl Upper {
             family: None,
             scope: Scope::Arriving(Device::Index(self.lower)),
             cause: format!("the {kind} device {name}{place} takes frames that are sent to it"),
-            remedy: format!("move {name} to another port, or make it a macvlan in bridge mode"),
+            remedy: match self.link.vlan {
+                Some(_) => format!("put {name} on the bridge or bond, and not on its member"),
+                None => format!("move {name} to another port, or make it a macvlan in bridge mode"),
+            },
         }
     }
 }
@@ -116,7 +140,7 @@ fn namespace_id(message: Message<'_>) -> Option<i32> {
     })
 }
 
-fn mac_of(socket: &mut Socket, ifindex: u32) -> Result<Option<[u8; 6]>, Error> {
+fn link(socket: &mut Socket, ifindex: u32) -> Result<Option<Link>, Error> {
     let request = GetLink(request::link(ifindex, []));
-    socket.get(&request, |reply| Some(Link::parse(reply)?.mac))
+    socket.get(&request, Link::parse)
 }

@@ -4,8 +4,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use super::Shared;
 use super::shared::words;
+use super::{Exit, Shared};
 use crate::WideAddress;
 
 pub const NEXT_HOP_SLOTS: u32 = 65_536;
@@ -21,12 +21,14 @@ pub struct Adjacency {
     pub ifindex: u64,
     /// An IPv4 address stands here as `::ffff:a.b.c.d`.
     pub address: [u8; 16],
+    pub exit: Exit,
 }
 
 words!(Adjacency {
     LINK: LinkState = link,
     USED: u64 = used,
     IFINDEX: u64 = ifindex,
+    EXIT: Exit = exit,
 });
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -88,6 +90,14 @@ impl Shared<Adjacency> {
         }
     }
 
+    /// The exit that belongs to `link`, which has been read from this slot.
+    #[inline(always)]
+    pub fn exit_for(&self, link: LinkState) -> Option<Exit> {
+        let exit = self.get(Adjacency::EXIT);
+        let word = bytemuck::must_cast::<LinkState, u64>;
+        (word(self.get(Adjacency::LINK)) == word(link)).then_some(exit)
+    }
+
     /// Writes only when the mark is clear, so that the line stays shared between cores.
     #[inline(always)]
     pub fn mark_used(&self) {
@@ -112,6 +122,7 @@ impl Shared<Adjacency> {
             used: 0,
             ifindex: owner.ifindex.into(),
             address: owner.address.octets(),
+            exit: Exit::default(),
         });
         link.generation()
     }
@@ -122,6 +133,15 @@ impl Shared<Adjacency> {
             Adjacency::LINK,
             LinkState::new(self.get(Adjacency::LINK).generation(), mac),
         );
+    }
+
+    /// No reader gets the old MAC address with the new exit, or the other way round.
+    pub fn set_way(&self, mac: Option<[u8; 6]>, exit: Exit) {
+        if self.get(Adjacency::EXIT) != exit {
+            self.set_mac(None);
+            self.set(Adjacency::EXIT, exit);
+        }
+        self.set_mac(mac);
     }
 
     pub fn free(&self) {

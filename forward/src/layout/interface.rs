@@ -8,7 +8,7 @@ use crate::Reason;
 
 /// The most ports and VLANs that the fast path is made for. The tables are sparse, so that each finds a place.
 pub const MAX_INTERFACES: usize = 1024;
-/// The ports come first, and then the VLANs.
+/// The ports come first, and then the VLANs and the stacked interfaces.
 pub const INTERFACE_SLOTS: u32 = PORT_SLOTS + VLAN_SLOTS;
 const VLAN_SLOTS: u32 = 8192;
 
@@ -72,6 +72,22 @@ pub struct InterfaceKey {
 }
 
 impl InterfaceKey {
+    /// In the place of a VLAN, which no frame can name: the interface is reached through `rw_stacks`.
+    const STACKED: u32 = 0x1000;
+
+    /// For an interface that no one port and tag lead to.
+    pub fn stacked(ifindex: u32) -> Self {
+        Self {
+            port_ifindex: ifindex,
+            vlan: Self::STACKED,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_stacked(self) -> bool {
+        self.vlan == Self::STACKED
+    }
+
     /// The slots where this interface may stand.
     #[inline(always)]
     pub fn slots(self) -> impl Iterator<Item = u32> {

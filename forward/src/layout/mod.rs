@@ -10,6 +10,7 @@ mod port;
 mod queue;
 mod shared;
 mod snapshot;
+mod stack;
 mod state;
 mod veth;
 
@@ -35,6 +36,7 @@ pub use snapshot::{
     COPY, COPY_SLOTS, Header, Hop, HopKind, MAX_MULTIPATH, NO_COPY, PAGE, Page, SNAPSHOT_MAP_FLAGS,
     Snapshot,
 };
+pub use stack::{Exit, Role, STACK_SLOTS, StackEntry, StackKey, Target};
 pub use state::{KernelOffsets, LEASE_NS, State};
 pub use veth::VethFields;
 

@@ -4,6 +4,7 @@
 //! one piece of fixed size, and gives no reasons. Whatever it does not take, it leaves untouched for the steps.
 
 mod head;
+mod stacked;
 mod tracked;
 
 use fib::Memory;
@@ -131,13 +132,13 @@ impl<'a> Inlet<'a> {
         if frame_length > outlet.longest_frame {
             return None;
         }
-        let to = if hop.kind == HopKind::GATEWAY {
-            gateway(hop, tables)?
+        let (neighbor, to) = if hop.kind == HopKind::GATEWAY {
+            resolved_gateway(hop, tables)?
         } else {
             core::hint::cold_path();
             host::<V>(hop, frame.head::<V>()?.destination()?, tables)?
         };
-        let (key, from) = (outlet.interface, outlet.from);
+        let (key, from) = (outlet.card(neighbor, to)?, outlet.from);
         let way = reach(key.port_ifindex)?;
         if key.vlan == 0 {
             frame.head::<V>()?.rewrite(from, to);
@@ -172,16 +173,27 @@ fn is_single_path(hop: &Hop) -> bool {
 /// The MAC address of a hop's gateway, if it is known.
 #[inline(always)]
 pub fn gateway(hop: &Hop, tables: &impl Tables) -> Option<LinkState> {
+    Some(resolved_gateway(hop, tables)?.1)
+}
+
+type Resolved<'a> = (&'a Shared<Adjacency>, LinkState);
+
+#[inline(always)]
+fn resolved_gateway<'a>(hop: &Hop, tables: &'a impl Tables) -> Option<Resolved<'a>> {
     let gateway = tables.next_hop(hop.gateway.slot.into())?;
     let link = gateway.get(Adjacency::LINK);
     link.is_resolved_in(hop.gateway.generation).then(|| {
         gateway.mark_used();
-        link
+        (gateway, link)
     })
 }
 
 #[inline(always)]
-fn host<V: Ip>(hop: &Hop, address: V::Address, tables: &impl Tables) -> Option<LinkState> {
+fn host<'a, V: Ip>(
+    hop: &Hop,
+    address: V::Address,
+    tables: &'a impl Tables,
+) -> Option<Resolved<'a>> {
     let owner = Owner {
         ifindex: hop.target,
         address: V::widen(address),
@@ -189,6 +201,6 @@ fn host<V: Ip>(hop: &Hop, address: V::Address, tables: &impl Tables) -> Option<L
     let (host, link) = find_host(tables, owner)?;
     link.is_resolved().then(|| {
         host.mark_used();
-        link
+        (host, link)
     })
 }

@@ -2,7 +2,7 @@
 
 use fib::Memory;
 
-use super::{Inlet, Plain, gateway, host, is_foreign};
+use super::{Inlet, Plain, host, is_foreign, resolved_gateway};
 use crate::ethernet::HEADER_LENGTH;
 use crate::flow::Tracking;
 use crate::layout::{Filtering, HopKind, Interface, Policy, Snapshot, XdpMode};
@@ -65,19 +65,13 @@ impl<'a> Inlet<'a> {
         let hop = hop_to(destination).filter(|hop| hop.target == tracking.egress)?;
         let outlet =
             (self.outlet::<V>(&hop, tables)).filter(|it| frame.length() <= it.longest_frame)?;
-        let to = if hop.kind == HopKind::GATEWAY {
-            gateway(&hop, tables)?
+        let (neighbor, to) = if hop.kind == HopKind::GATEWAY {
+            resolved_gateway(&hop, tables)?
         } else {
             host::<V>(&hop, destination, tables)?
         };
-        reach(outlet.interface.port_ifindex)?;
-        rewrite_link::<V>(
-            frame,
-            HEADER_LENGTH,
-            outlet.interface.vlan as u16,
-            outlet.from,
-            to,
-        )
-        .map(drop)
+        let card = outlet.card(neighbor, to)?;
+        reach(card.port_ifindex)?;
+        rewrite_link::<V>(frame, HEADER_LENGTH, card.vlan as u16, outlet.from, to).map(drop)
     }
 }

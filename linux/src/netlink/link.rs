@@ -8,10 +8,13 @@ use netlink_packet_route::RouteNetlinkMessage::GetLink;
 use netlink_packet_route::link::{LinkAttribute, LinkHeader, LinkLayerType};
 use rustix::io::Errno;
 
+use super::layer::{Bond, Bridge, BridgePort, Layer, MacvlanMode, Membership, Slave};
 use super::message::{Attribute, Message};
 use super::{Error, Socket, request};
 
 const IFLA_VLAN_ID: u16 = 1;
+const IFLA_VLAN_FLAGS: u16 = 2;
+const VLAN_FLAG_REORDER_HDR: u32 = 1;
 const IFLA_VLAN_EGRESS_QOS: u16 = 3;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
 /// `IFLA_VRF_PORT_TABLE` has the same number.
@@ -44,6 +47,8 @@ pub struct Link {
     /// The link, in this namespace, that it is stacked on or paired with.
     pub parent: Option<u32>,
     pub vlan: Option<Vlan>,
+    pub layer: Option<Layer>,
+    pub membership: Option<Membership>,
     /// The queues allocated, of which a driver may use fewer.
     pub rx_queues: u32,
     pub tx_queues: u32,
@@ -63,6 +68,8 @@ pub struct Vlan {
     pub protocol: u16,
     /// Some outgoing frames get a priority in their tag.
     pub marks_priority: bool,
+    /// It passes the tag down beside a frame, and not inside it.
+    pub reorders_header: bool,
 }
 
 impl Link {
@@ -118,6 +125,8 @@ impl Link {
                 marks_priority: data
                     .get(IFLA_VLAN_EGRESS_QOS)
                     .is_some_and(|map| !map.value.is_empty()),
+                reorders_header: (data.get(IFLA_VLAN_FLAGS).and_then(Attribute::u32))
+                    .is_some_and(|flags| flags & VLAN_FLAG_REORDER_HDR != 0),
                 id: data.get(IFLA_VLAN_ID)?.u16()?,
                 protocol: u16::from_be(data.get(IFLA_VLAN_PROTOCOL)?.u16()?),
             });
@@ -128,8 +137,56 @@ impl Link {
         };
         link.vrf_table = vrf_table(libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA)
             .or_else(|| vrf_table(libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA));
+        let described = |kind, data| Some((info.get(kind)?.text(), info.get(data)?.nested()));
+        link.layer = described(libc::IFLA_INFO_KIND, libc::IFLA_INFO_DATA)
+            .and_then(|(kind, data)| Layer::parse(&kind, &data));
+        link.membership = described(libc::IFLA_INFO_SLAVE_KIND, libc::IFLA_INFO_SLAVE_DATA)
+            .and_then(|(kind, data)| Membership::parse(&kind, &data));
         // Wireless events come as link messages too, with little but a name.
         message.after(&header).get(libc::IFLA_MTU).and(Some(link))
+    }
+
+    pub fn macvlan(&self) -> Option<MacvlanMode> {
+        match self.layer? {
+            Layer::Macvlan(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    /// Whether it is a macvlan that is up, and from which Linux routes just the frames for its address.
+    pub fn is_routing_macvlan(&self) -> bool {
+        self.macvlan()
+            .is_some_and(|mode| mode != MacvlanMode::Greedy)
+            && self.is_up()
+            && self.membership.is_none()
+    }
+
+    pub fn bond(&self) -> Option<Bond> {
+        match self.layer? {
+            Layer::Bond(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    pub fn bridge(&self) -> Option<Bridge> {
+        match self.layer? {
+            Layer::Bridge(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    pub fn slave(&self) -> Option<Slave> {
+        match self.membership? {
+            Membership::Slave(it) => Some(it),
+            Membership::Port(_) => None,
+        }
+    }
+
+    pub fn bridge_port(&self) -> Option<BridgePort> {
+        match self.membership? {
+            Membership::Port(it) => Some(it),
+            Membership::Slave(_) => None,
+        }
     }
 
     /// Whether this is its name, or one of its other names.

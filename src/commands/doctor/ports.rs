@@ -16,6 +16,7 @@ use config::{Settings, nearest};
 pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
     let present = kernel::read_interfaces().context("cannot list the interfaces")?;
     let mut prober = Prober::open().context("cannot ask about the cards")?;
+    let links = linux::stack::Links::from_iter(present.iter().map(|it| &it.link));
     let trial = TrialLoad::default();
     let (mut findings, mut seen, mut native) = (Vec::new(), Vec::new(), Vec::new());
     let mut add = |name: &str, found: Finding| {
@@ -30,15 +31,10 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             continue;
         };
         add(name, state(interface));
-        let by_index = |index| {
-            present
-                .iter()
-                .map(|it| &it.link)
-                .find(|it| it.index == index)
-        };
-        let link =
-            (interface.link.vlan.and_then(|vlan| by_index(vlan.parent))).unwrap_or(&interface.link);
-        if link.ethernet && !seen.contains(&link.index) {
+        for link in links.stack(&interface.link).cards() {
+            if !link.ethernet || seen.contains(&link.index) {
+                continue;
+            }
             seen.push(link.index);
             if let Some(why) = dataplane::why_unsupported(link) {
                 add(&link.name, Check("xdp").ok(format!("left to Linux: {why}")));
@@ -46,7 +42,7 @@ pub fn examine(settings: &Settings) -> Result<Vec<Finding>> {
             }
             let port = Port {
                 link,
-                peer: link.parent.and_then(by_index),
+                peer: link.parent.and_then(|it| links.get(it)),
                 abilities: prober.abilities(link, &trial),
                 trial: &trial,
                 settings,

@@ -47,11 +47,15 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
         ]);
     }
     out.text(table.take());
+    print_stacks(out, interfaces);
     let handoffs = BTreeSet::from_iter(interfaces.iter().flat_map(|it| &it.handoffs));
     let handoffs = Vec::from_iter(handoffs);
     ports::print_notes(
         out,
-        interfaces.iter().filter_map(|it| it.port.as_ref()),
+        interfaces.iter().flat_map(|it| {
+            let lower = it.stack.iter().filter_map(|device| device.port.as_ref());
+            it.port.iter().chain(lower)
+        }),
         &handoffs,
     );
     for Interface {
@@ -67,5 +71,30 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
     }
     for handoff in handoffs {
         print_handoff(out, handoff);
+    }
+}
+
+/// The devices below the interfaces that have any, and the macvlans above.
+fn print_stacks(out: &mut Output, interfaces: &[Interface]) {
+    let devices = Vec::from_iter(interfaces.iter().flat_map(|it| &it.stack));
+    if !devices.is_empty() {
+        let mut table = Table::new(["STACK", "KIND", "LINK", "STATE", "FAST PATH"]);
+        for device in devices {
+            let kind = [Some(device.kind.as_str()), device.settings.as_deref()];
+            table.row([
+                format!("{}{}", "  ".repeat(device.depth), device.name).into(),
+                Vec::from_iter(kind.into_iter().flatten()).join(" ").into(),
+                device.link.as_str().into(),
+                Cell::optional(device.state.as_deref()),
+                ports::mode(device.port.as_ref()),
+            ]);
+        }
+        out.line(format_args!(""));
+        out.text(table.take());
+    }
+    for interface in interfaces.iter().filter(|it| !it.macvlans.is_empty()) {
+        let names = interface.macvlans.join(" ");
+        let (lower, names) = (printable(&interface.name), printable(&names));
+        out.line(format_args!("\nMacvlans on {lower}: {names}"));
     }
 }

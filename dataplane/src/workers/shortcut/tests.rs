@@ -91,6 +91,7 @@ where
     let snapshot = router.snapshot::<V>();
     let shortcut = Shortcut {
         tables: router,
+        port_ifindex: WEST.port_ifindex,
         inlet: Inlet::of::<V>(router, WEST.port_ifindex).unwrap(),
         trie: Trie::<F>::new(&snapshot.memory[snapshot.header.trie_offset as usize..]).unwrap(),
         snapshot,
