@@ -22,6 +22,7 @@ mod rip;
 mod route_maps;
 mod same_as_linux;
 mod snapshots;
+mod stacks;
 mod vm;
 mod workers;
 mod zero_copy;

@@ -69,36 +69,20 @@ fn a_tag_beside_a_veths_frame_does_not_pass_for_none(engine: &str) -> Result<()>
 }
 
 #[test]
-fn upper_devices_are_left_to_linux_and_status_says_so() -> Result<()> {
+fn a_macvlan_on_a_card_of_another_namespace_is_left_to_linux_and_status_says_so() -> Result<()> {
     require!("ip");
-    let lab = new_lab()?;
-    let (alice, router, bob) = (lab.host("alice")?, lab.router("router")?, lab.host("bob")?);
-    for (network, name, host, command) in [
-        (1, "west", &alice, "link west-lower up type macvlan"),
-        (2, "east", &bob, "up type bridge"),
-    ] {
-        let (lower, _) = lab::attach_host(network, (&router, &format!("{name}-lower")), host)?;
-        router.exec(&format!("ip link add {name} {command}"))?;
-        for family in Family::BOTH {
-            lower.delete_address(family.on_link(network, 1))?;
-            router.port(name)?.add_address(family.on_link(network, 1))?;
-        }
-    }
-    router.exec("ip link set east-lower master east")?;
-    router.sysctl("ipv4/conf/all/arp_ignore", "1")?;
+    let net = Line::new()?;
+    net.alice.exec("ip link add guest link eth0 type macvlan")?;
+    let index = net.alice.port("guest")?.index();
+    let guest = net.alice.run(|| net.router.take_card(index, "guest"))?;
 
-    let ripwire = start(&router, &config("xdp", &["west", "east"]))?;
+    let ripwire = start(&net.router, &config("xdp", &["guest", "east"]))?;
 
-    for (index, name) in ["west", "east"].into_iter().enumerate() {
-        let status = port(&ripwire, index)?;
-        assert_eq!(status["attachment"], "linux");
-        assert!(
-            note(&status).contains("bridges, bonds, macvlans"),
-            "{status}"
-        );
-        assert_eq!(router.port(name)?.state()?.xdp_program, None);
-    }
-    wait_until_reaches(&alice, &bob, Line::bob(Family::V4))
+    let status = port(&ripwire, 0)?;
+    assert_eq!(status["attachment"], "linux");
+    assert!(note(&status).contains("in another namespace"), "{status}");
+    assert_eq!(guest.state()?.xdp_program, None);
+    wait_until_reaches(&net.alice, &net.bob, Line::bob(Family::V4))
 }
 
 #[test]

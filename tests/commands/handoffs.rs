@@ -133,32 +133,3 @@ fn route_get_names_the_ports_that_are_exceptions() -> Result<()> {
     }
     Ok(())
 }
-
-#[test]
-fn frames_for_a_vrrp_address_are_listed() -> Result<()> {
-    require!("ip");
-    let net = Line::new()?;
-    let ripwire = net.start("xdp")?;
-    for mac in ["00:00:5e:00:01:07", "02:00:00:00:09:09"] {
-        net.router.exec(&format!(
-            "ip link add link west name vrrp up address {mac} type macvlan"
-        ))?;
-        net.router.exec("ip address add 10.0.1.254/32 dev vrrp")?;
-        net.alice.exec(&format!(
-            "ip neighbor replace 10.0.1.254 lladdr {mac} dev eth0"
-        ))?;
-        net.alice.exec("ip route replace 10.0.2.2 via 10.0.1.254")?;
-        let _stream = Stream::start(&net.alice, &net.bob, Line::bob(V4))?;
-        assert_eq!(
-            ripwire.json("trace --to 10.0.2.2 -n 1")?["reason"],
-            "not_our_mac"
-        );
-        wait_until("it is listed", || {
-            Ok(handoffs(&ripwire)?.iter().eq(["west not_our_mac"]))
-        })?;
-
-        net.router.exec("ip link del vrrp")?;
-        wait_until("it is no longer", || Ok(handoffs(&ripwire)?.is_empty()))?;
-    }
-    Ok(())
-}

@@ -1,5 +1,6 @@
 //! `accelerate_firewall`: the fast path obeys nftables.
 
+mod bridged;
 mod changes;
 mod classifier;
 mod evaluator;

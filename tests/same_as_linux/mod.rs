@@ -12,6 +12,8 @@ mod multipath;
 mod offloads;
 mod random;
 mod routes;
+mod stacks;
+mod stacks_in_the_vm;
 pub mod story;
 pub mod twins;
 mod unannounced;

@@ -105,7 +105,7 @@ fn destination(generator: &mut Generator, family: Family) -> std::net::IpAddr {
     }
 }
 
-fn ordinary(generator: &mut Generator) -> Frame {
+pub fn ordinary(generator: &mut Generator) -> Frame {
     let (family, port) = (generator.pick(&Family::BOTH), generator.rng.usize(..PORTS));
     let (source, destination) = (
         generator.sender(family, port),
@@ -115,7 +115,7 @@ fn ordinary(generator: &mut Generator) -> Frame {
     generator.vary(frame)
 }
 
-fn odd(generator: &mut Generator) -> Frame {
+pub fn odd(generator: &mut Generator) -> Frame {
     let (family, port) = (generator.pick(&Family::BOTH), generator.rng.usize(..PORTS));
     let (mut source, mut destination) = (
         generator.sender(family, port),

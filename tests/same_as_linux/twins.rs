@@ -38,6 +38,20 @@ pub enum Wiring {
     Jumbo,
     /// `p2` and `p3` are VLANs on `p1`.
     Vlans,
+    Stacks(&'static Layout),
+}
+
+/// Interfaces that stand on other devices. The router's devices all have names that begin with `p`, but for those
+/// whose state does not matter.
+#[derive(PartialEq, Eq)]
+pub struct Layout {
+    /// Veths, with the same name at both ends.
+    pub wires: &'static [&'static str],
+    /// Batches for `ip`, which make the rest.
+    pub router: &'static str,
+    pub world: &'static str,
+    /// The world's devices that frames are sent on and collected from, by a frame's `port`.
+    pub ends: &'static [&'static str],
 }
 
 pub struct Twin {
@@ -56,9 +70,27 @@ impl Twin {
         };
         OWNED.iter().try_for_each(|prefix| world.own(prefix))?;
         world.sysctl("ipv4/conf/all/arp_ignore", "8")?;
+        let mut ends = Vec::from_iter((0..PORTS).map(|port| format!("p{port}")));
+        let mut wires = Vec::new();
+        if let Wiring::Stacks(layout) = wiring {
+            ends = layout.ends.iter().map(|&it| it.to_owned()).collect();
+            for name in layout.wires {
+                wires.push(veth.link((&router, name), (&world, name))?.1);
+                if name.len() > 2 {
+                    router.sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1")?;
+                }
+            }
+            router.sysctl("ipv6/conf/default/addr_gen_mode", "1")?;
+            for (node, batch) in [(&router, layout.router), (&world, layout.world)] {
+                let script = format!("ip -batch - <<END\n{batch}\nEND");
+                lab::stdout_of(node.command("sh").args(["-ec", &script]))?;
+            }
+        }
         for port in 0..PORTS {
             let name = format!("p{port}");
-            if wiring == Wiring::Vlans && port >= 2 {
+            if matches!(wiring, Wiring::Stacks(_)) {
+                // The layout has made it.
+            } else if wiring == Wiring::Vlans && port >= 2 {
                 for node in [&router, &world] {
                     node.exec(&format!(
                         "ip link add link p1 name {name} up type vlan id {port}0"
@@ -81,14 +113,12 @@ impl Twin {
         SYSCTLS
             .iter()
             .try_for_each(|(key, value)| router.sysctl(key, value))?;
-        let far_ends: Vec<_> = (0..PORTS)
-            .map(|port| world.port(&format!("p{port}")))
-            .collect::<Result<_>>()?;
+        let far_ends: Vec<_> = (ends.iter().map(|name| world.port(name))).collect::<Result<_>>()?;
         let taps = far_ends.iter().map(Tap::open).collect::<Result<_>>()?;
         Ok(Self {
             router,
             world,
-            far_ends,
+            far_ends: wires.into_iter().chain(far_ends).collect(),
             taps,
         })
     }
@@ -110,8 +140,11 @@ impl Twin {
             let shown = self.run(&format!("ip link show dev {name}"));
             shown.is_ok_and(|shown| shown.contains("state DORMANT"))
         };
+        // A bond looks at its slaves now and then.
+        let mut slaves = links.iter().filter_map(|link| Some((link, link.slave()?)));
         Ok(
             ports.all(|port| port.has(RUNNING) == port.is_running() || is_dormant(&port.name))
+                && slaves.all(|(link, slave)| slave.is_up == link.is_running())
                 && self
                     .run("ip -6 -o address show up tentative")?
                     .lines()
@@ -201,9 +234,10 @@ impl Twins {
     /// Gives every port its carrier, addresses, neighbours and the route to what is behind it.
     pub fn repair(&self) -> Result<()> {
         let mut batch = String::new();
+        for far_end in self.subject.far_ends.iter().chain(&self.reference.far_ends) {
+            far_end.set_up(true)?;
+        }
         for port in 0..PORTS {
-            self.subject.far_ends[port].set_up(true)?;
-            self.reference.far_ends[port].set_up(true)?;
             let dev = format!("dev p{port}");
             writeln!(
                 batch,

@@ -39,6 +39,24 @@ impl Line {
         })
     }
 
+    /// `west` is a bridge, with alice on its port `member`.
+    pub fn bridged() -> Result<Self> {
+        let mut net = Self::new()?;
+        let member = net.west.clone();
+        member.set_up(false)?;
+        member.rename("member")?;
+        net.router.exec("ip address flush dev member")?;
+        net.router
+            .exec("ip link add west up address 02:00:00:00:01:01 type bridge")?;
+        net.router.exec("ip link set member up master west")?;
+        net.west = net.router.port("west")?;
+        for family in Family::BOTH {
+            net.west.add_address(family.on_link(1, 1))?;
+        }
+        net.west.wait_for_link_local()?;
+        Ok(net)
+    }
+
     /// Starts ripwire on both ports, and waits until it carries alice's packets to bob.
     pub fn start(&self, engine: &str) -> Result<Ripwire> {
         let ripwire = start(&self.router, &config(engine, &["west", "east"]))?;
