@@ -154,6 +154,9 @@ impl Question<'_> {
                 let slot = |ifindex| slots.get(&ifindex).copied();
                 let is_resolved = next_hop.mac.is_some();
                 let outcome = self.cross::<V>(slot(from.index), slot(way.target), is_resolved);
+                let outcome = outcome.and(slot(from.index).map_or(Ok(()), |from| {
+                    passage::through_stack(self.maps, from, way, self.destination)
+                }));
                 let hashing = slot(from.index).map(|it| it.get(V::POLICY).hashing);
                 let family = Family::of(self.destination);
                 let is_kept = (self.firewall).leaves_to_linux(family, from.index, way.target);

@@ -3,10 +3,14 @@
 //! `route get`, the status and the metrics all ask here, so they agree with each other and with a trace.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 use dataplane::Maps;
-use forward::layout::{Exit, Interface, PortSettings, Role, Shared, StackEntry, StackKey, XdpMode};
-use forward::{Reason, find_in_stacks, find_port};
+use forward::layout::{
+    Adjacency, Exit, Hop, HopKind, Interface, Owner, PortSettings, Role, Shared, StackEntry,
+    StackKey, XdpMode, host_slots,
+};
+use forward::{Reason, Tables, find_in_stacks, find_port};
 
 /// The ports under an interface: the settings of each, if the program is attached to it.
 #[derive(Clone)]
@@ -22,7 +26,7 @@ impl Gate {
     }
 
     /// The ports that a neighbour on a stacked interface is reached by.
-    pub fn of_exit(maps: &Maps, exit: Exit) -> Result<Self, Reason> {
+    fn of_exit(maps: &Maps, exit: Exit) -> Result<Self, Reason> {
         match (exit.refusal(), exit.kind) {
             (Some(reason), _) => Err(reason),
             (None, Exit::CARD) => Ok(Self::of_cards(maps, [exit.ifindex])),
@@ -70,6 +74,29 @@ impl Gate {
         (self.0.iter().flatten()).flat_map(move |&from| {
             (egress.0.iter()).map(move |to| cross(from, to.unwrap_or_default()))
         })
+    }
+}
+
+/// What the way down a stack adds for the packets that a hop sends to a resolved neighbour.
+pub fn through_stack(
+    maps: &Maps,
+    from: &Shared<Interface>,
+    hop: &Hop,
+    destination: IpAddr,
+) -> Result<(), Reason> {
+    let host = Owner {
+        ifindex: hop.target,
+        address: destination.into(),
+    };
+    let neighbor = match hop.kind {
+        HopKind::GATEWAY => maps.next_hop(hop.gateway.slot.into()),
+        _ => (host_slots(host).filter_map(|slot| maps.host(slot))).find(|it| it.owner() == host),
+    };
+    match neighbor.map(|it| it.get(Adjacency::EXIT)) {
+        Some(exit) if exit.kind != Exit::UNKNOWN => {
+            Gate::of(maps, from).leads_to(Gate::of_exit(maps, exit)?)
+        }
+        _ => Ok(()),
     }
 }
 

@@ -1,13 +1,17 @@
 //! Packets of tracked connections. The whole-system tests hold the translation against Linux's.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use bytemuck::Zeroable;
 use fastrand::Rng;
 use fixture::{EAST, EAST_VLAN, Router, WEST, ifindex};
+use ripwire_forward::classifier::Key;
 use ripwire_forward::flow::{Standing, Tracking, Tuple};
 use ripwire_forward::layout::*;
-use ripwire_forward::{Buffer, Ip, Ipv4, Ipv6, Network, admit, inspect};
+use ripwire_forward::{
+    Buffer, Choice, Class, Engine, Ip, Ipv4, Ipv6, Network, admit, filter, inspect,
+};
 
 use crate::packet::{Packet, octets, sum, udp};
 
@@ -165,4 +169,65 @@ fn syn_fin_and_rst_close_an_entry_and_a_fragment_has_none() {
             ]
         );
     }
+}
+
+/// The whole-system tests hold the hash of an untranslated packet against Linux's.
+#[test]
+fn a_bond_hashes_a_packet_as_it_is_after_translation() {
+    const SLAVES: u8 = 5;
+    struct NoRules;
+    impl Engine for NoRules {
+        fn choice_of_linux(&mut self) -> Choice {
+            Choice::UNKNOWN
+        }
+        fn routed(&mut self, _: u32) {}
+        fn classify(&mut self, _: Key) -> Class {
+            Class::Unknown
+        }
+    }
+    fn slave<V: Ip>(router: &Router, table: &[Shared<Block>], mut bytes: Vec<u8>) -> u32 {
+        let frame = Buffer::new(&mut bytes, 0);
+        let port = PortSettings {
+            ifindex: WEST.port_ifindex,
+            ..PortSettings::default()
+        };
+        let transit = inspect::<V>(&frame, admit(&frame, port, router).unwrap()).unwrap();
+        let (mut tracking, snapshot) = (Tracking::default(), router.snapshot::<V>());
+        tracking.look_up(&frame, &transit, Some(table), GENERATION, |_| true);
+        let departure = filter(&frame, &transit, &tracking, &snapshot, router, &mut NoRules);
+        departure.unwrap().interface.port_ifindex
+    }
+
+    let (mut router, mut random) = (Router::new(), Rng::with_seed(15));
+    let bond = router.add_bond(
+        &[
+            "10.0.0.0/8",
+            "10.1.0.0/16",
+            "10.2.0.0/16",
+            "10.7.0.0/16",
+            "fd80::/16",
+        ],
+        SLAVES,
+    );
+    let mut used = BTreeSet::new();
+    for is_ipv4 in [true, false].repeat(50) {
+        let [arriving, leaving] = [(); 2].map(|()| random_ends(&mut random, is_ipv4));
+        let (sent, _) = (router.send(WEST, &segment(UDP, leaving, 0).arriving(WEST))).unwrap();
+        let table = table(UDP, arriving, leaving);
+        let path = Path {
+            ingress: ifindex(WEST),
+            egress: ifindex(bond),
+        };
+        let connection = table.connection(table.header().unwrap(), 0).unwrap();
+        connection.permit([path, Path::default()], GENERATION as u32);
+        let choose = if is_ipv4 {
+            slave::<Ipv4>
+        } else {
+            slave::<Ipv6>
+        };
+        let chosen = choose(&router, &table, segment(UDP, arriving, 0).arriving(WEST));
+        assert_eq!(chosen, sent.port_ifindex, "{arriving:?} as {leaving:?}");
+        used.insert(chosen);
+    }
+    assert_eq!(used.len(), usize::from(SLAVES));
 }
