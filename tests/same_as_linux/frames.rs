@@ -193,15 +193,18 @@ impl Frame {
                 self.bytes[0] & 1 == 1 || byte(6) == Some(58) && matches!(byte(40), Some(135 | 136))
             }
         };
-        if self.is_v4() && self.bytes[IP + 8] == OWN_TTL {
+        // A bridge also passes on frames that are cut short.
+        let (ttl, v4_length, v6_length) = (byte(8), byte(3), byte(5));
+        if self.is_v4() && ttl == Some(OWN_TTL) && byte(19).is_some() {
             self = self.with([4, 0], &[0, 0]);
         }
         // A card pads a short frame, with bytes that mean nothing.
         if self.is_v4() && self.bytes.len() <= 60 {
-            self.bytes.truncate(IP + usize::from(self.bytes[IP + 3]));
+            self.bytes
+                .truncate(IP + usize::from(v4_length.unwrap_or(0)));
         } else if self.bytes.len() <= 60 {
             self.bytes
-                .truncate(IP + 40 + usize::from(self.bytes[IP + 5]));
+                .truncate(IP + 40 + usize::from(v6_length.unwrap_or(0)));
         }
         (!chatter).then_some(self)
     }
