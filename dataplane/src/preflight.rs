@@ -21,7 +21,7 @@ pub fn preflight(settings: &Settings) -> Result<(), Error> {
     let links = Socket::route()
         .and_then(|mut socket| socket.links())
         .doing("list the interfaces")?;
-    wanted_ports(&settings.interfaces, &links)
+    wanted_ports(&settings.interfaces_among(&links), &links)
         .iter()
         // Another's program on a member of a bridge or bond only leaves that member to Linux.
         .filter_map(|port| port.link.filter(|_| port.is_named))

@@ -363,7 +363,7 @@ fn in_force(
 
 /// The configured interfaces that exist: those that can be served, and words for the others.
 fn configured<'a>(settings: &Settings, state: &'a State) -> (Vec<Candidate<'a>>, Vec<Handoff>) {
-    let (candidates, unsuitable) = candidate::find(&settings.interfaces, state);
+    let (candidates, unsuitable) = candidate::find(&settings.interfaces_in(state), state);
     let others = unsuitable.into_iter().flat_map(handoffs::of_unserved);
     (candidates, others.collect())
 }

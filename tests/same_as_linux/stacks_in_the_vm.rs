@@ -42,6 +42,7 @@ static BONDS: Scene = Scene {
             link set p3 up
             link set pab master p1 up
             link set p1c master p1
+            link set p1 up
             link add p0 link pxor type vlan id 7
             link add p2 link p1 type vlan id 20",
         world: "
@@ -90,22 +91,78 @@ static BONDS: Scene = Scene {
 END",
 };
 
+/// Few ports, since workers' sockets take long to bind under emulation.
+///
+/// ```text
+/// p0: VLAN 7 ──┐
+/// p2: VLAN 20 ─┴─ p1: bridge ── pxor: balance-xor ── p1a p1b
+/// ```
+static TRUNK: Scene = Scene {
+    layout: Layout {
+        wires: &["p1a", "p1b", "p3"],
+        router: "
+            link add pxor type bond mode balance-xor miimon 50 xmit_hash_policy layer3+4
+            link add p1 type bridge mcast_snooping 0 vlan_filtering 1
+            link set p1a down
+            link set p1b down
+            link set p1b master pxor
+            link set p1a master pxor
+            link set pxor master p1 up
+            link set p1 up
+            link add p0 link p1 type vlan id 7
+            link add p2 link p1 type vlan id 20",
+        world: "
+            link add p1a.7 link p1a up type vlan id 7
+            link add p1b.7 link p1b up type vlan id 7
+            link add p1a.20 link p1a up type vlan id 20
+            link add p1b.20 link p1b up type vlan id 20",
+        ends: &["p1a.7", "p1a", "p1a.20", "p3", "p1b.7", "p1b", "p1b.20"],
+    },
+    ends: [
+        &["p1a.7", "p1b.7"],
+        &["p1a", "p1b"],
+        &["p1a.20", "p1b.20"],
+        &["p3"],
+    ],
+    unbridged: 3,
+    changes: &[
+        "ip link set pxor type bond xmit_hash_policy {layer2,layer2+3,layer3+4}",
+        "world:ip link set p1a {down,up}",
+        "bridge vlan add dev pxor vid {7,20} {,pvid untagged}",
+    ],
+    repair: "
+        bridge -batch - <<END
+            vlan add dev p1 vid 7 self
+            vlan add dev p1 vid 20 self
+            vlan add dev pxor vid 7
+            vlan add dev pxor vid 20
+            fdb replace 02:00:00:00:00:01 dev p1 vlan 7 self local
+            fdb replace 02:00:00:00:02:01 dev p1 vlan 20 self local
+END",
+};
+
+#[test]
+#[ignore = "needs bonding, 802.1Q and a bridge that filters VLANs"]
+fn a_bridge_over_a_bond_in_the_afxdp_engine() -> Result<()> {
+    let mut stage = Stage::new("afxdp", &TRUNK)?;
+    stage.twins.run(TRUNK.repair)?;
+    stage.twins.settle()?;
+    stage.move_to(["p1b.7", "p1a", "p1b.20", "p3"])?;
+    stage.expect_all_fast()?;
+    ensure!(stage.twins.ripwire.counted("forwarded")?.by("afxdp") > 0);
+    stage.improvise(1).map(drop)
+}
+
 #[test]
 #[ignore = "needs bonding, 802.1Q and a bridge that filters VLANs"]
 fn bonds_in_the_xdp_engine() -> Result<()> {
-    let mut stage = bonds("xdp")?;
+    let mut stage = bonds()?;
     what_only_linux_can_do_is_named(&mut stage)?;
     stage.improvise(3).map(drop)
 }
 
-#[test]
-#[ignore = "needs bonding, 802.1Q and a bridge that filters VLANs"]
-fn bonds_in_the_afxdp_engine() -> Result<()> {
-    bonds("afxdp").map(drop)
-}
-
-fn bonds(engine: &str) -> Result<Stage<'static>> {
-    let mut stage = Stage::new(engine, &BONDS)?;
+fn bonds() -> Result<Stage<'static>> {
+    let mut stage = Stage::new("xdp", &BONDS)?;
     stage.twins.run(BONDS.repair)?;
     wait_until("LACP has aggregated both links", || {
         for twin in [&stage.twins.subject, &stage.twins.reference] {
