@@ -99,7 +99,7 @@ pub struct Interface {
     pub neighbors: usize,
     /// The port that carries it: its own, its parent's for a VLAN, or the best served of its stack's.
     pub port: Option<dataplane::PortStatus>,
-    /// From the interface down to its cards. Empty for a card, and for a VLAN on one.
+    /// From the interface down to its cards.
     #[serde(default)]
     pub stack: Vec<StackDevice>,
     /// The macvlans on it that the fast path serves although the configuration does not name them.

@@ -83,9 +83,9 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
     let known = known.borrow();
     let links = linux::stack::Links::from_iter(known.iter().map(|it| &it.link));
     let settings = instance.settings();
-    let listed = &settings.kernel.fast_path.interfaces;
+    let listed = settings.speaker.listed(&known);
+    let is_listed = |link: &Link| listed.iter().any(|it| it.name == link.name);
 
-    let settings = instance.settings();
     let describe = |Listed { entry, name }: &Listed| {
         let configured = &settings.speaker.rip.interfaces[*entry];
         let found = known.iter().find(|it| it.link.name == *name);
@@ -97,7 +97,7 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             .unwrap_or_default();
         let stack = link.map(|link| links.stack(link));
         let uppers = link.map_or(&[][..], |link| links.uppers(link)).iter();
-        let unlisted = uppers.filter(|it| it.is_routing_macvlan() && !listed.contains(&it.name));
+        let unlisted = uppers.filter(|it| it.is_routing_macvlan() && !is_listed(it));
         let macvlans = Vec::from_iter(unlisted.map(|it| it.name.clone()));
         let addresses = found.iter().flat_map(|it| &it.addresses);
         Interface {
@@ -129,12 +129,7 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             macvlans,
         }
     };
-    Ok(settings
-        .speaker
-        .listed(&known)
-        .iter()
-        .map(describe)
-        .collect())
+    Ok(listed.iter().map(describe).collect())
 }
 
 /// `up`, `no-carrier`, `down` or `missing`.

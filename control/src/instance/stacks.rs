@@ -11,9 +11,6 @@ pub fn describe(
     ports: &[PortStatus],
     link_state: impl Fn(&Link) -> &'static str,
 ) -> Vec<StackDevice> {
-    if stack.flat().is_some() {
-        return Vec::new();
-    }
     let describe = |(depth, link): (usize, &Link)| StackDevice {
         name: link.name.clone(),
         depth,

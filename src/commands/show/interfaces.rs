@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anstyle::Style;
-use control::api::report::Interface;
+use control::api::report::{Interface, StackDevice};
 
 use super::{ports, print_handoff};
 use crate::output::{BAD, Cell, Output, Table, printable};
@@ -85,9 +85,11 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
     }
 }
 
-/// The devices below the interfaces that have any, and the macvlans above.
+/// The stacks that are more than a card and its VLAN, and the macvlans that are served unlisted.
 fn print_stacks(out: &mut Output, interfaces: &[Interface]) {
-    let devices = Vec::from_iter(interfaces.iter().flat_map(|it| &it.stack));
+    let is_layer = |it: &StackDevice| matches!(&*it.kind, "macvlan" | "bridge" | "bond");
+    let stacks = interfaces.iter().map(|it| &it.stack);
+    let devices = Vec::from_iter(stacks.filter(|it| it.iter().any(is_layer)).flatten());
     if !devices.is_empty() {
         let mut table = Table::new(["STACK", "KIND", "LINK", "STATE", "FAST PATH"]);
         for device in devices {
