@@ -67,6 +67,15 @@ pub struct Offer {
 }
 
 impl Offer {
+    pub fn as_sent(&self, prefix: IpNet) -> crate::Entry {
+        crate::Entry {
+            prefix,
+            metric: self.advertised,
+            tag: self.named_tag,
+            next_hop: Some(self.named_next_hop),
+        }
+    }
+
     pub fn is_from(&self, segment: SegmentId, neighbor: IpAddr) -> bool {
         self.segment == segment && self.neighbor == neighbor
     }

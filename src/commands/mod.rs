@@ -2,8 +2,10 @@
 
 pub mod change;
 pub mod check;
+pub mod clear;
 pub mod doctor;
 pub mod generate;
+pub mod log_level;
 pub mod query;
 pub mod route;
 pub mod show;

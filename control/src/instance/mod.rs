@@ -1,6 +1,8 @@
 //! What the tasks of the control process share.
 
+mod clear;
 mod drift;
+pub mod filtered;
 pub mod gather;
 mod link_drops;
 mod port_handoffs;
@@ -8,7 +10,7 @@ mod reload;
 pub mod routes;
 mod stacks;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,6 +54,7 @@ pub struct Instance {
     reading_file: Arc<Mutex<()>>,
     /// When the kernel thread last answered a ping, and whether a snapshot was live then.
     kernel_heard: Cell<(Instant, bool)>,
+    baselines: RefCell<clear::Baselines>,
 }
 
 /// The configuration that the router runs on.
@@ -75,6 +78,7 @@ impl Instance {
         let kernel = kernel::spawn(settings.kernel.clone())?;
         Ok(Self {
             speaker: speaker::spawn(settings.speaker.clone(), kernel.clone()),
+            baselines: RefCell::new(clear::Baselines::load(&settings.run_dir)),
             kernel,
             started,
             in_force: watch::Sender::new(InForce {

@@ -157,7 +157,7 @@ impl NewNextHop {
 /// A set of routes. The default matches every route.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Rule {
-    within: Option<(IpNet, RangeInclusive<u8>)>,
+    pub(super) within: Option<(IpNet, RangeInclusive<u8>)>,
     pub tag: Option<u16>,
     pub metrics: Option<RangeInclusive<Metric>>,
     /// Holds one of the route's next hops.
@@ -195,7 +195,7 @@ impl Rule {
         }
     }
 
-    fn matches(&self, route: Subject<'_>) -> bool {
+    pub(super) fn matches(&self, route: Subject<'_>) -> bool {
         let leads_into =
             |hosts: IpNet| (route.next_hops.iter()).any(|it| hosts.contains(&it.address));
         self.matches_name(route)

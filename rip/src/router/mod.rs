@@ -1,7 +1,11 @@
 //! The state machine.
 
+mod announced;
+mod clear;
 mod conditions;
+mod filtered;
 mod input;
+mod journal;
 mod limits;
 mod links;
 mod neighbors;
@@ -13,7 +17,9 @@ mod search;
 mod sequence;
 mod summaries;
 mod sweep;
+mod trace;
 mod transmit;
+mod uptime;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
@@ -22,6 +28,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+pub use self::clear::{ClearedRoutes, Scope};
 use self::conditions::Conditions;
 pub use self::saved::ResumeError;
 use self::search::Search;
@@ -84,6 +91,11 @@ pub struct Router {
     off_link_requests: Pacer,
     ignore_log: Pacer,
     ignore_log_suppressed: u64,
+    journal: journal::Journal,
+    trace: trace::Trace,
+    /// The earliest time at which a neighbour may have gone down.
+    neighbors_due: Tick,
+    has_cleared_neighbors: bool,
 }
 
 impl Router {
@@ -121,6 +133,10 @@ impl Router {
             off_link_requests: Pacer::default(),
             ignore_log: Pacer::default(),
             ignore_log_suppressed: 0,
+            journal: Default::default(),
+            trace: Default::default(),
+            neighbors_due: Tick::NEVER,
+            has_cleared_neighbors: false,
         };
         router.reconfigure(now, config);
         router
@@ -151,6 +167,8 @@ impl Router {
         self.refresh_summaries();
         self.refresh_statics();
         self.refresh_links();
+        self.journal.reloading = true;
+        self.mark_down_at_once();
         self.sweep_at_once();
         if self.config.limits != old.limits {
             for id in self.segment_ids(|_| true) {
@@ -232,7 +250,9 @@ impl Router {
         if self.drain_deadline() <= self.now {
             self.set_drain(Drain::Drained);
         }
+        self.mark_down();
         self.run_sweep();
+        self.forget_cleared();
         self.follow_rerouted_summaries();
         self.follow_conditions();
         self.run_searches();
@@ -249,6 +269,7 @@ impl Router {
             v4,
             v6,
             self.drain_deadline(),
+            self.neighbors_due,
         ];
         let rib = rib.into_iter().filter(|_| !self.stopping);
         segments.chain(rib).min()?.uptime()

@@ -18,4 +18,5 @@ mod restart;
 mod rig;
 mod rules;
 mod scale;
+mod seeing;
 mod simulator;
