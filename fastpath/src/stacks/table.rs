@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use dataplane::Sparse;
 use forward::layout::{Shared, StackEntry, StackKey};
 use linux::netlink::Raw;
 use mirror::{State, StationKey, StationKind};
 
 use super::plan::Plan;
-
-type Slot = Shared<StackEntry>;
 
 /// Who stands where.
 pub struct Table(HashMap<StackKey, Placed>);
@@ -20,18 +19,20 @@ struct Placed {
 
 impl Table {
     /// Takes over what a predecessor left.
-    pub fn adopt(slots: &[Slot]) -> Self {
-        let taken = slots.iter().enumerate().filter(|(_, it)| !is_free(it));
+    pub fn adopt(slots: &Sparse<StackEntry>) -> Self {
+        let taken = slots
+            .scan(|it| (!is_free(it)).then(|| it.key()))
+            .into_iter();
         let station = None;
         Self(
             taken
-                .map(|(slot, it)| (it.key(), Placed { slot, station }))
+                .map(|(slot, key)| (key, Placed { slot, station }))
                 .collect(),
         )
     }
 
     /// The frames of an entry that finds no room go to Linux.
-    pub fn write(&mut self, slots: &[Slot], plan: &Plan, state: &State) {
+    pub fn write(&mut self, slots: &Sparse<StackEntry>, plan: &Plan, state: &State) {
         let wanted = plan.entries(state);
         for (_, gone) in self.0.extract_if(|key, _| !wanted.contains_key(key)) {
             slots[gone.slot].set(StackEntry::DEVICE, 0);
@@ -66,7 +67,7 @@ impl Table {
     }
 
     /// Clears the marks of use, and returns the requests that do for the FDB what the frames would have done.
-    pub fn collect_used(&self, slots: &[Slot], state: &State) -> Vec<(Raw, u16)> {
+    pub fn collect_used(&self, slots: &Sparse<StackEntry>, state: &State) -> Vec<(Raw, u16)> {
         let mut heard = BTreeSet::new();
         for placed in self.0.values() {
             if slots[placed.slot].get(StackEntry::USED) != 0 {
@@ -83,6 +84,6 @@ impl Table {
     }
 }
 
-fn is_free(slot: &Slot) -> bool {
+fn is_free(slot: &Shared<StackEntry>) -> bool {
     slot.get(StackEntry::DEVICE) == 0
 }
