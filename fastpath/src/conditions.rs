@@ -23,7 +23,11 @@ pub fn of_router() -> Option<Finding> {
 pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
     let (link, port) = (&candidate.interface.link, candidate.stack.flat());
     let mut found = Vec::new();
-    if let Some(master) = link.master.or(port.and_then(|it| it.master)) {
+    if let Some(master) = [link]
+        .into_iter()
+        .chain(port)
+        .find_map(|it| it.master.filter(|_| it.vrf_table.is_none()))
+    {
         let kind = state
             .link(master)
             .and_then(|master| master.kind.as_deref())

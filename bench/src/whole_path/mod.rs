@@ -3,6 +3,7 @@
 mod bridges;
 mod firewall;
 mod floods;
+mod policy;
 mod routing;
 mod runner;
 
@@ -14,6 +15,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     let mut report = bench.report();
     routing::measure(bench, &mut report)?;
     bridges::measure(bench, &mut report)?;
+    policy::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
     report.tables.retain(|table| !table.rows.is_empty());

@@ -1,4 +1,4 @@
-//! Notices what the fast path would bypass: firewalls, policy rules, IPsec and traffic control.
+//! Notices what the fast path would bypass: firewalls, IPsec and traffic control.
 //!
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
@@ -11,7 +11,6 @@ mod iptables;
 mod ndp_proxy;
 mod nftables;
 mod rule_set;
-mod rules;
 mod stacked;
 mod tc;
 mod watch;
@@ -22,7 +21,6 @@ use linux::netlink::Link;
 
 pub use guard::wait;
 pub use rule_set::read_rule_set;
-pub use rules::has_rule_after_main;
 pub use watch::{Watcher, read_once};
 
 use crate::Settings;
@@ -71,6 +69,23 @@ impl Finding {
             // Another device takes frames there. To be a member is no obstacle for the master.
             Reason::Enslaved => !matches!(self.scope, Scope::Crossing(_)),
             _ => false,
+        }
+    }
+
+    /// Whether it is of firewall rules that may mark a packet before it is routed. NAT marks only a first packet.
+    pub fn may_mark(&self) -> bool {
+        // Only a bridge's input chains are ever found.
+        const EARLY: [&str; 5] = [
+            "prerouting hook",
+            "ingress hook",
+            "input hook",
+            "chain PREROUTING",
+            "ebtables",
+        ];
+        match self.remedy.as_str() {
+            FIREWALL_REMEDY | ACCELERATE_REMEDY => EARLY.iter().any(|it| self.cause.contains(it)),
+            NAT_REMEDY | ACCELERATE_NAT_REMEDY => false,
+            _ => self.reason == Reason::Firewall,
         }
     }
 

@@ -65,6 +65,7 @@ fn of_bridge(state: &State, stack: &Stack<'_>, link: &Link) -> Option<Finding> {
 }
 
 /// br_netfilter shows the prerouting chains a frame as coming from the bridge, whatever device Linux routes it from.
+/// In a VRF that comes on top of their usual two runs.
 fn of_netfilter(
     state: &State,
     stack: &Stack<'_>,
@@ -74,7 +75,7 @@ fn of_netfilter(
     let domain = Domain::of(state, stack).filter(|_| calls_netfilter(bridge, family))?;
     let is_on = |name| sysctl::read(&format!("bridge/bridge-nf-{name}")).is_some_and(|it| it != 0);
     let sees_tagged = is_on("filter-vlan-tagged");
-    let differs = if stack.top.index == bridge.index {
+    let differs = if stack.top.index == bridge.index && bridge.vrf_table.is_none() {
         domain.vlan != 0 && sees_tagged && is_on("pass-vlan-input-dev")
     } else {
         let ports = stack.branches.iter();
