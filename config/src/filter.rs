@@ -36,14 +36,9 @@ impl Filters {
 }
 
 pub fn read(table: &mut Table, place: Place, filter: &mut Filter) {
-    let short_or_long = |value: Value| match value.is_table() {
-        true => value.table(|table| rule(table, place)),
-        false => value.prefix().map(Rule::within),
-    };
-    table.set("allow", &mut filter.allow, |value| {
-        value.list(short_or_long)
-    });
-    table.set("deny", &mut filter.deny, |value| value.list(short_or_long));
+    let rules = |value| rules(value, |table| rule(table, place));
+    table.set("allow", &mut filter.allow, rules);
+    table.set("deny", &mut filter.deny, rules);
     table.set("rewrite", &mut filter.rewrite, |value| {
         value.list(|item| {
             item.table(|table| {
@@ -68,7 +63,25 @@ pub fn read(table: &mut Table, place: Place, filter: &mut Filter) {
     });
 }
 
+/// Each is a prefix, or a table.
+fn rules(value: Value, read: impl Fn(&mut Table) -> Option<Rule>) -> Option<Vec<Rule>> {
+    value.list(|item| match item.is_table() {
+        true => item.table(&read),
+        false => item.prefix().map(Rule::within),
+    })
+}
+
 fn rule(table: &mut Table, place: Place) -> Option<Rule> {
+    let mut except = Vec::new();
+    table.set("except", &mut except, |value| {
+        rules(value, |table| conditions(table, place))
+    });
+    let mut rule = conditions(table, place)?;
+    rule.except = except;
+    Some(rule)
+}
+
+fn conditions(table: &mut Table, place: Place) -> Option<Rule> {
     let mut rule = prefixes(table);
     let mut mistaken = Rule::default();
     let narrowed = rule.as_mut().unwrap_or(&mut mistaken);

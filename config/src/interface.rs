@@ -1,5 +1,7 @@
 //! An `[[interface]]` table, with its filters and keys.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
+
 use ipnet::{IpNet, Ipv4Net};
 use linux::names;
 use rip::{
@@ -138,6 +140,16 @@ fn read_packets(table: &mut Table, rip: &mut InterfaceConfig) {
     let port = |value: Value| value.integer(1..=u16::MAX);
     table.set("rip_port", &mut rip.rip_port, port);
     table.set("ripng_port", &mut rip.ripng_port, port);
+    table.set("rip_group", &mut rip.rip_group, |value| {
+        const WANTED: &str = r#"a multicast address, such as "224.0.0.9""#;
+        (Some(value.parsed(WANTED)?).filter(Ipv4Addr::is_multicast))
+            .or_else(|| value.expected(WANTED))
+    });
+    table.set("ripng_group", &mut rip.ripng_group, |value| {
+        const WANTED: &str = r#"a multicast address of the link's scope, such as "ff02::9""#;
+        let is_on_link = |group: &Ipv6Addr| group.segments()[0] & 0xff0f == 0xff02;
+        (Some(value.parsed(WANTED)?).filter(is_on_link)).or_else(|| value.expected(WANTED))
+    });
     table.set("dscp", &mut rip.dscp, |value| value.integer(0..=63u8));
     table.set("priority", &mut rip.priority, |value| {
         value.integer(0..=u32::MAX)

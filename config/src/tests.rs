@@ -538,6 +538,12 @@ fn a_rule_or_option_that_cannot_work_is_refused() {
             "default_routes = ['10.0.0.0/8']",
             r#"expected "0.0.0.0/0" or "::/0""#,
         ),
+        ("rip_group = '10.0.0.255'", "expected a multicast address"),
+        ("ripng_group = 'ff05::9'", "of the link's scope"),
+        (
+            "import.deny = [{ except = [{ except = [] }] }]",
+            "unknown key `except`",
+        ),
         ("onlink = ['fd00::/8']", "this is for IPv4"),
         (&format!("send = 'both'\n{password}"), "RIPv1 cannot carry"),
         (

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::{RIP_GROUP, RIP_PORT, RIPNG_GROUP, RIPNG_PORT};
+use crate::{RIP_PORT, RIPNG_PORT};
 
 pub const LINK_LOCAL: IpNet = IpNet::V6(Ipv6Net::new_assert(
     Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0),
@@ -32,13 +32,6 @@ impl Family {
         match self {
             Self::V4 => RIP_PORT,
             Self::V6 => RIPNG_PORT,
-        }
-    }
-
-    pub fn group(self) -> IpAddr {
-        match self {
-            Self::V4 => RIP_GROUP.into(),
-            Self::V6 => RIPNG_GROUP.into(),
         }
     }
 

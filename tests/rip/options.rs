@@ -97,7 +97,7 @@ fn rules_and_conditions_shape_what_a_peer_learns(daemon: Daemon) -> Result<()> {
     let quoted = |prefixes: [lab::IpNet; 2]| json!(prefixes).to_string();
     star.announce(0, [both(&passed), both(&hidden)].concat())?;
     let rip = format!(
-        "redistribute = ['connected', {{ source = 'static', allow = {}, rewrite = [{{ set = {{ tag = 7 }} }}] }}]",
+        "redistribute = ['connected', {{ source = 'static', deny = [{{ except = {} }}], rewrite = [{{ set = {{ tag = 7 }} }}] }}]",
         quoted(both(&passed))
     );
     let ports = |weight: u16, preference: &str| {
@@ -209,9 +209,9 @@ fn bird_agrees_on_the_options_of_each_link() -> Result<()> {
         ),
         ("ttl_security = true", "ttl security off;", ""),
         (
-            "rip_port = 1520\nripng_port = 1521\nrip_mtu = 1400",
-            "port 1520; rx buffer 1500;",
-            "port 1521;",
+            "rip_port = 1520\nripng_port = 1521\nrip_mtu = 1400\nrip_group = '224.0.0.99'\nripng_group = 'ff02::99'",
+            "port 1520; address 224.0.0.99; rx buffer 1500;",
+            "port 1521; address ff02::99;",
         ),
         ("update_interval = '200ms'\ntimeout = '3s'", "", ""),
         (

@@ -45,7 +45,8 @@ fn causes(config: &InterfaceConfig, interface: &Interface, links: &[Interface]) 
     if interface.link.is_running() && !is_usable(&interface.link, links) {
         return vec!["RIP is silent, because its VRF is down".to_owned()];
     }
-    if config.passive || !interface.link.is_running() {
+    let takes_part = interface.addresses.iter().any(|it| config.covers(it.local));
+    if config.passive || !takes_part || !interface.link.is_running() {
         return Vec::new();
     }
     let (ipv4, ipv6): (Vec<Address>, _) =

@@ -48,14 +48,6 @@ impl Endpoint {
             rip::RIP_PORT
         }
     }
-
-    fn group(self) -> IpAddr {
-        if self.ipv6 {
-            rip::RIPNG_GROUP.into()
-        } else {
-            rip::RIP_GROUP.into()
-        }
-    }
 }
 
 /// What went wrong beneath the protocol on one interface.
@@ -69,6 +61,7 @@ pub struct Faults {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Options {
     port: u16,
+    group: IpAddr,
     dscp: u8,
     priority: u32,
     multicast_ttl: u8,
@@ -78,6 +71,7 @@ impl Options {
     fn new(config: &InterfaceConfig, ipv6: bool) -> Self {
         Self {
             port: config.port(ipv6),
+            group: config.group(ipv6),
             dscp: config.dscp,
             priority: config.priority,
             multicast_ttl: match config.ttl_security {
@@ -127,6 +121,7 @@ impl Sockets {
             if let Some(config) = config.interfaces.iter().find(|each| each.name == link.name) {
                 let endpoints = addresses
                     .iter()
+                    .filter(|it| config.covers(it.local))
                     .map(|it| Endpoint::new(link.index, it.local));
                 let spoken = endpoints.filter(|endpoint| speaks(config, endpoint.ipv6));
                 wanted.extend(spoken.map(|it| (it, Options::new(config, it.ipv6))));
@@ -137,8 +132,10 @@ impl Sockets {
             open.closes_at = unwanted.then(|| open.closes_at.unwrap_or(now + LINGER));
             let new = wanted.get(endpoint).copied().unwrap_or(open.options);
             let old = std::mem::replace(&mut open.options, new);
-            let is_adapted =
-                || old.port == new.port && new.apply(*endpoint, open.socket.get_ref()).is_ok();
+            let is_adapted = || {
+                (old.port, old.group) == (new.port, new.group)
+                    && new.apply(*endpoint, open.socket.get_ref()).is_ok()
+            };
             self.names.contains_key(&endpoint.link) && (old == new || is_adapted())
         });
         self.failed
@@ -301,7 +298,7 @@ fn speaks(config: &InterfaceConfig, ipv6: bool) -> bool {
 fn open(endpoint: Endpoint, options: Options) -> io::Result<Shared> {
     let socket = bind(endpoint.ipv6, Some(endpoint.link), options.port)?;
     options.apply(endpoint, socket.get_ref())?;
-    socket.get_ref().join(endpoint.group())?;
+    socket.get_ref().join(options.group)?;
     Ok(socket)
 }
 

@@ -87,7 +87,7 @@ impl Filter {
         let rules = self.allow.iter().flatten().chain(&self.deny);
         (rules.chain(self.rewrite.iter().map(|it| &it.rule)))
             .chain(self.offsets.iter().map(|it| &it.rule))
-            .any(|rule| rule.next_hop.is_some())
+            .any(Rule::looks_at_next_hops)
     }
 }
 
@@ -163,6 +163,8 @@ pub struct Rule {
     /// Holds one of the route's next hops.
     pub next_hop: Option<IpNet>,
     pub neighbor: Option<IpNet>,
+    /// A route that matches one of these is left out of the set.
+    pub except: Vec<Rule>,
 }
 
 impl Rule {
@@ -201,6 +203,7 @@ impl Rule {
         self.matches_name(route)
             && (self.metrics.as_ref()).is_none_or(|metrics| metrics.contains(&route.metric))
             && self.next_hop.is_none_or(leads_into)
+            && !self.except.iter().any(|it| it.matches(route))
     }
 
     /// Looks only at what a route keeps when it is lost.
@@ -208,12 +211,19 @@ impl Rule {
         let offered_by = |hosts: IpNet| route.neighbor.is_some_and(|it| hosts.contains(&it));
         self.tag.is_none_or(|wanted| wanted == route.tag)
             && self.neighbor.is_none_or(offered_by)
+            && !(self.except.iter()).any(|it| !it.looks_at_path() && it.matches(route))
             && self.within.as_ref().is_none_or(|(outer, lengths)| {
                 outer.contains(&route.prefix) && lengths.contains(&route.prefix.prefix_len())
             })
     }
 
     fn looks_at_path(&self) -> bool {
-        self.metrics.is_some() || self.next_hop.is_some()
+        self.metrics.is_some()
+            || self.next_hop.is_some()
+            || self.except.iter().any(Self::looks_at_path)
+    }
+
+    fn looks_at_next_hops(&self) -> bool {
+        self.next_hop.is_some() || self.except.iter().any(Self::looks_at_next_hops)
     }
 }

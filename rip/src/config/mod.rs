@@ -5,7 +5,7 @@ mod filter;
 mod key;
 mod refusal;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::{NonZeroU8, NonZeroU32};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -18,7 +18,7 @@ pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, 
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
 pub use self::refusal::Refusal;
 use crate::family::can_hold_routers;
-use crate::{ConfigError, Metric, RIP_PORT, RIPNG_PORT};
+use crate::{ConfigError, Metric, RIP_GROUP, RIP_PORT, RIPNG_GROUP, RIPNG_PORT};
 
 const LONGEST_TIMER: Duration = Duration::from_secs(24 * 60 * 60);
 /// RIP's administrative distance on other routers.
@@ -166,6 +166,8 @@ pub struct InterfaceConfig {
     pub timers: Option<Timers>,
     pub rip_port: u16,
     pub ripng_port: u16,
+    pub rip_group: Ipv4Addr,
+    pub ripng_group: Ipv6Addr,
     /// The largest IP packet of RIPv2.
     pub rip_mtu: u16,
     /// For IPv4 only: RIPng always has it.
@@ -214,6 +216,8 @@ impl InterfaceConfig {
             timers: None,
             rip_port: RIP_PORT,
             ripng_port: RIPNG_PORT,
+            rip_group: RIP_GROUP,
+            ripng_group: RIPNG_GROUP,
             rip_mtu: DEFAULT_RIP_MTU,
             ttl_security: TtlSecurity::Off,
             check_zero: true,
@@ -247,6 +251,13 @@ impl InterfaceConfig {
 
     pub fn port(&self, ipv6: bool) -> u16 {
         if ipv6 { self.ripng_port } else { self.rip_port }
+    }
+
+    pub fn group(&self, ipv6: bool) -> IpAddr {
+        match ipv6 {
+            true => self.ripng_group.into(),
+            false => self.rip_group.into(),
+        }
     }
 
     /// Whether one of the link's own addresses takes part.

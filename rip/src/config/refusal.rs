@@ -61,6 +61,7 @@ impl fmt::Display for Rule {
             metrics,
             next_hop,
             neighbor,
+            except,
         } = self;
         let mut keys = Vec::new();
         if let Some((prefix, lengths)) = within {
@@ -85,6 +86,8 @@ impl fmt::Display for Rule {
                 }),
             );
         }
+        let except = Vec::from_iter(except.iter().map(Self::to_string));
+        keys.extend((!except.is_empty()).then(|| format!("except = [{}]", except.join(", "))));
         match keys.is_empty() {
             true => f.write_str("{}"),
             false => write!(f, "{{ {} }}", keys.join(", ")),

@@ -174,7 +174,7 @@ impl SegmentSpec {
     pub fn destinations(&self) -> Vec<IpAddr> {
         let peer = self.network.prefix_len() == self.network.max_prefix_len();
         let everyone = match self.send_mode() {
-            SendMode::V2 if self.multicast || !peer => self.family().group(),
+            SendMode::V2 if self.multicast || !peer => self.config.group(self.source.is_ipv6()),
             _ if peer => self.network.addr(),
             _ => broadcast_of(self.network),
         };

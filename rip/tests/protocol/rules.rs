@@ -271,3 +271,27 @@ fn redistribution_has_filters() {
         );
     }
 }
+
+#[test]
+fn a_rule_can_have_exceptions() {
+    for v in Ip::BOTH {
+        let trusted = v.host(1, 3);
+        let mut rig = Rig::with(|config| {
+            let mut all_but = Rule::within(v.all_far());
+            all_but.except = vec![
+                Rule::within(v.far(1)),
+                rule(|it| it.next_hop = Some(trusted.address.into())),
+            ];
+            config.interfaces[1].export.deny = vec![all_but];
+        });
+        rig.hear(v.host(1, 2), &[rte(v.far(1), 1), rte(v.far(2), 1)]);
+        rig.hear(trusted, &[rte(v.far(3), 1)]);
+        let told = |rig: &Rig| [1, 2, 3].map(|n| rig.told_metric(v, 2, v.far(n)));
+        rig.wait_for_update();
+        assert_eq!(told(&rig), [Some(2), None, Some(2)]);
+
+        rig.hear(trusted, &[rte(v.far(3), 16)]);
+        rig.wait_for_update();
+        assert_eq!(told(&rig), [Some(2), None, Some(16)]);
+    }
+}
