@@ -312,13 +312,9 @@ type Rank = (u32, Metric, bool);
 
 /// Staying with a next hop never closes a loop, whatever its metric becomes.
 fn rank(offer: &Offer) -> Option<Rank> {
-    (offer.echo.is_none() && (offer.in_use || !offer.infeasible)).then(|| {
-        (
-            offer.preference.kernel_metric,
-            offer.metric,
-            offer.is_half_expired,
-        )
-    })
+    let is_usable = offer.echo.is_none() && (offer.in_use || !offer.infeasible);
+    let preference = offer.preference.kernel_metric;
+    is_usable.then_some((preference, offer.metric, offer.is_half_expired))
 }
 
 /// All that the kernel and the neighbours can see of a route.
