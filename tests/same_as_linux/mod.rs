@@ -13,6 +13,8 @@ mod offloads;
 mod policy;
 mod random;
 mod routes;
+mod stacks;
+mod stacks_in_the_vm;
 pub mod story;
 pub mod twins;
 mod unannounced;

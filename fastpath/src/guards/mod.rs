@@ -3,6 +3,7 @@
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
 
+mod ebtables;
 mod exceptions;
 mod guard;
 mod ipsec;
@@ -58,9 +59,29 @@ impl Finding {
         [ACCELERATE_REMEDY, ACCELERATE_NAT_REMEDY].contains(&self.remedy.as_str())
     }
 
+    /// Whether it also concerns the interfaces that stand on its device. What only routing reads does not.
+    pub fn holds_above(&self) -> bool {
+        match self.reason {
+            Reason::TrafficControl
+            | Reason::Firewall
+            | Reason::KernelSetting
+            | Reason::BondHash => true,
+            // Another device takes frames there. To be a member is no obstacle for the master.
+            Reason::Enslaved => !matches!(self.scope, Scope::Crossing(_)),
+            _ => false,
+        }
+    }
+
     /// Whether it is of firewall rules that may mark a packet before it is routed. NAT marks only a first packet.
     pub fn may_mark(&self) -> bool {
-        const EARLY: [&str; 3] = ["prerouting hook", "ingress hook", "chain PREROUTING"];
+        // Only a bridge's input chains are ever found.
+        const EARLY: [&str; 5] = [
+            "prerouting hook",
+            "ingress hook",
+            "input hook",
+            "chain PREROUTING",
+            "ebtables",
+        ];
         match self.remedy.as_str() {
             FIREWALL_REMEDY | ACCELERATE_REMEDY => EARLY.iter().any(|it| self.cause.contains(it)),
             NAT_REMEDY | ACCELERATE_NAT_REMEDY => false,
@@ -97,6 +118,7 @@ pub enum Scope {
 pub enum Device {
     Index(u32),
     Named(String),
+    EveryBridge,
 }
 
 impl Device {
@@ -104,6 +126,7 @@ impl Device {
         match self {
             Self::Index(index) => *index == link.index,
             Self::Named(name) => link.answers_to(name),
+            Self::EveryBridge => link.bridge().is_some(),
         }
     }
 }
@@ -116,6 +139,14 @@ impl Scope {
         } else {
             Self::To(prefix.trunc())
         }
+    }
+
+    pub fn covers_arriving(&self) -> bool {
+        matches!(self, Self::Arriving(_) | Self::Crossing(_))
+    }
+
+    pub fn covers_leaving(&self) -> bool {
+        matches!(self, Self::Leaving(_) | Self::Crossing(_))
     }
 
     pub fn device(&self) -> Option<&Device> {
