@@ -49,7 +49,7 @@ fn add_table(outline: &mut Outline, source: &Source, path: &str, table: &DeTable
                 add_table(outline, source, &format!("{path}{key}."), inner);
                 continue;
             }
-            ("interface" | "keys" | "bfd_keys", DeValue::Array(items)) => {
+            ("interface" | "keys" | "bfd_keys" | "vrf", DeValue::Array(items)) => {
                 add_order_of_patterns(outline, items);
                 for item in items.iter().filter_map(|item| item.get_ref().as_table()) {
                     let name = item

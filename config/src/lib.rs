@@ -15,6 +15,7 @@ mod sections;
 #[cfg(test)]
 mod tests;
 mod values;
+mod vrf;
 mod warnings;
 
 use std::cell::{Cell, RefCell};

@@ -16,24 +16,10 @@ const STATIC: &str = "static";
 const MOST_PATHS: u8 = 32;
 
 pub fn read(table: &mut Table, settings: &mut Settings) {
-    let (rip, kernel) = (&mut settings.speaker.rip, &mut settings.kernel);
-    read_timers(table, &mut rip.timers);
-    read_limits(table, &mut rip.limits);
-    table.set("allow_queries_from", &mut rip.allow_queries_from, |value| {
-        value.list(Value::hosts)
-    });
-    table.set("routes", &mut rip.routes, |value| {
-        static_routes(value, |value| value.prefix())
-    });
-    kernel.originated = rip.routes.iter().map(|it| it.prefix.trunc()).collect();
-
-    table.set("kernel_metric", &mut kernel.metric, |value| {
-        value.integer(1..=u32::MAX)
-    });
-    rip.kernel_metric = kernel.metric;
+    read_timers(table, &mut settings.speaker.rip.timers);
     table.set(
         "kernel_protocol",
-        &mut kernel.protocol,
+        &mut settings.kernel.protocol,
         |value| match protocol(value.clone(), &[])? {
             taken @ (Protocol(..=4) | Protocol::RA) => value.refuse(format_args!(
                 "ripwire removes the routes of its protocol, and `{taken}` marks the system's own"
@@ -41,7 +27,29 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
             protocol => Some(protocol),
         },
     );
+    read_routing(table, settings);
+}
+
+/// The keys that a VRF may have for itself.
+pub fn read_routing(table: &mut Table, settings: &mut Settings) {
+    let (rip, kernel) = (&mut settings.speaker.rip, &mut settings.kernel);
+    read_limits(table, &mut rip.limits);
+    table.set("allow_queries_from", &mut rip.allow_queries_from, |value| {
+        value.list(Value::hosts)
+    });
+    table.set("routes", &mut rip.routes, |value| {
+        static_routes(value, |value| value.prefix())
+    });
+    kernel
+        .originated
+        .extend(rip.routes.iter().map(|it| it.prefix.trunc()));
+
+    table.set("kernel_metric", &mut kernel.metric, |value| {
+        value.integer(1..=u32::MAX)
+    });
+    rip.kernel_metric = kernel.metric;
     table.set("redistribute", &mut rip.redistribute, |value| {
+        (kernel.redistribute, kernel.filters) = Default::default();
         let mut seen = HashSet::new();
         value.list(|item| {
             let (entry, protocols) = redistribute(item.clone())?;

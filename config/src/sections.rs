@@ -38,7 +38,11 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
     });
     root.section("dataplane", |table| read_dataplane(table, &mut settings));
-    root.section("rip", |table| super::rip::read(table, &mut settings));
+    let mut vrfs = None;
+    root.section("rip", |table| {
+        super::rip::read(table, &mut settings);
+        vrfs = table.get("vrf");
+    });
     root.section("control", |table| {
         table.set("group", &mut settings.group, |value| {
             match value.is_integer() {
@@ -102,6 +106,9 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
     settings.warnings.extend(warnings::of_count(&names));
     settings.kernel.fast_path.interfaces = names.clone();
     settings.dataplane.interfaces = names;
+    if let Some(tables) = vrfs {
+        super::vrf::read(tables, &mut settings);
+    }
     Some(settings)
 }
 
@@ -143,10 +150,12 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
             filters: Vec::new(),
             originated: Vec::new(),
             watched: Vec::new(),
+            vrfs: Default::default(),
         },
         speaker: speaker::Settings {
             run_dir,
             rip: rip::Config::default(),
+            vrfs: Default::default(),
             ignored_interfaces: Vec::new(),
         },
     }

@@ -571,3 +571,53 @@ fn the_difference_shows_a_new_order_of_patterns_and_no_secret_in_hex() {
         ]
     );
 }
+
+#[test]
+fn a_vrf_inherits_all_but_addresses_and_may_replace_it() {
+    let file = on_eth0(
+        "summaries = ['10.1.0.0/16']
+        [rip]\nroutes = ['10.2.0.0/16']\nredistribute = ['bgp']\nmax_paths = 2
+        allow_queries_from = ['10.0.0.0/8']
+        [[rip.vrf]]\nname = 'blue'\nredistribute = ['static']
+        routes = [{ prefix = '::/0', when = ['fd00::/8'] }]",
+    );
+    let Settings {
+        speaker, kernel, ..
+    } = settings(&file);
+    let facts = [None, Some("blue"), Some("red")].map(|vrf| {
+        let rip = speaker.rip_in(vrf);
+        assert_eq!(rip.limits.max_paths.get(), 2);
+        let routes = Vec::from_iter(rip.routes.iter().map(|it| it.prefix));
+        let protocols = Vec::from_iter(kernel.in_vrf(vrf).redistribute.iter().map(|it| it.0));
+        let (source, queriers) = (&rip.redistribute[0].source, rip.allow_queries_from.len());
+        format!("{routes:?} {source} {protocols:?} {queriers}")
+    });
+    assert_eq!(
+        facts,
+        [
+            "[10.2.0.0/16] bgp [186] 1",
+            "[::/0] static [3, 4] 0",
+            "[] bgp [186] 0"
+        ]
+    );
+    let (blue, net) = (kernel.in_vrf(Some("blue")), |text: &str| {
+        text.parse().unwrap()
+    });
+    assert_eq!(blue.watched, [net("fd00::/8")]);
+    assert!(
+        ["10.1.0.0/16", "::/0"]
+            .iter()
+            .all(|it| blue.originated.contains(&net(it)))
+    );
+
+    for (more, expected) in [
+        ("kernel_protocol = 200", "kernel_protocol"),
+        ("[[rip.vrf]]\nname = 'blue'", "blue is listed twice"),
+        ("[[rip.vrf]]\nname = 'default'", "go in [rip] itself"),
+    ] {
+        assert!(
+            mistakes(&format!("{file}\n{more}")).contains(expected),
+            "{more}"
+        );
+    }
+}

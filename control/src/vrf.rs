@@ -4,7 +4,7 @@ use linux::netlink::Link;
 use mirror::{Interface, TableId};
 
 /// What users call the links and the routes that are in no VRF. Linux gives no link this name.
-const DEFAULT: &str = "default";
+pub const DEFAULT: &str = "default";
 
 /// A VRF other than the default one. Devices that share a table are one VRF, named by the first.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -40,6 +40,7 @@ pub struct Table<const COLUMNS: usize> {
     widths: [usize; COLUMNS],
     right_aligned: [bool; COLUMNS],
     rows: Vec<[Cell; COLUMNS]>,
+    hidden: [bool; COLUMNS],
 }
 
 impl<const COLUMNS: usize> Table<COLUMNS> {
@@ -58,7 +59,17 @@ impl<const COLUMNS: usize> Table<COLUMNS> {
             widths: [0; COLUMNS],
             right_aligned: [false; COLUMNS],
             rows: Vec::new(),
+            hidden: [false; COLUMNS],
         }
+    }
+
+    /// Leaves the column with this heading out unless it is `wanted`.
+    pub fn showing(mut self, heading: &str, wanted: bool) -> Self {
+        let headings = self.rows.first().into_iter().flatten();
+        for (hidden, cell) in self.hidden.iter_mut().zip(headings) {
+            *hidden |= cell.text == heading && !wanted;
+        }
+        self
     }
 
     pub fn row(&mut self, cells: [Cell; COLUMNS]) {
@@ -74,6 +85,9 @@ impl<const COLUMNS: usize> Table<COLUMNS> {
         for cells in self.rows.drain(..) {
             let mut gap = 0;
             for (column, Cell { text, style }) in cells.iter().enumerate() {
+                if self.hidden[column] {
+                    continue;
+                }
                 let slack = self.widths[column] - text.chars().count();
                 let before = if self.right_aligned[column] { slack } else { 0 };
                 gap += before;

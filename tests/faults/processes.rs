@@ -173,7 +173,11 @@ fn with_every_process_dead_linux_takes_over(engine: &str) -> Result<()> {
     drop(maps);
 
     assert!(net.west.state()?.xdp_program.is_some());
+    let in_any_table = "ip route show table all proto rip";
+    net.router
+        .exec("ip route add blackhole 10.9.0.0/16 proto rip table 1000")?;
     ripwire.text("detach")?;
+    assert_eq!(net.router.exec(in_any_table)?, "");
     assert_eq!(
         (net.west.state()?.xdp_program, net.east.state()?.xdp_program),
         (None, None)

@@ -259,27 +259,3 @@ fn link_local_networks_and_host_scope_addresses_stay_where_they_are() -> Result<
     assert_eq!(star.hub.route("169.254.7.0/24")?, None);
     Ok(())
 }
-
-#[test]
-#[ignore = "needs VRFs"]
-fn a_vrf_is_kept_apart_in_the_vm() -> Result<()> {
-    let star = Star::new(2)?;
-    star.hub.exec("ip link add blue up type vrf table 10")?;
-    star.hub.exec("ip address add 10.9.9.9/32 dev blue")?;
-    star.hub.exec("ip link set p1 master blue")?;
-    let _spokes = [star.ripwire(1, "")?, star.ripwire(2, "")?];
-    let ripwire = star.start("", &["", ""])?;
-
-    for family in Family::BOTH {
-        star.spoke(2).wait_for_route(stub(family, 0))?;
-        star.hub.wait_for_route(stub(family, 2))?;
-        assert_eq!(star.spoke(2).route(family.network(1))?, None);
-        assert_eq!(star.spoke(1).route(stub(family, 0))?, None);
-        assert_eq!(star.hub.route(stub(family, 1))?, None);
-    }
-    assert_eq!(star.spoke(2).route("10.9.9.9/32")?, None);
-    wait_for_state(&ripwire, "p1", "active")?;
-
-    star.hub.exec("ip link set p1 nomaster")?;
-    star.hub.wait_for_route(stub(V4, 1)).map(drop)
-}

@@ -5,6 +5,7 @@ mod clock;
 mod iptables;
 mod jit;
 mod pktgen;
+mod rip_in_vrfs;
 mod service;
 pub mod vlan;
 

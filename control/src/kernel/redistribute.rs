@@ -123,7 +123,9 @@ impl Redistributor {
             .table_of(&prefix)
             .routes_in(installer.table(), &prefix)
             .iter();
-        let mut others = routes.filter(|it| !installer.owns(it) && is_usable(state, it));
+        let mut others = routes.filter(|it| {
+            !installer.owns(it) && is_usable(state, it) && !closes_a_vrf(installer.table(), it)
+        });
         let first = others.clone().next()?;
         let metric = self.preference.metric(prefix, others.clone());
         let chosen = others.find(|it| self.is_offered(state, prefix, it));
@@ -174,6 +176,12 @@ impl Redistributor {
         let mut filters = self.filters.iter().filter(|it| it.0 == route.protocol);
         self.protocols.contains(&route.protocol) && filters.all(|(_, filter)| passes(filter))
     }
+}
+
+/// Such a route only keeps look-ups from going on to the main table. FRR reads the metric's top
+/// byte as a distance, and never uses 255.
+fn closes_a_vrf(table: mirror::TableId, route: &Route) -> bool {
+    table != mirror::TableId::MAIN && route.kind != libc::RTN_UNICAST && route.metric >> 24 == 255
 }
 
 fn gateway(state: &State, prefix: IpNet, hop: &NextHop) -> Option<Gateway> {

@@ -1,5 +1,7 @@
 //! What the configuration says about the kernel and the fast path.
 
+use std::collections::BTreeMap;
+
 use ipnet::IpNet;
 use mirror::Protocol;
 
@@ -21,4 +23,12 @@ pub struct Settings {
     pub watched: Vec<IpNet>,
     /// The prefixes that RIP may announce whatever the kernel holds: `routes` and `summaries`.
     pub originated: Vec<IpNet>,
+    /// What holds in place of all this in the tables of some VRFs, by their names.
+    pub vrfs: BTreeMap<String, Self>,
+}
+
+impl Settings {
+    pub fn in_vrf(&self, name: Option<&str>) -> &Self {
+        name.and_then(|name| self.vrfs.get(name)).unwrap_or(self)
+    }
 }

@@ -14,6 +14,24 @@ use super::redistribute::Redistributor;
 pub struct Table {
     pub installer: Installer,
     pub redistributor: Redistributor,
+    /// The name by which it got its settings.
+    vrf: Option<String>,
+}
+
+impl Table {
+    fn reconfigure(&mut self, settings: &Settings, state: &State) {
+        self.vrf = vrf_of(self.installer.table(), state).map(str::to_owned);
+        let settings = settings.in_vrf(self.vrf.as_deref());
+        self.installer.reconfigure(settings, state);
+        self.redistributor.reconfigure(settings);
+    }
+}
+
+fn vrf_of(table: TableId, state: &State) -> Option<&str> {
+    let found = state
+        .vrfs()
+        .find(|it| it.table == table && table != TableId::MAIN);
+    found.map(|it| it.link.name.as_str())
 }
 
 pub struct Tables {
@@ -36,8 +54,9 @@ impl Tables {
         let mut table = Table {
             installer: Installer::new(id, &self.settings, state)?,
             redistributor: Redistributor::default(),
+            vrf: None,
         };
-        table.redistributor.reconfigure(&self.settings);
+        table.reconfigure(&self.settings, state);
         let so_far = mirror::Changes {
             neighbors: state.neighbors.keys().copied().collect(),
             ..Default::default()
@@ -67,15 +86,17 @@ impl Tables {
 
     pub fn reconfigure(&mut self, settings: Settings, state: &State) {
         for table in self.tables.values_mut() {
-            table.installer.reconfigure(&settings, state);
-            table.redistributor.reconfigure(&settings);
+            table.reconfigure(&settings, state);
         }
         self.settings = settings;
     }
 
     /// Passes the mirror's changes on, and writes some of what differs.
     pub fn follow(&mut self, state: &State, changes: &mirror::Changes) -> Result<(), Error> {
-        for table in self.tables.values_mut() {
+        for (&id, table) in &mut self.tables {
+            if changes.interfaces && table.vrf.as_deref() != vrf_of(id, state) {
+                table.reconfigure(&self.settings, state);
+            }
             table.installer.observe(state, changes);
             (table.redistributor).observe(state, changes, &table.installer);
             if table.installer.can_see(state) {

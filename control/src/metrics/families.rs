@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 
 use forward::Reason;
+use mirror::TableId;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
 use crate::api::report::{Counters, Interface, Status};
-use crate::speaker::report::Neighbor;
+use crate::speaker::report::{Neighbor, VrfStatus};
+use crate::vrf;
 
 pub struct Reports {
     pub status: Status,
@@ -22,6 +24,7 @@ pub fn encode(reports: &Reports) -> Result<String> {
     page.firewall(&reports.status)?;
     page.flows(&reports.status)?;
     page.rip(reports)?;
+    page.vrfs(reports)?;
     page.neighbors(&reports.neighbors)?;
     TextEncoder::new().encode_to_string(&page.0.gather())
 }
@@ -328,6 +331,41 @@ impl Page {
             "RIP and BFD packets, and single entries, that were ignored.",
         );
         self.add(metric, ["interface", "unit", "reason"], ignored)
+    }
+
+    fn vrfs(&self, reports: &Reports) -> Result<()> {
+        let Some(rip) = &reports.status.rip else {
+            return Ok(());
+        };
+        let default = VrfStatus::of(vrf::DEFAULT.to_owned(), TableId::MAIN, rip);
+        let each = |metric, value: fn(&VrfStatus) -> u64| {
+            let vrfs = rip.vrfs.iter().chain([&default]);
+            self.add(
+                metric,
+                ["vrf"],
+                vrfs.map(|it| ([&it.name], value(it) as f64)),
+            )
+        };
+        let metric = ("rip_vrf_routes", "Prefixes in RIP's table for a VRF.");
+        each(metric, |it| it.routes as u64)?;
+        let metric = (
+            "rip_vrf_route_changes_total",
+            "Changes to RIP's best routes in a VRF.",
+        );
+        each(metric, |it| it.route_changes)?;
+        let metric = (
+            "rip_vrf_queries_answered_total",
+            "RIP requests that were answered in a VRF.",
+        );
+        each(metric, |it| it.queries_answered)?;
+        let members = reports.counters.rip.iter().map(|it| {
+            (
+                [it.name.as_str(), it.vrf.as_deref().unwrap_or(vrf::DEFAULT)],
+                1.0,
+            )
+        });
+        let metric = ("rip_interface_info", "1 for each interface, with its VRF.");
+        self.add(metric, ["interface", "vrf"], members)
     }
 
     fn neighbors(&self, neighbors: &[Neighbor]) -> Result<()> {

@@ -71,14 +71,7 @@ impl Handle {
         let (mut whole, mut vrfs) = (Status::default(), Vec::new());
         for (vrf, status) in self.call_all(Command::Status).await? {
             match vrf {
-                Some(Vrf { name, table, .. }) => vrfs.push(VrfStatus {
-                    name,
-                    table: table.0,
-                    routes: status.routes,
-                    neighbors: status.neighbors,
-                    route_changes: status.route_changes,
-                    queries_answered: status.queries_answered,
-                }),
+                Some(Vrf { name, table, .. }) => vrfs.push(VrfStatus::of(name, table, &status)),
                 None => whole = status,
             }
         }

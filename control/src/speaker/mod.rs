@@ -19,6 +19,7 @@ mod task;
 mod translate;
 mod vrfs;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -33,7 +34,7 @@ pub use handle::Handle;
 pub use query::query_alone;
 
 use crate::kernel;
-use crate::vrf::{self, NoSuchVrf};
+use crate::vrf::{self, NoSuchVrf, Vrf};
 
 /// Everything that the speaker takes from the configuration file.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -42,6 +43,8 @@ pub struct Settings {
     pub run_dir: PathBuf,
     /// An interface's name may be a pattern.
     pub rip: rip::Config,
+    /// What holds in place of `rip` in some VRFs, by their names. Their `interfaces` are empty.
+    pub vrfs: BTreeMap<String, rip::Config>,
     /// No pattern takes these.
     pub ignored_interfaces: Vec<String>,
 }
@@ -68,23 +71,38 @@ impl Settings {
         move |link| listed.iter().any(|it| it.name == link.name)
     }
 
+    /// What another VRF inherits from the default one, where addresses mean something else.
+    pub fn for_other_vrfs(&self) -> rip::Config {
+        rip::Config {
+            routes: Vec::new(),
+            allow_queries_from: Vec::new(),
+            interfaces: Vec::new(),
+            ..self.rip.clone()
+        }
+    }
+
+    /// A VRF's settings, apart from its interfaces.
+    pub fn rip_in(&self, vrf: Option<&str>) -> rip::Config {
+        match vrf.map(|name| self.vrfs.get(name)) {
+            None => self.rip.clone(),
+            Some(None) => self.for_other_vrfs(),
+            Some(Some(own)) => own.clone(),
+        }
+    }
+
     /// What holds in one table's VRF. An interface that is missing counts as the default VRF's.
     fn in_vrf(&self, table: TableId, links: &[kernel::Interface]) -> Self {
-        let mut rip = self.rip.clone();
+        let mut rip = self.rip_in(Vrf::with_table(table, links).map(|it| it.name).as_deref());
         let listed = self.listed(links).into_iter();
         rip.interfaces = listed.map(|it| self.config_of(it)).collect();
         rip.interfaces.retain(|config| {
             let found = links.iter().find(|it| it.link.name == config.name);
             found.map_or(TableId::MAIN, |it| vrf::table_of(&it.link)) == table
         });
-        // Addresses mean something else there.
-        if table != TableId::MAIN {
-            rip.routes.clear();
-            rip.allow_queries_from.clear();
-        }
         Self {
             run_dir: self.run_dir.clone(),
             rip,
+            vrfs: BTreeMap::new(),
             ignored_interfaces: Vec::new(),
         }
     }

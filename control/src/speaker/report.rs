@@ -37,6 +37,19 @@ pub struct VrfStatus {
     pub queries_answered: u64,
 }
 
+impl VrfStatus {
+    pub(crate) fn of(name: String, table: mirror::TableId, status: &Status) -> Self {
+        Self {
+            name,
+            table: table.0,
+            routes: status.routes,
+            neighbors: status.neighbors,
+            route_changes: status.route_changes,
+            queries_answered: status.queries_answered,
+        }
+    }
+}
+
 /// Which routes to list. Pages run through IPv4 and then IPv6, in order of prefix.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RouteFilter {

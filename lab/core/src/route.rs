@@ -111,9 +111,18 @@ impl Deletions {
 
     /// Those since the last call.
     pub fn take(&mut self) -> Result<Vec<Route>> {
+        self.take_with(Route::parse)
+    }
+
+    /// The same, and not only from the main table.
+    pub fn take_from_every_table(&mut self) -> Result<Vec<Route>> {
+        self.take_with(|message| Some(Route::parse_with_table(message)?.0))
+    }
+
+    fn take_with(&mut self, parse: fn(Message) -> Option<Route>) -> Result<Vec<Route>> {
         let mut routes = Vec::new();
         let deleted =
-            |message: Message| Route::parse(message).filter(|_| message.kind == libc::RTM_DELROUTE);
+            |message: Message| parse(message).filter(|_| message.kind == libc::RTM_DELROUTE);
         while self.0.receive(|message| routes.extend(deleted(message)))? {}
         Ok(routes)
     }
@@ -133,6 +142,11 @@ impl Route {
 
     /// Reads a dumped route or a notification, if it is of the main table.
     pub fn parse(message: Message) -> Option<Self> {
+        let (route, table) = Self::parse_with_table(message)?;
+        (table == RouteHeader::RT_TABLE_MAIN).then_some(route)
+    }
+
+    fn parse_with_table(message: Message) -> Option<(Self, u8)> {
         let RouteMessage {
             header, attributes, ..
         } = RouteMessage::parse(message.payload).ok()?;
@@ -148,12 +162,13 @@ impl Route {
                 _ => {}
             }
         }
-        (header.table == RouteHeader::RT_TABLE_MAIN).then_some(Self {
+        let route = Self {
             prefix: IpNet::new(destination, header.destination_prefix_length).ok()?,
             protocol: header.protocol.into(),
             metric,
             gateways,
-        })
+        };
+        Some((route, header.table))
     }
 }
 

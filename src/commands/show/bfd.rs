@@ -8,6 +8,7 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
     let mut table = Table::new([
         "BFD WITH",
         "INTERFACE",
+        "VRF",
         "STATE",
         ">FOR",
         "CAUSE",
@@ -15,7 +16,8 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
         ">DETECTS",
         ">FAILURES",
         "LAST FAILURE",
-    ]);
+    ])
+    .showing("VRF", neighbors.iter().any(|it| it.vrf.is_some()));
     let age = |change: &BfdChange| units::age(change.age_ms / 1000);
     let time = |milliseconds| format!("{milliseconds}ms");
     for neighbor in neighbors {
@@ -27,6 +29,7 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
         table.row([
             neighbor.address.into(),
             neighbor.interface.as_str().into(),
+            super::vrf_cell(&neighbor.vrf),
             Cell::styled(style, &session.state),
             Cell::optional(change.map(age)),
             Cell::optional(change.map(|it| &it.cause)),

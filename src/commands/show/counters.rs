@@ -38,16 +38,19 @@ pub fn print(out: &mut Output, counters: &Counters) {
 
     let mut table = Table::new([
         "RIP ON",
+        "VRF",
         ">RECEIVED",
         ">SENT",
         ">TRIGGERED",
         ">SEND ERRORS",
         ">OVERRUNS",
         "IGNORED",
-    ]);
+    ])
+    .showing("VRF", counters.rip.iter().any(|it| it.vrf.is_some()));
     for interface in &counters.rip {
         table.row([
             interface.name.as_str().into(),
+            super::vrf_cell(&interface.vrf),
             interface.packets_received.into(),
             interface.packets_sent.into(),
             interface.triggered_updates.into(),

@@ -11,6 +11,7 @@ use crate::output::{BAD, Cell, Output, Table, printable};
 pub fn print(out: &mut Output, interfaces: &[Interface]) {
     let mut table = Table::new([
         "INTERFACE",
+        "VRF",
         "LINK",
         ">MTU",
         "FAST PATH",
@@ -18,7 +19,8 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
         ">COST",
         ">NEIGHBORS",
         "ADDRESSES",
-    ]);
+    ])
+    .showing("VRF", interfaces.iter().any(|it| it.vrf.is_some()));
     let marked = |state: &str, well: &[&str]| {
         Cell::styled(
             if well.contains(&state) {
@@ -37,6 +39,7 @@ pub fn print(out: &mut Output, interfaces: &[Interface]) {
             .collect();
         table.row([
             interface.name.as_str().into(),
+            super::vrf_cell(&interface.vrf),
             marked(&interface.link, &["up"]),
             Cell::optional(interface.mtu),
             ports::mode(interface.port.as_ref()),

@@ -16,7 +16,7 @@ use control::kernel::report::{FlowFilter, Handoff};
 use control::run_dir::RunDir;
 
 use crate::arguments::Show;
-use crate::output::{Output, WARNING, printable};
+use crate::output::{Cell, Output, WARNING, printable};
 
 pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let client = Client::new(run_dir);
@@ -55,6 +55,11 @@ pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<
         Show::Counters => out.report(&client.counters()?, counters::print),
     }
     Ok(())
+}
+
+/// For a column that is shown only where some row is in a VRF.
+fn vrf_cell(vrf: &Option<String>) -> Cell {
+    vrf.as_deref().unwrap_or("default").into()
 }
 
 pub(super) fn print_handoff(out: &mut Output, handoff: &Handoff) {

@@ -8,13 +8,15 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
     let mut table = Table::new([
         "NEIGHBOR",
         "INTERFACE",
+        "VRF",
         "VERSION",
         ">LAST UPDATE",
         ">ROUTES",
         "BFD",
         "DEMAND",
         "IGNORED",
-    ]);
+    ])
+    .showing("VRF", neighbors.iter().any(|it| it.vrf.is_some()));
     for neighbor in neighbors {
         let bfd = match &neighbor.bfd {
             Some(session) => Cell::styled(
@@ -26,6 +28,7 @@ pub fn print(out: &mut Output, neighbors: &[Neighbor]) {
         table.row([
             neighbor.address.into(),
             neighbor.interface.as_str().into(),
+            super::vrf_cell(&neighbor.vrf),
             neighbor.version.as_str().into(),
             Cell::optional(neighbor.last_update_ms.map(|age| units::age(age / 1000))),
             neighbor.routes.into(),

@@ -110,13 +110,26 @@ fn print(out: &mut Output, status: &Status) {
         row(
             "RIP",
             format!(
-                "{neighbors}, {routes}, {} installed",
-                kernel.installed_routes - kernel.refused_routes.min(kernel.installed_routes)
+                "{neighbors}, {routes}, {} installed{}",
+                kernel.installed_routes - kernel.refused_routes.min(kernel.installed_routes),
+                if rip.vrfs.is_empty() {
+                    ""
+                } else {
+                    " in all VRFs"
+                }
             )
             .into(),
         );
         if let Some(warning) = refused(kernel) {
             row("", warning);
+        }
+        for vrf in &rip.vrfs {
+            let (neighbors, routes) =
+                (count(vrf.neighbors, "neighbor"), count(vrf.routes, "route"));
+            row(
+                &format!("RIP in {}", vrf.name),
+                format!("{neighbors}, {routes}, table {}", vrf.table).into(),
+            );
         }
     }
     out.text(table.take());
