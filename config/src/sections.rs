@@ -7,6 +7,7 @@ use control::run_dir::RunDir;
 use control::{kernel, speaker};
 use dataplane::Engine;
 
+use super::filter::Filters;
 use super::reader::{Table, Value};
 use super::{DEFAULT_RUN_DIR, Settings, Surroundings, interface, warnings};
 
@@ -38,10 +39,11 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
         }
     });
     root.section("dataplane", |table| read_dataplane(table, &mut settings));
-    let mut vrfs = None;
+    let (mut filters, mut vrfs) = (Filters::default(), None);
     root.section("rip", |table| {
         super::rip::read(table, &mut settings);
         vrfs = table.get("vrf");
+        filters.read(table);
     });
     root.section("control", |table| {
         table.set("group", &mut settings.group, |value| {
@@ -78,6 +80,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
                 table,
                 &mut names,
                 &settings.speaker.rip.timers,
+                &filters,
                 surroundings,
             )
         })

@@ -621,3 +621,20 @@ fn a_vrf_inherits_all_but_addresses_and_may_replace_it() {
         );
     }
 }
+
+#[test]
+fn an_interface_inherits_the_lists_of_a_filter_that_it_does_not_state() {
+    let settings = settings(&on_eth0(
+        "import.deny = []\n[[interface]]\nname = 'eth1'
+        [rip]\nimport = { allow = ['10.0.0.0/8'], deny = ['10.66.0.0/16'] }",
+    ));
+    let lengths = |it: &::rip::InterfaceConfig| {
+        (
+            it.import.allow.as_ref().map(Vec::len),
+            it.import.deny.len(),
+            it.export.deny.len(),
+        )
+    };
+    let found = Vec::from_iter(settings.speaker.rip.interfaces.iter().map(lengths));
+    assert_eq!(found, [(Some(1), 0, 0), (Some(1), 1, 0)]);
+}
