@@ -3,6 +3,7 @@
 mod bfd;
 mod filter;
 mod key;
+mod refusal;
 
 use std::net::IpAddr;
 use std::num::{NonZeroU8, NonZeroU32};
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use self::bfd::{BfdAlgorithm, BfdConfig, BfdKey};
 pub use self::filter::{Attributes, Filter, NewNextHop, Offset, Passed, Rewrite, Rule, Subject};
 pub use self::key::{Algorithm, Key, Lifetime, Secret};
+pub use self::refusal::Refusal;
 use crate::family::can_hold_routers;
 use crate::{ConfigError, Metric, RIP_PORT, RIPNG_PORT};
 
