@@ -75,22 +75,22 @@ pub fn run(options: Options, file: &Path, out: &mut Output) -> anyhow::Result<()
 /// The file is wanted only for its keys, so a machine without one may ask too.
 fn ask_alone(query: Query, file: &Path) -> anyhow::Result<Vec<QueriedRoute>> {
     let mut handicaps = Vec::from_iter(lack_of_port(query.router));
-    let rip = match config::load(file) {
-        Ok((_, settings)) => settings.speaker.rip,
+    let settings = match config::load(file) {
+        Ok((_, settings)) => Some(settings.speaker),
         Err(config::Failure::NotPermitted(_)) => {
             handicaps.push(
                 "this user cannot read the keys, so the question was not signed (run this as root)"
                     .into(),
             );
-            rip::Config::default()
+            None
         }
-        Err(_) if !file.exists() => rip::Config::default(),
+        Err(_) if !file.exists() => None,
         Err(invalid) => return Err(invalid.into()),
     };
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    match runtime.block_on(speaker::query_alone(&rip, query)) {
+    match runtime.block_on(speaker::query_alone(settings.as_ref(), query)) {
         Err(speaker::Error::NoAnswer(router)) if !handicaps.is_empty() => {
             bail!("no answer from {router}: {}", handicaps.join("; "))
         }

@@ -44,13 +44,15 @@ fn a_peer_is_asked_with_and_without_a_running_router(daemon: Daemon) -> Result<(
         Daemon::Frr => Default::default(),
     };
     let peer = star.peer_with(daemon, 1, |peer| peer.rip_interface = theirs)?;
-    let mut ripwire = star.start("", &[ours])?;
+    let mut ripwire = star.start("", &[&ours])?;
     star.wait_for_exchange(1, &peer)?;
     for family in Family::BOTH {
         ask(&ripwire, family.address(1, 2), stub(family, 1), family)?;
     }
 
     ripwire.stop()?;
+    // The key is found by way of a pattern too.
+    ripwire.configure(&config("", [("p*", &ours)]))?;
     ask(&ripwire, V4.address(1, 2), stub(V4, 1), V4)?;
     let link_local = star.spoke(1).port("eth0")?.wait_for_link_local()?;
     ask(&ripwire, link_local, stub(Family::V6, 1), Family::V6)

@@ -254,6 +254,10 @@ fn ports_move_and_vrfs_come_and_go(net: &Network, ripwire: &Ripwire) -> Result<(
     net.peers[1].node().wait_for_route("0.0.0.0/0")?;
     net.peers[2].node().wait_for_route(stub(Family::V6, 2))?;
 
+    net.hub.exec("ip link set blue down")?;
+    wait_until("RIP is silent in blue", || {
+        Ok(ripwire.log().contains("its VRF is down"))
+    })?;
     net.hub.exec("ip link delete blue")?;
     net.wait_for_table("10", &[], &[])?;
     wait_until("blue's state is removed", || {

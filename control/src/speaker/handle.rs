@@ -123,7 +123,7 @@ impl Handle {
         let asked = self.call(table, |reply| Command::Query(query.clone(), reply));
         match asked.await? {
             Some(answer) => answer,
-            None => query_alone(&rip::Config::default(), query).await,
+            None => query_alone(None, query).await,
         }
     }
 

@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::report::Query;
 use super::sockets::{self, Endpoint, Shared, Sockets};
-use super::{Error, now, translate};
+use super::{Error, Settings, now, translate};
 use crate::kernel;
 use crate::vrf::{self, Vrf};
 
@@ -31,13 +31,14 @@ const MOST_ROUTES: usize = 2_000_000;
 const QUEUED_PACKETS: usize = 16_384;
 const RESPONSE: u8 = 2;
 
-/// Asks without a control process, with the keys that `config` has for the router's link.
-pub async fn query_alone(config: &rip::Config, query: Query) -> Result<Vec<Entry>, Error> {
+/// Asks without a control process, with the keys that `settings` has for the router's link.
+pub async fn query_alone(settings: Option<&Settings>, query: Query) -> Result<Vec<Entry>, Error> {
     let links = kernel::read_interfaces()?;
     let vrf = Vrf::meant(query.vrf.as_deref(), query.interface.as_deref(), &links)?;
     let table = vrf.map_or(TableId::MAIN, |it| it.table);
+    let config = settings.map(|it| it.in_vrf(table, &links).rip);
     let links = vrf::members(table, &links);
-    let mut router = Router::new(config.clone(), now(), 0);
+    let mut router = Router::new(config.unwrap_or_default(), now(), 0);
     router.set_links(now(), translate::links(&links));
     let (inquiry, _) = Inquiry::new(query, table, &router, &links, &Sockets::default())?;
     inquiry.run().await
