@@ -13,7 +13,11 @@ use crate::exit::Failure;
 pub enum Show {
     /// The processes, the fast path and RIP; exits with 0 only when the router is ready
     Status,
+    /// The configuration that runs, without its comments and secrets
+    #[command(aliases = ["configuration", "running-config"])]
+    Config,
     /// The kernel's routes and RIP's, with the offers that lost
+    #[command(alias = "route")]
     Routes {
         /// Only this prefix and those inside it; for an address, its longest match
         #[arg(value_name = "PREFIX", value_parser = destination)]
@@ -80,6 +84,7 @@ pub enum Clear {
     /// Drop routes that RIP has learned, and ask the neighbours for them again
     ///
     /// Until the answers come, the routes are withdrawn and their traffic has no way.
+    #[command(alias = "route")]
     Routes {
         /// Only this prefix and those inside it
         #[arg(value_parser = prefix)]

@@ -9,12 +9,15 @@ use crate::arguments::{Clear, Route, Show, Switch, duration};
 use crate::{commands, logging};
 
 const AFTER_HELP: &str = "\
+A command or a flag may be cut short while it is unambiguous, as in `ripwire sh nei`.
+
 Exit codes: 0 success, 1 failure, 2 usage error, 3 invalid configuration,
 4 not running or not ready, 5 not permitted.";
 
 /// An IPv4 and IPv6 router for Linux: XDP and AF_XDP forwarding, RIPv2 and RIPng
 #[derive(Parser)]
 #[command(name = "ripwire", version, after_help = AFTER_HELP)]
+#[command(infer_subcommands = true, infer_long_args = true)]
 pub struct Cli {
     /// The configuration file, which also says which router a command is for
     #[arg(short, long, global = true, value_name = "FILE", value_hint = ValueHint::FilePath)]
@@ -51,6 +54,8 @@ pub enum Command {
     /// Show what the running router knows
     #[command(subcommand)]
     Show(Show),
+    /// The same as `show status`
+    Status,
     /// Look a destination up
     #[command(subcommand)]
     Route(Route),
@@ -66,6 +71,9 @@ pub enum Command {
         /// Roll back unless `ripwire confirm` follows within this time, such as 60s
         #[arg(long, value_name = "TIME", value_parser = duration)]
         confirm_within: Option<Duration>,
+        /// Only print how the file differs from what runs, and change nothing
+        #[arg(long, conflicts_with = "confirm_within")]
+        dry_run: bool,
     },
     /// Keep the configuration of a `reload --confirm-within`
     Confirm,

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod abbreviations;
 mod arguments;
 mod cli;
 mod commands;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 use control::run_dir::Role;
 
-use crate::arguments::Route;
+use crate::arguments::{Route, Show};
 use crate::cli::{Cli, Command};
 use crate::commands::{change, check, doctor, generate, query, route, show, top, trace};
 use crate::output::{BAD, Output};
@@ -26,7 +27,10 @@ fn main() -> ExitCode {
         config,
         json,
         command,
-    } = Cli::parse();
+    } = Cli::try_parse().unwrap_or_else(|error| {
+        let arguments = Vec::from_iter(std::env::args_os().skip(1));
+        abbreviations::explain(error, Cli::command(), &arguments).exit()
+    });
     let mut out = Output::new(json);
     let outcome = dispatch(command, &config, &mut out);
     let Err(error) = outcome.and(out.finish()) else {
@@ -55,10 +59,12 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Demo => demo::run(out),
         Command::Check => check::run(file, out),
         Command::Doctor => doctor::run(file, out),
+        Command::Status => show::run(Show::Status, &run_dir()?, out),
         Command::Show(subject) => show::run(subject, &run_dir()?, out),
         Command::Route(Route::Get { address }) => route::get(address, &run_dir()?, out),
         Command::Query(options) => query::run(options, file, out),
-        Command::Reload { confirm_within } => change::reload(file, confirm_within, out),
+        Command::Reload { dry_run: true, .. } => change::rehearse_reload(file, out),
+        Command::Reload { confirm_within, .. } => change::reload(file, confirm_within, out),
         Command::Confirm => change::confirm(&run_dir()?, out),
         Command::Restart => change::restart(&run_dir()?, out),
         Command::Drain => change::drain(true, &run_dir()?, out),

@@ -9,6 +9,7 @@ mod escape;
 mod filter;
 mod interface;
 mod keys;
+mod listing;
 mod reader;
 mod rip;
 mod sections;
@@ -31,6 +32,7 @@ use toml::de::{DeTable, DeValue};
 
 pub use self::difference::difference;
 pub use self::escape::printable;
+pub use self::listing::listing;
 pub use self::reader::nearest;
 use self::reader::{Mistakes, Value};
 

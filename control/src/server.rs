@@ -178,6 +178,8 @@ async fn answer(
         Request::Reload(source, confirm_within) => {
             json(instance.reload(source, confirm_within).await?)
         }
+        Request::RehearseReload(source) => json(instance.rehearse_reload(source).await?),
+        Request::Configuration => json(instance.listing()),
         Request::Confirm => json(instance.confirm().await?),
         Request::Drain(draining) => json(instance.drain(draining).await?),
         Request::LogLevel(level) => json(linux::log_level::adjust(level)),

@@ -28,6 +28,31 @@ pub fn reload(file: &Path, confirm_within: Option<Duration>, out: &mut Output) -
     Ok(())
 }
 
+pub fn rehearse_reload(file: &Path, out: &mut Output) -> Result<()> {
+    let (source, settings) = config::load(file)?;
+    preflight::group_id(&settings)?;
+    let rehearsed = Client::new(&settings.run_dir).rehearse_reload(source)?;
+    settings.warnings.iter().for_each(super::warn);
+    out.report(&rehearsed, |out, rehearsed| {
+        for change in &rehearsed.changes {
+            out.line(printable(&change.to_string()));
+        }
+        let changes = units::count(rehearsed.changes.len(), "change");
+        out.line(format_args!("not reloaded: the file has {changes}"));
+        for key in &rehearsed.need_restart {
+            out.line(format_args!(
+                "{WARNING}`{key}` would take effect only at `ripwire restart`{WARNING:#}"
+            ));
+        }
+        if rehearsed.rollback_cancelled {
+            out.line(format_args!(
+                "{WARNING}a reload without `--confirm-within` would cancel the pending rollback{WARNING:#}"
+            ));
+        }
+    });
+    Ok(())
+}
+
 fn print_reloaded(out: &mut Output, reloaded: &Reloaded) {
     for change in &reloaded.changes {
         out.line(printable(&change.to_string()));

@@ -41,6 +41,7 @@ const LANGUAGE: Language = Language {
     load: reader::load,
     interpret: config::interpret,
     difference: config::difference,
+    listing: config::listing,
 };
 
 pub fn run(role: Role, file: &Path, log: logging::Options) -> Result<()> {

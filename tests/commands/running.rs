@@ -1,11 +1,11 @@
-//! `log-level` and `clear counters`, whose effects must outlast the processes.
+//! The commands about what runs: its log level, its counters and its configuration.
 
 use lab::{Family, Result, Ripwire, Role, Signal, wait_until, wait_until_reaches};
 use serde_json::json;
 
-use super::has_row;
 use super::monitoring::scrape;
-use crate::support::{Line, require};
+use super::{has_row, outcome};
+use crate::support::{Line, config, require, start};
 
 fn replace(ripwire: &mut Ripwire, role: Role) -> Result<()> {
     let killed = ripwire.signal(role, Signal::KILL)?;
@@ -86,5 +86,49 @@ fn cleared_counters_start_from_zero_while_the_metrics_count_on() -> Result<()> {
     assert_eq!(forwarded(&ripwire)? + total, in_metrics()?);
     ripwire.stop()?;
     assert!(!ripwire.run_dir().exists());
+    Ok(())
+}
+
+#[test]
+fn show_config_and_a_dry_run_tell_what_runs_from_what_the_file_says() -> Result<()> {
+    require!();
+    let net = Line::new()?;
+    let file = |cost, secret| {
+        let keys = format!("keys = [{{ id = 1, algorithm = 'md5', secret = '{secret}' }}]");
+        format!(
+            "{}cost = {cost}\n{keys}\n",
+            config("xdp", &["west", "east"])
+        )
+    };
+    let ripwire = start(&net.router, &file(2, "hunter1"))?;
+    ripwire.configure(&file(3, "hunter2"))?;
+
+    let rehearsed = ripwire.text("reload --dry-run")?;
+    let changes = "~ interface[east].cost = 3 (was 2)\n\
+                   ~ interface[east].keys[1].secret = (hidden) (was (hidden))\n";
+    assert_eq!(
+        rehearsed,
+        format!("{changes}not reloaded: the file has 2 changes\n")
+    );
+    let running = ripwire.text("show config")?;
+    assert!(
+        running.contains("cost = 2\n") && !running.contains("hunter"),
+        "{running}"
+    );
+    assert_eq!(ripwire.json("show interfaces")?[1]["cost"], 2);
+
+    assert_eq!(ripwire.json("reload --dry-run")?, ripwire.json("reload")?);
+    let east = &ripwire.json("show config")?["interface"][1];
+    assert_eq!(
+        json!([east["cost"], east["keys"][0]["secret"]]),
+        json!([3, "(hidden)"])
+    );
+
+    ripwire.configure(&config("xdp", &["west", "east", "north"]))?;
+    let (code, message) = outcome(&mut ripwire.command("reload --dry-run"))?;
+    assert!(
+        code == Some(1) && message.contains("no interface north"),
+        "{message}"
+    );
     Ok(())
 }

@@ -31,11 +31,27 @@ fn exit_codes_tell_the_kinds_of_failure_apart() -> Result<()> {
         ("reload", 4),
         ("trace", 4),
         ("trace rip", 4),
+        ("status", 4),
+        ("show route 10.0.0.0/8", 4),
+        ("sh nei", 4),
+        ("sh int", 4),
+        ("sh run", 4),
+        ("rel --dry", 4),
+        ("che", 0),
+        ("reload --dry-run --confirm-within 1s", 2),
         ("clear counters", 4),
         ("log-level", 4),
         ("log-level loud", 2),
     ] {
         assert_eq!(run(arguments)?.0, Some(code), "{arguments}");
+    }
+
+    for (arguments, choices) in [
+        ("re", "'re' could mean reload or restart"),
+        ("sh co", "'co' could mean config or counters"),
+    ] {
+        let (code, message) = run(arguments)?;
+        assert!(code == Some(2) && message.contains(choices), "{message}");
     }
 
     std::fs::write(&file, "[[interface]]\nname = 'eth0'\ncost = 99\n")?;

@@ -13,7 +13,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::report::{Counters, Interface, Reloaded, RouteFilter, RoutePage, Status};
 use super::{Refusal, Request, UNKNOWN_REQUEST};
-use crate::configuration::Source;
+use crate::configuration::{Listing, Source};
 use crate::kernel::report::Lookup;
 use crate::kernel::report::{FlowFilter, FlowList};
 use crate::run_dir::{Role, RunDir};
@@ -170,6 +170,16 @@ impl Client {
         confirm_within: Option<Duration>,
     ) -> Result<Reloaded, Error> {
         self.call(&Request::Reload(source, confirm_within), LONG_PATIENCE)
+    }
+
+    /// What [`Self::reload`] would report. Nothing changes.
+    pub fn rehearse_reload(&self, source: Source) -> Result<Reloaded, Error> {
+        self.call(&Request::RehearseReload(source), LONG_PATIENCE)
+    }
+
+    /// The one in force.
+    pub fn configuration(&self) -> Result<Listing, Error> {
+        self.call(&Request::Configuration, PATIENCE)
     }
 
     pub fn confirm(&self) -> Result<(), Error> {

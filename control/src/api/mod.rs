@@ -39,6 +39,8 @@ pub(crate) enum Request {
     LogLevel(Option<Level>),
     /// The counters, as if they had never been cleared.
     Totals,
+    Configuration,
+    RehearseReload(Source),
     Announced(Selection, Option<IpNet>),
     Filtered(Selection, Option<rip::FilterKind>, Option<IpNet>),
     ClearRoutes(Selection),
@@ -62,6 +64,7 @@ impl Request {
                 | Interfaces
                 | Counters
                 | Self::Totals
+                | Self::Configuration
                 | Self::Announced(..)
                 | Self::Filtered(..)
         )

@@ -65,6 +65,14 @@ pub struct Language {
     pub load: fn(&Path) -> Result<Source, Unloaded>,
     pub interpret: fn(&Source) -> Result<Settings, String>,
     pub difference: fn(&Source, &Source) -> Vec<Change>,
+    pub listing: fn(&Source) -> Listing,
+}
+
+/// A configuration without its comments and secrets.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub text: String,
+    pub json: serde_json::Value,
 }
 
 /// Why a file gave no configuration.

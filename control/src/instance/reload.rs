@@ -10,7 +10,7 @@ use tracing::{error, info, warn};
 use super::{InForce, Instance};
 use crate::api::Refusal;
 use crate::api::report::Reloaded;
-use crate::configuration::{Accepted, Rollback, Settings, Source};
+use crate::configuration::{Accepted, Listing, Rollback, Settings, Source};
 use crate::run_dir::Role;
 use linux::clock::uptime;
 
@@ -50,6 +50,25 @@ impl Instance {
             rollback_cancelled,
             ..report
         })
+    }
+
+    /// What a reload without a time limit would report, unless the dataplane refused it.
+    pub async fn rehearse_reload(&self, source: Source) -> Result<Reloaded, Refusal> {
+        let _changing = self.changing.lock().await;
+        let old = self.in_force.borrow().clone();
+        let new = self.interpret(Accepted {
+            source,
+            rollback: None,
+        })?;
+        self.check(&old.settings, &new.settings)?;
+        Ok(Reloaded {
+            rollback_cancelled: old.accepted.rollback.is_some(),
+            ..self.compare(&old, &new)
+        })
+    }
+
+    pub fn listing(&self) -> Listing {
+        (self.language.listing)(&self.in_force.borrow().accepted.source)
     }
 
     pub async fn confirm(&self) -> Result<(), Refusal> {
@@ -169,20 +188,21 @@ impl Instance {
             .reconfigure(new.settings.speaker.clone())
             .await?;
 
-        let regrouped = new.settings.group != old.settings.group;
-        let report = Reloaded {
-            changes: (self.language.difference)(&old.accepted.source, &new.accepted.source),
-            need_restart: regrouped
-                .then(|| "control.group".to_owned())
-                .into_iter()
-                .collect(),
-            rollback_cancelled: false,
-            rollback_in_ms: new.rollback_in_ms(),
-        };
+        let report = self.compare(&old, &new);
         new.settings.log_warnings();
         self.in_force.send_replace(new);
         log(&report);
         Ok(report)
+    }
+
+    fn compare(&self, old: &InForce, new: &InForce) -> Reloaded {
+        let regrouped = new.settings.group != old.settings.group;
+        Reloaded {
+            changes: (self.language.difference)(&old.accepted.source, &new.accepted.source),
+            need_restart: Vec::from_iter(regrouped.then(|| "control.group".to_owned())),
+            rollback_cancelled: false,
+            rollback_in_ms: new.rollback_in_ms(),
+        }
     }
 
     async fn configure_dataplane(&self, settings: &Settings) -> Result<(), Refusal> {

@@ -24,6 +24,12 @@ use crate::output::{Output, WARNING, printable};
 pub fn run(subject: Show, run_dir: &RunDir, out: &mut Output) -> anyhow::Result<()> {
     let client = Client::new(run_dir);
     match subject {
+        Show::Config => {
+            let listing = client.configuration()?;
+            out.report(&listing.json, |out, _| {
+                (listing.text.lines()).for_each(|line| out.line(printable(line)));
+            });
+        }
         Show::Status => status::run(run_dir, out)?,
         Show::Routes {
             destination,
