@@ -95,7 +95,9 @@ pub enum Clear {
         #[command(flatten)]
         place: Place,
     },
-    /// Forget neighbours, with their routes, sequence numbers and BFD sessions, and meet them anew
+    /// Forget neighbours, with their routes, sequence numbers and failures, and meet them anew
+    ///
+    /// A BFD session that is up stays so.
     #[command(alias = "neighbours")]
     Neighbors {
         /// Only this one

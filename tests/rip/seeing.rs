@@ -177,3 +177,33 @@ fn a_large_table_fills_neither_the_log_nor_a_trace_that_is_not_read() -> Result<
     assert!((50..=150).contains(&lines), "{lines}");
     wait_for_line(&ripwire, "more changes of routes were left out")
 }
+
+#[test]
+fn a_cleared_neighbor_keeps_its_bfd_session_and_gets_its_routes_back() -> Result<()> {
+    require!("birdc");
+    let star = Star::new(1)?;
+    let ripwire = star.start("", &["bfd = true\nbfd_interval = '1s'"])?;
+    let bird = star.peer_with(Daemon::Bird, 1, |it| *it = it.clone().with_bird_bfd())?;
+    let wait_until_all_is_well = || {
+        wait_until("both BFD sessions are up", || {
+            let neighbors = ripwire.json("show neighbors")?;
+            Ok([0, 1]
+                .iter()
+                .all(|&it| neighbors[it]["bfd"]["state"] == "up"))
+        })?;
+        star.wait_for_exchange(1, &bird)
+    };
+    wait_until_all_is_well()?;
+    assert_eq!(ripwire.json("clear neighbors")?, json!({ "neighbors": 2 }));
+    wait_until_all_is_well()?;
+    wait_until("both are up again", || {
+        Ok(ripwire
+            .log()
+            .matches("is up: it has sent an update")
+            .count()
+            == 4)
+    })?;
+    let log = ripwire.log();
+    assert!(!log.contains("shut the session down"), "{log}");
+    Ok(())
+}

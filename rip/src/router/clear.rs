@@ -121,6 +121,11 @@ impl Router {
                 (neighbor.down_at, neighbor.cleared_at) = (now, now);
                 (neighbor.update_sequence, neighbor.failed) = (None, false);
                 neighbor.key_sequences.clear();
+                // Its entry stays, and so does the session. If that ended, BIRD would drop this
+                // router's routes until the next periodic update.
+                if neighbor.in_session {
+                    neighbor.last_heard = now;
+                }
                 cleared += 1;
             }
             links.extend((cleared > before).then_some(id));
