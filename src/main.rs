@@ -61,7 +61,7 @@ fn dispatch(command: Command, file: &std::path::Path, out: &mut Output) -> anyho
         Command::Doctor => doctor::run(file, out),
         Command::Status => show::run(Show::Status, &run_dir()?, out),
         Command::Show(subject) => show::run(subject, &run_dir()?, out),
-        Command::Route(Route::Get { address }) => route::get(address, &run_dir()?, out),
+        Command::Route(Route::Get(options)) => route::get(options, &run_dir()?, out),
         Command::Query(options) => query::run(options, file, out),
         Command::Reload { dry_run: true, .. } => change::rehearse_reload(file, out),
         Command::Reload { confirm_within, .. } => change::reload(file, confirm_within, out),

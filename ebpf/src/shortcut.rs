@@ -30,7 +30,15 @@ pub fn take(packet: &mut Packet) -> Option<()> {
 
 #[inline(always)]
 fn take_family<V: Ip>(packet: &mut Packet, port: Cleared) -> Option<()> {
-    let inlet = Inlet::of::<V>(&port.maps, port.ifindex)?;
+    let inlet = match Inlet::of::<V>(&port.maps, port.ifindex) {
+        Some(inlet) => inlet,
+        None => {
+            core::hint::cold_path();
+            // A port whose own interface has rules is in a hurry to get to them.
+            Inlet::is_absent(&port.maps, port.ifindex).then_some(())?;
+            Inlet::stacked::<V>(&port.maps, port.ifindex, packet)?
+        }
+    };
     enter::<V>(packet, port.maps, inlet, port.offloaded_checksums, &mut ())
 }
 
@@ -124,9 +132,10 @@ fn forward<V: Ip, const SIZE: usize>(
     judge: &mut impl Judge,
 ) -> Option<()> {
     let (snapshot, length) = (first.view(memory), packet.length());
+    let trie = inlet.trie::<V, _>(&snapshot)?;
     let head = packet.head::<V>()?;
     // First, so that the checks run while the look-up waits for memory.
-    let hop = first.hop(snapshot.lookup::<V>(head.destination()?));
+    let hop = first.hop(snapshot.lookup_in::<V>(trie, head.destination()?));
     judge.routed(hop);
     if !inlet.admits(&head, length, &snapshot)
         || offloaded_checksums && !offload::is_plainly_finished::<V>(packet, length)?

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use aya::maps::MapError;
 use dataplane::Maps;
 use forward::layout::HopKind;
-use ipnet::IpNet;
+use linux::netlink::Raw;
 use linux::netlink::route::RouteNetlinkMessage;
 
 use crate::adjacencies::{Adjacencies, Slots, mac};
@@ -19,15 +19,19 @@ use crate::guards::Finding;
 use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
 use crate::netfilter::Firewall;
-use crate::prefixes::Prefixes;
+use crate::policy::Planner;
 use crate::publisher::Publisher;
 use crate::report;
 use crate::route_maps::RouteMap;
+use crate::stacks::{self, Plan};
+use crate::tries::{Touched, Tries};
 use crate::{RouteMaps, Settings};
 use linux::{Family, PerFamily, Waker};
-use mirror::{NeighborKey, State};
+use mirror::{NeighborKey, State, StationKey};
 
 const FLOWS_RETRY: Duration = Duration::from_secs(60);
+/// How often the bridges hear which stations still send. Spanning tree never ages them faster than in 2 s.
+const STATION_REFRESH: Duration = Duration::from_millis(900);
 
 pub struct MapWriter {
     pub maps: Arc<Maps>,
@@ -41,6 +45,10 @@ pub struct MapWriter {
     /// Interfaces or nexthop objects have changed since the last publication, and perhaps the hops.
     hops_doubted: PerFamily<bool>,
     adjacencies: Adjacencies,
+    stacks: stacks::Table,
+    next_station_refresh: Instant,
+    /// Whether a plan has been written over what a predecessor left.
+    has_planned: bool,
     served: ServedMap,
     /// Whether the lease is ours. A predecessor's is left to run until we have published.
     vouching: bool,
@@ -72,6 +80,9 @@ impl MapWriter {
             route_maps: PerFamily::new(|family| open(family).inspect_err(give_up_listing).ok()),
             hops_doubted: PerFamily::default(),
             adjacencies: Adjacencies::adopt(slots(&maps)),
+            stacks: stacks::Table::adopt(maps.stacks()),
+            next_station_refresh: Instant::now(),
+            has_planned: false,
             maps: Arc::new(maps),
             flows: None,
             flows_retry: None,
@@ -116,6 +127,7 @@ impl MapWriter {
         state: &State,
         candidates: &[Candidate<'_>],
         restraints: &Restraints,
+        planner: &Planner,
         firewall: &Firewall,
         findings: &mut Vec<Finding>,
     ) {
@@ -123,15 +135,51 @@ impl MapWriter {
             self.maps.interfaces(),
             candidates,
             restraints,
+            planner,
             firewall,
             findings,
         );
-        if served != self.served {
+        let slot_of = |ifindex| Some(served.get(&ifindex)?.slot);
+        let plan = Plan::new(state, candidates, slot_of, findings);
+        let is_replanned = plan != *self.plan() || !self.has_planned;
+        if is_replanned {
+            self.stacks.write(self.maps.stacks(), &plan, state);
+            (self.adjacencies.plan, self.has_planned) = (plan, true);
+        }
+        let is_served_anew = served != self.served;
+        if is_served_anew {
             self.served = served;
-            self.adjacencies
-                .update_all(slots(&self.maps), state, &self.served);
             self.doubt_hops();
         }
+        if is_served_anew || is_replanned {
+            (self.adjacencies).update_all(slots(&self.maps), state, &self.served);
+        }
+    }
+
+    pub fn plan(&self) -> &Plan {
+        &self.adjacencies.plan
+    }
+
+    /// Follows the stations that have come to a bridge, moved or gone.
+    pub fn write_stations(&mut self, state: &State, keys: &[StationKey]) {
+        let read = keys.iter().filter(|key| self.plan().reads(key));
+        let macs = HashSet::<_>::from_iter(read.map(|key| key.mac));
+        if macs.is_empty() {
+            return;
+        }
+        (self.stacks).write(self.maps.stacks(), &self.adjacencies.plan, state);
+        let neighbors = state.neighbors.iter();
+        let moved = neighbors.filter(|(_, it)| it.mac.is_some_and(|mac| macs.contains(&mac)));
+        self.write_neighbors(state, &Vec::from_iter(moved.map(|(&key, _)| key)));
+    }
+
+    /// The requests that keep the bridges from forgetting the stations whose frames they have not seen.
+    pub fn collect_heard(&mut self, state: &State) -> Vec<(Raw, u16)> {
+        if Instant::now() < self.next_station_refresh {
+            return Vec::new();
+        }
+        self.next_station_refresh = Instant::now() + STATION_REFRESH;
+        self.stacks.collect_used(self.maps.stacks(), state)
     }
 
     pub fn configure_route_maps(&mut self, setting: RouteMaps) {
@@ -159,28 +207,45 @@ impl MapWriter {
             .for_each(Publisher::note_change);
     }
 
-    pub fn note_prefixes(&mut self, family: Family, prefixes: Vec<IpNet>) {
+    pub fn note_prefixes(&mut self, family: Family, touched: Touched) {
         self.publishers[family].note_change();
         if let Some(map) = &mut self.route_maps[family] {
-            map.note(prefixes);
+            match touched {
+                Touched::These(prefixes) => map.note(prefixes),
+                Touched::Everything => map.start_afresh(),
+            }
+        }
+    }
+
+    /// Hands every packet to Linux until the family's next snapshot is live.
+    pub fn distrust(&mut self, family: Family) {
+        self.publishers[family].distrust();
+        if self.vouching {
+            self.give_up_lease();
         }
     }
 
     /// Writes a little of what bpftool shows. Returns whether there is more to do at once.
-    pub fn list_routes(&mut self, state: &State, prefixes: &PerFamily<Prefixes>) -> bool {
+    pub fn list_routes(&mut self, state: &State, tries: &PerFamily<Tries>) -> bool {
         let mut more = false;
         for family in Family::BOTH {
-            let (publisher, prefixes) = (&self.publishers[family], &prefixes[family]);
+            let (publisher, prefixes) = (&self.publishers[family], tries[family].first());
             if let Some(map) = &mut self.route_maps[family] {
-                map.fit(prefixes.len());
+                map.fit(prefixes.trie.len());
             }
             let ready = |map: &&mut RouteMap| map.is_busy() && publisher.is_current();
             let Some(map) = self.route_maps[family].as_mut().filter(ready) else {
                 continue;
             };
-            let following = |after, count| prefixes.following(&state.tables[family], after, count);
+            let sources = tries[family].sources(&state.tables[family]);
+            let following = |after, count| prefixes.following(sources, after, count);
             let describe = |prefix| {
-                explain::listed(&self.maps, state, publisher.hops(), prefixes.leaf(prefix)?)
+                explain::listed(
+                    &self.maps,
+                    state,
+                    publisher.hops(),
+                    prefixes.trie.get(prefix)?,
+                )
             };
             match map.step(following, describe).inspect_err(give_up_listing) {
                 Ok(()) => more |= map.is_busy(),
@@ -202,7 +267,7 @@ impl MapWriter {
     }
 
     /// Publishes what is due, and takes or gives up the lease accordingly.
-    pub fn publish(&mut self, state: &State, prefixes: &mut PerFamily<Prefixes>, waker: &Waker) {
+    pub fn publish(&mut self, state: &State, tries: &mut PerFamily<Tries>, waker: &Waker) {
         for family in Family::BOTH {
             let (table, publisher) = (&state.tables[family], &mut self.publishers[family]);
             let due = publisher.poll();
@@ -225,8 +290,8 @@ impl MapWriter {
                         .iter_mut()
                         .for_each(RouteMap::note_all);
                 }
-                let own = prefixes[family].own(table);
-                publisher.publish(&self.maps, waker, own, hops, &mut prefixes[family]);
+                let own = tries[family].own(table);
+                publisher.publish(&self.maps, waker, own, hops, &mut tries[family]);
                 self.untidy = true;
             }
         }

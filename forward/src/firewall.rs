@@ -10,8 +10,8 @@ use crate::classifier::Key;
 use crate::flow::{Standing, Tracking};
 use crate::layout::{Filtering, HopKind, Snapshot};
 use crate::multipath::chosen_member;
-use crate::route::follow;
-use crate::{Choice, Class, Departure, Frame, Ip, Reason, Tables, Transit};
+use crate::route::{bond_digest, follow};
+use crate::{BondDigest, Choice, Class, Departure, Frame, Ip, Reason, Tables, Transit};
 
 /// What each engine does in its own way.
 pub trait Engine {
@@ -41,16 +41,16 @@ pub fn filter<'a, V: Ip, M: Memory + ?Sized>(
         Standing::Translated => routed.fields.destination = V::narrow(tracking.leaving.destination),
         Standing::Unknown | Standing::Untranslated => {}
     }
-    let mut hop = snapshot.hop(
-        tables
-            .lookup::<V, M>(snapshot, routed.fields.destination)?
-            .into(),
-    )?;
+    let mut hop = snapshot.hop(routed.look_up(tracking.mark, snapshot, tables)?.into())?;
     if hop.kind == HopKind::MULTIPATH {
         core::hint::cold_path();
+        // Linux cannot be asked about a packet with a mark.
+        if tracking.mark != 0 {
+            return Err(Reason::Multipath);
+        }
         hop = chosen_member(engine.choice_of_linux(), &routed, hop, snapshot, tables)?;
     }
-    let departure = follow(frame, &routed, hop, snapshot, tables)?;
+    let departure = follow(frame, &routed, &tracking.mark, hop, snapshot, tables)?;
     if transit.arrival.policy.firewall == Filtering::RULES_AND_REVERSE_PATH {
         check_reverse_path(transit, snapshot, tables)?;
     }
@@ -62,7 +62,13 @@ pub fn filter<'a, V: Ip, M: Memory + ?Sized>(
         _ => Class::Unknown,
     };
     match class {
-        Class::Accept => Ok(departure),
+        Class::Accept => departure.by_a_card::<V>(tables, || match tracking.standing {
+            Standing::Translated => {
+                let leaving = &tracking.leaving;
+                BondDigest::of_flow(leaving.source, leaving.destination, leaving.ports)
+            }
+            _ => bond_digest(frame, transit),
+        }),
         Class::Drop => Err(Reason::FirewallDrop),
         Class::Unknown => Err(Reason::Firewall),
     }
@@ -74,9 +80,10 @@ fn check_reverse_path<V: Ip, M: Memory + ?Sized>(
     snapshot: &Snapshot<'_, M>,
     tables: &impl Tables,
 ) -> Result<(), Reason> {
+    // Wherever a rule's look-up may go to another trie than the first, the packets are left to Linux.
     let back = snapshot.hop(
         tables
-            .lookup::<V, M>(snapshot, transit.fields.source)?
+            .lookup::<V, M>(snapshot, snapshot.header.trie_offset, transit.fields.source)?
             .into(),
     )?;
     let is_single = back.kind == HopKind::GATEWAY || back.kind == HopKind::CONNECTED;

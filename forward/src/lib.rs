@@ -16,6 +16,7 @@
 #![cfg_attr(not(test), no_std)]
 
 mod address;
+mod bond;
 mod buffer;
 mod checksum;
 mod choice;
@@ -32,6 +33,7 @@ mod ipv6;
 pub mod layout;
 mod multipath;
 pub mod offload;
+mod policy;
 mod protocol;
 mod reason;
 mod rewrite;
@@ -42,10 +44,12 @@ pub mod trace;
 mod transit;
 
 pub use address::{Addressing, WideAddress};
+pub use bond::BondDigest;
 pub use buffer::{Buffer, MultiBuffer};
 pub use checksum::Checksum;
 pub use choice::{Choice, Question};
 pub use classifier::Class;
+pub use discard::fails_in_linux;
 pub use ethernet::{Admitted, Arrival, ETHERTYPE_OFFSET, Network, admit};
 pub use firewall::{Engine, filter};
 pub use frame::Frame;
@@ -55,6 +59,6 @@ pub use ipv6::Ipv6;
 pub use multipath::Flow;
 pub use reason::{Counters, Fate, Reason};
 pub use rewrite::rewrite;
-pub use route::{Departure, route};
-pub use tables::{Member, Tables, find_port};
+pub use route::{Departure, is_way_back, route};
+pub use tables::{Member, Tables, find_entrance, find_in_stacks, find_port, find_slave};
 pub use transit::{Transit, inspect};

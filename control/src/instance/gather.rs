@@ -9,7 +9,7 @@ use linux::names::Listed;
 use linux::netlink::Link;
 
 use super::Instance;
-use super::{link_drops, port_handoffs};
+use super::{link_drops, port_handoffs, stacks};
 use crate::api::Refusal;
 use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
 use crate::kernel::report;
@@ -81,8 +81,11 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
     let spoken = instance.speaker.interfaces().await?;
     let known = instance.kernel.interfaces();
     let known = known.borrow();
-
+    let links = linux::stack::Links::from_iter(known.iter().map(|it| &it.link));
     let settings = instance.settings();
+    let listed = settings.speaker.listed(&known);
+    let is_listed = |link: &Link| listed.iter().any(|it| it.name == link.name);
+
     let describe = |Listed { entry, name }: &Listed| {
         let configured = &settings.speaker.rip.interfaces[*entry];
         let found = known.iter().find(|it| it.link.name == *name);
@@ -92,10 +95,10 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             .find(|it| it.name == *name)
             .cloned()
             .unwrap_or_default();
-        let parent = link
-            .and_then(|link| link.vlan)
-            .and_then(|vlan| known.iter().find(|it| it.link.index == vlan.parent));
-        let port = parent.map_or(name, |parent| &parent.link.name);
+        let stack = link.map(|link| links.stack(link));
+        let uppers = link.map_or(&[][..], |link| links.uppers(link)).iter();
+        let unlisted = uppers.filter(|it| it.is_routing_macvlan() && !is_listed(it));
+        let macvlans = Vec::from_iter(unlisted.map(|it| it.name.clone()));
         let addresses = found.iter().flat_map(|it| &it.addresses);
         Interface {
             name: name.clone(),
@@ -113,20 +116,20 @@ pub async fn interfaces(instance: &Instance) -> Result<Vec<Interface>, Refusal> 
             rip: rip.state,
             rip_error: rip.error,
             neighbors: rip.neighbors,
-            port: ports.iter().find(|it| it.name == *port).cloned(),
-            handoffs: (handoffs
-                .iter()
-                .filter(|it| it.interface.as_ref().is_none_or(|it| it == name)))
+            port: stacks::best_port(name, &ports).cloned(),
+            stack: (stack.map(|it| stacks::describe(&it, &ports, |link| link_state(Some(link)))))
+                .unwrap_or_default(),
+            handoffs: (handoffs.iter().filter(|it| {
+                it.interface
+                    .as_ref()
+                    .is_none_or(|it| it == name || macvlans.contains(it))
+            }))
             .cloned()
             .collect(),
+            macvlans,
         }
     };
-    Ok(settings
-        .speaker
-        .listed(&known)
-        .iter()
-        .map(describe)
-        .collect())
+    Ok(listed.iter().map(describe).collect())
 }
 
 /// `up`, `no-carrier`, `down` or `missing`.

@@ -1,6 +1,7 @@
 //! The pinned maps, as any ripwire process opens them.
 
 mod counters;
+mod directory;
 mod egress;
 mod flows;
 mod snapshot;
@@ -13,10 +14,11 @@ use std::path::Path;
 use aya::maps::{Map, MapData, MapError, RingBuf, XskMap};
 use bytemuck::Pod;
 use forward::Tables;
-use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, State};
+use forward::layout::{self, Adjacency, Interface, Port, Queue, Shared, StackEntry, State};
 use forward::trace::Filter;
 
 pub use self::counters::PortCounters;
+pub use self::directory::DirectoryContents;
 pub use self::flows::MappedFlows;
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 pub(crate) use self::worker_tables::WorkerTables;
@@ -28,6 +30,7 @@ const PORTS: &str = "rw_ports";
 const INTERFACES: &str = "rw_interfaces";
 const NEXT_HOPS: &str = "rw_next_hops";
 const HOSTS: &str = "rw_hosts";
+const STACKS: &str = "rw_stacks";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
 const SNAPSHOTS: &str = "rw_snapshots";
@@ -44,6 +47,7 @@ pub(crate) const PINNED: &[&str] = &[
     INTERFACES,
     NEXT_HOPS,
     HOSTS,
+    STACKS,
     QUEUES,
     TRACE_FILTER,
     SNAPSHOTS,
@@ -66,6 +70,7 @@ pub struct Maps {
     interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
     next_hops: Sparse<Adjacency>,
     hosts: Sparse<Adjacency>,
+    stacks: Sparse<StackEntry>,
     queues: Sparse<Queue>,
     trace_filter: Table<Filter, 1>,
     snapshots: MapData,
@@ -104,6 +109,7 @@ impl Maps {
             interfaces: open_table(&pins, INTERFACES)?,
             next_hops: open_sparse(&pins, NEXT_HOPS, layout::NEXT_HOP_SLOTS)?,
             hosts: open_sparse(&pins, HOSTS, layout::HOST_SLOTS)?,
+            stacks: open_sparse(&pins, STACKS, layout::STACK_SLOTS)?,
             queues: open_sparse(&pins, QUEUES, layout::QUEUE_SLOTS)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
@@ -150,6 +156,10 @@ impl Maps {
 
     pub fn hosts(&self) -> &Sparse<Adjacency> {
         &self.hosts
+    }
+
+    pub fn stacks(&self) -> &Sparse<StackEntry> {
+        &self.stacks
     }
 
     pub(crate) fn pins(&self) -> &Pins {
@@ -201,6 +211,10 @@ impl Tables for Maps {
 
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
+    }
+
+    fn stack_entry(&self, slot: u32) -> Option<&Shared<StackEntry>> {
+        self.stacks.get(slot as usize)
     }
 }
 

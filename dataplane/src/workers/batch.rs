@@ -105,11 +105,15 @@ impl<T: Tables> BatchForwarder<'_, T> {
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
-        if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex)
-            && let Some((snapshot, trie)) = table::<F>(snapshot)
+        let stacked = || Inlet::stacked::<V>(self.tables, ingress_ifindex, frames.first()?);
+        if let Some(inlet) = Inlet::of::<V>(self.tables, ingress_ifindex).or_else(stacked)
+            && let Some(snapshot) = snapshot.map(MappedSnapshot::view)
+            && let Some(offset) = inlet.trie::<V, _>(&snapshot)
+            && let Some(Ok(trie)) = snapshot.memory.get(offset as usize..).map(Trie::<F>::new)
         {
             let shortcut = Shortcut {
                 tables: self.tables,
+                port_ifindex: ingress_ifindex,
                 inlet,
                 snapshot,
                 trie,
@@ -132,7 +136,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let port = ingress(ingress_ifindex);
         let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
         let mut ipv6 = Pending::<Ipv6, V6>::new(self.ipv6);
-        let mut admitted = Admitted::default();
+        let mut admitted = Admitted::new(self.tables, ingress_ifindex);
         for (index, (frame, outcome)) in frames.iter_mut().zip(outcomes.iter_mut()).enumerate() {
             if waiting >> index & 1 == 0 {
                 continue;
@@ -216,6 +220,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
         rewrite(frame, &transit, &departure).map(|()| egress)
     }
 
+    /// `leaf` is the first trie's.
     #[inline(always)]
     fn resolve_egress<V: Ip>(
         &self,
@@ -224,12 +229,26 @@ impl<T: Tables> BatchForwarder<'_, T> {
         leaf: u16,
         snapshot: &Snapshot<'_, [u8]>,
     ) -> Result<(Departure<'_>, u8), Reason> {
+        let leaf = match transit.is_routed_apart() {
+            false => leaf,
+            true => self.look_up_apart(transit, snapshot)?,
+        };
         let departure = route(frame, transit, leaf, snapshot, self.tables)?;
         let egress = self
             .egress_ports
             .find(departure.interface.port_ifindex)
             .ok_or(Reason::EgressTakesNoRedirect)?;
         Ok((departure, egress))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn look_up_apart<V: Ip>(
+        &self,
+        transit: &Transit<V>,
+        snapshot: &Snapshot<'_, [u8]>,
+    ) -> Result<u16, Reason> {
+        transit.look_up(0, snapshot, self.tables)
     }
 
     #[inline(always)]

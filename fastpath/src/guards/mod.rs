@@ -1,8 +1,9 @@
-//! Notices what the fast path would bypass: firewalls, policy rules, IPsec and traffic control.
+//! Notices what the fast path would bypass: firewalls, IPsec and traffic control.
 //!
 //! Each guard reads one part of the kernel and reports [`Finding`]s, whose traffic then goes to
 //! Linux. A guard that cannot read its part claims all traffic.
 
+mod ebtables;
 mod exceptions;
 mod guard;
 mod ipsec;
@@ -10,7 +11,6 @@ mod iptables;
 mod ndp_proxy;
 mod nftables;
 mod rule_set;
-mod rules;
 mod stacked;
 mod tc;
 mod watch;
@@ -21,7 +21,6 @@ use linux::netlink::Link;
 
 pub use guard::wait;
 pub use rule_set::read_rule_set;
-pub use rules::has_rule_after_main;
 pub use watch::{Watcher, read_once};
 
 use crate::Settings;
@@ -60,6 +59,36 @@ impl Finding {
         [ACCELERATE_REMEDY, ACCELERATE_NAT_REMEDY].contains(&self.remedy.as_str())
     }
 
+    /// Whether it also concerns the interfaces that stand on its device. What only routing reads does not.
+    pub fn holds_above(&self) -> bool {
+        match self.reason {
+            Reason::TrafficControl
+            | Reason::Firewall
+            | Reason::KernelSetting
+            | Reason::BondHash => true,
+            // Another device takes frames there. To be a member is no obstacle for the master.
+            Reason::Enslaved => !matches!(self.scope, Scope::Crossing(_)),
+            _ => false,
+        }
+    }
+
+    /// Whether it is of firewall rules that may mark a packet before it is routed. NAT marks only a first packet.
+    pub fn may_mark(&self) -> bool {
+        // Only a bridge's input chains are ever found.
+        const EARLY: [&str; 5] = [
+            "prerouting hook",
+            "ingress hook",
+            "input hook",
+            "chain PREROUTING",
+            "ebtables",
+        ];
+        match self.remedy.as_str() {
+            FIREWALL_REMEDY | ACCELERATE_REMEDY => EARLY.iter().any(|it| self.cause.contains(it)),
+            NAT_REMEDY | ACCELERATE_NAT_REMEDY => false,
+            _ => self.reason == Reason::Firewall,
+        }
+    }
+
     /// Whether the configuration lets the fast path skip it. A packet that misses a filter still
     /// arrives, but one that misses its translation leaks an address and gets no answer.
     pub fn is_bypassed(&self, settings: &Settings) -> bool {
@@ -89,6 +118,7 @@ pub enum Scope {
 pub enum Device {
     Index(u32),
     Named(String),
+    EveryBridge,
 }
 
 impl Device {
@@ -96,6 +126,7 @@ impl Device {
         match self {
             Self::Index(index) => *index == link.index,
             Self::Named(name) => link.answers_to(name),
+            Self::EveryBridge => link.bridge().is_some(),
         }
     }
 }
@@ -108,6 +139,14 @@ impl Scope {
         } else {
             Self::To(prefix.trunc())
         }
+    }
+
+    pub fn covers_arriving(&self) -> bool {
+        matches!(self, Self::Arriving(_) | Self::Crossing(_))
+    }
+
+    pub fn covers_leaving(&self) -> bool {
+        matches!(self, Self::Leaving(_) | Self::Crossing(_))
     }
 
     pub fn device(&self) -> Option<&Device> {

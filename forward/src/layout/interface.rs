@@ -8,7 +8,7 @@ use crate::Reason;
 
 /// The most ports and VLANs that the fast path is made for. The tables are sparse, so that each finds a place.
 pub const MAX_INTERFACES: usize = 1024;
-/// The ports come first, and then the VLANs.
+/// The ports come first, and then the VLANs and the stacked interfaces.
 pub const INTERFACE_SLOTS: u32 = PORT_SLOTS + VLAN_SLOTS;
 const VLAN_SLOTS: u32 = 8192;
 
@@ -72,6 +72,22 @@ pub struct InterfaceKey {
 }
 
 impl InterfaceKey {
+    /// In the place of a VLAN, which no frame can name: the interface is reached through `rw_stacks`.
+    const STACKED: u32 = 0x1000;
+
+    /// For an interface that no one port and tag lead to.
+    pub fn stacked(ifindex: u32) -> Self {
+        Self {
+            port_ifindex: ifindex,
+            vlan: Self::STACKED,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_stacked(self) -> bool {
+        self.vlan == Self::STACKED
+    }
+
     /// The slots where this interface may stand.
     #[inline(always)]
     pub fn slots(self) -> impl Iterator<Item = u32> {
@@ -153,6 +169,12 @@ impl Policy {
     pub const DROPS_BLACKHOLE: u8 = 2;
     /// Likewise for one that fails `rp_filter`.
     pub const DROPS_RP_FILTER: u8 = 4;
+    /// Linux has policy rules to run, when it is asked which of a route's paths it takes.
+    pub const HAS_RULES: u8 = 0x20;
+    /// `src_valid_mark`: a packet's mark counts in the look-up of its way back.
+    pub const VALIDATES_MARK: u8 = 0x40;
+    /// The snapshot's [`super::Directory`] has the tries for what arrives here.
+    pub const ROUTED_APART: u8 = 0x80;
 
     pub fn new(
         mtu: u32,
@@ -176,6 +198,20 @@ impl Policy {
     #[inline(always)]
     pub fn sends_redirects(self) -> bool {
         self.flags & Self::SENDS_REDIRECTS != 0
+    }
+
+    #[inline(always)]
+    pub fn is_routed_apart(self) -> bool {
+        self.flags & Self::ROUTED_APART != 0
+    }
+
+    #[inline(always)]
+    pub fn mark_of_way_back(self, mark: u32) -> u32 {
+        if self.flags & Self::VALIDATES_MARK != 0 {
+            mark
+        } else {
+            0
+        }
     }
 
     /// Whether the fast path may make the drop that `flag` stands for. A firewall's rules come before any.

@@ -3,6 +3,7 @@
 //! Each entry has one writer. Whatever must change together fits one aligned 8-byte word, so no reader sees half of it.
 
 mod adjacency;
+mod directory;
 mod flow;
 mod interface;
 mod listing;
@@ -10,11 +11,15 @@ mod port;
 mod queue;
 mod shared;
 mod snapshot;
+mod stack;
 mod state;
 mod veth;
 
 pub use adjacency::{
     Adjacency, AdjacencyId, HOST_SLOTS, LinkState, NEXT_HOP_SLOTS, Owner, host_slots,
+};
+pub use directory::{
+    Circumstances, Directory, Listing, MAX_CELLS, MAX_MARK_TESTS, MarkClass, MarkTest,
 };
 pub use flow::{
     BUCKET_SLOTS, BUSY, Block, Bucket, Connection, FLOW_LEASE_NS, FlowHeader, FlowTable, Path,
@@ -35,6 +40,7 @@ pub use snapshot::{
     COPY, COPY_SLOTS, Header, Hop, HopKind, MAX_MULTIPATH, NO_COPY, PAGE, Page, SNAPSHOT_MAP_FLAGS,
     Snapshot,
 };
+pub use stack::{Exit, Role, STACK_SLOTS, StackEntry, StackKey, Target};
 pub use state::{KernelOffsets, LEASE_NS, State};
 pub use veth::VethFields;
 
