@@ -343,7 +343,9 @@ fn a_trace_tells_each_packet_and_entry_with_its_fate() {
         );
         let first = (entries[0].prefix, entries[0].tag, entries[0].next_hop);
         assert_eq!(first, (Some(v.far(1)), Some(7), Some(via)));
-        assert_eq!(packets[1].ignored, Some(Reason::BadLength));
+        let received = packets.iter().filter(|it| it.direction == Direction::In);
+        let fates = Vec::from_iter(received.map(|it| it.ignored));
+        assert_eq!(fates, [None, Some(Reason::BadLength)]);
         let out = packets.iter().find(|it| it.interface == "eth2").unwrap();
         assert_eq!(out.direction, Direction::Out);
         assert_eq!(out.contents.entries[0].metric.unwrap().get(), 4);
