@@ -51,7 +51,7 @@ fn prefixes(family: Family) -> [&'static str; 8] {
 
 /// Compares the twins from each port to each prefix. With `is_certain`, Linux may forward only what turns round, and
 /// what it cannot be asked the path of.
-pub fn compare(story: &mut Story, is_certain: bool) -> Result<()> {
+fn compare(story: &mut Story, is_certain: bool) -> Result<()> {
     let (twins, g) = (&story.twins, &mut story.generator);
     let mut frames = Vec::new();
     for (family, port) in Family::BOTH
@@ -172,6 +172,8 @@ fn well_known_rules(engine: &str) -> Result<()> {
     story.step_reporting(unknown, &["policy_routing"], OuterOnly)?;
     let shown = story.twins.ripwire.text("route get 10.128.1.1")?;
     ensure!(shown.contains("policy rule 8 has `dport`"), "{shown}");
+    let examined = story.twins.ripwire.command("doctor").output()?.stdout;
+    ensure!(String::from_utf8(examined)?.contains("policy rule 8 has `dport`"));
     story.step("$IP rule del priority 8", All)?;
 
     // Past a limit, only speed is lost.
@@ -322,7 +324,7 @@ const TWO_UPLINKS: &str = "table inet t {
 }";
 
 fn marks_from_the_firewall(engine: &str) -> Result<()> {
-    require!("ip", "nft");
+    require!("ip", "nft", "conntrack");
     let mut story = Story::new(engine, Wiring::Plain)?;
     story.run(
         "$IP route add $OUTER via $G2 table 2; $IP rule add priority 2 fwmark 0x200/0xf00 lookup 2
@@ -376,6 +378,17 @@ fn marks_from_the_firewall(engine: &str) -> Result<()> {
     accelerate(twins, &both_ways, both_ways.len() - 1)?;
     story.run("sysctl -qw net.ipv4.conf.p2.src_valid_mark=1")?;
     accelerate(twins, &both_ways, both_ways.len())?;
+
+    // A connection gets another mark. The news takes a moment, in which only ripwire's router gets frames.
+    let unmarked = [&outward[0], &outward[3]].map(Frame::clone);
+    story.run("conntrack -U -f ipv4 -s 10.200.1.0/24 -m 0x200; conntrack -U -f ipv6 -s fd88:0:1::/48 -m 0x200")?;
+    wait_until("the connections take their new way", || {
+        Ok(twins
+            .through_ripwire(&unmarked)?
+            .iter()
+            .all(|it| it.port == 2))
+    })?;
+    accelerate(twins, &outward, outward.len())?;
 
     story.run("$IP route replace $OUTER via $H1 table 2")?;
     accelerate(twins, &outward, outward.len())?;

@@ -1,14 +1,14 @@
 //! VRFs, which a trimmed kernel lacks. `cargo xtask vm` runs this.
 
 use anyhow::{Context, ensure};
-use lab::{Family, Firewall, Result};
+use lab::{Family, Firewall, Result, wait_until};
 use serde_json::json;
 
 use super::frames::{Frame, Generator};
-use super::policy::{accelerate, compare, play, reload, route_get};
+use super::policy::{accelerate, play, reload, route_get};
 use super::random::seed;
 use super::story::{Story, inner};
-use super::twins::{Outcome, Wiring, host};
+use super::twins::{Layout, Outcome, Twins, Wiring, host};
 
 /// The first time at prerouting a packet has its own interface, and from then on its VRF's.
 const RULES: &str = "table inet t {
@@ -20,78 +20,88 @@ const RULES: &str = "table inet t {
     chain pass {
         type filter hook forward priority 0; policy drop;
         iifname p0 drop
-        iifname red accept
+        iifname { red, p1 } accept
         iifname blue ct state new,established accept
     }
 }";
 
-/// `p0` and `p1` are in the VRF `red`. `p2` and `p3`, which are VLANs on `p1`, are in `blue`.
+/// ```text
+/// VRF red:  p0
+/// no VRF:   p1: balance-xor ── p1a p1b
+/// VRF blue: p2 and p3: VLANs 20 and 30 on p1
+/// ```
+static LAYOUT: Layout = Layout {
+    wires: &["p0", "p1a", "p1b"],
+    router: "
+        link add p1 type bond mode balance-xor miimon 50 xmit_hash_policy layer2+3
+        link set p1a down
+        link set p1b down
+        link set p1a master p1
+        link set p1b master p1
+        link set p1 up
+        link add red up type vrf table 10
+        link add blue up type vrf table 20
+        link set p0 master red
+        link add p2 link p1 master blue type vlan id 20
+        link add p3 link p1 master blue type vlan id 30",
+    world: "
+        link add p1a.20 link p1a up type vlan id 20
+        link add p1b.20 link p1b up type vlan id 20
+        link add p1a.30 link p1a up type vlan id 30
+        link add p1b.30 link p1b up type vlan id 30",
+    ends: &["p0", "p1a", "p1a.20", "p1b.30", "p1b", "p1b.20", "p1a.30"],
+};
+
+/// One start of ripwire serves both engines, since each takes long under emulation.
 #[test]
-#[ignore = "needs 802.1Q and VRF"]
-fn two_vrfs_with_leaked_routes() -> Result<()> {
-    let mut story = Story::new("xdp", Wiring::Vlans)?;
-    story.twins.run(
-        "ip link add red up type vrf table 10; ip link set p0 master red; ip link set p1 master red
-        ip link add blue up type vrf table 20; ip link set p2 master blue; ip link set p3 master blue",
-    )?;
-    story.twins.repair()?;
-    // Each VRF has an address of its own that is a host's in the other.
+#[ignore = "needs bonding, 802.1Q and VRF"]
+fn vlans_on_a_bond_in_a_vrf_with_leaked_routes() -> Result<()> {
+    let mut story = Story {
+        twins: Twins::new("afxdp", Wiring::Stacks(&LAYOUT))?,
+        generator: Generator::new(1),
+    };
+    // A host of `red` has an address that is the router's own in `blue`, and one of `blue` has one of no VRF.
     story.run(
-        "$IP route add $OUTER via $G1 table 10; $IP route add $SENDERS via $G0 table 10
+        "$IP route add $OUTER via $G2 dev p2 table 10; $IP route add $SENDERS via $G0 table 10
         $IP route add $OUTER via $G3 table 20; $IP route add unreachable default table 20
         $IP address add $H0 dev p2; $IP address add $H3 dev p1
-        $IP rule add priority 32765 lookup local; $IP rule del priority 0",
+        $IP rule add priority 32765 lookup local; $IP rule del priority 0
+        sysctl -qw net.ipv4.conf.p0.rp_filter=1",
     )?;
     ensure!(story.twins.handoffs()?.is_empty());
-    let g = &mut story.generator;
-    let between =
-        |from, to| Family::BOTH.map(|it| Frame::udp(from, host(it, from, 3), host(it, to, 3), 100));
-    let mut to_inner = |port| {
-        Family::BOTH.map(|it| Frame::udp(port, g.sender(it, port), g.within(inner(it)), 100))
-    };
-    let (from_red, from_blue) = (to_inner(0), to_inner(2));
-    let frames = [
-        between(0, 1),
-        between(1, 0),
-        between(2, 3),
-        between(3, 2),
-        from_red.clone(),
-        from_blue.clone(),
-    ];
-    story.twins.expect_fast(frames.as_flattened())?;
-    route_get(
-        &story.twins,
-        |_| "--vrf blue".to_owned(),
-        &json!({"table": 20, "egress": "p3", "to_linux": null}),
-    )?;
+    let (twins, g) = (&story.twins, &mut story.generator);
+    let mut frames = Vec::new();
+    for family in Family::BOTH {
+        let (host, far) = (|port| host(family, port, 3), g.within(inner(family)));
+        let ways = [(0, far), (2, far), (2, host(3)), (3, host(2))];
+        frames.extend(ways.map(|(port, to)| Frame::udp(port, host(port), to, 100)));
+        frames.push(Frame::udp(1, g.sender(family, 1), g.sender(family, 3), 100));
+    }
+    twins.expect_fast(&frames)?;
+    ensure!(twins.ripwire.counted("forwarded")?.by("afxdp") > 0);
+    let wanted = json!({"table": 20, "egress": "p3", "to_linux": null});
+    route_get(twins, |_| "--vrf blue".to_owned(), &wanted)?;
 
-    story.run(
-        "$IP route add $INNER via $G2 dev p2 table 10; sysctl -qw net.ipv4.conf.p0.rp_filter=1",
-    )?;
-    story.twins.expect_fast(&from_red)?;
-    compare(&mut story, true)?;
-
-    reload(&story.twins, "xdp", "accelerate_firewall = true")?;
-    for twin in [&story.twins.subject, &story.twins.reference] {
+    reload(twins, "xdp", "accelerate_firewall = true")?;
+    wait_until("the XDP program forwards", || {
+        Ok(twins.ripwire.json("show status")?["dataplane"]["engine"] == "xdp")
+    })?;
+    for twin in [&twins.subject, &twins.reference] {
         Firewall::nft(&twin.router, RULES)?;
     }
-    story.twins.settle()?;
-    let refused = from_red.clone().map(|it| it.with_destination_port(10));
-    let passing = [from_red, from_blue].concat();
+    twins.settle()?;
     let Outcome {
         left, forwarded, ..
-    } = story.twins.exchange(&passing)?;
-    ensure!(forwarded == 4);
-    accelerate(&story.twins, &[&passing[..], &refused].concat(), left)?;
+    } = twins.exchange(&frames)?;
+    ensure!(forwarded == frames.len() as u64);
+    let refused = frames
+        .iter()
+        .filter(|it| it.port == 0)
+        .map(|it| it.clone().with_destination_port(10));
+    accelerate(twins, &Vec::from_iter(refused.chain(frames.clone())), left)?;
 
-    // What is in no VRF looks for its way back in the VRF that it leaves by.
-    story
-        .twins
-        .run("nft flush ruleset; ip link set p0 nomaster")?;
-    story.twins.repair()?;
-    story.run("$IP route replace $OUTER via $G3 dev p3")?;
-    compare(&mut story, true)?;
+    twins.run("nft flush ruleset")?;
     let seed = seed()?;
-    play(&mut story, &mut Generator::new(seed), 3, &["red", "blue"])
+    play(&mut story, &mut Generator::new(seed), 2, &["red", "blue"])
         .with_context(|| format!("seed {seed}"))
 }

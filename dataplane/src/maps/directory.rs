@@ -108,3 +108,23 @@ fn spread(listings: &[Listing]) -> Vec<Listing> {
         size *= 2;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_listings_spread_until_each_has_a_place() {
+        let size = |indices: &[u32]| {
+            let listing = |&ifindex| Listing {
+                ifindex,
+                ..Listing::zeroed()
+            };
+            spread(&Vec::from_iter(indices.iter().map(listing))).len()
+        };
+        assert_eq!(size(&[]), 1);
+        assert_eq!(size(&[2, 3]), 2);
+        assert_eq!(size(&[2, 3, 66]), 128);
+        assert_eq!(size(&[2, 2 + (1 << 20)]), MOST_LISTINGS);
+    }
+}
