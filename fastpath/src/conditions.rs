@@ -21,11 +21,11 @@ pub fn of_router() -> Option<Finding> {
 }
 
 pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
-    let (link, port) = (&candidate.interface.link, candidate.port);
-    let name = &link.name;
+    let (link, port) = (&candidate.interface.link, candidate.stack.flat());
     let mut found = Vec::new();
-    if let Some(master) = [link, port]
+    if let Some(master) = [link]
         .into_iter()
+        .chain(port)
         .find_map(|it| it.master.filter(|_| it.vrf_table.is_none()))
     {
         let kind = state
@@ -37,9 +37,24 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
         let remedy = format!("take it out of {master}, or out of the configuration");
         found.push(finding(link, Reason::Enslaved, cause, remedy));
     }
-    if link.vlan.is_some() && link.xdp_program.is_some() {
+    let is_card = |link: &Link| candidate.stack.cards().any(|it| it.index == link.index);
+    let uppers = candidate.devices().filter(|it| !is_card(it));
+    found.extend(uppers.flat_map(of_upper_device));
+    found.extend(forwarding(link));
+    found
+}
+
+/// Of a device that stands on others.
+fn of_upper_device(link: &Link) -> Vec<Finding> {
+    let (name, mut found) = (&link.name, Vec::new());
+    if link.xdp_program.is_some() {
         let cause = "it has an XDP program of its own".to_owned();
-        let remedy = format!("ip link set dev {} xdpgeneric off", shell::quoted(name));
+        let mode = if link.xdp_generic {
+            "xdpgeneric"
+        } else {
+            "xdp"
+        };
+        let remedy = format!("ip link set dev {} {mode} off", shell::quoted(name));
         found.push(Finding {
             scope: Scope::Arriving(Device::Index(link.index)),
             ..finding(link, Reason::KernelSetting, cause, remedy)
@@ -57,7 +72,6 @@ pub fn of_interface(state: &State, candidate: &Candidate<'_>) -> Vec<Finding> {
             )
         });
     }
-    found.extend(forwarding(link));
     found
 }
 

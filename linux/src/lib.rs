@@ -11,6 +11,7 @@ pub mod names;
 pub mod netlink;
 pub mod rpc;
 pub mod shell;
+pub mod stack;
 pub mod sysctl;
 pub mod tcx;
 pub mod udp;

@@ -1,7 +1,7 @@
 //! The tables that a worker reads for each packet. They are mapped whole, so that a look-up is one step.
 
 use forward::Tables;
-use forward::layout::{self, Adjacency, Interface, Port, Shared};
+use forward::layout::{self, Adjacency, Interface, Port, Shared, StackEntry};
 
 use super::Maps;
 use crate::error::{Doing, Error};
@@ -12,6 +12,7 @@ pub struct WorkerTables {
     interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
     next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
     hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
+    stacks: Table<StackEntry, { layout::STACK_SLOTS as usize }>,
 }
 
 impl Maps {
@@ -22,6 +23,7 @@ impl Maps {
             interfaces: self.interfaces.try_clone().doing(ACTION)?,
             next_hops: self.next_hops.whole().doing(ACTION)?,
             hosts: self.hosts.whole().doing(ACTION)?,
+            stacks: self.stacks.whole().doing(ACTION)?,
         })
     }
 }
@@ -45,5 +47,10 @@ impl Tables for WorkerTables {
     #[inline(always)]
     fn host(&self, slot: u32) -> Option<&Shared<Adjacency>> {
         self.hosts.get(slot as usize)
+    }
+
+    #[inline(always)]
+    fn stack_entry(&self, slot: u32) -> Option<&Shared<StackEntry>> {
+        self.stacks.get(slot as usize)
     }
 }
