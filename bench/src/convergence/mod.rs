@@ -85,10 +85,11 @@ impl<'scope> Trials<'scope> {
         let later = |round| QUIET + Duration::from_secs(3) * u32::from(round + 1);
         let second_fault =
             |round| scope.spawn(move || healing::second_fault(contender, later(round)));
-        let silence = |round| {
+        let silence = |round: u8| {
             scope.spawn(move || {
-                // By then the other trials' routers have started.
-                thread::sleep(rest(round));
+                // Routers that start take every core for a moment, so these wait until the other
+                // trials have timed what takes milliseconds.
+                thread::sleep(QUIET * 3 / 2 * rounds.into() + Duration::from_secs(round.into()));
                 healing::silent_neighbor(contender)
             })
         };
