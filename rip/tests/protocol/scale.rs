@@ -84,6 +84,7 @@ fn endless_churn_leaves_nothing_behind() {
         for metric in [1, 16] {
             rig.hear(v.host(1, 2), &[rte(v.far(number), metric)]);
             rig.wait(0.05);
+            while rig.router.poll_change(rig.now()).is_some() {}
         }
     }
     let state = format!("{:?}", rig.router);
