@@ -9,12 +9,14 @@ mod escape;
 mod filter;
 mod interface;
 mod keys;
+mod listing;
 mod reader;
 mod rip;
 mod sections;
 #[cfg(test)]
 mod tests;
 mod values;
+mod vrf;
 mod warnings;
 
 use std::cell::{Cell, RefCell};
@@ -31,6 +33,7 @@ use toml::de::{DeTable, DeValue};
 
 pub use self::difference::difference;
 pub use self::escape::printable;
+pub use self::listing::listing;
 pub use self::reader::nearest;
 use self::reader::{Mistakes, Value};
 

@@ -6,6 +6,7 @@ mod firewall;
 mod iptables;
 mod jit;
 mod pktgen;
+mod rip_in_vrfs;
 mod service;
 pub mod vlan;
 

@@ -40,6 +40,8 @@ pub(crate) enum Request {
     LogLevel(Option<Level>),
     /// The counters, as if they had never been cleared.
     Totals,
+    Configuration,
+    RehearseReload(Source),
     Announced(Selection, Option<IpNet>),
     Filtered(Selection, Option<rip::FilterKind>, Option<IpNet>),
     ClearRoutes(Selection),
@@ -64,6 +66,7 @@ impl Request {
                 | Interfaces
                 | Counters
                 | Self::Totals
+                | Self::Configuration
                 | Self::Announced(..)
                 | Self::Filtered(..)
         )
