@@ -97,6 +97,9 @@ fn a_stop_withdraws_the_routes_and_leaves_nothing(engine: &str) -> Result<()> {
     require!("birdc");
     let net = Chain::new()?;
     let peer = Peer::start(Daemon::Bird, &net.peer, &PeerConfig::on(&["west"]))?;
+    // As FRR's RIP would have it, in a VRF that is not ripwire's.
+    net.router
+        .exec("ip route add blackhole 10.9.0.0/16 table 99 proto rip")?;
     let before = state_of(&net.router)?;
     for signal in [Signal::TERM, Signal::INT] {
         let mut ripwire = start(&net.router, &config(engine, &["west", "east"]))?;
@@ -109,6 +112,11 @@ fn a_stop_withdraws_the_routes_and_leaves_nothing(engine: &str) -> Result<()> {
 
         assert!(ripwire.supervisor()?.wait()?.success());
         assert_eq!(state_of(&net.router)?, before);
+        assert!(
+            net.router
+                .exec("ip route show table 99")?
+                .contains("10.9.0.0/16")
+        );
         assert_eq!(net.router.processes()?, []);
         assert!(!ripwire.run_dir().exists());
         // BIRD's own timeout would take three minutes.

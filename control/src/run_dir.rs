@@ -161,6 +161,14 @@ impl RunDir {
         })
     }
 
+    /// The main table, and those of the VRFs whose state is here. Any other may be another RIP daemon's.
+    pub fn tables(&self) -> Vec<TableId> {
+        let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
+        let of_vrfs =
+            files.filter_map(|file| table_of(file.file_name().to_str()?.split_once('.')?.0));
+        of_vrfs.chain([TableId::MAIN]).collect()
+    }
+
     /// Removes ripwire's files, and the folder too unless others keep something in it.
     pub fn remove(&self) {
         let files = fs::read_dir(&self.0).into_iter().flatten().flatten();
@@ -179,12 +187,15 @@ pub fn state_path(run_dir: &Path, stem: &str, table: TableId) -> PathBuf {
     }
 }
 
+/// Of a VRF's state file.
+fn table_of(stem: &str) -> Option<TableId> {
+    let (stem, table) = stem.split_once('-')?;
+    (STATE_OF_A_VRF.contains(&stem)).then_some(TableId(table.parse().ok()?))
+}
+
 fn is_state(stem: &str) -> bool {
-    match stem.split_once('-') {
-        Some((stem, table)) => STATE_OF_A_VRF.contains(&stem) && table.parse::<u32>().is_ok(),
-        // That one exists only after `clear counters`, and a restart can do without it.
-        None => STATE.contains(&stem) || stem == "counters",
-    }
+    // The counters' file exists only after `clear counters`, and a restart can do without it.
+    STATE.contains(&stem) || stem == "counters" || table_of(stem).is_some()
 }
 
 /// Follows no link, and waits for no pipe.

@@ -28,7 +28,7 @@ pub fn remove_all(settings: &Settings) -> Result<Removed> {
     let ports = (folders::remove_planted(pin_dir).map_err(anyhow::Error::from))
         .and_then(|()| Ok(dataplane::detach(pin_dir)?))
         .context("cannot detach the fast path");
-    let routes = control::kernel::remove_routes(settings.kernel.protocol)
+    let routes = control::kernel::remove_routes(settings.kernel.protocol, &settings.run_dir)
         .context("cannot remove the routes");
     let removed = Removed {
         ports: ports?,

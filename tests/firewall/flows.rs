@@ -47,7 +47,9 @@ fn changes_take_hold_of_running_flows(engine: &str) -> Result<()> {
     udp.client.send(b"?")?;
     udp.client.set_ttl(64)?;
     wait_until("conntrack has the mark", || {
-        Ok(gateway.tracked("udp", client)?.is_some_and(|it| it.0.contains("mark=7")))
+        Ok(gateway
+            .tracked("udp", client)?
+            .is_some_and(|it| it.0.contains("mark=7")))
     })?;
     is_withdrawn_at_once(&gateway)?;
     stops("the mark takes hold")?;

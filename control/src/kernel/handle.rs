@@ -111,7 +111,7 @@ impl Handle {
         self.send(Command::Release(self.table));
     }
 
-    /// Removes every route of ours from every table, and waits until the kernel has none.
+    /// Removes every route of ours from the tables in use, and waits until the kernel has none.
     pub async fn remove_all(&self) -> Result<(), Error> {
         self.call(Command::RemoveAll).await
     }

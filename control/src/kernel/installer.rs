@@ -338,8 +338,8 @@ impl Installer {
     }
 }
 
-/// Removes every route of a protocol from one table, or from all. Returns how many there were.
-pub fn remove_routes(protocol: Protocol, only: Option<TableId>) -> Result<usize, Error> {
+/// Removes every route of a protocol from these tables. Returns how many there were.
+pub fn remove_routes(protocol: Protocol, tables: &[TableId]) -> Result<usize, Error> {
     let mut socket = Socket::route()?;
     socket.filter_dumps()?;
     let mut removed = 0;
@@ -351,10 +351,8 @@ pub fn remove_routes(protocol: Protocol, only: Option<TableId>) -> Result<usize,
                 prefix,
                 route,
             } = Entry::parse(message)?;
-            (only.is_none_or(|it| it == table)
-                && route.protocol == protocol
-                && !route.is_selective())
-            .then(|| (deletion(table, prefix, &route), 0))
+            (tables.contains(&table) && route.protocol == protocol && !route.is_selective())
+                .then(|| (deletion(table, prefix, &route), 0))
         })?;
         for outcome in socket.batch(routes)? {
             match outcome {

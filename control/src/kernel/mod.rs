@@ -20,6 +20,7 @@ use std::{io, thread};
 
 use tokio::sync::{mpsc, watch};
 
+use crate::run_dir::RunDir;
 pub use fastpath::{RouteMaps, Settings as FastPathSettings};
 pub use handle::{Changes, Gateway, Handle, Redistributed, Target};
 use linux::Waker;
@@ -81,7 +82,7 @@ pub fn survey(settings: &Settings) -> Result<report::Survey, Error> {
     )?)
 }
 
-/// Removes every route of a protocol from every table. Returns how many there were.
-pub fn remove_routes(protocol: Protocol) -> Result<usize, Error> {
-    Ok(installer::remove_routes(protocol, None)?)
+/// Removes a protocol's routes from the tables that a router has used. Returns how many there were.
+pub fn remove_routes(protocol: Protocol, run_dir: &RunDir) -> Result<usize, Error> {
+    Ok(installer::remove_routes(protocol, &run_dir.tables())?)
 }

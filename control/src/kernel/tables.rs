@@ -69,10 +69,10 @@ impl Tables {
     pub fn release(&mut self, id: TableId) -> Result<(), Error> {
         let table = self.tables.remove(&id);
         let mut protocols = table.iter().flat_map(|it| it.installer.protocols());
-        protocols.try_for_each(|protocol| remove_routes(protocol, Some(id)).map(drop))
+        protocols.try_for_each(|protocol| remove_routes(protocol, &[id]).map(drop))
     }
 
-    /// Deletes RIP's routes from every table at once, whatever state the mirror is in.
+    /// Deletes RIP's routes from all its tables at once, whatever state the mirror is in.
     pub fn remove_all(&mut self) -> Result<(), Error> {
         let mut protocols = vec![self.settings.protocol];
         for Table { installer, .. } in self.tables.values_mut() {
@@ -81,7 +81,8 @@ impl Tables {
         }
         protocols.sort_by_key(|it| it.0);
         protocols.dedup();
-        (protocols.into_iter()).try_for_each(|protocol| remove_routes(protocol, None).map(drop))
+        let tables = Vec::from_iter(self.tables.keys().copied().chain([TableId::MAIN]));
+        (protocols.into_iter()).try_for_each(|protocol| remove_routes(protocol, &tables).map(drop))
     }
 
     pub fn reconfigure(&mut self, settings: Settings, state: &State) {
