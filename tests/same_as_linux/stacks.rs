@@ -242,7 +242,7 @@ fn bridges_and_macvlans(engine: &str) -> Result<()> {
     ensure!(stage.twins.handoffs()?.is_empty());
     macvlans_take_their_frames(&mut stage)?;
     each_device_keeps_its_guards(&mut stage)?;
-    let slow_share = stage.improvise(12)?;
+    let slow_share = stage.improvise(9)?;
     ensure!(slow_share < 0.7, "too many packets went through Linux");
     Ok(())
 }

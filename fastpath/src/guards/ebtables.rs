@@ -4,7 +4,7 @@ use std::path::Path;
 
 use forward::Reason;
 
-use super::{Device, FIREWALL_REMEDY, Finding, Scope};
+use super::{BRIDGE_REMEDY, Device, Finding, Scope};
 
 /// A table whose module is loaded may have rules.
 pub fn scan() -> Vec<Finding> {
@@ -14,7 +14,7 @@ pub fn scan() -> Vec<Finding> {
         family: None,
         scope: Scope::Crossing(Device::EveryBridge),
         cause: format!("the module ebtable_{table} is loaded, so ebtables-legacy may have rules"),
-        remedy: FIREWALL_REMEDY.to_owned(),
+        remedy: BRIDGE_REMEDY.to_owned(),
     };
     let tables = ["broute", "filter", "nat"].into_iter();
     tables.filter(is_loaded).map(finding).collect()

@@ -34,6 +34,8 @@ const FORWARDING_HOOKS: [u32; 3] = [
 ];
 const FIREWALL_REMEDY: &str = "keep rules in input and output chains only, or set \
     `bypass_firewall = true` under [dataplane] to forward without them";
+const BRIDGE_REMEDY: &str = "keep a bridge's rules in forward chains of nftables only, or set \
+    `bypass_firewall = true` under [dataplane] to route without them";
 const NAT_REMEDY: &str = "none is needed; but if these rules translate no packet that the fast path \
     would carry, set `bypass_nat = true` under [dataplane]";
 /// The same two for the chains that the evaluator covers.
@@ -74,16 +76,10 @@ impl Finding {
 
     /// Whether it is of firewall rules that may mark a packet before it is routed. NAT marks only a first packet.
     pub fn may_mark(&self) -> bool {
-        // Only a bridge's input chains are ever found.
-        const EARLY: [&str; 5] = [
-            "prerouting hook",
-            "ingress hook",
-            "input hook",
-            "chain PREROUTING",
-            "ebtables",
-        ];
+        const EARLY: [&str; 3] = ["prerouting hook", "ingress hook", "chain PREROUTING"];
         match self.remedy.as_str() {
             FIREWALL_REMEDY | ACCELERATE_REMEDY => EARLY.iter().any(|it| self.cause.contains(it)),
+            BRIDGE_REMEDY => !matches!(self.scope, Scope::Leaving(_)),
             NAT_REMEDY | ACCELERATE_NAT_REMEDY => false,
             _ => self.reason == Reason::Firewall,
         }
@@ -93,7 +89,7 @@ impl Finding {
     /// arrives, but one that misses its translation leaks an address and gets no answer.
     pub fn is_bypassed(&self, settings: &Settings) -> bool {
         match self.remedy.as_str() {
-            FIREWALL_REMEDY | ACCELERATE_REMEDY => settings.bypass_firewall,
+            FIREWALL_REMEDY | BRIDGE_REMEDY | ACCELERATE_REMEDY => settings.bypass_firewall,
             NAT_REMEDY | ACCELERATE_NAT_REMEDY => settings.bypass_nat,
             // Rules that cannot be read may be of either kind.
             _ => self.reason == Reason::Firewall && settings.bypass_firewall && settings.bypass_nat,

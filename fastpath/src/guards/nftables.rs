@@ -12,7 +12,7 @@ use netlink_packet_netfilter::nftables::{
 use netlink_packet_netfilter::{NetfilterHeader, NetfilterMessage, NetfilterProtoFamily};
 use rustix::io::Errno;
 
-use super::{ACCELERATE_NAT_REMEDY, ACCELERATE_REMEDY, FIREWALL_REMEDY};
+use super::{ACCELERATE_NAT_REMEDY, ACCELERATE_REMEDY, BRIDGE_REMEDY, FIREWALL_REMEDY};
 use super::{Device, FORWARDING_HOOKS, Finding, Scope, hook_name};
 use linux::Family;
 
@@ -90,7 +90,7 @@ fn read() -> Result<Vec<Finding>, Error> {
         let [table, name] = [table, name].map(|value| Attribute { kind: 0, value }.text());
         let (table, name) = (table.escape_debug(), name.escape_debug());
         let (acts, remedy) = match (*hook, chain.translates) {
-            _ if *protocol == NetfilterProtoFamily::Bridge => ("acts", FIREWALL_REMEDY),
+            _ if *protocol == NetfilterProtoFamily::Bridge => ("acts", BRIDGE_REMEDY),
             ("ingress" | "egress", _) => ("acts", FIREWALL_REMEDY),
             (_, true) => ("does NAT", ACCELERATE_NAT_REMEDY),
             (_, false) => ("acts", ACCELERATE_REMEDY),
