@@ -16,6 +16,7 @@ mod sections;
 #[cfg(test)]
 mod tests;
 mod values;
+mod vrf;
 mod warnings;
 
 use std::cell::{Cell, RefCell};
