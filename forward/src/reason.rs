@@ -88,7 +88,7 @@ reasons! {
     PolicyRouting, policy_routing, Linux, "a policy rule may apply that only Linux can follow";
     Ipsec, ipsec, Linux, "IPsec policies must see it";
     TrafficControl, traffic_control, Linux, "tc filters or shaping must see it";
-    Enslaved, enslaved, Linux, "the interface belongs to a bridge, a bond or a VRF";
+    Enslaved, enslaved, Linux, "the interface belongs to a bridge or a bond, or to a VRF that is down";
     KernelSetting, kernel_setting, Linux, "a kernel setting asks for work that only Linux does";
     Multipath, multipath, Linux, "its route has several paths, and only Linux can choose or take this packet's";
     EgressFull, egress_full, Dropped, "the egress port's ring was full, or its driver refused the frame";

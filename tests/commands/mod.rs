@@ -12,6 +12,7 @@ mod manual;
 pub mod monitoring;
 mod privileges;
 mod reload;
+mod rip;
 mod run_dir;
 mod running;
 mod show;

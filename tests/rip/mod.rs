@@ -2,7 +2,7 @@
 
 mod demand;
 mod hostile;
-mod keys;
+pub mod keys;
 mod links;
 mod options;
 mod paths;
@@ -11,8 +11,7 @@ mod preference;
 mod query;
 mod restart;
 mod scale;
-mod scripted;
-mod seeing;
+pub mod scripted;
 pub mod star;
 mod versions;
 

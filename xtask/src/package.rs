@@ -66,7 +66,12 @@ fn build_static_binary() -> Result<PathBuf> {
     // The flags reach only the last crate, so the others are shared with any release build.
     run(cargo("rustc --release --locked --bin ripwire --")
         .args(["-Ctarget-feature=+crt-static", "-Cstrip=symbols"]))?;
-    Ok(target_dir().join("release/ripwire"))
+    Ok(static_binary())
+}
+
+/// Where [`build`] leaves the binary that it has packaged.
+pub fn static_binary() -> PathBuf {
+    target_dir().join("release/ripwire")
 }
 
 /// What goes under `/usr` or `/usr/local`.

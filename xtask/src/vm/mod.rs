@@ -60,13 +60,14 @@ impl Machine {
 /// Boots each machine, or `only` one, for which the test harness's `arguments` select a test.
 pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
     let harness = build_tests()?;
-    let (mut booted, mut errors) = (false, Vec::new());
+    let (mut booted, mut errors, mut packages) = (false, Vec::new(), None);
+    let is_whole_run = arguments.iter().all(|argument| argument.starts_with('-'));
     for &machine in Machine::value_variants() {
         if only.is_some_and(|only| only != machine) {
             continue;
         }
         let mut arguments = arguments.to_vec();
-        if arguments.iter().all(|argument| argument.starts_with('-')) {
+        if is_whole_run {
             arguments.extend(machine.own_tests().iter().map(ToString::to_string));
         }
         arguments.push("--include-ignored".into());
@@ -77,8 +78,11 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
             continue;
         }
         arguments.extend(foreign.iter().map(|test| format!("--skip={test}")));
-        let needs_packages = tests.iter().any(|test| test.starts_with("vm::service"));
-        let packages = needs_packages.then(package::build).transpose()?;
+        if packages.is_none()
+            && (is_whole_run || tests.iter().any(|test| test.starts_with("vm::service")))
+        {
+            packages = Some(package::build()?);
+        }
         booted = true;
         if let Err(error) = boot(machine, &script(&harness, &arguments, packages.as_deref())) {
             errors.push(format!("the {} machine: {error:#}", machine.name()));
@@ -138,14 +142,19 @@ fn list(harness: &Path, arguments: &[String]) -> Result<Vec<String>> {
 
 /// What the guest runs. `packages` is the folder of `cargo xtask package`.
 fn script(harness: &Path, arguments: &[String], packages: Option<&Path>) -> String {
+    let path = |path: &Path| quote(&path.to_string_lossy());
+    let mut script = format!("cd {}\n", path(root()));
+    if let Some(packages) = packages {
+        // Emulation runs the packaged binary much faster. The guest's writes stay its own.
+        script += &format!(
+            "export RIPWIRE_PACKAGES={}\ncp --remove-destination {} {} || exit\n",
+            path(packages),
+            path(&package::static_binary()),
+            path(&target_dir().join("debug/ripwire")),
+        );
+    }
     let arguments: Vec<_> = arguments.iter().map(|word| quote(word)).collect();
-    format!(
-        "cd {}\nexport RIPWIRE_PACKAGES={}\nexec {} {}\n",
-        quote(&root().to_string_lossy()),
-        quote(&packages.map(Path::to_string_lossy).unwrap_or_default()),
-        quote(&harness.to_string_lossy()),
-        arguments.join(" "),
-    )
+    script + &format!("exec {} {}\n", path(harness), arguments.join(" "))
 }
 
 fn quote(word: &str) -> String {

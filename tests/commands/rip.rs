@@ -4,12 +4,12 @@ use lab::Family::{self, V4};
 use lab::{Daemon, Process, Result, Ripwire, wait_until};
 use serde_json::{Value, json};
 
-use super::keys::{SECRET, key, kinds};
-use super::scripted::Scripted;
-use super::star::{Star, counters, hub_config, net, reload, row, stub, wait_for_metric};
-use super::with_both_peers;
-use crate::commands::json::assert_documented;
-use crate::commands::{has_row, outcome};
+use super::json::assert_documented;
+use super::{has_row, outcome};
+use crate::rip::keys::{SECRET, key, kinds};
+use crate::rip::scripted::Scripted;
+use crate::rip::star::{Star, counters, hub_config, net, reload, row, stub, wait_for_metric};
+use crate::rip::with_both_peers;
 use crate::support::require;
 
 with_both_peers!(routes_are_logged_shown_traced_and_cleared);
