@@ -112,7 +112,7 @@ impl<'a> Question<'a> {
         let ingress = listings.min_by_key(|it| it.own_share).map(|it| it.ifindex);
         let ingress = ingress.filter(|_| is_particular && plan.needs_directory());
         let source_class = plan.class_of(query.source);
-        let mark = query.mark & routing_marks(self.state);
+        let mark = query.mark & routing_marks(self.state, Family::of(destination));
         if mark != 0 && plan.mark_tests.is_empty() {
             return Err(
                 "no firewall rule that the fast path obeys marks packets before they are routed"
@@ -174,9 +174,12 @@ impl<'a> Question<'a> {
         if let Some(name) = ingress {
             let link = links().find(|it| it.answers_to(name));
             let link = link.ok_or_else(|| format!("there is no interface {name:?}"))?;
+            // A macvlan is served with the interface that it stands on.
+            let is_known =
+                names.contains(&link.name) || self.tries.plan().listing(link.index).is_some();
             return match vrf {
                 Some(vrf) if !is_inside(link) => Err(format!("{name:?} is not in the VRF {vrf:?}")),
-                _ if !names.contains(&link.name) => Err(format!(
+                _ if !is_known => Err(format!(
                     "{name:?} is not configured, so Linux forwards all that arrives there"
                 )),
                 _ => Ok(vec![link]),

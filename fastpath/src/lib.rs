@@ -53,9 +53,6 @@ pub use settings::{RouteMaps, Settings};
 use tries::{Touched, Tries};
 use writer::MapWriter;
 
-/// Filling tries from more routes than these takes too long to go on by the old policy rules meanwhile.
-const LONGEST_BACKLOG: usize = 20_000;
-
 pub struct FastPath {
     settings: Settings,
     waker: Waker,
@@ -123,12 +120,12 @@ impl FastPath {
         }
         for family in Family::BOTH {
             let (tries, tables) = (&mut self.tries[family], &state.tables[family]);
+            let changed = &changes.routes[family];
             if let Some(writer) = &mut self.writer
-                && tries.backlog(tables) > LONGEST_BACKLOG
+                && tries.has_backlog(tables, changed)
             {
                 writer.distrust(family);
             }
-            let changed = &changes.routes[family];
             let touched = tries.follow(tables, changed);
             let is_touched = !matches!(&touched, Touched::These(none) if none.is_empty());
             if let Some(writer) = &mut self.writer
@@ -326,6 +323,12 @@ impl FastPath {
         });
         handoffs.extend((self.planner).review(state, &candidates, marks, &mut findings));
         for family in Family::BOTH {
+            // Its entry changes ahead of the snapshot, whose first trie may never have been meant for it.
+            if let Some(writer) = &mut self.writer
+                && (self.tries[family].plan()).is_joined_in(self.planner.plan(family))
+            {
+                writer.distrust(family);
+            }
             self.tries[family].adopt(self.planner.plan(family));
             self.tries[family].claim(&state.tables[family], claims(&findings, family));
             handoffs.extend(self.tries[family].handoff());

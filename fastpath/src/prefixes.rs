@@ -16,6 +16,9 @@ use crate::compiler::Compiler;
 use crate::hops::{BLACKHOLE, leaf_for_list, leaf_for_reason};
 use crate::policy::{Deed, Match, Search};
 
+/// A longer prefix holds few routes of any real table.
+const LONGEST_SHORT: u8 = 16;
+
 /// Destinations that a guard claims for Linux, whatever their routes.
 pub type Claims = JointPrefixMap<IpNet, Reason>;
 
@@ -41,6 +44,8 @@ pub struct Prefixes {
     pub trie: Compiler,
     /// The search's tables that the mirror had not read when the trie was filled. `None` until then.
     unread: Option<Vec<TableId>>,
+    /// The search's tables that had a default route when the trie last followed them.
+    defaulted: Vec<TableId>,
     /// `None` if nobody asks for them.
     touched: Option<Vec<IpNet>>,
 }
@@ -52,6 +57,7 @@ impl Prefixes {
             search,
             trie: Compiler::new(family),
             unread: None,
+            defaulted: Vec::new(),
             touched: None,
         }
     }
@@ -107,10 +113,33 @@ impl Prefixes {
         (self.unread.as_ref()).is_none_or(|before| !unread.eq(before.iter().copied()))
     }
 
-    /// How many routes filling it goes through.
-    pub fn effort(&self, tables: &Table) -> usize {
-        let consulted = self.consulted(tables, self.everything(), None, &|| has_throw(tables));
-        consulted.into_iter().map(|it| tables.get(it).len()).sum()
+    /// The routes that [`Prefixes::follow`] is about to go through, to fill the trie or for a short prefix.
+    pub fn backlog<'a>(
+        &'a self,
+        tables: &'a Table,
+        changed: &'a Changed,
+    ) -> impl Iterator<Item = IpNet> + 'a {
+        let regions = match self.is_outdated(tables) {
+            true => vec![(self.everything(), None)],
+            false => (self.changes(changed))
+                .filter(|(prefix, _)| prefix.prefix_len() <= LONGEST_SHORT)
+                .map(|(prefix, table)| (prefix, Some(table)))
+                .collect(),
+        };
+        let has_throw = LazyCell::new(|| has_throw(tables));
+        regions.into_iter().flat_map(move |(outer, table)| {
+            let consulted = self.consulted(tables, outer, table, &|| *has_throw);
+            (consulted.into_iter())
+                .flat_map(move |it| tables.get(it).children(&outer))
+                .map(|(prefix, _)| prefix)
+        })
+    }
+
+    /// Those in the search's tables.
+    fn changes(&self, changed: &Changed) -> impl Iterator<Item = (IpNet, TableId)> {
+        (changed.prefixes.iter())
+            .filter(|(table, _)| self.tables().any(|it| it == **table))
+            .flat_map(|(&table, prefixes)| prefixes.iter().map(move |&it| (it, table)))
     }
 
     pub fn follow(&mut self, sources: Sources<'_>, changed: &Changed) {
@@ -119,15 +148,22 @@ impl Prefixes {
             let unread = self.tables().filter(|&it| !sources.tables.keeps(it));
             self.unread = Some(unread.collect());
             (self.trie, self.touched) = (Compiler::new(self.family), None);
-            return self.update_within(sources, self.everything(), None, &|| *has_throw);
-        }
-        for (&table, prefixes) in &changed.prefixes {
-            if self.tables().any(|it| it == table) {
-                for &prefix in prefixes {
-                    self.update_within(sources, prefix, Some(table), &|| *has_throw);
-                }
+            self.update_within(sources, self.everything(), None, &|| *has_throw);
+        } else if changed.any() {
+            for (prefix, table) in Vec::from_iter(self.changes(changed)) {
+                self.update_within(sources, prefix, Some(table), &|| *has_throw);
             }
+        } else {
+            return;
         }
+        let defaulted = (self.tables()).filter(|&it| self.has_default(sources.tables, it));
+        self.defaulted = defaulted.collect();
+    }
+
+    /// Whether it has a default route, and none that throws.
+    fn has_default(&self, tables: &Table, table: TableId) -> bool {
+        let routes = tables.routes_in(table, &self.everything());
+        !routes.is_empty() && routes.iter().all(|it| it.kind != libc::RTN_THROW)
     }
 
     /// Takes note that the claim to this prefix has changed.
@@ -203,6 +239,14 @@ impl Prefixes {
                         && suppressed.is_none()
                         && tables.get(table).is_covered(&outer)
                         && !has_throw()
+                }
+                // One default route has replaced another, so the later tables show where they did before.
+                Deed::Lookup(table, None)
+                    if outer == self.everything()
+                        && self.defaulted.contains(&table)
+                        && self.has_default(tables, table) =>
+                {
+                    true
                 }
                 Deed::Lookup(..) | Deed::Goto(_) => {
                     may_end = false;

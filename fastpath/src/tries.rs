@@ -20,6 +20,8 @@ use crate::report::Handoff;
 
 /// In all but the first trie. Each search that reaches a large table has a copy of it.
 const MOST_FURTHER_PREFIXES: usize = 4_000_000;
+/// In routes that have not changed themselves.
+const LONGEST_BACKLOG: usize = 20_000;
 
 /// The addresses that Linux may take for the router's own, in any VRF.
 #[derive(Default, PartialEq, Eq)]
@@ -115,10 +117,10 @@ impl Tries {
         (self.plan, self.is_overgrown) = (plan.clone(), false);
     }
 
-    /// How many routes [`Tries::follow`] is about to go through to fill tries afresh.
-    pub fn backlog(&self, tables: &Table) -> usize {
-        let outdated = self.tries.iter().filter(|it| it.is_outdated(tables));
-        outdated.map(|it| it.effort(tables)).sum()
+    /// Whether [`Tries::follow`] is about to take too long to go on by the old snapshot meanwhile.
+    pub fn has_backlog(&self, tables: &Table, changed: &Changed) -> bool {
+        let mut routes = self.tries.iter().flat_map(|it| it.backlog(tables, changed));
+        routes.nth(LONGEST_BACKLOG).is_some()
     }
 
     pub fn follow(&mut self, tables: &Table, changed: &Changed) -> Touched {

@@ -143,8 +143,19 @@ pub struct Interface {
     /// An `ARPHRD_` number.
     pub link_type: u16,
     pub vrf: Option<Vrf>,
-    /// The bits of a mark that policy rules read, when they route what arrives here.
-    pub routing_marks: u32,
+    /// In the order of [`Family::BOTH`].
+    pub routing: [Routing; 2],
+}
+
+/// How one family's policy rules bear on an interface.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Routing {
+    /// The bits of a mark that they read.
+    pub marks: u32,
+    /// An `iif` may name it.
+    pub is_named: bool,
+    /// Asked for the type of a destination, Linux may find another route than for the packets that arrive here.
+    pub hides_types: bool,
 }
 
 /// A VRF device. It takes over what arrives on its interfaces, after a first way through the prerouting hook.
@@ -165,13 +176,17 @@ impl Interface {
             group: None,
             link_type: 1,
             vrf: None,
-            routing_marks: 0,
+            routing: Default::default(),
         }
     }
 
+    pub fn routing(&self, family: Family) -> Routing {
+        self.routing[family as usize]
+    }
+
     /// Of transit. What a VRF forwards may be local outside it, and rules differ on which table they ask.
-    pub(crate) fn type_of_destinations(self) -> Option<AddressType> {
-        self.vrf.is_none().then_some(AddressType::Unicast)
+    pub(crate) fn type_of_destinations(self, family: Family) -> Option<AddressType> {
+        (self.vrf.is_none() && !self.routing(family).hides_types).then_some(AddressType::Unicast)
     }
 
     pub fn as_vrf(self) -> Vrf {
@@ -301,7 +316,7 @@ impl Known {
             tcp_flags: TcpFlags::ANY,
             plain: false,
             source_type: None,
-            destination_type: ingress.type_of_destinations(),
+            destination_type: ingress.type_of_destinations(family),
             reverse_path: None,
             connection: None,
         }
@@ -310,14 +325,17 @@ impl Known {
     /// The plain packets of one direction of a connection, but for those with FIN, SYN or RST.
     pub fn flow(connection: Connection, ingress: Interface, egress: Interface) -> Self {
         let arriving = connection.arriving();
+        let family = Family::of(arriving.source.ip());
         let routed_as_it_is = arriving.destination.ip() == connection.leaving().destination.ip();
         Self {
             fields: Fields::of(connection.protocol, arriving),
             tcp_flags: TcpFlags::NO_CONTROL,
             plain: true,
-            destination_type: ingress.type_of_destinations().filter(|_| routed_as_it_is),
+            destination_type: ingress
+                .type_of_destinations(family)
+                .filter(|_| routed_as_it_is),
             connection: Some(connection),
-            ..Self::pair(Family::of(arriving.source.ip()), ingress, egress)
+            ..Self::pair(family, ingress, egress)
         }
     }
 }

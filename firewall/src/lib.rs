@@ -22,8 +22,8 @@ mod value;
 
 pub use judgement::{Cause, Judgement, Obstacle, Place};
 pub use known::{
-    AddressType, Connection, Direction, Field, Fields, Interface, Known, Span, TCP, TcpFlags,
-    Tuple, UDP, Vrf,
+    AddressType, Connection, Direction, Field, Fields, Interface, Known, Routing, Span, TCP,
+    TcpFlags, Tuple, UDP, Vrf,
 };
 pub use read::Dump;
 pub use rule_set::RuleSet;

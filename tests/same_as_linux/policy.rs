@@ -157,6 +157,10 @@ fn well_known_rules(engine: &str) -> Result<()> {
         .ripwire
         .json(&format!("route get 10.128.1.1 {}", from(1)(Family::V4)))?;
     ensure!(spoofed["dropped"] == "rp_filter", "{spoofed:#}");
+    story.run("ip link add v0 link p0 up type macvlan")?;
+    let on_macvlan = twins.ripwire.json("route get 10.128.1.1 --iif v0")?;
+    ensure!(on_macvlan["table"] == 254, "{on_macvlan:#}");
+    story.run("ip link del v0")?;
     for wrong in ["--iif p9", "--vrf red", "--from fd88::1"] {
         ensure!(
             twins
@@ -408,7 +412,103 @@ fn marks_from_the_firewall(engine: &str) -> Result<()> {
     let g = &mut story.generator;
     let fresh = Family::BOTH.map(|it| Frame::udp(0, g.sender(it, 0), g.within(inner(it)), 100));
     ensure!(twins.exchange(&fresh)?.slow == 2);
-    twins.expect_fast(&fresh.map(|it| it.with_destination_port(10)))
+    twins.expect_fast(&fresh.clone().map(|it| it.with_destination_port(10)))?;
+
+    // One family's rules do not make the other's marks count.
+    story.run("6:$IP rule del priority 2; $IP rule del priority 3")?;
+    twins.expect_fast(&fresh[1..])
+}
+
+#[test]
+fn the_firewalls_look_ups_run_the_rules_in_their_own_way() -> Result<()> {
+    require!("ip", "nft");
+    let mut story = Story::new("xdp", Wiring::Plain)?;
+    reload(&story.twins, "xdp", "accelerate_firewall = true")?;
+    let g = &mut story.generator;
+    let frames = Family::BOTH.map(|it| Frame::udp(0, g.sender(it, 0), g.within(inner(it)), 100));
+    for (hook, rule, script, leaving) in [
+        (
+            "forward",
+            "fib saddr . iif oif missing drop",
+            "$IP route add $SENDERS via $G2 table 7; $IP rule add priority 7 iif p1 lookup 7",
+            0,
+        ),
+        (
+            "prerouting",
+            "fib daddr type != unicast drop",
+            "$IP route add $OUTER via $G1 table 7; $IP route del $OUTER; $IP rule add priority 8 iif p0 lookup 7",
+            1,
+        ),
+    ] {
+        let rules = format!(
+            "flush ruleset; table inet t {{ chain c {{ type filter hook {hook} priority 0; {rule}; }}; }}"
+        );
+        for twin in [&story.twins.subject, &story.twins.reference] {
+            Firewall::nft(&twin.router, &rules)?;
+        }
+        story.twins.settle()?;
+        story.twins.expect_fast(&frames).context(rule)?;
+        story.run(script)?;
+        ensure!(story.twins.exchange(&frames).context(rule)?.left == leaving);
+    }
+    Ok(())
+}
+
+#[test]
+fn no_packet_goes_astray_while_tries_are_compiled() -> Result<()> {
+    require!("ip", "awk");
+    let mut story = Story::new("xdp", Wiring::Plain)?;
+    let fill = |from: u32, to: u32| {
+        format!(
+            r#"awk 'BEGIN {{ for (n = {from}; n < {to}; n++)
+                printf "route add 10.64.%d.%d via 10.0.2.2\n", n / 256, n % 256 }}' | ip -batch -"#
+        )
+    };
+    story.run("4:$IP route add $INNER via $G2 table 7; $IP rule add priority 9 oif lo lookup 7")?;
+    let (twins, g) = (&story.twins, &mut story.generator);
+    let in_subject = |script: &str| {
+        let mut shell = twins.subject.router.command("sh");
+        shell.args(["-ec", script]);
+        shell
+    };
+    let change =
+        |script: &str| lab::stdout_of(&mut in_subject(script)).and_then(|_| twins.settle());
+    change(&fill(0, 15_000))?;
+
+    // With the rule and without it, `main` routes what comes from `p0`.
+    let frames = [Frame::udp(
+        0,
+        g.sender(Family::V4, 0),
+        g.within(inner(Family::V4)),
+        100,
+    )];
+    for _ in 0..3 {
+        change("ip rule add priority 7 not iif p0 lookup 7")?;
+        let mut deletion = in_subject("ip rule del priority 7; sleep 0.1").spawn()?;
+        while deletion.try_wait()?.is_none() {
+            ensure!(twins.through_ripwire(&frames)?[0].port == 1);
+        }
+    }
+
+    // Linux forwards while a default route hides or uncovers a large table, but not when one replaces another.
+    change(&fill(15_000, 21_000))?;
+    change("ip rule add priority 7 lookup 7")?;
+    let log = || twins.ripwire.log();
+    let returns = || {
+        log()
+            .matches("the fast path has the kernel's routes")
+            .count()
+    };
+    for (script, pauses) in [
+        ("ip route add default via 10.0.3.2 table 7", 1),
+        ("ip route replace default via 10.0.4.2 table 7", 0),
+        ("ip route del default table 7", 1),
+    ] {
+        let before = returns();
+        change(script)?;
+        wait_until(script, || Ok(returns() == before + pauses))?;
+    }
+    Ok(())
 }
 
 /// Sends the frames until Linux forwards none of them.

@@ -114,10 +114,13 @@ impl Rules {
         ingress: u32,
         tracked: (u32, u32),
     ) -> u32 {
-        let Some(&ingress) = self.interface(ingress).filter(|it| it.routing_marks != 0) else {
+        let Some(&ingress) = self.interface(ingress) else {
             return 0;
         };
         let known = self.known(tuples, direction, [ingress; 2], tracked);
+        if ingress.routing(known.family).marks == 0 {
+            return 0;
+        }
         self.set.routing_mark(&known).unwrap_or(0)
     }
 

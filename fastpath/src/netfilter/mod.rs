@@ -1,5 +1,6 @@
 //! With `accelerate_firewall`: follows nftables, and says which traffic must take the firewall's path.
 
+mod bearing;
 mod compiled;
 mod follower;
 mod listener;
@@ -18,6 +19,7 @@ use forward::layout::Filtering;
 use linux::{Family, PerFamily, Waker};
 use mirror::State;
 
+use self::bearing::Bearing;
 use self::compiled::{Compiled, needs_flows};
 pub use self::follower::InForce;
 use self::follower::{Follower, Standing};
@@ -26,7 +28,7 @@ pub use self::verdict::Ruling;
 use crate::Settings;
 use crate::candidate::Candidate;
 use crate::guards::{Finding, read_rule_set};
-use crate::policy::{Marks, routing_marks};
+use crate::policy::Marks;
 use crate::report::{self, FirewallPairs, Handoff};
 
 /// A classifier with the generation under which it holds.
@@ -237,13 +239,13 @@ fn interfaces(state: &State, candidates: &[Candidate<'_>]) -> Vec<Interface> {
         group: Some(link.group),
         ..Interface::ethernet(link.index, &link.name)
     };
-    let routing_marks = routing_marks(state);
+    let bearings = Family::BOTH.map(|family| Bearing::new(state, family));
     let links = candidates.iter().map(|it| &it.interface.link);
     let described = links.map(|link| Interface {
         vrf: state
             .vrf_of(link.index)
             .map(|vrf| describe(vrf.link).as_vrf()),
-        routing_marks,
+        routing: bearings.each_ref().map(|it| it.on(link)),
         ..describe(link)
     });
     described.collect()

@@ -16,7 +16,7 @@ use mirror::State;
 
 use self::bearers::Bearers;
 use self::plan::{Ingress, Premises};
-pub use self::plan::{Marks, Plan};
+pub use self::plan::{Marks, Plan, is_usual};
 pub use self::search::{Deed, Match, Search, Step};
 use crate::candidate::Candidate;
 use crate::guards::{Device, Finding, Scope};
@@ -81,9 +81,9 @@ impl Planner {
     }
 }
 
-/// The bits of a packet's mark that some rule reads.
-pub fn routing_marks(state: &State) -> u32 {
-    let rules = state.rules.0.iter().flatten();
+/// The bits of a packet's mark that some rule of the family reads.
+pub fn routing_marks(state: &State, family: Family) -> u32 {
+    let rules = state.rules[family].iter();
     rules.fold(0, |bits, rule| bits | rule.mark_mask)
 }
 

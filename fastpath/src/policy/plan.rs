@@ -86,6 +86,11 @@ impl Plan {
         !self.apart.is_empty() || !self.mark_tests.is_empty()
     }
 
+    /// Whether some interface that it sets apart takes the first search in the next plan.
+    pub fn is_joined_in(&self, next: &Self) -> bool {
+        (self.apart.difference(&next.apart)).any(|&it| next.listing(it).is_some())
+    }
+
     pub fn source_classes(&self) -> usize {
         self.sources.len() + 1
     }
@@ -276,14 +281,11 @@ impl<'a> Draft<'a> {
     }
 
     fn number(&mut self, kind: Kind) -> u32 {
-        let Premises { family, rules, .. } = self.premises;
+        let rules = &self.premises.rules;
         let mut search = kind.search(rules, &mut self.doubts);
-        // Until a rule has been added, IPv6 goes on as if none had been deleted.
+        // Until a rule has been added, Linux goes on as if none had been deleted. Older kernels do so only in IPv6.
         let local = Step::always(Deed::Lookup(TableId::LOCAL, None), Match::Yes);
-        if *family == Family::V6
-            && rules.iter().all(|(it, _)| is_usual(it))
-            && search.first() != Some(&local)
-        {
+        if rules.iter().all(|(it, _)| is_usual(it)) && search.first() != Some(&local) {
             search.insert(0, local);
         }
         if let Some(&number) = self.numbers.get(&search) {
@@ -305,7 +307,7 @@ fn distinct<T: Ord>(all: impl Iterator<Item = T>) -> Vec<T> {
 }
 
 /// Whether it is like one of the kernel's own.
-fn is_usual(rule: &Rule) -> bool {
+pub fn is_usual(rule: &Rule) -> bool {
     let (priority, action) = (rule.priority, rule.action);
     USUAL.map(Action::Lookup).contains(&action)
         && *rule
@@ -369,5 +371,30 @@ fn hides_path(ifindex: u32) -> Finding {
             cause.to_owned(),
             "do without `iif` in that rule",
         )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_local_table_outlives_its_rule_while_none_has_been_added() {
+        let main = Rule {
+            priority: 32766,
+            action: Action::Lookup(TableId::MAIN),
+            ..Rule::default()
+        };
+        for family in Family::BOTH {
+            let plan = Plan::new(Premises {
+                family,
+                rules: vec![(main.clone(), Bearer::Any)],
+                ingresses: Vec::new(),
+                marks: Marks::None,
+            });
+            let deeds = Vec::from_iter(plan.searches[0].iter().map(|it| it.deed));
+            let tables = [TableId::LOCAL, TableId::MAIN];
+            assert_eq!(deeds, tables.map(|it| Deed::Lookup(it, None)));
+        }
     }
 }

@@ -147,7 +147,7 @@ pub fn groups(program: &Program, interfaces: &[Interface]) -> Vec<Vec<Interface>
     }
     let (mut groups, mut places) = (Vec::<Vec<_>>::new(), HashMap::new());
     for (&interface, kind) in interfaces.iter().zip(kinds) {
-        let kind = (kind, interface.vrf, interface.routing_marks);
+        let kind = (kind, interface.vrf, interface.routing);
         let place = *places.entry(kind).or_insert(groups.len());
         groups.resize(groups.len().max(place + 1), Vec::new());
         groups[place].push(interface);

@@ -42,7 +42,7 @@ pub fn judge(program: &Program, known: &Known) -> Judgement {
         }),
         ..*known
     };
-    if known.ingress.routing_marks != 0
+    if known.ingress.routing(known.family).marks != 0
         && routing_mark(program, known) != routing_mark(program, &after_reply)
     {
         return Judgement::Unknown(Obstacle {
@@ -155,7 +155,7 @@ fn missed(program: &Program, known: &Known) -> Option<Judgement> {
         egress: known.ingress,
         fields: known.fields.reversed(),
         source_type: known.destination_type,
-        destination_type: known.egress.type_of_destinations(),
+        destination_type: known.egress.type_of_destinations(known.family),
         reverse_path: Some(true),
         ..same_way
     };

@@ -188,6 +188,7 @@ impl<'a> Packet<'a> {
             }),
             Source::ReversePath { strict, marked } => (self.known.reverse_path)
                 .filter(|&by_ingress| by_ingress || strict)
+                .filter(|_| !strict || !self.looks_back_from_elsewhere())
                 .filter(|_| !marked || state.mark.value() == Some(0))
                 .map(Bits::exactly),
             Source::ReverseInterface { marked } => {
@@ -203,6 +204,13 @@ impl<'a> Packet<'a> {
             Source::Mapped(_) | Source::Unknown(_) => None,
         };
         known.unwrap_or(Bits::unknown(size))
+    }
+
+    /// At the forward hook, `fib saddr . iif` asks as if the packet had come in by its egress. The fast path's own
+    /// check does not.
+    fn looks_back_from_elsewhere(&self) -> bool {
+        let Known { family, egress, .. } = self.known;
+        self.point.0 == Hook::Forward && (egress.vrf.is_some() || egress.routing(*family).is_named)
     }
 
     /// Why `read` left some bits open.
@@ -280,7 +288,9 @@ impl<'a> Packet<'a> {
         match (field, translated) {
             (Field::Source, Truth::No) => self.known.source_type,
             (Field::Destination, Truth::No) => self.known.destination_type,
-            (Field::Destination, Truth::Yes) => self.known.ingress.type_of_destinations(),
+            (Field::Destination, Truth::Yes) => {
+                self.known.ingress.type_of_destinations(self.known.family)
+            }
             _ => None,
         }
     }

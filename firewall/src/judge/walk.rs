@@ -90,7 +90,8 @@ pub fn walk<'a>(program: &'a Program, known: &'a Known, purpose: Purpose) -> Out
         // The first time has settled their translation.
         accepted = walk.stages(early.filter(|it| !it.nat), accepted, true);
     }
-    let read = |state: State| state.mark.map(|it| it & host(known.ingress.routing_marks));
+    let bits = host(known.ingress.routing(known.family).marks);
+    let read = |state: State| state.mark.map(|it| it & bits);
     let routing_mark = accepted.and_then(|state| read(state).value());
     accepted = accepted.and_then(|state| walk.route(state, routing_mark).unwrap_or(None));
     let late = program.stages.iter().filter(|it| !is_early(it));
