@@ -31,7 +31,9 @@ impl Router {
 
     /// The links on which BFD is to listen, each with an address of every family that is spoken.
     pub fn bfd_links(&self) -> impl Iterator<Item = (NextHop, &BfdConfig)> {
-        let segments = self.segments.values().filter(|it| !it.leaving);
+        // During a shutdown the sessions go on, and must not lose their link's keys.
+        let segments = (self.segments.values())
+            .filter(|it| !it.leaving || it.neighbors.values().any(Neighbor::is_router));
         let specs = segments.map(|it| &it.spec);
         specs.filter_map(|spec| Some((spec.neighbor(spec.source), spec.config.bfd.as_ref()?)))
     }

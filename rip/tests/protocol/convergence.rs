@@ -96,6 +96,17 @@ fn a_neighbor_that_bfd_has_lost_is_not_heard_until_it_is_back() {
 }
 
 #[test]
+fn a_link_keeps_its_bfd_keys_while_a_shutdown_withdraws_the_routes() {
+    for v in Ip::BOTH {
+        let mut rig = with_second_offer(v, 2);
+        rig.router.shut_down(rig.now());
+        let watched = Vec::from_iter(rig.router.bfd_neighbors().map(|it| it.0.interface));
+        let keyed = Vec::from_iter(rig.router.bfd_links().map(|it| it.0.interface));
+        assert_eq!((watched, keyed), (vec![1], vec![1]));
+    }
+}
+
+#[test]
 fn a_router_that_only_asks_for_bfd_is_watched_while_its_session_is_up() {
     for v in Ip::BOTH {
         let caller = v.host(1, 2);
