@@ -65,7 +65,8 @@ impl Budget {
         }
         let most = fixed.unwrap_or(if self.is_flooded { IN_A_FLOOD } else { usual });
         let admitted = self.listed < most;
-        if !admitted {
+        // By the usual limit, or one route that flaps would keep a past flood's rate in force.
+        if !admitted && u64::from(self.listed) + self.left_out >= usual.into() {
             self.flood_until = now + WINDOW;
         }
         self.listed += u32::from(admitted);

@@ -149,6 +149,22 @@ fn a_large_table_is_counted_and_not_listed_and_hides_no_neighbor() {
 }
 
 #[test]
+fn a_flapping_route_does_not_keep_a_past_floods_limit_in_force() {
+    let mut rig = Rig::new();
+    let table = Vec::from_iter((0..100).map(|n| rte(V4.far(n), 1)));
+    rig.hear(V4.host(1, 2), &table);
+    let listed = [(); 4].map(|()| {
+        let ten_seconds = (0..10).map(|second| {
+            rig.hear(V4.host(1, 2), &[rte(V4.far(1), 2 + second % 2)]);
+            rig.wait(1.001);
+            causes(&mut rig, V4.far(1)).len()
+        });
+        ten_seconds.sum::<usize>()
+    });
+    assert_eq!(listed[1..], [5, 10, 10]);
+}
+
+#[test]
 fn a_neighbor_is_up_until_it_fails_or_falls_silent() {
     use NeighborNews::*;
     let (mut rig, peer) = (Rig::new(), V4.host(1, 2));
