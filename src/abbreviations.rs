@@ -22,7 +22,7 @@ pub fn explain(error: Error, mut command: Command, arguments: &[OsString]) -> Er
     let shown = completions(&command, word)
         .into_iter()
         .filter(|it| !it.is_hide_set());
-    match &Vec::from_iter(shown.map(Command::get_name))[..] {
+    match &Vec::from_iter(shown.filter_map(|it| spelling(it, word)))[..] {
         [first @ .., last] if !first.is_empty() && !word.is_empty() => {
             let message = format!("'{word}' could mean {} or {last}", first.join(", "));
             command.error(ErrorKind::InvalidSubcommand, message)
@@ -32,9 +32,14 @@ pub fn explain(error: Error, mut command: Command, arguments: &[OsString]) -> Er
 }
 
 fn completions<'a>(command: &'a Command, word: &str) -> Vec<&'a Command> {
-    let starts_so = |it: &&Command| {
-        let mut names = it.get_all_aliases().chain([it.get_name()]);
-        names.any(|name| name.starts_with(word))
-    };
-    command.get_subcommands().filter(starts_so).collect()
+    let all = command.get_subcommands();
+    all.filter(|it| spelling(it, word).is_some()).collect()
+}
+
+/// The command's name, or else its alias, that starts with `word`.
+fn spelling<'a>(command: &'a Command, word: &str) -> Option<&'a str> {
+    let mut names = [command.get_name()]
+        .into_iter()
+        .chain(command.get_all_aliases());
+    names.find(|name| name.starts_with(word))
 }

@@ -31,6 +31,8 @@ fn exit_codes_tell_the_kinds_of_failure_apart() -> Result<()> {
         ("reload", 4),
         ("trace", 4),
         ("trace rip", 4),
+        ("trace --json rip", 4),
+        ("trace -i eth0 rip", 2),
         ("status", 4),
         ("show route 10.0.0.0/8", 4),
         ("sh nei", 4),
@@ -49,6 +51,7 @@ fn exit_codes_tell_the_kinds_of_failure_apart() -> Result<()> {
     for (arguments, choices) in [
         ("re", "'re' could mean reload or restart"),
         ("sh co", "'co' could mean config or counters"),
+        ("sh r", "'r' could mean running-config or routes"),
     ] {
         let (code, message) = run(arguments)?;
         assert!(code == Some(2) && message.contains(choices), "{message}");

@@ -40,7 +40,6 @@ enum Protocol {
 }
 
 #[derive(clap::Args)]
-#[command(args_conflicts_with_subcommands = true)]
 pub struct Options {
     #[command(subcommand)]
     protocol: Option<Protocol>,
@@ -75,6 +74,17 @@ fn reason_names() -> PossibleValuesParser {
 }
 
 impl Options {
+    /// clap's own check for this would refuse a global flag before the protocol too.
+    fn is_for_packets(&self) -> bool {
+        [self.either, self.from, self.to]
+            .iter()
+            .any(Option::is_some)
+            || self.interface.is_some()
+            || !self.reason.is_empty()
+            || self.count.is_some()
+            || self.pcap.is_some()
+    }
+
     fn filter(&self, ports: &[PortStatus]) -> Result<TraceFilter, Failure> {
         let prefixes = [self.either, self.from, self.to].into_iter().flatten();
         let ipv4: Vec<_> = prefixes.map(|prefix| prefix.addr().is_ipv4()).collect();
@@ -114,8 +124,13 @@ fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
 }
 
 pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> {
-    if let Some(Protocol::Rip(options)) = &options.protocol {
-        return rip::run(options, run_dir, out);
+    if let Some(Protocol::Rip(own)) = &options.protocol {
+        if options.is_for_packets() {
+            let cause =
+                "`trace rip` takes its options after `rip`, as in `ripwire trace rip -i eth0`";
+            return Err(Failure::Usage(cause.into()).into());
+        }
+        return rip::run(own, run_dir, out);
     }
     super::reach(Role::Dataplane, run_dir)?;
     let dataplane = dataplane::Client::new(run_dir.path());
