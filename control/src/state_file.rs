@@ -8,11 +8,18 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
 use rustix::fs::{Mode, OFlags, open};
+use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 const TITLE: &[u8] = b"ripwire state of boot ";
 /// Far more than the largest table takes.
 const LARGEST: u64 = 1 << 30;
+
+/// Names the version of state that is kept as JSON.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Versioned<T> {
+    V1(T),
+}
 
 #[derive(Debug, Clone)]
 pub struct StateFile {

@@ -76,6 +76,8 @@ fn cleared_counters_start_from_zero_while_the_metrics_count_on() -> Result<()> {
     assert!(sent[0] < sent[1], "{sent:?}");
     assert_eq!(forwarded(&ripwire)?, 0);
 
+    let saved = std::fs::read_to_string(ripwire.run_dir().join("counters.state"))?;
+    assert!(saved.contains("\n{\"V1\":"), "{saved}");
     replace(&mut ripwire, Role::Control)?;
     assert_eq!(forwarded(&ripwire)?, 0);
     assert!(has_row(

@@ -14,6 +14,7 @@ use lab::{Daemon, Deletions, Family, Node, Peer, PeerConfig, Result, Ripwire, li
 use serde_json::Value;
 
 use crate::commands::monitoring::scrape;
+use crate::commands::outcome;
 use crate::rip::star::{announce, hub_config, net, router_with_stub, row, stub};
 use crate::support::{new_lab, require, start};
 
@@ -42,6 +43,7 @@ fn each_has_its_own_routes_through_restarts_and_moves() -> Result<()> {
 
     routes_stay_in_their_vrf(&net)?;
     the_commands_tell_them_apart(&net, &ripwire)?;
+    traces_and_clearing_stay_in_their_vrf(&net, &ripwire)?;
     a_restart_goes_unnoticed(&net, &ripwire)?;
     ports_move_and_vrfs_come_and_go(&net, &ripwire)?;
 
@@ -231,6 +233,48 @@ fn the_commands_tell_them_apart(net: &Network, ripwire: &Ripwire) -> Result<()> 
         |line: &str| line.contains(&format!("{SHARED} is lost")) && line.contains("vrf=red");
     assert!(log.lines().any(is_told), "{log}");
     Ok(())
+}
+
+fn traces_and_clearing_stay_in_their_vrf(net: &Network, ripwire: &Ripwire) -> Result<()> {
+    let announced = ripwire.json("show announced --vrf blue --neighbor 10.0.1.2")?;
+    assert_eq!(
+        row(&announced, "prefix", "10.60.0.0/16")?["note"],
+        "summary"
+    );
+    assert!(column(&announced, "interface").iter().all(|it| it == "p1"));
+    for elsewhere in ["--vrf blue", "--vrf default"] {
+        let filtered = ripwire.json(&format!("show filtered {elsewhere}"))?;
+        assert!(column(&filtered, "prefix").is_empty(), "{filtered}");
+    }
+    let (code, message) = outcome(&mut ripwire.command("clear routes --vrf red -i p1"))?;
+    assert_eq!(code, Some(1));
+    assert_has(&message, "p1 is not in the VRF red");
+
+    let trace = ripwire.spawn("trace rip --vrf red --neighbor 10.0.1.2")?;
+    wait_until("the trace shows red's neighbour", || {
+        // Each asks its neighbour for the table.
+        ripwire.text("clear routes 10.99.0.0/16 --vrf blue -i p1")?;
+        ripwire.text("clear routes 10.99.0.0/16 --vrf red")?;
+        Ok(trace.log().contains(&stub(Family::V4, 2).to_string()))
+    })?;
+    assert!(!trace.log().contains(" p1 "), "{}", trace.log());
+
+    let cleared = ripwire.json("clear neighbors 10.0.1.2 --vrf red")?;
+    assert_eq!(cleared["neighbors"], 1);
+    let told = || {
+        let log = ripwire.log();
+        let lines = log.lines().filter(|it| it.contains("10.0.1.2 is down"));
+        Vec::from_iter(lines.map(|it| it.contains("vrf=red")))
+    };
+    wait_until("the log tells of it", || Ok(!told().is_empty()))?;
+    net.wait_for_first_tables()?;
+    assert_eq!(told(), [true]);
+
+    ripwire.text("clear counters -i p2")?;
+    let counters = &ripwire.json("show counters")?["rip"];
+    let cleared = column(counters, "cleared_ms");
+    assert!(cleared.iter().map(Value::is_u64).eq([false, true, false]));
+    wait_for_sessions(ripwire)
 }
 
 fn a_restart_goes_unnoticed(net: &Network, ripwire: &Ripwire) -> Result<()> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::run_dir::RunDir;
-use crate::state_file::StateFile;
+use crate::state_file::{StateFile, Versioned};
 
 /// A configuration as it was written. It holds secrets, so it has no `Debug`.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,11 +32,6 @@ pub struct Rollback {
 pub struct Accepted {
     pub source: Source,
     pub rollback: Option<Rollback>,
-}
-
-#[derive(Serialize, Deserialize)]
-enum Versioned<T> {
-    V1(T),
 }
 
 impl Accepted {

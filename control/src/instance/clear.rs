@@ -17,7 +17,8 @@ use crate::api::Refusal;
 use crate::api::report::{Counters, PortCounters};
 use crate::run_dir::RunDir;
 use crate::speaker::report::{self as rip, ByReason, Selection};
-use crate::state_file::StateFile;
+use crate::state_file::{StateFile, Versioned};
+use crate::vrf::Vrf;
 
 /// By the name of each port and interface.
 #[derive(Default)]
@@ -47,7 +48,7 @@ impl Baselines {
     pub fn load(run_dir: &RunDir) -> Self {
         let ports = file(run_dir).load(|state| serde_json::from_slice(state));
         Self {
-            ports: ports.unwrap_or_default(),
+            ports: ports.map_or_else(BTreeMap::new, |Versioned::V1(ports)| ports),
             rip: BTreeMap::new(),
         }
     }
@@ -57,7 +58,7 @@ impl Baselines {
     }
 
     fn save(&self, run_dir: &RunDir) -> std::io::Result<()> {
-        file(run_dir).write(&serde_json::to_vec(&self.ports)?)
+        file(run_dir).write(&serde_json::to_vec(&Versioned::V1(&self.ports))?)
     }
 }
 
@@ -80,21 +81,28 @@ impl Instance {
             selection.scope.neighbor,
         ) {
             (0, Some(address)) => Err(Refusal::Failed(format!(
-                "there is no neighbour {address} here; `ripwire show neighbors` lists them, with their interfaces"
+                "there is no neighbour {address} here; `ripwire show neighbors` lists them, with their interfaces and VRFs"
             ))),
             (cleared, _) => Ok(cleared),
         }
     }
 
-    /// A misspelt interface would otherwise look like one with nothing on it.
+    /// A misspelt interface, or one of another VRF, would otherwise look like one with nothing on it.
     pub async fn check_selection(&self, selection: &Selection) -> Result<(), Refusal> {
         let Some(name) = &selection.scope.interface else {
             return Ok(());
         };
         let mut known = self.speaker.interfaces().await?.into_iter();
-        match known.any(|it| it.name == *name) {
-            true => Ok(()),
-            false => Err(Refusal::NoSuchInterface { name: name.clone() }),
+        if !known.any(|it| it.name == *name) {
+            return Err(Refusal::NoSuchInterface { name: name.clone() });
+        }
+        let links = self.kernel.interfaces();
+        let meant = |vrf| Vrf::meant(vrf, Some(name), &links.borrow()).map_err(Refusal::failed);
+        match selection.vrf.as_deref() {
+            Some(vrf) if meant(Some(vrf))? != meant(None)? => Err(Refusal::Failed(format!(
+                "{name} is not in the VRF {vrf}; leave `--vrf` out, and the interface's own is meant"
+            ))),
+            _ => Ok(()),
         }
     }
 

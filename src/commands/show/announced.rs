@@ -21,7 +21,7 @@ pub fn run(selection: &Selection, client: &Client, out: &mut Output) -> anyhow::
     let fetch = |after| Ok(client.announced(selection, after)?);
     if !pages::print(table, fetch, add, out)? && !out.wants_json {
         aside(
-            "nothing is announced; `show interfaces` says where RIP is active, and `show filtered` what is held back",
+            "nothing is announced; `show interfaces` says where RIP is active and in which VRF, and `show filtered` what is held back",
         );
     }
     Ok(())
