@@ -37,6 +37,7 @@ use linux::netlink::Socket;
 use candidate::Candidate;
 use drops::Restraints;
 use flows::Flows;
+pub use flows::table as flow_table;
 pub use guards::read_rule_set;
 use guards::{Finding, Scope, Watcher};
 use handoffs::Ledger;

@@ -2,6 +2,7 @@
 
 mod amprnet;
 mod clock;
+mod firewall;
 mod iptables;
 mod jit;
 mod pktgen;
