@@ -139,6 +139,7 @@ fn routes_are_logged_shown_traced_and_cleared(daemon: Daemon) -> Result<()> {
     for (command, code) in [
         ("show announced -i p9", 2),
         ("show filtered --vrf blue", 1),
+        ("clear routes --vrf blue", 1),
         ("clear routes -i p9", 2),
         ("clear routes ::/0 --neighbor 10.0.1.2", 2),
         ("clear neighbors 10.0.1.9", 1),
@@ -148,6 +149,7 @@ fn routes_are_logged_shown_traced_and_cleared(daemon: Daemon) -> Result<()> {
         let (exit, message) = outcome(&mut ripwire.command(command))?;
         assert_eq!(exit, Some(code), "{command}: {message}");
     }
+    assert!(!ripwire.log().contains("in the VRF blue"));
     Ok(())
 }
 

@@ -89,20 +89,24 @@ impl Instance {
 
     /// A misspelt interface, or one of another VRF, would otherwise look like one with nothing on it.
     pub async fn check_selection(&self, selection: &Selection) -> Result<(), Refusal> {
-        let Some(name) = &selection.scope.interface else {
+        let (links, interface) = (
+            self.kernel.interfaces(),
+            selection.scope.interface.as_deref(),
+        );
+        let meant = |vrf| Vrf::meant(vrf, interface, &links.borrow()).map_err(Refusal::failed);
+        let is_elsewhere = meant(selection.vrf.as_deref())? != meant(None)?;
+        let Some(name) = interface.map(str::to_owned) else {
             return Ok(());
         };
         let mut known = self.speaker.interfaces().await?.into_iter();
-        if !known.any(|it| it.name == *name) {
-            return Err(Refusal::NoSuchInterface { name: name.clone() });
+        if !known.any(|it| it.name == name) {
+            return Err(Refusal::NoSuchInterface { name });
         }
-        let links = self.kernel.interfaces();
-        let meant = |vrf| Vrf::meant(vrf, Some(name), &links.borrow()).map_err(Refusal::failed);
-        match selection.vrf.as_deref() {
-            Some(vrf) if meant(Some(vrf))? != meant(None)? => Err(Refusal::Failed(format!(
+        match selection.vrf.as_ref().filter(|_| is_elsewhere) {
+            Some(vrf) => Err(Refusal::Failed(format!(
                 "{name} is not in the VRF {vrf}; leave `--vrf` out, and the interface's own is meant"
             ))),
-            _ => Ok(()),
+            None => Ok(()),
         }
     }
 
