@@ -63,7 +63,7 @@ pub struct Offer {
     pub infeasible: bool,
     /// Its sender may be summarising the prefix, as this router does.
     pub is_summary: bool,
-    /// It is this router's floating route or summary, which comes back with that metric.
+    /// It is this router's floating route, default route or summary, which comes back with that metric.
     pub echo: Option<Metric>,
 }
 
@@ -107,6 +107,8 @@ pub struct Import {
 pub struct Rules {
     pub now: Tick,
     pub max_paths: usize,
+    /// The least metric with which an interface announces the prefix as its own default route.
+    pub own_default: Option<Metric>,
 }
 
 #[derive(Debug)]
@@ -126,6 +128,8 @@ pub struct Route {
     feasible_distance: Metric,
     /// The metric of this router's floating route, in use or not.
     floating: Option<Metric>,
+    /// As in [`Rules`].
+    own_default: Option<Metric>,
 }
 
 impl Route {
@@ -140,6 +144,7 @@ impl Route {
             hold_down_until: Tick::ZERO,
             feasible_distance: Metric::INFINITY,
             floating: None,
+            own_default: None,
         }
     }
 
@@ -160,11 +165,12 @@ impl Route {
         true
     }
 
-    /// An offer that has displaced a floating route, and then rises by just as much as this
-    /// router's metric did, leads back here. Taken each time, it would count to infinity for ever.
+    /// An offer that has displaced a floating route or an interface's default route, and then
+    /// rises by just as much as this router's metric did, leads back here. Taken each time, it
+    /// would count to infinity for ever.
     fn echo(&self, old: &Offer, new: &Offer) -> Option<Metric> {
-        self.import.as_ref()?;
-        let own = self.floating?;
+        let floating = self.floating.filter(|_| self.import.is_some());
+        let own = self.own_default.or(floating)?;
         let recent = new.heard < self.changed + ECHO_TIME;
         if let Some(echo) = old.echo {
             return (new.advertised == echo || (recent && new.advertised > echo)).then_some(echo);
@@ -214,7 +220,8 @@ impl Route {
         }
         let was_floating = self.is_floating();
         self.floating = local.filter(|it| it.floating).map(|it| it.metric);
-        if self.floating.is_none() {
+        self.own_default = rules.own_default;
+        if self.floating.or(self.own_default).is_none() {
             for offer in &mut self.offers {
                 offer.infeasible |= offer.echo.take().is_some();
             }
@@ -288,7 +295,7 @@ impl Route {
     pub fn selection(&self) -> Selection {
         let in_use = self.offers.iter().filter(|offer| offer.in_use);
         let forwards = |import: &&Imported| match self.origin {
-            _ if !self.metric.is_finite() => false,
+            _ if !self.metric.is_finite() => self.own_default.is_some(),
             Origin::Imported | Origin::Static => true,
             Origin::Learned => !self.floats(import),
             Origin::Connected | Origin::Summary => false,

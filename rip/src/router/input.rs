@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Router;
+use super::links::leads_here;
 use super::rib::add_offer;
 use crate::family::Family;
 use crate::route::{Offer, Preference};
@@ -272,8 +273,7 @@ impl Router {
             echo: None,
         };
         let passes = spec.import(entry.prefix, &mut offer);
-        let leads_here = |it| it != neighbor && spec.reaches(it) && self.is_own(spec.interface, it);
-        if leads_here(offer.named_next_hop) || leads_here(offer.next_hop) {
+        if leads_here(&self.links, spec, &offer) {
             offer.metric = Metric::INFINITY;
         }
         let route = self.rib.get(&entry.prefix);

@@ -9,8 +9,8 @@ use ipnet::IpNet;
 
 use super::rib::{differences, redistributed};
 use super::{Router, periodic_delay};
-use crate::family::{LINK_LOCAL, can_hold_routers, is_routable};
-use crate::route::{Local, Origin};
+use crate::family::{Family, LINK_LOCAL, can_hold_routers, is_routable};
+use crate::route::{Local, Offer, Origin};
 use crate::segment::{Circuit, Content, Segment, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
@@ -30,12 +30,7 @@ impl Router {
 
     /// Whether the address, seen on that link, is one of this router's.
     pub(super) fn is_own(&self, interface: u32, address: IpAddr) -> bool {
-        // A short link-local address such as fe80::1 is often another router's on the next link.
-        let reused =
-            matches!(address, IpAddr::V6(v6) if v6.segments()[..6] == [0xfe80, 0, 0, 0, 0, 0]);
-        (self.links.iter())
-            .filter(|link| link.index == interface || (link.up && !reused))
-            .any(|link| link.addresses.iter().any(|own| own.local == address))
+        is_own(&self.links, interface, address)
     }
 
     pub(super) fn refresh_links(&mut self) {
@@ -71,6 +66,12 @@ impl Router {
             self.exchange_tables(id);
         }
         self.refresh_connected();
+        // They depend on the interfaces' own default routes.
+        for default in Family::BOTH.map(Family::default_route) {
+            if self.rib.contains_key(&default) {
+                self.reselect(default);
+            }
+        }
         if lost_offers {
             self.sweep_at_once();
         }
@@ -90,6 +91,9 @@ impl Router {
             let networks = networks_of(&config, link, address);
             networks.into_iter().map(move |network| (address, network))
         });
+        let has_both_kinds =
+            |it: &Address| !it.is_bare() && networks_of(&config, link, *it).len() > 1;
+        let shares_horizon = !config.unicast_only && link.addresses.iter().any(has_both_kinds);
         for (address, network) in places {
             let spec = SegmentSpec {
                 config: config.clone(),
@@ -97,12 +101,13 @@ impl Router {
                 network,
                 source: address.local,
                 mtu: link.mtu,
-                // Each neighbour off the subnet has a split horizon of its own.
+                // A neighbour off the subnet is a segment of its own, which gets unicasts.
                 multicast: link.multicast
                     && (network == LINK_LOCAL || network == address.network.trunc()),
                 timers: self.config.timers_of(&config).clone(),
                 kernel_metric: self.config.kernel_metric.unwrap_or(DEFAULT_KERNEL_METRIC),
                 is_twin: false,
+                shares_horizon,
                 local_only: self.local_only(link, address.local),
             };
             // Neighbours know a router by its source address, so that stays (RFC 2080 section 2.5.2).
@@ -212,7 +217,7 @@ impl Router {
             segment.announce(Content::Everything);
             // What was refused is not in the RIB.
             self.ask(id);
-        } else if old.local_only != spec.local_only {
+        } else if old.local_only != spec.local_only || old.shares_horizon != spec.shares_horizon {
             segment.announce(Content::Everything);
         }
     }
@@ -247,6 +252,21 @@ impl Router {
             self.reselect(prefix);
         }
     }
+}
+
+fn is_own(links: &[Link], interface: u32, address: IpAddr) -> bool {
+    // A short link-local address such as fe80::1 is often another router's on the next link.
+    let reused = matches!(address, IpAddr::V6(v6) if v6.segments()[..6] == [0xfe80, 0, 0, 0, 0, 0]);
+    (links.iter())
+        .filter(|link| link.index == interface || (link.up && !reused))
+        .any(|link| link.addresses.iter().any(|own| own.local == address))
+}
+
+/// Whether the offer's traffic would come to this router itself, which has these links.
+pub fn leads_here(links: &[Link], spec: &SegmentSpec, offer: &Offer) -> bool {
+    [offer.named_next_hop, offer.next_hop]
+        .into_iter()
+        .any(|it| it != offer.neighbor && spec.reaches(it) && is_own(links, spec.interface, it))
 }
 
 /// Where the routers are that RIP speaks to from that address.

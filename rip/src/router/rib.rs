@@ -15,7 +15,7 @@ use crate::route::{Local, Offer, Origin, Route, Rules, Selection};
 use crate::segment::{Neighbor, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
-use crate::{Config, Entry, NextHop, Subject};
+use crate::{Config, Entry, Metric, NextHop, Subject};
 
 pub type Segments = BTreeMap<SegmentId, Segment>;
 
@@ -25,6 +25,7 @@ impl Router {
     pub(super) fn update(&mut self, prefix: IpNet, edit: impl FnOnce(&mut Route, &mut Segments)) {
         let now = self.now;
         self.conditions.doubt(prefix);
+        let own_default = self.own_default(prefix);
         let (route, is_new) = match self.rib.entry(prefix) {
             Slot::Occupied(slot) => (slot.into_mut(), false),
             Slot::Vacant(slot) => (slot.insert(Route::lost(now)), true),
@@ -73,13 +74,14 @@ impl Router {
         let rules = Rules {
             now,
             max_paths: self.config.limits.max_paths.get().into(),
+            own_default,
         };
         route.select(local, rules);
 
         let after = route.selection();
         let fell_back =
             before.origin == Origin::Learned && before.metric.is_finite() && route.is_floating();
-        if after != before {
+        if after != before && !stays_lost(&before, &after) {
             route.changed = now;
         } else if is_new && route.import.is_some() {
             // It is only known of, so there is nothing to withdraw.
@@ -88,6 +90,9 @@ impl Router {
         if !after.metric.is_finite() && route.offers.is_empty() && route.import.is_none() {
             let collect_at = route.changed + self.garbage_collection;
             if is_new || route.changed == Tick::ZERO || collect_at <= now {
+                if after != before {
+                    self.publish(prefix, &before, &after);
+                }
                 self.rib.remove(&prefix);
                 self.searches[Family::of(prefix.addr()) as usize].forget(prefix);
                 return;
@@ -103,6 +108,18 @@ impl Router {
             self.note_route(prefix, [&before, &after], lost);
             self.count_in_summaries(prefix, &before, &after);
         }
+    }
+
+    fn own_default(&self, prefix: IpNet) -> Option<Metric> {
+        if prefix.prefix_len() > 0 {
+            return None;
+        }
+        let specs = self.segments.values().map(|it| &it.spec);
+        let routes = specs.flat_map(|it| &it.config.default_routes);
+        routes
+            .filter(|it| it.prefix == prefix)
+            .map(|it| it.metric)
+            .min()
     }
 
     pub(super) fn reselect(&mut self, prefix: IpNet) {
@@ -144,7 +161,10 @@ impl Router {
                 segment.output.repeat_summary(summary);
             }
             // A demand circuit may stall for longer than a lost route stays in the RIB.
-            let findable = new.is_some() && summary.is_none() && segment.circuit.is_none();
+            let findable = new.is_some()
+                && summary.is_none()
+                && segment.circuit.is_none()
+                && !stays_lost(before, after);
             (segment.output).note_change(self.now, summary.unwrap_or(prefix), findable);
             if old.is_some() && after.metric > before.metric && segment.has_routers() {
                 if segment.circuit.is_none() {
@@ -199,6 +219,11 @@ impl Router {
             self.reselect(prefix);
         }
     }
+}
+
+/// Such a route changes only in its gateways, which matter to an interface's own default route.
+fn stays_lost(before: &Selection, after: &Selection) -> bool {
+    !before.metric.is_finite() && !after.metric.is_finite()
 }
 
 /// Stores an offer and counts it to its sender.

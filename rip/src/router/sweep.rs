@@ -6,6 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::Router;
+use super::links::leads_here;
 use crate::Metric;
 use crate::time::Tick;
 
@@ -54,14 +55,17 @@ impl Router {
         });
         let routes = self.rib.range((start, Bound::Unbounded));
         let slice: Vec<IpNet> = routes.take(SLICE).map(|(&prefix, _)| prefix).collect();
+        let links = self.links.clone();
         for &prefix in &slice {
             self.update(prefix, |route, segments| {
                 for offer in &mut route.offers {
                     let segment = segments.get(&offer.segment);
                     let spec = segment.map(|segment| &segment.spec);
-                    if !spec
-                        .is_some_and(|it| it.accepts(offer.neighbor) && it.import(prefix, offer))
-                    {
+                    if !spec.is_some_and(|it| {
+                        it.accepts(offer.neighbor)
+                            && it.import(prefix, offer)
+                            && !leads_here(&links, it, offer)
+                    }) {
                         offer.metric = Metric::INFINITY;
                     }
                 }

@@ -49,6 +49,9 @@ pub struct SegmentSpec {
     /// It sends version 1 beside the segment that sends version 2 on the same subnet, and leaves
     /// the neighbours to that one.
     pub is_twin: bool,
+    /// A neighbour off the subnet hears the subnet's updates beside its own, from one address. So
+    /// that the two agree, split horizon holds for the link as a whole.
+    pub shares_horizon: bool,
     /// All that the neighbours can reach here, while the kernel forwards none of their packets.
     pub local_only: Option<Vec<IpNet>>,
 }
@@ -211,6 +214,7 @@ impl SegmentSpec {
             source: self.source,
             audience: Audience::Others,
             is_twin: self.is_twin,
+            shares_horizon: self.shares_horizon,
             now: Tick::ZERO,
             garbage_collection: self.timers.garbage_collection,
             drain,

@@ -63,6 +63,7 @@ pub struct View<'a> {
     pub audience: Audience,
     pub neighbors: &'a BTreeMap<IpAddr, Neighbor>,
     pub is_twin: bool,
+    pub shares_horizon: bool,
     /// With `garbage_collection`, it tells which lost routes a walk leaves out.
     pub now: Tick,
     pub garbage_collection: Duration,
@@ -98,8 +99,8 @@ impl<'a> View<'a> {
 
     fn is_learned_here(self, selection: &Selection) -> bool {
         selection.paths.iter().any(|&(segment, next_hop)| {
-            let beside = self.is_twin && segment.interface == self.segment.interface;
-            segment == self.segment || (beside && self.is_next_hop(next_hop))
+            let is_shared = self.shares_horizon || (self.is_twin && self.is_next_hop(next_hop));
+            segment == self.segment || (is_shared && segment.interface == self.segment.interface)
         })
     }
 
@@ -111,13 +112,7 @@ impl<'a> View<'a> {
     fn export(self, prefix: IpNet, selection: &Selection, metric: Metric) -> Option<Passed> {
         let export = &self.config.export;
         let next_hops = match export.looks_at_next_hops() {
-            true => Vec::from_iter(
-                selection
-                    .gateways
-                    .iter()
-                    .copied()
-                    .chain(selection.next_hops()),
-            ),
+            true => Vec::from_iter(ways_of(selection)),
             false => Vec::new(),
         };
         let mut passed = export.apply(Subject {
@@ -139,9 +134,8 @@ impl<'a> View<'a> {
         let originated = self.originated(prefix, selection);
         let selection = originated.as_ref().unwrap_or(selection);
         let filtered_as = self.configured_summary(prefix).unwrap_or(prefix);
-        let gateways = selection.gateways.iter().copied();
         let refusal = self.config.export.refusal(Subject {
-            next_hops: &Vec::from_iter(gateways.chain(selection.next_hops())),
+            next_hops: &Vec::from_iter(ways_of(selection)),
             ..Subject::new(filtered_as, selection.tag, selection.metric)
         })?;
         Some((refusal, filtered_as))
@@ -208,10 +202,17 @@ impl<'a> View<'a> {
     /// The interface's own default route, in place of the RIB's.
     fn originated(self, prefix: IpNet, selection: &Selection) -> Option<Selection> {
         let own = self.default_route().filter(|it| it.prefix == prefix)?;
+        // A learned route may be this very one coming back, and such a loop must count up.
+        let follows_rip = !selection.paths.is_empty() && selection.gateways.is_empty();
+        let floor = if follows_rip {
+            selection.metric
+        } else {
+            Metric::ONE
+        };
         // The paths stay, so that the default is not offered to where its traffic goes.
         Some(Selection {
             origin: Origin::Static,
-            metric: own.metric,
+            metric: own.metric.max(floor),
             tag: own.tag,
             ..selection.clone()
         })
@@ -248,12 +249,7 @@ impl<'a> View<'a> {
                 ..Entry::unreachable(summary)
             });
         }
-        let mut next_hops = selection
-            .gateways
-            .iter()
-            .copied()
-            .chain(selection.next_hops());
-        let on_this_link = next_hops.find(|next_hop| {
+        let on_this_link = ways_of(selection).find(|next_hop| {
             next_hop.interface == self.segment.interface && self.is_next_hop(next_hop.address)
         });
         let next_hop = (passed.next_hop).map_or(on_this_link.map(|it| it.address), |it| it.named());
@@ -347,4 +343,9 @@ impl<'a> View<'a> {
                 },
             })
     }
+}
+
+/// The routers that a route's traffic goes to, those from outside RIP first.
+fn ways_of(selection: &Selection) -> impl Iterator<Item = NextHop> {
+    (selection.gateways.iter().copied()).chain(selection.next_hops())
 }

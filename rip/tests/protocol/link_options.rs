@@ -281,3 +281,41 @@ fn onlink_admits_far_next_hops_but_none_that_no_router_can_have() {
     rig.reconfigure(|config| config.interfaces[0].onlink.clear());
     assert_eq!(rig.via(V4.far(1)), [sender]);
 }
+
+#[test]
+fn a_reload_turns_no_address_of_this_router_into_a_next_hop() {
+    let mut rig = Rig::new();
+    rig.hear(V4.host(1, 2), &[rte(V4.far(1), 1).via(ip("10.0.2.1"))]);
+    assert_eq!(rig.via(V4.far(1)), [V4.host(1, 2)]);
+    rig.reconfigure(|config| config.interfaces[0].onlink = vec![V4.everything()]);
+    assert_eq!(rig.via(V4.far(1)), []);
+}
+
+#[test]
+fn a_neighbor_off_the_subnet_is_told_the_same_by_unicast_and_by_multicast() {
+    let (stranger, local) = (far_router("192.0.2.7"), V4.host(1, 2));
+    for (unicast_only, expected) in [(false, [16, 16]), (true, [16, 2])] {
+        let mut rig = Rig::with(|config| {
+            let interface = &mut config.interfaces[0];
+            interface.neighbors = vec![stranger.address, local.address];
+            interface.onlink = vec![stranger.address.into()];
+            interface.unicast_only = unicast_only;
+        });
+        rig.hear(stranger, &[rte(V4.far(1), 1)]);
+        rig.hear(local, &[rte(V4.far(2), 1)]);
+        rig.wait_for_update();
+        let mut arrived = rig.sent_on(V4, 1, RESPONSE);
+        arrived.retain(|it| it.transmit.destination.ip() != local.address);
+        let told = [1, 2].map(|n| {
+            let entries = arrived.iter().flat_map(Sent::entries);
+            let mut metrics = Vec::from_iter(
+                entries
+                    .filter(|it| it.prefix == V4.far(n))
+                    .map(|it| it.metric),
+            );
+            metrics.dedup();
+            metrics
+        });
+        assert_eq!(told, expected.map(|it| vec![it]));
+    }
+}
