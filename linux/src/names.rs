@@ -25,7 +25,8 @@ pub fn escape(name: &str) -> String {
 
 fn pattern(entry: &str) -> Option<Pattern> {
     let is_special = entry.contains(['*', '?', '[']);
-    is_special.then(|| Pattern::new(entry).ok())?
+    // Shells take both signs for "none of these".
+    is_special.then(|| Pattern::new(&entry.replace("[^", "[!")).ok())?
 }
 
 /// What `entries` stand for while these interfaces are `present`, in the order of the entries.
@@ -87,6 +88,7 @@ mod tests {
             resolved("wg? eth[0-3] * wg1 late ppp*", "docker*", present),
             "0:wg0 1:eth0 2:eth7 2:wg10 3:wg1 4:late"
         );
+        assert_eq!(resolved("eth[^0] wg[!0]", "", present), "0:eth7 1:wg1");
         assert_eq!(resolved("lo eth0", "lo eth0", present), "0:lo 1:eth0");
     }
 
