@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::num::{NonZeroU8, NonZeroU32};
 
-use control::kernel::Protocol;
+use control::kernel::{Protocol, TableId};
 use ipnet::IpNet;
 use rip::{ConfigError, Filter, Limits, Metric, Redistribute, StaticRoute, Timers};
 
@@ -32,6 +32,7 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
         value.integer(1..=u32::MAX)
     });
     rip.kernel_metric = kernel.metric;
+    table.set("kernel_table", &mut kernel.table, kernel_table);
     table.set(
         "kernel_protocol",
         &mut kernel.protocol,
@@ -59,6 +60,19 @@ pub fn read(table: &mut Table, settings: &mut Settings) {
             Some(entry)
         })
     });
+}
+
+fn kernel_table(value: Value) -> Option<TableId> {
+    if value.is_word("main") {
+        return Some(TableId::MAIN);
+    }
+    if !value.is_integer() {
+        return value.expected(r#""main", or a table's number without quotes"#);
+    }
+    match TableId(value.clone().integer(1..=u32::MAX)?) {
+        TableId::LOCAL => value.refuse("that is the table of the machine's own addresses"),
+        table => Some(table),
+    }
 }
 
 /// An interface's begin as the router's.

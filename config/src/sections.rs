@@ -142,6 +142,8 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
                 bypass_nat: false,
                 route_maps: kernel::RouteMaps::Auto,
             },
+            run_dir: run_dir.clone(),
+            table: kernel::TableId::MAIN,
             protocol: kernel::Protocol::RIP,
             metric: None,
             weights: Vec::new(),

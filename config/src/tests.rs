@@ -71,6 +71,7 @@ fn rip_settings_reach_their_fields() {
         trigger_delay = ["10ms", "50MS"]
         trigger_burst = 0
         kernel_protocol = 190
+        kernel_table = 44
         {}"#,
         on_eth0("")
     ));
@@ -89,6 +90,7 @@ fn rip_settings_reach_their_fields() {
     );
     assert_eq!(settings.kernel.redistribute, [3, 4, 186, 200].map(Protocol));
     assert_eq!(settings.kernel.protocol, Protocol(190));
+    assert_eq!(settings.kernel.table.0, 44);
     assert_eq!(
         rip.routes
             .iter()
@@ -192,6 +194,10 @@ fn a_mistake_names_its_place_its_cause_and_the_nearest_name() {
         (
             "[rip]\ntimeout = 180",
             r#"4:11: rip.timeout: expected a time with its unit, such as "30s" or "500ms", found 180"#,
+        ),
+        (
+            "[rip]\nkernel_table = 255",
+            "4:16: rip.kernel_table: that is the table of the machine's own addresses",
         ),
         (
             "[rip]\nredistribute = ['rip']",

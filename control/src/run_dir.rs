@@ -182,8 +182,9 @@ pub fn state_path(run_dir: &Path, stem: &str, table: TableId) -> PathBuf {
 fn is_state(stem: &str) -> bool {
     match stem.split_once('-') {
         Some((stem, table)) => STATE_OF_A_VRF.contains(&stem) && table.parse::<u32>().is_ok(),
-        // That one exists only after `clear counters`, and a restart can do without it.
-        None => STATE.contains(&stem) || stem == "counters",
+        // These exist only after `clear counters` and with `kernel_table`, and a restart can do
+        // without them.
+        None => STATE.contains(&stem) || matches!(stem, "counters" | "table"),
     }
 }
 

@@ -106,6 +106,8 @@ pub struct State {
     pub rules: PerFamily<Vec<Rule>>,
     /// A rule finds and loses the link that it names without a message.
     rules_doubted: bool,
+    /// Kept although nothing may name it.
+    further_table: Option<TableId>,
     objects: HashMap<u32, Object>,
     /// The kernel deletes the objects on a link that fails, without a message.
     objects_doubted: bool,
@@ -129,6 +131,7 @@ impl Mirror {
             tables: PerFamily::new(Table::new),
             rules: PerFamily::default(),
             rules_doubted: true,
+            further_table: None,
             objects: HashMap::new(),
             objects_doubted: true,
             addresses_doubted: Vec::new(),
@@ -149,6 +152,11 @@ impl Mirror {
 
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    /// Keeps that table too, even if no rule names it, in place of the last one asked for.
+    pub fn also_keep(&mut self, table: TableId) {
+        self.state.rules_doubted |= self.state.further_table.replace(table) != Some(table);
     }
 
     pub fn overflows(&self) -> u64 {
@@ -415,6 +423,7 @@ impl State {
                 Err(error) => return Err(error),
             }
             let mut wanted = BTreeSet::from([TableId::MAIN, TableId::LOCAL]);
+            wanted.extend(self.further_table);
             wanted.extend(self.vrfs().map(|vrf| vrf.table));
             for rule in &self.rules[family] {
                 if let Action::Lookup(table) = rule.action {

@@ -2,7 +2,10 @@
 
 use anyhow::ensure;
 use lab::Family::{V4, V6};
-use lab::{Daemon, Family, Node, Peer, PeerConfig, Result, Switch, Tap, attach_host, wait_until};
+use lab::{
+    Daemon, Family, Node, Peer, PeerConfig, Result, Role, Signal, Switch, Tap, attach_host,
+    wait_until,
+};
 use serde_json::json;
 
 use super::star::{
@@ -306,5 +309,53 @@ fn frr_hears_whichever_of_both_versions_it_wants() -> Result<()> {
             1
         );
     }
+    Ok(())
+}
+
+#[test]
+fn routes_live_in_kernel_table_and_leave_the_one_before() -> Result<()> {
+    require!("birdc", "ip");
+    let star = Star::new(1)?;
+    let file = |table: &str| hub_config(&format!("kernel_table = {table}"), &[""]);
+    let wait_for_table = |table: &str| {
+        wait_until(&format!("RIP's routes are in `{table}` alone"), || {
+            for (flag, family) in [(4, V4), (6, V6)] {
+                let all = format!("ip -d -{flag} route show table all proto rip");
+                let shown = star.hub.exec(&all)?;
+                let is_there = |line: &str| line.contains(&format!(" table {table} "));
+                ensure!(
+                    shown.contains(&stub(family, 1).to_string()) && shown.lines().all(is_there),
+                    "they are {shown}"
+                );
+            }
+            Ok(true)
+        })
+    };
+    let own = V4.network(11);
+    star.hub
+        .exec(&format!("ip route add blackhole {own} table 44"))?;
+    let mut ripwire = start(&star.hub, &file("44"))?;
+    let bird = star.peer(Daemon::Bird, 1)?;
+    wait_for_table("44")?;
+    bird.wait_for_route(own)?;
+    let routes = ripwire.json("show routes")?;
+    let learned = row(&routes, "prefix", &stub(V4, 1).to_string())?;
+    assert_eq!(learned["kernel_metric"], 120);
+
+    for (value, table) in [("'main'", "main"), ("1000", "1000")] {
+        reload(&ripwire, &file(value))?;
+        wait_for_table(table)?;
+        bird.wait_for_withdrawal(own)?;
+    }
+    ripwire.signal(Role::Supervisor, Signal::KILL)?;
+    wait_until("all have ended", || Ok(star.hub.processes()?.is_empty()))?;
+    ripwire.configure(&file("44"))?;
+    ripwire.launch()?;
+    wait_for_table("44")?;
+    ripwire.stop()?;
+    assert_eq!(
+        star.hub.exec("ip route show table all proto rip")?.trim(),
+        ""
+    );
     Ok(())
 }

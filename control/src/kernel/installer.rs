@@ -77,6 +77,12 @@ impl Installer {
         self.table
     }
 
+    /// The caller removes the routes from the old one.
+    pub fn move_to(&mut self, table: TableId, state: &State) {
+        self.table = table;
+        self.review_all(state);
+    }
+
     /// Whether the mirror has the whole of its table.
     pub fn can_see(&self, state: &State) -> bool {
         state.is_complete() && state.tables.0.iter().all(|it| it.keeps(self.table))

@@ -23,7 +23,7 @@ use tokio::sync::{mpsc, watch};
 pub use fastpath::{RouteMaps, Settings as FastPathSettings};
 pub use handle::{Changes, Gateway, Handle, Redistributed, Target};
 use linux::Waker;
-pub use mirror::{Address, Interface, Protocol};
+pub use mirror::{Address, Interface, Protocol, TableId};
 use service::Service;
 pub use settings::Settings;
 
@@ -46,7 +46,7 @@ pub fn spawn(settings: Settings) -> Result<Handle, Error> {
         commands,
         waker: waker.clone(),
         interfaces,
-        table: mirror::TableId::MAIN,
+        table: TableId::MAIN,
     };
     let (started, start) = std::sync::mpsc::channel();
     thread::Builder::new()

@@ -46,9 +46,10 @@ impl Service {
         commands: UnboundedReceiver<Command>,
         interfaces: watch::Sender<Vec<Interface>>,
     ) -> io::Result<Self> {
-        let (mirror, now) = (Mirror::open()?, Instant::now());
+        let (mut mirror, now) = (Mirror::open()?, Instant::now());
+        mirror.also_keep(settings.table);
         let service = Self {
-            tables: Tables::new(settings.clone()),
+            tables: Tables::new(settings.clone())?,
             fast_path: FastPath::new(settings.fast_path, mirror.state(), waker.clone())?,
             waker,
             commands,
@@ -172,6 +173,7 @@ impl Service {
                 });
             }
             Command::Routes(table, filter, after, reply) => {
+                let table = self.tables.in_kernel(table);
                 _ = reply.send(listing::page(state, table, &filter, after))
             }
             Command::Lookup(query, reply) => _ = reply.send(self.fast_path.lookup(state, &query)),
@@ -180,7 +182,8 @@ impl Service {
                 _ = reply.send(self.fast_path.rule_for(state, &packet))
             }
             Command::Reconfigure(settings, reply) => {
-                self.tables.reconfigure(settings.clone(), state);
+                self.tables.reconfigure(settings.clone(), state)?;
+                self.mirror.also_keep(settings.table);
                 self.fast_path.reconfigure(settings.fast_path);
                 self.work()?;
                 _ = reply.send(());

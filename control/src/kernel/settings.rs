@@ -1,12 +1,17 @@
 //! What the configuration says about the kernel and the fast path.
 
+use std::path::PathBuf;
+
 use ipnet::IpNet;
-use mirror::Protocol;
+use mirror::{Protocol, TableId};
 
 /// The settings of the kernel thread.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
     pub fast_path: fastpath::Settings,
+    pub run_dir: PathBuf,
+    /// RIP's table for the links that are in no VRF.
+    pub table: TableId,
     /// Marks the routes that ripwire installs. Every route so marked counts as its own.
     pub protocol: Protocol,
     /// The kernel metric of those routes, if one is stated. At least 1, since IPv6 turns 0 into 1024.

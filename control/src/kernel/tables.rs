@@ -1,7 +1,10 @@
-//! The routing tables that RIP uses: the main one, and that of each VRF with a speaker.
+//! The routing tables that RIP uses: that of each VRF with a speaker, and one for all other links.
+//!
+//! Callers know that one as the main table, whichever `kernel_table` names.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::mem;
 
 use linux::netlink::Error;
 use mirror::{State, TableId};
@@ -9,6 +12,7 @@ use mirror::{State, TableId};
 use super::Settings;
 use super::installer::{Installer, remove_routes};
 use super::redistribute::Redistributor;
+use crate::state_file::StateFile;
 
 /// RIP's routes on their way into one table, and the others' on their way out of it.
 pub struct Table {
@@ -19,22 +23,61 @@ pub struct Table {
 pub struct Tables {
     settings: Settings,
     tables: BTreeMap<TableId, Table>,
+    was_displaced: bool,
 }
 
 impl Tables {
-    pub fn new(settings: Settings) -> Self {
-        let tables = BTreeMap::new();
-        Self { settings, tables }
+    pub fn new(settings: Settings) -> Result<Self, Error> {
+        let former = record(&settings).load(|bytes| bytes.try_into().map(u32::from_be_bytes));
+        let former = former.map_or(TableId::MAIN, TableId);
+        let tables = Self {
+            settings,
+            tables: BTreeMap::new(),
+            was_displaced: false,
+        };
+        if former != tables.settings.table {
+            tables.leave(former)?;
+        }
+        Ok(tables)
+    }
+
+    pub fn in_kernel(&self, id: TableId) -> TableId {
+        match id {
+            TableId::MAIN => self.settings.table,
+            _ => id,
+        }
+    }
+
+    /// Clears what was `kernel_table`, and tells a successor which one is now.
+    fn leave(&self, former: TableId) -> Result<(), Error> {
+        let installer = self.tables.get(&TableId::MAIN).map(|it| &it.installer);
+        let protocols = installer.into_iter().flat_map(Installer::protocols);
+        let mut protocols = Vec::from_iter(protocols.chain([self.settings.protocol]));
+        protocols.dedup();
+        for protocol in protocols {
+            remove_routes(protocol, Some(former))?;
+        }
+        if let Err(error) = record(&self.settings).write(&self.settings.table.0.to_be_bytes()) {
+            tracing::warn!("{error}");
+        }
+        Ok(())
+    }
+
+    /// Two installers in one table would undo each other's work for ever, so the VRF's wins.
+    fn displaced(&self) -> Option<TableId> {
+        let table = self.settings.table;
+        (table != TableId::MAIN && self.tables.contains_key(&table)).then_some(TableId::MAIN)
     }
 
     /// The first call for a table begins its upkeep.
     pub fn get(&mut self, id: TableId, state: &State) -> Result<&mut Table, Error> {
+        let in_kernel = self.in_kernel(id);
         let place = match self.tables.entry(id) {
             Entry::Occupied(table) => return Ok(table.into_mut()),
             Entry::Vacant(place) => place,
         };
         let mut table = Table {
-            installer: Installer::new(id, &self.settings, state)?,
+            installer: Installer::new(in_kernel, &self.settings, state)?,
             redistributor: Redistributor::default(),
         };
         table.redistributor.reconfigure(&self.settings);
@@ -65,20 +108,34 @@ impl Tables {
         (protocols.into_iter()).try_for_each(|protocol| remove_routes(protocol, None).map(drop))
     }
 
-    pub fn reconfigure(&mut self, settings: Settings, state: &State) {
+    pub fn reconfigure(&mut self, settings: Settings, state: &State) -> Result<(), Error> {
         for table in self.tables.values_mut() {
             table.installer.reconfigure(&settings, state);
             table.redistributor.reconfigure(&settings);
         }
-        self.settings = settings;
+        let former = mem::replace(&mut self.settings, settings).table;
+        if former != self.settings.table {
+            self.leave(former)?;
+            if let Some(table) = self.tables.get_mut(&TableId::MAIN) {
+                table.installer.move_to(self.settings.table, state);
+            }
+        }
+        Ok(())
     }
 
     /// Passes the mirror's changes on, and writes some of what differs.
     pub fn follow(&mut self, state: &State, changes: &mirror::Changes) -> Result<(), Error> {
-        for table in self.tables.values_mut() {
+        let displaced = self.displaced();
+        if !mem::replace(&mut self.was_displaced, displaced.is_some()) && displaced.is_some() {
+            tracing::warn!(
+                "routes from outside the VRFs are not installed, because `kernel_table` {} is a VRF's",
+                self.settings.table
+            );
+        }
+        for (&id, table) in &mut self.tables {
             table.installer.observe(state, changes);
             (table.redistributor).observe(state, changes, &table.installer);
-            if table.installer.can_see(state) {
+            if table.installer.can_see(state) && Some(id) != displaced {
                 table.installer.step(state)?;
             }
         }
@@ -90,10 +147,16 @@ impl Tables {
     }
 
     pub fn is_busy(&self) -> bool {
-        self.installers().any(Installer::is_busy)
+        let displaced = self.displaced();
+        (self.tables.iter()).any(|(&id, it)| it.installer.is_busy() && Some(id) != displaced)
     }
 
     pub fn installers(&self) -> impl Iterator<Item = &Installer> {
         self.tables.values().map(|it| &it.installer)
     }
+}
+
+/// Holds the number of `kernel_table`. Without it, that has been the main table.
+fn record(settings: &Settings) -> StateFile {
+    StateFile::new(settings.run_dir.join("table.state"))
 }
