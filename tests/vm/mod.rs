@@ -2,9 +2,11 @@
 
 mod amprnet;
 mod clock;
+mod firewall;
 mod iptables;
 mod jit;
 mod pktgen;
+mod rip_in_vrfs;
 mod service;
 pub mod vlan;
 

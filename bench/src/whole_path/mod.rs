@@ -3,9 +3,11 @@
 mod bridges;
 mod firewall;
 mod floods;
+mod planted;
 mod policy;
 mod routing;
 mod runner;
+mod withdrawal;
 
 use anyhow::Result;
 
@@ -18,6 +20,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     policy::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
+    withdrawal::measure(bench, &mut report)?;
     report.tables.retain(|table| !table.rows.is_empty());
     Ok(report)
 }

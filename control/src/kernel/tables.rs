@@ -18,6 +18,24 @@ use crate::state_file::StateFile;
 pub struct Table {
     pub installer: Installer,
     pub redistributor: Redistributor,
+    /// The name by which it got its settings.
+    vrf: Option<String>,
+}
+
+impl Table {
+    fn reconfigure(&mut self, id: TableId, settings: &Settings, state: &State) {
+        self.vrf = vrf_of(id, state).map(str::to_owned);
+        let settings = settings.in_vrf(self.vrf.as_deref());
+        self.installer.reconfigure(settings, state);
+        self.redistributor.reconfigure(settings);
+    }
+}
+
+fn vrf_of(table: TableId, state: &State) -> Option<&str> {
+    let found = state
+        .vrfs()
+        .find(|it| it.table == table && table != TableId::MAIN);
+    found.map(|it| it.link.name.as_str())
 }
 
 pub struct Tables {
@@ -28,8 +46,7 @@ pub struct Tables {
 
 impl Tables {
     pub fn new(settings: Settings) -> Result<Self, Error> {
-        let former = record(&settings).load(|bytes| bytes.try_into().map(u32::from_be_bytes));
-        let former = former.map_or(TableId::MAIN, TableId);
+        let former = recorded_table(&settings);
         let tables = Self {
             settings,
             tables: BTreeMap::new(),
@@ -55,7 +72,7 @@ impl Tables {
         let mut protocols = Vec::from_iter(protocols.chain([self.settings.protocol]));
         protocols.dedup();
         for protocol in protocols {
-            remove_routes(protocol, Some(former))?;
+            remove_routes(protocol, &[former])?;
         }
         if let Err(error) = record(&self.settings).write(&self.settings.table.0.to_be_bytes()) {
             tracing::warn!("{error}");
@@ -79,8 +96,9 @@ impl Tables {
         let mut table = Table {
             installer: Installer::new(in_kernel, &self.settings, state)?,
             redistributor: Redistributor::default(),
+            vrf: None,
         };
-        table.redistributor.reconfigure(&self.settings);
+        table.reconfigure(id, &self.settings, state);
         let so_far = mirror::Changes {
             neighbors: state.neighbors.keys().copied().collect(),
             ..Default::default()
@@ -93,10 +111,10 @@ impl Tables {
     pub fn release(&mut self, id: TableId) -> Result<(), Error> {
         let table = self.tables.remove(&id);
         let mut protocols = table.iter().flat_map(|it| it.installer.protocols());
-        protocols.try_for_each(|protocol| remove_routes(protocol, Some(id)).map(drop))
+        protocols.try_for_each(|protocol| remove_routes(protocol, &[id]).map(drop))
     }
 
-    /// Deletes RIP's routes from every table at once, whatever state the mirror is in.
+    /// Deletes RIP's routes from all its tables at once, whatever state the mirror is in.
     pub fn remove_all(&mut self) -> Result<(), Error> {
         let mut protocols = vec![self.settings.protocol];
         for Table { installer, .. } in self.tables.values_mut() {
@@ -105,13 +123,19 @@ impl Tables {
         }
         protocols.sort_by_key(|it| it.0);
         protocols.dedup();
-        (protocols.into_iter()).try_for_each(|protocol| remove_routes(protocol, None).map(drop))
+        let tables = Vec::from_iter(
+            self.tables
+                .keys()
+                .copied()
+                .chain([TableId::MAIN])
+                .map(|id| self.in_kernel(id)),
+        );
+        (protocols.into_iter()).try_for_each(|protocol| remove_routes(protocol, &tables).map(drop))
     }
 
     pub fn reconfigure(&mut self, settings: Settings, state: &State) -> Result<(), Error> {
-        for table in self.tables.values_mut() {
-            table.installer.reconfigure(&settings, state);
-            table.redistributor.reconfigure(&settings);
+        for (&id, table) in &mut self.tables {
+            table.reconfigure(id, &settings, state);
         }
         let former = mem::replace(&mut self.settings, settings).table;
         if former != self.settings.table {
@@ -133,6 +157,9 @@ impl Tables {
             );
         }
         for (&id, table) in &mut self.tables {
+            if changes.interfaces && table.vrf.as_deref() != vrf_of(id, state) {
+                table.reconfigure(id, &self.settings, state);
+            }
             table.installer.observe(state, changes);
             (table.redistributor).observe(state, changes, &table.installer);
             if table.installer.can_see(state) && Some(id) != displaced {
@@ -156,7 +183,12 @@ impl Tables {
     }
 }
 
-/// Holds the number of `kernel_table`. Without it, that has been the main table.
+/// The `kernel_table` that was last in force, which the file may no longer name.
+pub fn recorded_table(settings: &Settings) -> TableId {
+    let number = record(settings).load(|bytes| bytes.try_into().map(u32::from_be_bytes));
+    number.map_or(TableId::MAIN, TableId)
+}
+
 fn record(settings: &Settings) -> StateFile {
     StateFile::new(settings.run_dir.join("table.state"))
 }
