@@ -14,6 +14,8 @@ use super::installer::{Installer, remove_routes};
 use super::redistribute::Redistributor;
 use crate::state_file::StateFile;
 
+const RECORD_VERSION: u8 = 1;
+
 /// RIP's routes on their way into one table, and the others' on their way out of it.
 pub struct Table {
     pub installer: Installer,
@@ -74,7 +76,8 @@ impl Tables {
         for protocol in protocols {
             remove_routes(protocol, &[former])?;
         }
-        if let Err(error) = record(&self.settings).write(&self.settings.table.0.to_be_bytes()) {
+        let bytes = [&[RECORD_VERSION][..], &self.settings.table.0.to_be_bytes()].concat();
+        if let Err(error) = record(&self.settings).write(&bytes) {
             tracing::warn!("{error}");
         }
         Ok(())
@@ -185,7 +188,10 @@ impl Tables {
 
 /// The `kernel_table` that was last in force, which the file may no longer name.
 pub fn recorded_table(settings: &Settings) -> TableId {
-    let number = record(settings).load(|bytes| bytes.try_into().map(u32::from_be_bytes));
+    let number = record(settings).load(|bytes| match *bytes {
+        [RECORD_VERSION, a, b, c, d] => Ok(u32::from_be_bytes([a, b, c, d])),
+        _ => Err("it is damaged, or of another version"),
+    });
     number.map_or(TableId::MAIN, TableId)
 }
 
