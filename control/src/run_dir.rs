@@ -194,8 +194,9 @@ fn table_of(stem: &str) -> Option<TableId> {
 }
 
 fn is_state(stem: &str) -> bool {
-    // The counters' file exists only after `clear counters`, and a restart can do without it.
-    STATE.contains(&stem) || stem == "counters" || table_of(stem).is_some()
+    // These two exist only after `clear counters` and with `kernel_table`, and a restart can do
+    // without them.
+    matches!(stem, "counters" | "table") || STATE.contains(&stem) || table_of(stem).is_some()
 }
 
 /// Follows no link, and waits for no pipe.
