@@ -21,8 +21,16 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
             Ok(late.state()?.xdp_program.is_some() == wanted)
         })
     };
+    ripwire.text("fastpath off west")?;
     net.router.exec("ip link set late master west")?;
+    wait_until("a member of a bridge that is off is off too", || {
+        Ok(ripwire
+            .text("show status")?
+            .contains("switched off on late"))
+    })?;
+    ripwire.text("fastpath on late")?;
     wait_for_program(true)?;
+    ensure!(net.router.port("member")?.state()?.xdp_program.is_none());
     wait_until("the stack is shown", || {
         let shown = ripwire.text("show interfaces")?;
         let rows = Vec::from_iter(
@@ -78,7 +86,13 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
             .json("route get 10.0.1.2")?
             .to_string()
             .contains("unknown_station"))
-    })
+    })?;
+
+    net.router.exec("ip link set member nomaster")?;
+    wait_until("the bridge is empty", || {
+        Ok(!ripwire.text("show interfaces")?.contains("member"))
+    })?;
+    ripwire.text("fastpath off west").map(drop)
 }
 
 /// ```text

@@ -13,7 +13,7 @@ use tracing::warn;
 
 use crate::api::{self, Command, Reply, Request};
 use crate::error::{Doing, Error};
-use crate::pins::{Mark, Pins};
+use crate::pins::Pins;
 use crate::ports::{Changes, Ports};
 use crate::program::{self, Loaded, Program};
 use crate::status_cache::StatusCache;
@@ -172,8 +172,7 @@ impl Dataplane {
 
     fn mark_off(&mut self, name: &str, off: bool) -> Result<(), Error> {
         let ports = &self.ports.statuses;
-        let named = self.ports.named(name);
-        if named.is_empty() {
+        if !self.ports.switches.set(self.maps.pins(), name, off)? {
             let names: Vec<_> = ports
                 .iter()
                 .filter(|port| port.ifindex.is_some())
@@ -184,7 +183,7 @@ impl Dataplane {
                 names.join(", ")
             )));
         }
-        (named.into_iter()).try_for_each(|ifindex| self.maps.pins().set(ifindex, Mark::Off, off))
+        Ok(())
     }
 
     fn status(&self) -> Status {

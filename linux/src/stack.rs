@@ -44,7 +44,7 @@ impl<'a> FromIterator<&'a Link> for Links<'a> {
             }
             if let Some(lower) = link
                 .parent
-                .filter(|_| link.vlan.is_some() || link.macvlan().is_some())
+                .filter(|_| link.vlan.is_some() || link.macvlan_mode().is_some())
             {
                 uppers.entry(lower).or_default().push(link);
             }
@@ -62,7 +62,7 @@ impl<'a> Links<'a> {
         self.by_index.get(&index).copied()
     }
 
-    /// The VLANs and macvlans that stand directly on a link.
+    /// The VLANs, macvlans and macvtaps that stand directly on a link.
     pub fn uppers(&self, link: &Link) -> &[&'a Link] {
         self.uppers.get(&link.index).map_or(&[], Vec::as_slice)
     }

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, ensure};
 use lab::{Family, Result, wait_until};
+use linux::netlink::Raw;
 
 use super::addresses::host_mac;
 use super::frames::{Frame, Generator};
@@ -242,6 +243,7 @@ fn bridges_and_macvlans(engine: &str) -> Result<()> {
     ensure!(stage.twins.handoffs()?.is_empty());
     macvlans_take_their_frames(&mut stage)?;
     each_device_keeps_its_guards(&mut stage)?;
+    guarded_learning_stays_linuxs(&mut stage)?;
     let slow_share = stage.improvise(9)?;
     ensure!(slow_share < 0.7, "too many packets went through Linux");
     Ok(())
@@ -271,8 +273,54 @@ fn macvlans_take_their_frames(stage: &mut Stage<'_>) -> Result<()> {
     stage.twins.settle()?;
     let source = stage.g.sender(Family::V4, 1);
     let frame = Frame::udp(1, source, host(Family::V4, 2, 4), 100).with_ttl(2);
-    ensure!(stage.twins.exchange(&[frame])?.slow > 0);
-    stage.twins.run("ip link set v2 down")
+    ensure!(stage.twins.exchange(std::slice::from_ref(&frame))?.slow > 0);
+    stage.twins.run("ip link set v2 down")?;
+
+    // So it does if the sibling is a virtual machine's.
+    stage.twins.run(
+        "ip link set v2 address 02:00:00:00:09:04
+         ip link add guest link p2a address 02:00:00:00:02:04 up type macvtap mode bridge",
+    )?;
+    stage.twins.settle()?;
+    ensure!(stage.twins.exchange(&[frame])?.left == 0);
+    (stage.twins).run("ip link del guest; ip link set v2 address 02:00:00:00:02:04")
+}
+
+fn guarded_learning_stays_linuxs(stage: &mut Stage<'_>) -> Result<()> {
+    let expect_slow = |stage: &mut Stage<'_>, script, words| {
+        stage.expect_cause(script, words)?;
+        let frame = stage.between(Family::V4, 0, 1, 100);
+        ensure!(stage.twins.exchange(&[frame])?.slow == 1, "{words}");
+        Ok(())
+    };
+    expect_slow(
+        stage,
+        "bridge link set dev p0c locked on",
+        "on p0c, the port is locked",
+    )?;
+    stage.twins.run("bridge link set dev p0c learning off")?;
+    stage.twins.settle()?;
+    stage.expect_all_fast()?;
+    (stage.twins).run("bridge link set dev p0c locked off learning on")?;
+
+    // Linux has the limit since 6.7. Until then it ignores the attribute, and so does not refuse an empty one.
+    let mut socket = stage.twins.subject.router.netlink()?;
+    if socket.request(&max_learned("p0", &[]), 0).is_err() {
+        socket.request(&max_learned("p0", &999_u32.to_ne_bytes()), 0)?;
+        expect_slow(stage, "true", "fdb_max_learned 0")?;
+        socket.request(&max_learned("p0", &[0; 4]), 0)?;
+    }
+    Ok(())
+}
+
+/// Older versions of `ip` cannot set it.
+fn max_learned(bridge: &str, value: &[u8]) -> Raw {
+    const IFLA_BR_FDB_MAX_LEARNED: u16 = 49;
+    let data = Raw::new(0, &[]).attribute(IFLA_BR_FDB_MAX_LEARNED, value);
+    let info = (Raw::new(0, &[]).text(libc::IFLA_INFO_KIND, "bridge"))
+        .attribute(libc::IFLA_INFO_DATA, data.payload());
+    (Raw::new(libc::RTM_NEWLINK, &[0; 16]).text(libc::IFLA_IFNAME, bridge))
+        .attribute(libc::IFLA_LINKINFO, info.payload())
 }
 
 fn each_device_keeps_its_guards(stage: &mut Stage<'_>) -> Result<()> {

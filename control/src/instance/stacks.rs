@@ -41,7 +41,9 @@ fn settings(link: &Link) -> Option<String> {
         }
         Some(Layer::Bond(bond)) => Some(bond.mode.name().to_owned()),
         Some(Layer::Bridge(bridge)) => bridge.filters_vlans.then(|| "vlan_filtering".to_owned()),
-        Some(Layer::Macvlan(_)) | None => link.vlan.map(|vlan| vlan.id.to_string()),
+        Some(Layer::Macvlan(_) | Layer::Macvtap(_)) | None => {
+            link.vlan.map(|vlan| vlan.id.to_string())
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod offloads;
 mod peer;
 mod prober;
 mod slots;
+mod switches;
 mod wanted;
 
 use std::collections::HashSet;
@@ -29,6 +30,7 @@ pub use self::changes::Changes;
 use self::mode::{Attacher, NativeRefusals};
 pub use self::prober::Prober;
 use self::slots::{QueueBlocks, claim_slot};
+use self::switches::Switches;
 pub use self::wanted::{wanted_ports, why_unsupported};
 use crate::error::{Doing, Error};
 use crate::pins::Mark;
@@ -66,8 +68,7 @@ pub struct Ports {
     /// By slot, what each native port takes while no socket is in zero-copy.
     redirects: Vec<(u32, Redirects)>,
     zero_copy: bool,
-    /// The name of each macvlan, bridge and bond, with the index of each port below it.
-    uppers: Vec<(String, u32)>,
+    pub switches: Switches,
     pub statuses: Vec<PortStatus>,
     pub native: Vec<NativePort>,
 }
@@ -81,7 +82,7 @@ impl Ports {
             refused_native: NativeRefusals::default(),
             redirects: Vec::new(),
             zero_copy,
-            uppers: Vec::new(),
+            switches: Switches::default(),
             statuses: Vec::new(),
             native: Vec::new(),
         })
@@ -108,15 +109,6 @@ impl Ports {
         }
     }
 
-    /// The indices of the port with this name, or of those below the macvlan, bridge or bond.
-    pub fn named(&self, name: &str) -> Vec<u32> {
-        let ports = self.statuses.iter().filter(|port| port.name == name);
-        let below = self.uppers.iter().filter(|(upper, _)| upper == name);
-        (ports.filter_map(|port| port.ifindex))
-            .chain(below.map(|it| it.1))
-            .collect()
-    }
-
     /// Has the next pass try native mode again on the ports in generic mode.
     pub fn forget_refusals(&mut self) {
         self.refused_native.clear();
@@ -127,7 +119,9 @@ impl Ports {
         let links = self.netlink.links().doing("list the interfaces")?;
         let names = settings.interfaces_among(&links);
         let wanted = wanted_ports(&names, &links);
-        forget_others(maps, &links, |ifindex| {
+        self.switches = Switches::new(&names, &links);
+        self.switches.pass_down(maps.pins())?;
+        forget_others(maps, &links, &self.switches, |ifindex| {
             wanted
                 .iter()
                 .any(|port| port.link.is_some_and(|link| link.index == ifindex))
@@ -146,10 +140,7 @@ impl Ports {
         self.native.clear();
         self.redirects.clear();
         let mut statuses = Vec::new();
-        self.uppers.clear();
         for port in wanted {
-            let below = |upper: &&str| Some(((*upper).to_owned(), port.link?.index));
-            self.uppers.extend(port.uppers.iter().filter_map(below));
             let mut status = PortStatus {
                 name: port.name.to_owned(),
                 interfaces: port.interfaces,
@@ -272,6 +263,7 @@ impl Ports {
 fn forget_others(
     maps: &Maps,
     links: &[Link],
+    switches: &Switches,
     is_wanted: impl Fn(u32) -> bool,
 ) -> Result<(), Error> {
     for (slot, entry) in (0..).zip(maps.ports()) {
@@ -291,7 +283,9 @@ fn forget_others(
             ifindex,
             links.iter().find(|link| link.index == ifindex),
         )?;
-        maps.pins().set(ifindex, Mark::Off, false)?;
+        if !switches.has(ifindex) {
+            maps.pins().set(ifindex, Mark::Off, false)?;
+        }
     }
     Ok(())
 }

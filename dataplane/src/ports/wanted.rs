@@ -1,6 +1,6 @@
 //! From the configured names to the devices that carry them.
 
-use linux::netlink::{BondMode, Link};
+use linux::netlink::{BondMode, Layer, Link};
 use linux::stack::Links;
 
 #[derive(Debug)]
@@ -9,8 +9,6 @@ pub struct Wanted<'a> {
     pub link: Option<&'a Link>,
     /// The configured interfaces that this port carries.
     pub interfaces: Vec<String>,
-    /// The macvlans, bridges and bonds through which it carries them.
-    pub uppers: Vec<&'a str>,
     /// It is a configured interface itself, or the parent of one that is a VLAN.
     pub is_named: bool,
     /// Some device above it expects tagged frames.
@@ -41,8 +39,6 @@ pub fn wanted_ports<'a>(names: &'a [String], links: &'a [Link]) -> Vec<Wanted<'a
                 let layers = [stack.macvlan, stack.bridge, branch.bond]
                     .into_iter()
                     .flatten();
-                port.uppers
-                    .extend(layers.clone().map(|it| it.name.as_str()));
                 port.is_named |= stack.flat().is_some();
                 port.carries_tags |= layers.chain([card]).any(expects_tags);
             }
@@ -63,7 +59,6 @@ fn entry<'a, 'b>(
             name,
             link,
             interfaces: Vec::new(),
-            uppers: Vec::new(),
             is_named: false,
             carries_tags: false,
         });
@@ -81,7 +76,10 @@ pub fn why_unsupported(link: &Link) -> Option<String> {
         return Some(format!(
             "a bond in mode {mode} does not take the fast path; use active-backup, 802.3ad or balance-xor"
         ));
-    } else if link.layer.is_some() {
+    } else if link
+        .layer
+        .is_some_and(|it| !matches!(it, Layer::Macvtap(_)))
+    {
         "its lower device is in another namespace, or it is stacked in an order that the fast path does not follow"
     } else if !matches!(link.kind.as_deref(), None | Some("veth" | "tun")) {
         // Its frames have been through Linux already, which keeps their VLAN tags and checksums out of XDP's sight.

@@ -15,6 +15,7 @@ pub fn findings(settings: &Settings, state: &State, stack: &Stack<'_>) -> Vec<Fi
     let mut found = Vec::new();
     if let Some(bridge) = stack.bridge {
         found.extend(of_bridge(state, stack, bridge));
+        found.extend(of_learning(stack, bridge));
         if settings.accelerate_firewall && !(settings.bypass_firewall && settings.bypass_nat) {
             let of_family = |family| of_netfilter(state, stack, bridge, family);
             found.extend(Family::BOTH.into_iter().filter_map(of_family));
@@ -62,6 +63,28 @@ fn of_bridge(state: &State, stack: &Stack<'_>, link: &Link) -> Option<Finding> {
         };
         finding(Scope::Arriving, stack.top, cause, remedy)
     })
+}
+
+/// Refreshing a station is an order of the operator's to the bridge, and so passes the checks that a frame would meet.
+/// The entry stops counting against the limit, and comes back on a locked port if it has just been deleted.
+fn of_learning(stack: &Stack<'_>, bridge: &Link) -> Vec<Finding> {
+    let mut found = Vec::new();
+    if bridge.bridge().is_some_and(|it| it.limits_learning) {
+        let cause = "the bridge limits how many stations it learns".to_owned();
+        let remedy = format!(
+            "ip link set dev {} type bridge fdb_max_learned 0",
+            name(bridge)
+        );
+        found.push(finding(Scope::Arriving, bridge, cause, remedy));
+    }
+    for port in stack.branches.iter().map(|it| it.head) {
+        if (port.bridge_port()).is_some_and(|it| it.is_locked && it.learns) {
+            let cause = "the port is locked, and learns".to_owned();
+            let remedy = format!("bridge link set dev {} learning off", name(port));
+            found.push(finding(Scope::Arriving, port, cause, remedy));
+        }
+    }
+    found
 }
 
 /// br_netfilter shows the prerouting chains a frame as coming from the bridge, whatever device Linux routes it from.

@@ -226,7 +226,7 @@ impl<'a> Planner<'a> {
     }
 
     fn siblings(&self, macvlan: &Link) -> Option<Vec<[u8; 6]>> {
-        let bridges = |link: &Link| link.macvlan() == Some(MacvlanMode::Bridge);
+        let bridges = |link: &Link| link.macvlan_mode() == Some(MacvlanMode::Bridge);
         let lower = self
             .links
             .get(macvlan.parent.filter(|_| bridges(macvlan))?)?;

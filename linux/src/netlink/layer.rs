@@ -6,6 +6,8 @@ use super::message::{Attribute, Attributes};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layer {
     Macvlan(MacvlanMode),
+    /// A macvlan whose frames go to a program, such as a virtual machine.
+    Macvtap(MacvlanMode),
     Bond(Bond),
     Bridge(Bridge),
 }
@@ -72,12 +74,16 @@ pub struct Bridge {
     pub has_mst: bool,
     /// `nf_call_iptables` and `nf_call_ip6tables`.
     pub calls_netfilter: [bool; 2],
+    /// `fdb_max_learned` is set.
+    pub limits_learning: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BridgePort {
     pub state: StpState,
     pub learns: bool,
+    /// It lets in only the stations that the FDB has for it.
+    pub is_locked: bool,
     pub maps_tunnels: bool,
 }
 
@@ -93,6 +99,7 @@ impl Layer {
     pub(super) fn parse(kind: &str, data: &Attributes<'_>) -> Option<Self> {
         match kind {
             "macvlan" => MacvlanMode::parse(data).map(Self::Macvlan),
+            "macvtap" => MacvlanMode::parse(data).map(Self::Macvtap),
             "bond" => Bond::parse(data).map(Self::Bond),
             "bridge" => Some(Self::Bridge(Bridge::parse(data))),
             _ => None,
@@ -206,6 +213,7 @@ impl Bridge {
         const NF_CALL_IPTABLES: u16 = 36;
         const NF_CALL_IP6TABLES: u16 = 37;
         const MULTI_BOOLOPT: u16 = 46;
+        const FDB_MAX_LEARNED: u16 = 49;
         const MST_ENABLE: u32 = 1 << 2;
         let options = data.get(MULTI_BOOLOPT).and_then(Attribute::u32);
         Self {
@@ -214,6 +222,7 @@ impl Bridge {
                 .map_or(0, u16::from_be),
             has_mst: options.is_some_and(|it| it & MST_ENABLE != 0),
             calls_netfilter: [NF_CALL_IPTABLES, NF_CALL_IP6TABLES].map(|kind| is_set(data, kind)),
+            limits_learning: is_set(data, FDB_MAX_LEARNED),
         }
     }
 }
@@ -224,9 +233,11 @@ impl BridgePort {
         const STATE: u16 = 1;
         const LEARNING: u16 = 8;
         const VLAN_TUNNEL: u16 = 29;
+        const LOCKED: u16 = 39;
         Some(Self {
             state: StpState(data.get(STATE)?.u8()?),
             learns: is_set(data, LEARNING),
+            is_locked: is_set(data, LOCKED),
             maps_tunnels: is_set(data, VLAN_TUNNEL),
         })
     }

@@ -153,6 +153,14 @@ impl Link {
         }
     }
 
+    /// Of a macvlan or a macvtap, which are siblings on their lower device.
+    pub fn macvlan_mode(&self) -> Option<MacvlanMode> {
+        match self.layer? {
+            Layer::Macvlan(it) | Layer::Macvtap(it) => Some(it),
+            _ => None,
+        }
+    }
+
     /// Whether it is a macvlan that is up, and from which Linux routes just the frames for its address.
     pub fn is_routing_macvlan(&self) -> bool {
         self.macvlan()
