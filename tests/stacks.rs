@@ -28,6 +28,11 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
             .text("show status")?
             .contains("switched off on late"))
     })?;
+    ensure!(
+        ripwire
+            .text("show status")?
+            .contains("on west's member late")
+    );
     ripwire.text("fastpath on late")?;
     wait_for_program(true)?;
     ensure!(net.router.port("member")?.state()?.xdp_program.is_none());

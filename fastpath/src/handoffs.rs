@@ -36,6 +36,7 @@ fn of_interface(finding: &Finding, candidate: &Candidate<'_>) -> Option<Handoff>
     if candidate.stack.flat().is_none() && device.index != link.index {
         handoff.cause = format!("on {}, {}", device.name.escape_debug(), handoff.cause);
     }
+    handoff.member = (!candidate.is_wholly_under(finding)).then(|| device.name.clone());
     Some(handoff)
 }
 
@@ -63,6 +64,7 @@ pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {
     Handoff {
         reason: finding.reason.name().to_owned(),
         interface: interface.map(str::to_owned),
+        member: None,
         family: finding.family.map(|family| family.name().to_owned()),
         cause: finding.cause.clone(),
         remedy: finding.remedy.clone(),
@@ -80,6 +82,7 @@ pub fn abridge(mut all: Vec<Handoff>) -> Vec<Handoff> {
             let cause = "more of the same kind, not shown".to_owned();
             shown.push(Handoff {
                 interface: None,
+                member: None,
                 family: None,
                 cause,
                 ..next.clone()
@@ -130,6 +133,7 @@ impl Ledger {
             family,
             cause,
             remedy,
+            ..
         } in shown.iter().filter(|new| !self.0.contains(new))
         {
             tracing::warn!(

@@ -159,6 +159,8 @@ pub struct Handoff {
     pub reason: String,
     /// `None` stands for every interface.
     pub interface: Option<String>,
+    /// Only the traffic through this member of its bridge or bond is concerned.
+    pub member: Option<String>,
     /// `ipv4` or `ipv6`. `None` stands for both.
     pub family: Option<String>,
     pub cause: String,

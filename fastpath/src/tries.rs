@@ -166,6 +166,7 @@ impl Tries {
 
     pub fn handoff(&self) -> Option<Handoff> {
         self.is_overgrown.then(|| Handoff {
+            member: None,
             reason: Reason::PolicyRouting.name().to_owned(),
             interface: None,
             family: Some(self.family.name().to_owned()),

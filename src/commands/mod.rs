@@ -65,7 +65,10 @@ fn family_name(handoff: &Handoff) -> &'static str {
 /// What becomes of which traffic, in one line.
 fn headline(handoff: &Handoff) -> String {
     let family = family_name(handoff);
-    let place = handoff.interface.as_deref().unwrap_or("every interface");
+    let mut place = (handoff.interface.as_deref().unwrap_or("every interface")).to_owned();
+    if let Some(member) = &handoff.member {
+        place = format!("{place}'s member {member}");
+    }
     let what = match Reason::from_name(&handoff.reason) {
         Some(Reason::ForwardingOff) => format!(
             "drops {family} transit traffic on {place}, and RIP offers no way through there"

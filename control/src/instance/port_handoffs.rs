@@ -28,18 +28,19 @@ pub async fn gather(instance: &Instance, ports: &[PortStatus]) -> Vec<Handoff> {
         };
         let status_of = |card: &Link| ports.iter().find(|it| it.name == card.name);
         let mut causes = match stack.flat() {
-            Some(card) => vec![explain(status_of(card))],
+            Some(card) => vec![(None, explain(status_of(card)))],
             None => (stack.cards().filter_map(status_of))
                 .filter(|port| is_to_blame(port, reason))
-                .map(explain_member)
+                .map(|port| (Some(port.name.clone()), explain_member(port)))
                 .collect(),
         };
         if causes.is_empty() {
-            causes.push(explain(None));
+            causes.push((None, explain(None)));
         }
-        handoffs.extend(causes.into_iter().map(|(cause, remedy)| Handoff {
+        handoffs.extend(causes.into_iter().map(|(member, (cause, remedy))| Handoff {
             reason: reason.name().to_owned(),
             interface: Some(stack.top.name.clone()),
+            member: member.filter(|_| stack.cards().count() > 1),
             family: None,
             cause,
             remedy,

@@ -117,6 +117,7 @@ fn handoffs(classifier: &Classifier, family: Family) -> Vec<Handoff> {
             None => (obstacle.to_string(), "make the rule set smaller"),
         };
         Handoff {
+            member: None,
             reason: Reason::Firewall.name().to_owned(),
             interface: None,
             family: Some(family.name().to_owned()),

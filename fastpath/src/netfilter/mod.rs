@@ -257,6 +257,7 @@ fn of_families<T: Clone>(lists: &PerFamily<Vec<T>>, wanted: PerFamily<bool>) -> 
 fn unreadable(cause: &str, concerned: PerFamily<bool>) -> Vec<Handoff> {
     let handoffs = PerFamily::new(|family| {
         vec![Handoff {
+            member: None,
             reason: Reason::Firewall.name().to_owned(),
             interface: None,
             family: Some(family.name().to_owned()),
