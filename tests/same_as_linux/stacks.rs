@@ -282,7 +282,7 @@ fn macvlans_take_their_frames(stage: &mut Stage<'_>) -> Result<()> {
          ip link add guest link p2a address 02:00:00:00:02:04 up type macvtap mode bridge",
     )?;
     stage.twins.settle()?;
-    ensure!(stage.twins.exchange(&[frame])?.left == 0);
+    ensure!(stage.twins.exchange(&[frame])?.slow > 0);
     (stage.twins).run("ip link del guest; ip link set v2 address 02:00:00:00:02:04")
 }
 
