@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::num::{NonZeroU8, NonZeroU32};
 
-use control::kernel::Protocol;
+use control::kernel::{Protocol, TableId};
 use ipnet::IpNet;
 use rip::{ConfigError, Filter, Limits, Metric, Redistribute, StaticRoute, Timers};
 
@@ -18,6 +18,7 @@ const LARGEST_BURST: u8 = 32;
 
 pub fn read(table: &mut Table, settings: &mut Settings) {
     read_timers(table, &mut settings.speaker.rip.timers);
+    table.set("kernel_table", &mut settings.kernel.table, kernel_table);
     table.set(
         "kernel_protocol",
         &mut settings.kernel.protocol,
@@ -67,6 +68,19 @@ pub fn read_routing(table: &mut Table, settings: &mut Settings) {
             Some(entry)
         })
     });
+}
+
+fn kernel_table(value: Value) -> Option<TableId> {
+    if value.is_word("main") {
+        return Some(TableId::MAIN);
+    }
+    if !value.is_integer() {
+        return value.expected(r#""main", or a table's number without quotes"#);
+    }
+    match TableId(value.clone().integer(1..=u32::MAX)?) {
+        TableId::LOCAL => value.refuse("that is the table of the machine's own addresses"),
+        table => Some(table),
+    }
 }
 
 /// An interface's begin as the router's.

@@ -24,7 +24,7 @@ use crate::run_dir::RunDir;
 pub use fastpath::{RouteMaps, Settings as FastPathSettings};
 pub use handle::{Changes, Gateway, Handle, Redistributed, Target};
 use linux::Waker;
-pub use mirror::{Address, Interface, Protocol};
+pub use mirror::{Address, Interface, Protocol, TableId};
 use service::Service;
 pub use settings::Settings;
 
@@ -47,7 +47,7 @@ pub fn spawn(settings: Settings) -> Result<Handle, Error> {
         commands,
         waker: waker.clone(),
         interfaces,
-        table: mirror::TableId::MAIN,
+        table: TableId::MAIN,
     };
     let (started, start) = std::sync::mpsc::channel();
     thread::Builder::new()
@@ -82,7 +82,9 @@ pub fn survey(settings: &Settings) -> Result<report::Survey, Error> {
     )?)
 }
 
-/// Removes a protocol's routes from the tables that a router has used. Returns how many there were.
-pub fn remove_routes(protocol: Protocol, run_dir: &RunDir) -> Result<usize, Error> {
-    Ok(installer::remove_routes(protocol, &run_dir.tables())?)
+/// Removes a router's routes from the tables that it has used. Returns how many there were.
+pub fn remove_routes(settings: &Settings, run_dir: &RunDir) -> Result<usize, Error> {
+    let mut used = run_dir.tables();
+    used.extend([settings.table, tables::recorded_table(settings)]);
+    Ok(installer::remove_routes(settings.protocol, &used)?)
 }
