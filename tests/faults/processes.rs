@@ -173,11 +173,16 @@ fn with_every_process_dead_linux_takes_over(engine: &str) -> Result<()> {
     drop(maps);
 
     assert!(net.west.state()?.xdp_program.is_some());
-    let in_any_table = "ip route show table all proto rip";
-    net.router
-        .exec("ip route add blackhole 10.9.0.0/16 proto rip table 1000")?;
+    // Table 1000 is a VRF's that ripwire ran in, and table 1001 is another RIP daemon's.
+    std::fs::write(ripwire.run_dir().join("rip-1000.state"), "")?;
+    for table in [254, 1000, 1001] {
+        (net.router).exec(&format!(
+            "ip route add blackhole 10.9.0.0/16 proto rip table {table}"
+        ))?;
+    }
     ripwire.text("detach")?;
-    assert_eq!(net.router.exec(in_any_table)?, "");
+    let left = net.router.exec("ip route show table all proto rip")?;
+    assert_eq!(left.trim(), "blackhole 10.9.0.0/16 table 1001");
     assert_eq!(
         (net.west.state()?.xdp_program, net.east.state()?.xdp_program),
         (None, None)

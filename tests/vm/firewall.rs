@@ -2,10 +2,9 @@
 
 use lab::{Family, Firewall, Result, wait_until};
 
-use super::vlan::host_on_vlan;
 use crate::firewall::flows_rig::{Conversation, Gateway, Tcp, Udp, rules};
 use crate::firewall::rig::accelerating_config;
-use crate::support::{Line, start};
+use crate::support::{Line, host_on_vlan, start};
 
 #[test]
 #[ignore = "needs cargo xtask vm"]

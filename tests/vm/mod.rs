@@ -8,7 +8,7 @@ mod jit;
 mod pktgen;
 mod rip_in_vrfs;
 mod service;
-pub mod vlan;
+mod vlan;
 
 use std::fs;
 

@@ -3,9 +3,9 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use lab::{Datagram, Family, Node, Result, Tap, transfer, wait_until};
+use lab::{Datagram, Family, Result, Tap, transfer, wait_until};
 
-use crate::support::{Line, config, start, wait_for_fast_path};
+use crate::support::{Line, config, host_on_vlan, start, wait_for_fast_path};
 
 #[test]
 #[ignore = "needs cargo xtask vm"]
@@ -17,29 +17,6 @@ fn xdp() -> Result<()> {
 #[ignore = "needs cargo xtask vm"]
 fn afxdp() -> Result<()> {
     tags_are_added_changed_and_removed("afxdp")
-}
-
-/// A host on VLAN `id`, which is also its network's number, of the link from `port` to `trunk`.
-pub fn host_on_vlan(router: &Node, port: &str, trunk: &Node, id: u8) -> Result<Node> {
-    let (host, name) = (
-        router.lab().host(&format!("vlan{id}"))?,
-        format!("{port}.{id}"),
-    );
-    router.exec(&format!(
-        "ip link add link {port} name {name} up type vlan id {id}"
-    ))?;
-    trunk.exec(&format!(
-        "ip link add link eth0 name vlan type vlan id {id}"
-    ))?;
-    let index = trunk.port("vlan")?.index();
-    let far = trunk.run(|| host.take_card(index, "eth0"))?;
-    far.set_up(true)?;
-    for family in Family::BOTH {
-        router.port(&name)?.add_address(family.on_link(id, 1))?;
-        far.add_address(family.on_link(id, 2))?;
-        host.add_route(family.everything(), family.address(id, 1))?;
-    }
-    Ok(host)
 }
 
 fn tags_are_added_changed_and_removed(engine: &str) -> Result<()> {

@@ -6,8 +6,8 @@ use super::cards::Model;
 use super::on_both_cards;
 use super::rig::{Rig, config, deliver, line};
 use super::sockets::in_zero_copy;
+use crate::support::host_on_vlan;
 use crate::support::wait_for_fast_path;
-use crate::vm::vlan::host_on_vlan;
 
 on_both_cards!(tags_are_added_changed_and_removed);
 

@@ -40,7 +40,6 @@ enum Protocol {
 }
 
 #[derive(clap::Args)]
-#[command(args_conflicts_with_subcommands = true)]
 pub struct Options {
     #[command(subcommand)]
     protocol: Option<Protocol>,
@@ -53,7 +52,7 @@ pub struct Options {
     /// Only packets to this address or prefix
     #[arg(long, value_name = "PREFIX", value_parser = arguments::prefix)]
     to: Option<IpNet>,
-    /// Only packets that arrive on this port
+    /// Only packets that arrive on this port, or on the ports below this interface
     #[arg(short, long, value_name = "PORT")]
     interface: Option<String>,
     /// Only packets that end for one of these reasons, or with one of the fates `linux` and `dropped`
@@ -75,7 +74,19 @@ fn reason_names() -> PossibleValuesParser {
 }
 
 impl Options {
-    fn filter(&self, ports: &[PortStatus]) -> Result<TraceFilter, Failure> {
+    /// clap's own check for this would refuse a global flag before the protocol too.
+    fn is_for_packets(&self) -> bool {
+        [self.either, self.from, self.to]
+            .iter()
+            .any(Option::is_some)
+            || self.interface.is_some()
+            || !self.reason.is_empty()
+            || self.count.is_some()
+            || self.pcap.is_some()
+    }
+
+    /// The fast path can single out only one port.
+    fn filter(&self, ports: Option<&[u32]>) -> Result<TraceFilter, Failure> {
         let prefixes = [self.either, self.from, self.to].into_iter().flatten();
         let ipv4: Vec<_> = prefixes.map(|prefix| prefix.addr().is_ipv4()).collect();
         if ipv4.contains(&true) && ipv4.contains(&false) {
@@ -86,9 +97,8 @@ impl Options {
             (self.reason.iter()).any(|name| name == reason.name() || name == reason.fate().name())
         };
         let reasons = Reason::ALL.iter().filter(is_wanted);
-        let port = self.interface.as_ref().map(|name| index_of(name, ports));
         Ok(TraceFilter {
-            ifindex: port.transpose()?,
+            ifindex: ports.filter(|it| it.len() == 1).map(|it| it[0]),
             source: self.from,
             destination: self.to,
             either: self.either,
@@ -101,26 +111,43 @@ fn is_traced(port: &PortStatus) -> bool {
     matches!(port.attachment, Attachment::Native | Attachment::Generic)
 }
 
-fn index_of(name: &str, ports: &[PortStatus]) -> Result<u32, Failure> {
+/// The indices of the port of this name, or else of those that carry it.
+fn ports_of(name: &str, ports: &[PortStatus]) -> Result<Vec<u32>, Failure> {
     let traced = ports.iter().filter(|port| is_traced(port));
-    let found = traced.clone().find(|port| port.name == name);
-    found.and_then(|port| port.ifindex).ok_or_else(|| {
+    let carries =
+        |port: &&PortStatus| port.name == name || port.interfaces.iter().any(|it| it == name);
+    let found = Vec::from_iter(
+        traced
+            .clone()
+            .filter(carries)
+            .filter_map(|port| port.ifindex),
+    );
+    if found.is_empty() {
         let names: Vec<_> = traced.map(|port| port.name.as_str()).collect();
-        Failure::Usage(format!(
+        return Err(Failure::Usage(format!(
             "{name:?} is not among the ports on the fast path ({})",
             names.join(", ")
-        ))
-    })
+        )));
+    }
+    Ok(found)
 }
 
 pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> {
-    if let Some(Protocol::Rip(options)) = &options.protocol {
-        return rip::run(options, run_dir, out);
+    if let Some(Protocol::Rip(own)) = &options.protocol {
+        if options.is_for_packets() {
+            let cause =
+                "`trace rip` takes its options after `rip`, as in `ripwire trace rip -i eth0`";
+            return Err(Failure::Usage(cause.into()).into());
+        }
+        return rip::run(own, run_dir, out);
     }
     super::reach(Role::Dataplane, run_dir)?;
     let dataplane = dataplane::Client::new(run_dir.path());
     let ports = dataplane.status()?.ports;
-    let mut trace = dataplane.trace(options.filter(&ports)?)?;
+    let chosen = (options.interface.as_ref())
+        .map(|name| ports_of(name, &ports))
+        .transpose()?;
+    let mut trace = dataplane.trace(options.filter(chosen.as_deref())?)?;
     let mut capture = options.pcap.as_deref().map(Capture::create).transpose()?;
     let is_silent = capture.as_ref().is_some_and(Capture::is_standard_output);
     let mut narrator = Narrator::new(run_dir, &ports);
@@ -139,10 +166,15 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> 
         output::aside(format_args!("{FAINT}tracing; Ctrl-C ends it{FAINT:#}"));
     }
 
-    for _ in 0..options.count.unwrap_or(u64::MAX) {
+    let mut left = options.count.unwrap_or(u64::MAX);
+    while left > 0 {
         let event = trace
             .next_event()
             .map_err(|_| Failure::NotRunning("the dataplane process has ended the trace".into()))?;
+        if (chosen.as_ref()).is_some_and(|it| !it.contains(&event.ingress_ifindex)) {
+            continue;
+        }
+        left -= 1;
         match capture.as_mut().map(|capture| capture.add(&event)) {
             Some(Err(cause)) if cause.kind() == io::ErrorKind::BrokenPipe => break,
             written => written.transpose().context("cannot write the capture")?,
