@@ -49,13 +49,6 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
         );
         Ok(true)
     })?;
-    let streams = [
-        lab::Stream::start(&net.alice, &net.bob, Line::bob(lab::Family::V4))?,
-        lab::Stream::start(&net.bob, &net.alice, Line::alice(lab::Family::V4))?,
-    ];
-    let traced = ripwire.text("trace -i west -n 20")?;
-    ensure!(traced.matches(" member xdp ").count() == 20, "{traced}");
-    drop(streams);
     ripwire.text("fastpath off west")?;
     wait_for_program(false)?;
     ensure!(
@@ -65,6 +58,18 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
     );
     ripwire.text("fastpath on west")?;
     wait_for_program(true)?;
+    let streams = [
+        lab::Stream::start(&net.alice, &net.bob, Line::bob(lab::Family::V4))?,
+        lab::Stream::start(&net.bob, &net.alice, Line::alice(lab::Family::V4))?,
+    ];
+    let mut trace = ripwire.spawn("trace 10.0.2.2 -i west -n 20")?;
+    ensure!(trace.wait()?.success());
+    ensure!(
+        trace.log().matches(" member xdp ").count() == 20,
+        "{}",
+        trace.log()
+    );
+    drop(streams);
     net.router.exec("ip link set late nomaster")?;
     wait_for_program(false)?;
 

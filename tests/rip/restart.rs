@@ -17,7 +17,7 @@ fn a_killed_control_process_resumes_with_its_table_and_sequence_numbers() -> Res
     let rip = "update_interval = '10ms'";
     let mut ripwire = star.start(rip, &[key("hmac-sha256", SECRET), String::new()])?;
     let bird = star.peer_with(Daemon::Bird, 1, |bird| {
-        bird.rip_interface = kinds(Daemon::Bird).remove(3).1
+        bird.rip_interface = kinds(Daemon::Bird).remove(4).1
     })?;
     star.wait_for_exchange(1, &bird)?;
     // This neighbour speaks once, so only saved state can bring its route back.
