@@ -166,7 +166,7 @@ impl Frame for Packet {
         } = question;
         Choice(ask_linux(
             self.0.ctx,
-            u32::from(is_ipv4) * IS_IPV4 | u32::from(has_rules) * HAS_RULES,
+            (u32::from(is_ipv4) * IS_IPV4) | (u32::from(has_rules) * HAS_RULES),
             offset,
             ingress_ifindex,
             hashing.into(),

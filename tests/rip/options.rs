@@ -339,7 +339,7 @@ fn routes_live_in_kernel_table_and_leave_the_one_before() -> Result<()> {
     wait_for_table("44")?;
     bird.wait_for_route(own)?;
     let routes = ripwire.json("show routes")?;
-    let learned = row(&routes, "prefix", &stub(V4, 1).to_string())?;
+    let learned = row(&routes, "prefix", stub(V4, 1))?;
     assert_eq!(learned["kernel_metric"], 120);
 
     for (value, table) in [("'main'", "main"), ("1000", "1000")] {
