@@ -1,17 +1,18 @@
 //! More transit than a worker can take.
 
+use std::env;
 use std::fs;
 use std::path::PathBuf;
 use std::thread;
 
 use anyhow::{Context, ensure};
-use lab::{Family, Node, Pace, Result, Sink, Stream, transfer, wait_until};
+use lab::{Family, Node, Pace, Result, Ripwire, Sink, Stream, transfer, wait_until};
 
 use super::cards::{Model, set_queues};
 use super::on_both_cards;
 use super::rig::{Rig, config, line};
 use super::sockets::{Refusals, in_zero_copy, refusals};
-use crate::support::{Line, run_alone};
+use crate::support::{Line, RIPWIRE, run_alone};
 
 const SENDERS_CPU: usize = 0;
 const WORKERS_CPU: usize = 1;
@@ -94,7 +95,11 @@ fn transit_is_shed_and_counted(model: Model) -> Result<()> {
     if model == Model::Igb {
         set_queues(&net.west, 1)?;
     }
-    let rig = Rig::on(net, &config(&format!("cpus = [{WORKERS_CPU}]")))?;
+    // An optimized worker keeps up with all that an emulated card can deliver.
+    let binary = env::var_os("RIPWIRE_UNOPTIMIZED").unwrap_or(RIPWIRE.into());
+    let config = config(&format!("cpus = [{WORKERS_CPU}]"));
+    let ripwire = Ripwire::start(&net.router, binary, &config)?;
+    let rig = Rig { ripwire, net };
     rig.wait_for_zero_copy()?;
     let (net, ripwire) = (&rig.net, &rig.ripwire);
     let (sockets, mut sink) = (in_zero_copy(&rig.ports())?, Sink::open(&net.bob)?);

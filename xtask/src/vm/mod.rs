@@ -146,11 +146,12 @@ fn script(harness: &Path, arguments: &[String], packages: Option<&Path>) -> Stri
     let mut script = format!("cd {}\n", path(root()));
     if let Some(packages) = packages {
         // Emulation runs the packaged binary much faster. The guest's writes stay its own.
+        let (packages, packaged) = (path(packages), path(&package::static_binary()));
+        let [tested, unoptimized] = ["debug/ripwire", "debug/unoptimized/ripwire"]
+            .map(|file| path(&target_dir().join(file)));
         script += &format!(
-            "export RIPWIRE_PACKAGES={}\ncp --remove-destination {} {} || exit\n",
-            path(packages),
-            path(&package::static_binary()),
-            path(&target_dir().join("debug/ripwire")),
+            "export RIPWIRE_PACKAGES={packages} RIPWIRE_UNOPTIMIZED={unoptimized}\n\
+             install -D {tested} {unoptimized} && install {packaged} {tested} || exit\n"
         );
     }
     let arguments: Vec<_> = arguments.iter().map(|word| quote(word)).collect();

@@ -1,7 +1,7 @@
 //! Loads the tester's XDP program, sets it going, and reads what it counted.
 
 use std::net::Ipv4Addr;
-use std::thread::sleep;
+use std::thread::{sleep, yield_now};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -9,6 +9,7 @@ use aya::maps::{Array, DevMap, MapData};
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::{Zeroable, must_cast};
+use rustix::io::Errno;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use socket2::Socket;
 
@@ -228,8 +229,15 @@ impl Tester {
         self.outlet.node().run(|| {
             // A veth's frames are received on the core that sent them.
             sched_setaffinity(None, &core)?;
-            (sparks.try_for_each(|_| socket.send(template).map(drop)))
-                .context("cannot send a frame")
+            let spark = |_| match socket.send(template) {
+                // The kernel has left its receiving to a thread, which needs the core. The program counts what it sends.
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::NOBUFS) => {
+                    yield_now();
+                    Ok(())
+                }
+                sent => sent.map(drop),
+            };
+            sparks.try_for_each(spark).context("cannot send a frame")
         })
     }
 
