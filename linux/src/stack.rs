@@ -67,6 +67,11 @@ impl<'a> Links<'a> {
         self.uppers.get(&link.index).map_or(&[], Vec::as_slice)
     }
 
+    /// The VRF device that a link is a member of.
+    pub fn vrf_of(&self, link: &Link) -> Option<&'a Link> {
+        self.get(link.master.filter(|_| link.vrf_table.is_some())?)
+    }
+
     fn members(&self, link: &Link) -> &[&'a Link] {
         self.members.get(&link.index).map_or(&[], Vec::as_slice)
     }

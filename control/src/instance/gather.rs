@@ -9,7 +9,7 @@ use linux::names::Listed;
 use linux::netlink::Link;
 
 use super::Instance;
-use super::{link_drops, port_handoffs, stacks};
+use super::{link_statistics, port_handoffs, stacks};
 use crate::api::Refusal;
 use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
 use crate::kernel::report;
@@ -147,7 +147,7 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
     let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
     let read = move || match dataplane::Maps::open(&pin_dir) {
         Err(dataplane::Error::MapsNotReady(_)) => Ok(Default::default()),
-        maps => Ok((maps?.counters()?, link_drops::read())),
+        maps => Ok((maps?.counters()?, link_statistics::read().unwrap_or_default())),
     };
     let counted: Result<_, dataplane::Error> =
         (tokio::task::spawn_blocking(read).await).map_err(Refusal::failed)?;
@@ -160,8 +160,8 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
     let ports = ports.into_iter().map(|port| PortCounters {
         program: by_name(&port.program),
         workers: by_name(&port.workers),
-        link_rx_dropped: drops.get(&port.name).map_or(0, |it| it.receiving),
-        link_tx_dropped: drops.get(&port.name).map_or(0, |it| it.sending),
+        link_rx_dropped: drops.get(&port.name).map_or(0, |it| it.rx.dropped),
+        link_tx_dropped: drops.get(&port.name).map_or(0, |it| it.tx.dropped),
         cleared_ms: None,
         name: port.name,
     });

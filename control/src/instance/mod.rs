@@ -4,11 +4,12 @@ mod clear;
 mod drift;
 pub mod filtered;
 pub mod gather;
-mod link_drops;
+pub mod link_statistics;
 mod port_handoffs;
 mod reload;
 pub mod routes;
 mod stacks;
+pub mod traffic;
 
 use std::cell::{Cell, RefCell};
 use std::io;

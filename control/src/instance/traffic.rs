@@ -1,0 +1,51 @@
+//! Each interface's true totals: what Linux has counted, and what the fast path has carried past Linux's counters.
+
+use std::collections::BTreeMap;
+
+use linux::stack::Links;
+use tokio::task::spawn_blocking;
+
+use super::Instance;
+use super::link_statistics::{self, Statistics};
+use crate::api::Refusal;
+
+pub struct Totals {
+    pub name: String,
+    pub ifindex: u32,
+    pub statistics: Statistics,
+}
+
+/// Of the configured interfaces, the devices below them, their macvlans and their VRFs, in order of name.
+/// `clear counters` does not change them.
+pub async fn totals(instance: &Instance) -> Result<Vec<Totals>, Refusal> {
+    let read = spawn_blocking(link_statistics::read);
+    let counted = (read.await.map_err(Refusal::failed)?).map_err(Refusal::failed)?;
+    let total = |(name, ifindex)| {
+        Some(Totals {
+            statistics: *counted.get(&name)?,
+            name,
+            ifindex,
+        })
+    };
+    Ok(devices(instance).into_iter().filter_map(total).collect())
+}
+
+fn devices(instance: &Instance) -> BTreeMap<String, u32> {
+    let known = instance.kernel.interfaces();
+    let known = known.borrow();
+    let links = Links::from_iter(known.iter().map(|it| &it.link));
+    let listed = instance.settings().speaker.listed(&known);
+    let mut devices = BTreeMap::new();
+    for link in known.iter().map(|it| &it.link) {
+        if !listed.iter().any(|it| it.name == link.name) {
+            continue;
+        }
+        let macvlans = (links.uppers(link).iter()).filter(|it| it.is_routing_macvlan());
+        for &top in macvlans.chain([&link]) {
+            let stack = links.stack(top);
+            let all = stack.devices().map(|(_, it)| it).chain(links.vrf_of(top));
+            devices.extend(all.map(|it| (it.name.clone(), it.index)));
+        }
+    }
+    devices
+}
