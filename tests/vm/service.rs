@@ -20,6 +20,7 @@ impl Machine {
             mount -t tmpfs tmpfs /run && mount -t tmpfs tmpfs /etc/systemd/system
             mount -t bpf -o mode=700 bpf /sys/fs/bpf
             chmod 666 /dev/net/tun # As udev does.
+            rm -f /usr/sbin/policy-rc.d # With it, a container image keeps packages from stopping their services.
             for wants in /lib/systemd/system/*.target.wants; do mount -t tmpfs tmpfs $wants; done
             mkdir /run/no-generators
             export container=lab SYSTEMD_GENERATOR_PATH=/run/no-generators

@@ -6,6 +6,7 @@ mod ebpf;
 mod failures;
 mod fuzz;
 mod lint;
+mod metadata;
 mod package;
 mod picture;
 mod shell;
@@ -53,7 +54,7 @@ enum Chore {
         checkout: PathBuf,
     },
     /// Build the .deb and the static tarball
-    Package,
+    Package(package::Options),
     /// Run the demo, and draw its output for the README
     Picture,
     /// Run the tests that need a machine of their own, or the named system tests, under QEMU
@@ -95,7 +96,7 @@ fn perform(chore: Chore) -> Result<()> {
         Chore::Bench { arguments } => bench(&arguments),
         Chore::Lint => lint::all(),
         Chore::Circles { checkout } => lint::circles(&checkout),
-        Chore::Package => package::build().map(drop),
+        Chore::Package(options) => options.build().map(drop),
         Chore::Picture => picture::draw(),
         Chore::Vm { machine, arguments } => vm::test(machine, &arguments),
         Chore::Fuzz { targets, seconds } => fuzz::all(&targets, seconds),

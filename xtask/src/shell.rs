@@ -114,3 +114,9 @@ fn describe(command: &Command) -> String {
         .collect::<Vec<_>>()
         .join(" ")
 }
+
+/// The target that rustc builds for unless told otherwise.
+pub fn host_triple() -> Result<String> {
+    let triple = read(command("rustc").args(["--print", "host-tuple"]))?;
+    Ok(triple.trim().to_owned())
+}

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 use spdx::{Expression, LicenseReq, ParseMode};
 
-use super::metadata::Package;
+use crate::metadata::Package;
 
 const ALLOWED: [&str; 8] = [
     "Apache-2.0",

@@ -2,15 +2,14 @@
 
 mod circles;
 mod licences;
-mod metadata;
 mod unused;
 
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use crate::ebpf;
 use crate::shell::{cargo, root, run};
+use crate::{ebpf, metadata};
 
 /// Runs every check, so that one run shows all that is wrong.
 pub fn all() -> Result<()> {

@@ -11,7 +11,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::metadata::{Dependency, Package, Target};
+use crate::metadata::{Dependency, Package, Target};
 
 const LINT: &str = "unused_crate_dependencies";
 

@@ -14,7 +14,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 
-use super::metadata::Package;
+use crate::metadata::Package;
 use modules::{Id, Module};
 
 /// For each module that uses a sibling, the first place where it does.

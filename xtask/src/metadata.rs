@@ -15,6 +15,8 @@ pub struct Package {
     pub name: String,
     pub version: String,
     pub license: Option<String>,
+    pub authors: Vec<String>,
+    pub repository: Option<String>,
     pub manifest_path: PathBuf,
     pub targets: Vec<Target>,
     pub dependencies: Vec<Dependency>,
