@@ -21,6 +21,7 @@ mod promises;
 mod rip;
 mod route_maps;
 mod same_as_linux;
+mod sflow;
 mod snapshots;
 mod stacks;
 mod vm;

@@ -13,6 +13,7 @@ mod listing;
 mod reader;
 mod rip;
 mod sections;
+mod sflow;
 #[cfg(test)]
 mod tests;
 mod values;

@@ -63,6 +63,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
             settings.metrics = None;
         }
     });
+    root.section("sflow", |table| settings.sflow = super::sflow::read(table));
 
     let mut ignored = Vec::new();
     if let Some(value) = root.get("ignore_interfaces") {
@@ -121,6 +122,7 @@ fn defaults(run_dir: PathBuf, pin_dir: PathBuf) -> Settings {
         user: None,
         group: None,
         metrics: Some((Ipv4Addr::LOCALHOST, DEFAULT_METRICS_PORT).into()),
+        sflow: None,
         required_interfaces: Vec::new(),
         descriptions: Default::default(),
         warnings: Vec::new(),

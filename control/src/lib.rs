@@ -6,6 +6,7 @@ pub mod process;
 
 mod metrics;
 pub mod server;
+mod sflow;
 
 mod instance;
 

@@ -11,7 +11,7 @@ use tracing::info;
 use crate::configuration::{Accepted, Language};
 use crate::instance::Instance;
 pub use crate::instance::{Error, link_state, log_refused_reload, missing_interfaces};
-use crate::{kernel, metrics, server, speaker};
+use crate::{kernel, metrics, server, sflow, speaker};
 
 /// How long packets that are already on their way keep their routes after the withdrawal.
 const LINGER: Duration = Duration::from_millis(500);
@@ -37,6 +37,7 @@ async fn serve(accepted: Accepted, language: Language, socket: UnixListener) -> 
     let instance = Rc::new(Instance::start(accepted, language)?);
     spawn_local(server::serve(socket.try_into()?, Rc::clone(&instance)));
     spawn_local(metrics::serve(Rc::clone(&instance)));
+    spawn_local(sflow::serve(Rc::clone(&instance)));
     spawn_local(Rc::clone(&instance).prune_baselines());
     spawn_local(Rc::clone(&instance).roll_back_when_due());
 

@@ -33,7 +33,7 @@ pub use detach::detach;
 pub use error::Error;
 pub use maps::{
     ClassifierContents, DirectoryContents, MappedFlows, MappedSnapshot, Maps, PortCounters,
-    SnapshotContents, Staged,
+    Samples, SnapshotContents, Staged,
 };
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};

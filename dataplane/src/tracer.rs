@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
 use crossbeam_channel::{Receiver, Sender};
-use forward::layout::State;
 use forward::trace::{Filter, Record, SNAP_LENGTH, Verdict};
 use forward::{Departure, Frame, Reason};
 use linux::rpc::Connection;
@@ -34,7 +33,7 @@ pub struct Tracer {
 impl Tracer {
     pub fn new(maps: Arc<Maps>, ring: RingBuf<MapData>) -> Self {
         // A predecessor may have died while tracing.
-        maps.state().set(State::TRACING, 0);
+        maps.state().set_tracing(false);
         Self {
             maps,
             from_workers: crossbeam_channel::bounded(BACKLOG),
@@ -45,7 +44,7 @@ impl Tracer {
     /// For a worker, once for each batch.
     #[inline]
     pub fn session(&self, ifindex: u32, queue: u32) -> Option<Session<'_>> {
-        let is_on = self.maps.state().get(State::TRACING) != 0;
+        let is_on = self.maps.state().is_tracing();
         is_on.then(|| Session {
             filter: self.maps.trace_filter().load(),
             records: &self.from_workers.0,
@@ -65,11 +64,11 @@ impl Tracer {
         };
         let _left_by_the_last_trace = self.collect(&mut ring);
         self.maps.trace_filter().store(filter);
-        self.maps.state().set(State::TRACING, 1);
+        self.maps.state().set_tracing(true);
         let ended = client
             .send(&Reply::Done)
             .and_then(|()| self.stream(&mut ring, client));
-        self.maps.state().set(State::TRACING, 0);
+        self.maps.state().set_tracing(false);
         ended
     }
 

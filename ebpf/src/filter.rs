@@ -11,7 +11,7 @@ use crate::ingress::Ingress;
 use crate::packet::Packet;
 use crate::router::{self, Rules};
 use crate::shortcut::Cleared;
-use crate::{classified, tracked};
+use crate::{classified, sampler, tracked};
 
 /// No XDP actions: the frame is left to [`firewall`].
 const FILTER_IPV4: u32 = 0x104;
@@ -32,7 +32,7 @@ pub fn receive(packet: Packet) -> u32 {
 
 #[inline(always)]
 fn take_shortcut(packet: &Packet) -> Option<u32> {
-    let port = Cleared::of(packet)?;
+    let port = Cleared::of(packet, sampler::is_spared)?;
     match u16::from_be(packet.read(ETHERTYPE_OFFSET)?) {
         Ipv4::ETHERTYPE => take_family::<Ipv4>(packet.0.ctx, port),
         Ipv6::ETHERTYPE => take_family::<Ipv6>(packet.0.ctx, port),

@@ -22,6 +22,7 @@ use crate::kernel;
 use crate::maps::Maps;
 use crate::next_hop::look_up;
 use crate::packet::Packet;
+use crate::sampler;
 use crate::scratch::Scratch;
 
 /// What [`pass`] returns beside `XDP_REDIRECT`: the frame still needs NAT, or a [`Reason`] plus `REFUSED`.
@@ -194,11 +195,13 @@ fn pass<V: Steps>(packet: &mut Packet, needs_nat: impl FnOnce()) -> Result<(), R
         &port.maps,
         &mut program,
     )?;
-    if port.settings.worker_queues != 0
-        && (program.choice == Choice::UNKNOWN || packet.append(program.choice))
-        && port.give_to_worker(packet, transit.end())?
-    {
-        return Ok(());
+    if port.settings.worker_queues != 0 {
+        sampler::report(port.maps, packet, Ok(&departure));
+        if (program.choice == Choice::UNKNOWN || packet.append(program.choice))
+            && port.give_to_worker(packet, transit.end())?
+        {
+            return Ok(());
+        }
     }
     port.send(packet, transit, &departure, |packet| {
         rewrite(packet, transit, &departure)
@@ -278,6 +281,12 @@ fn refuse<V: Ip>(packet: &Packet, reason: Reason) -> Option<u32> {
     let (port, scratch) = resume::<V>()?;
     // SAFETY: see above.
     let scratch = unsafe { &*scratch };
+    // NAT may yet send on what is addressed to the router.
+    let sampled_as = match reason {
+        Reason::Local => Reason::Firewall,
+        other => other,
+    };
+    sampler::report(port.maps, packet, Err(sampled_as));
     // The end of a connection queues too, or it would overtake the data before it.
     if scratch.tracking.standing == Standing::Closing
         && port.give_to_worker(packet, scratch.transit.end()) == Ok(true)

@@ -2,15 +2,14 @@
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_log_ebpf::info;
-use forward::layout::{
-    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
-};
+use forward::layout::{ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, Watch, queue_slot};
 use forward::trace::Verdict;
 use forward::{Departure, Frame, Ip, Reason, Tables, Transit, find_port};
 
 use crate::kernel;
 use crate::maps::{Maps, rw_sockets};
 use crate::packet::Packet;
+use crate::sampler;
 
 pub struct Ingress {
     pub maps: Maps,
@@ -95,7 +94,11 @@ impl Ingress {
 
     #[inline(always)]
     fn trace(&self, packet: &Packet, decision: Result<&Departure<'_>, Reason>) {
-        if self.maps.state.get(State::TRACING) != 0 {
+        if !self.maps.state.is_observed() {
+            return;
+        }
+        sampler::report(self.maps, packet, decision);
+        if self.maps.state.is_tracing() {
             trace_if_wanted(
                 self.maps,
                 packet,

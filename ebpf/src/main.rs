@@ -26,6 +26,8 @@ mod next_hop;
 mod packet;
 mod refusals;
 mod router;
+#[allow(unsafe_code)]
+mod sampler;
 mod scratch;
 #[allow(unsafe_code)]
 mod shortcut;
@@ -57,6 +59,17 @@ pub fn ripwire_forward(context: XdpContext) -> u32 {
 #[inline(always)]
 pub fn ripwire_steps(context: XdpContext) -> u32 {
     router::receive(packet::Packet(context))
+}
+
+/// Is attached where the kernel allows no jump from one program to another.
+#[xdp(frags)]
+#[inline(always)]
+pub fn ripwire_alone(context: XdpContext) -> u32 {
+    let packet = packet::Packet(context);
+    if let Some(maps) = maps::Maps::get() {
+        sampler::count(maps, &packet);
+    }
+    router::receive(packet)
 }
 
 /// Takes the place of `ripwire_steps` under `accelerate_firewall`. Other routers need not wait for its verification.

@@ -16,6 +16,7 @@ use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
+use forward::sampling;
 use forward::trace::{Filter, Record};
 use forward::{Choice, Counters, Ip, Ipv4, Ipv6, Member, Reason, Tables, WideAddress};
 
@@ -64,6 +65,12 @@ static rw_routes_v6: LpmTrie<[u8; 16], ListedRoute, { LISTED_ROUTES as usize }> 
 pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
 #[btf_map]
 pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
+#[btf_map]
+pub static rw_countdowns: PerCpuArray<sampling::Countdown, { PORT_SLOTS as usize }> =
+    PerCpuArray::new();
+/// The size is only the pattern's, and a whole number of pages on any machine.
+#[btf_map]
+pub static rw_samples: ArrayOfMaps<RingBuf<sampling::Sample, { 1 << 16 }>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_steps: ProgramArray<1> = ProgramArray::new();
 

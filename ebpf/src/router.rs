@@ -13,9 +13,10 @@ use crate::ingress::Ingress;
 use crate::maps::Maps;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
-use crate::veth;
+use crate::{sampler, veth};
 
-/// No XDP action: the snapshot may have been replaced in the middle of the frame's way.
+/// No XDP action: the snapshot may have been replaced in the middle of the frame's way. Or the frame is a worker's,
+/// and has taken the steps here only so that its sample can tell its fate. Sent from here, it would overtake others.
 const AGAIN: u32 = 0x100;
 
 /// What becomes of a frame that is sound, but that the firewall's rules may concern.
@@ -67,14 +68,25 @@ pub fn take_steps<R: Rules>(context: *mut xdp_md, tries_left: u32) -> u32 {
         admit(&packet, port.settings, &port.maps)
     };
     let outcome = arrival.and_then(|arrival| match arrival.network {
-        Network::Ipv4 => forward::<Ipv4, R>(&port, &mut packet, arrival),
-        Network::Ipv6 => forward::<Ipv6, R>(&port, &mut packet, arrival),
+        Network::Ipv4 => forward::<Ipv4, R>(&port, &mut packet, arrival, tries_left),
+        Network::Ipv6 => forward::<Ipv6, R>(&port, &mut packet, arrival, tries_left),
     });
     match outcome {
         Ok(action) => action,
         Err(Reason::NoSnapshot) if tries_left != 0 => AGAIN,
+        Err(reason)
+            if may_rehearse(&port, tries_left)
+                && sampler::report(port.maps, &packet, Err(reason)) =>
+        {
+            AGAIN
+        }
         Err(reason) => port.refuse(&packet, reason),
     }
+}
+
+#[inline(always)]
+fn may_rehearse(port: &Ingress, tries_left: u32) -> bool {
+    port.settings.worker_queues != 0 && tries_left != 0
 }
 
 #[inline(always)]
@@ -82,6 +94,7 @@ fn forward<V: Ip, R: Rules>(
     port: &Ingress,
     packet: &mut Packet,
     arrival: Arrival,
+    tries_left: u32,
 ) -> Result<u32, Reason> {
     let transit = inspect::<V>(packet, arrival)?;
     if arrival.is_filtered() {
@@ -98,6 +111,7 @@ fn forward<V: Ip, R: Rules>(
     // The router's own traffic must not queue behind transit.
     if port.settings.worker_queues != 0
         && !snapshot.header.may_be_own(V::widen(destination))
+        && !(sampler::is_due(port.maps, packet) && tries_left != 0)
         && (!is_multipath(port.maps, &snapshot, &transit)?
             || tell_worker_the_path(packet, Question::about(&transit)))
         && port.give_to_worker(packet, transit.end())?
@@ -112,6 +126,9 @@ fn forward<V: Ip, R: Rules>(
         &snapshot,
         &port.maps,
     )?;
+    if may_rehearse(port, tries_left) && sampler::report(port.maps, packet, Ok(&departure)) {
+        return Ok(AGAIN);
+    }
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
     })?;

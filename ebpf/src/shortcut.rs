@@ -3,7 +3,7 @@
 use aya_ebpf::bindings::xdp_md;
 use bytemuck::Pod;
 use fib::Memory;
-use forward::layout::{Hop, PORT_SLOTS, Port, State, XdpMode};
+use forward::layout::{Hop, PORT_SLOTS, Port, XdpMode};
 use forward::shortcut::{Inlet, Plain};
 use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Tables, offload};
 
@@ -11,14 +11,14 @@ use crate::egress::redirect;
 use crate::maps::Maps;
 use crate::packet::Packet;
 use crate::snapshot::Piece;
-use crate::veth;
+use crate::{sampler, veth};
 
 /// `Some` once the frame is rewritten and redirected.
 ///
 /// BPF keeps only four registers across a look-up, so the steps are in the order that leaves least to keep.
 #[inline(always)]
 pub fn take(packet: &mut Packet) -> Option<()> {
-    let port = Cleared::of(packet)?;
+    let port = Cleared::of(packet, sampler::count)?;
     match u16::from_be(packet.read(ETHERTYPE_OFFSET)?) {
         Ipv4::ETHERTYPE => take_family::<Ipv4>(packet, port),
         Ipv6::ETHERTYPE => take_family::<Ipv6>(packet, port),
@@ -66,16 +66,18 @@ pub struct Cleared {
 }
 
 impl Cleared {
+    /// `is_spared` is asked about every frame, and keeps those back that an observer wants.
     #[inline(always)]
-    pub fn of(packet: &Packet) -> Option<Self> {
+    pub fn of(
+        packet: &Packet,
+        is_spared: impl FnOnce(Maps, &Packet) -> Option<()>,
+    ) -> Option<Self> {
         let maps = Maps::get()?;
+        is_spared(maps, packet)?;
         let ifindex = packet.0.ingress_ifindex() as u32;
         let port = maps.port(ifindex % PORT_SLOTS)?;
         let settings = port.get(Port::SETTINGS);
-        if settings.ifindex != ifindex
-            || settings.worker_queues != 0
-            || maps.state.get(State::TRACING) != 0
-        {
+        if settings.ifindex != ifindex || settings.worker_queues != 0 {
             return None;
         }
         if port.get(Port::CLEARED) != maps.moment() {

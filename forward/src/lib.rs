@@ -38,6 +38,7 @@ mod protocol;
 mod reason;
 mod rewrite;
 mod route;
+pub mod sampling;
 pub mod shortcut;
 mod tables;
 pub mod trace;

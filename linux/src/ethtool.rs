@@ -9,6 +9,7 @@ use std::sync::OnceLock;
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
 
 // From <linux/ethtool.h>. Every request is an array of 32-bit words that starts with one of these.
+const GET_SETTINGS: u32 = 0x01;
 const GET_DRIVER_INFO: u32 = 0x03;
 const GET_RING_SIZES: u32 = 0x10;
 const GET_STRINGS: u32 = 0x1b;
@@ -139,6 +140,18 @@ impl Device {
             (SET_CHANNELS, queues.rx, queues.tx, queues.combined);
         // SAFETY: the request is a whole `struct ethtool_channels`.
         unsafe { self.request(&words, words.len()) }.map(drop)
+    }
+
+    /// The link's speed in megabits a second, and whether it is full duplex, as far as the driver knows them.
+    pub fn speed_and_duplex(&self) -> io::Result<(Option<u32>, Option<bool>)> {
+        // SAFETY: the answer is a `struct ethtool_cmd`, of this length.
+        let words = unsafe { self.request(&[GET_SETTINGS], 11) }?;
+        let [low, high] = [3, 7].map(|at| u32::from(bytemuck::cast::<_, [u16; 2]>(words[at])[0]));
+        let (speed, duplex) = (high << 16 | low, words[3].to_ne_bytes()[2]);
+        Ok((
+            (speed != u32::MAX).then_some(speed),
+            (duplex <= 1).then_some(duplex == 1),
+        ))
     }
 
     /// How many entries each receive ring has.

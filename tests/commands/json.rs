@@ -91,7 +91,8 @@ pub fn with_everything(net: &Chain) -> Result<[Ripwire; 2]> {
         "table ip t { chain c { type filter hook forward priority 0; tcp dport 23 log; }; }";
     lab::stdout_of(net.router.command("nft").arg(rules))?;
     let accelerating = config("afxdp", &["west", "east"])
-        .replace("[dataplane]", "[dataplane]\naccelerate_firewall = true");
+        .replace("[dataplane]", "[dataplane]\naccelerate_firewall = true")
+        .replace("[rip]", "[sflow]\ncollectors = ['127.0.0.1']\n[rip]");
     let routers = [
         start(&net.router, &(accelerating + keys))?,
         start(&net.peer, &(config("xdp", &["east", "west"]) + keys))?,

@@ -61,7 +61,5 @@ fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
             .try_for_each(|stream| stream.map(drop))?;
     }
     let maps = dataplane::Maps::open(ripwire.pin_dir())?;
-    lab::wait_until("tracing is off again", || {
-        Ok(maps.state().get(forward::layout::State::TRACING) == 0)
-    })
+    lab::wait_until("tracing is off again", || Ok(!maps.state().is_tracing()))
 }

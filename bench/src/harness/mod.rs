@@ -117,6 +117,16 @@ impl Rounds {
             .collect()
     }
 
+    /// By how many percent `one` is below `other`.
+    pub fn shortfall(&self, one: usize, other: usize) -> Result<Figure> {
+        let pairs = self.0[one].iter().zip(&self.0[other]);
+        Figure::of(
+            pairs
+                .map(|(one, other)| 100.0 * (1.0 - one / other))
+                .collect(),
+        )
+    }
+
     pub fn ratios(&self, one: usize, other: usize) -> Result<Figure> {
         let ratios = self.0[one]
             .iter()

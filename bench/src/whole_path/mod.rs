@@ -7,6 +7,7 @@ mod planted;
 mod policy;
 mod routing;
 mod runner;
+mod sflow;
 mod withdrawal;
 
 use anyhow::Result;
@@ -18,6 +19,7 @@ pub fn run(bench: &Bench) -> Result<Report> {
     routing::measure(bench, &mut report)?;
     bridges::measure(bench, &mut report)?;
     policy::measure(bench, &mut report)?;
+    sflow::measure(bench, &mut report)?;
     floods::measure(bench, &mut report)?;
     firewall::measure(bench, &mut report)?;
     withdrawal::measure(bench, &mut report)?;

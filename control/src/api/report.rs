@@ -1,7 +1,7 @@
 //! What the commands report. The field names are the JSON that users see.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -30,6 +30,33 @@ pub struct Status {
     pub dataplane: Option<dataplane::Status>,
     pub kernel: Option<kernel::Status>,
     pub rip: Option<rip::Status>,
+    /// `None` while sFlow is off.
+    pub sflow: Option<Sflow>,
+}
+
+/// The counts start when sFlow is turned on.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Sflow {
+    pub agent_address: Option<IpAddr>,
+    pub sampling_rate: u32,
+    pub polling_interval_ms: u64,
+    /// These two were sent to at least one collector.
+    pub packet_samples: u64,
+    pub counter_samples: u64,
+    /// Packet samples that found the ring full, or could be sent to no collector.
+    pub samples_lost: u64,
+    /// Why no packets are sampled, although they should be.
+    pub error: Option<String>,
+    pub collectors: Vec<SflowCollector>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SflowCollector {
+    pub address: SocketAddr,
+    pub datagrams: u64,
+    pub send_errors: u64,
+    /// The latest, if it came within a minute.
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! A configuration, as the control process knows it.
 
 mod accepted;
+mod sflow;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,6 +13,7 @@ use tracing::warn;
 
 pub(crate) use self::accepted::Rollback;
 pub use self::accepted::{Accepted, Source};
+pub use self::sflow::Sflow;
 use crate::run_dir::RunDir;
 use crate::{kernel, speaker};
 
@@ -25,6 +27,7 @@ pub struct Settings {
     pub group: Option<String>,
     /// Where Prometheus is served.
     pub metrics: Option<SocketAddr>,
+    pub sflow: Option<Sflow>,
     /// The interfaces without which the router does not start.
     pub required_interfaces: Vec<String>,
     /// By the name or pattern of each `[[interface]]` that has one.

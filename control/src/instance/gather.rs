@@ -43,6 +43,7 @@ pub async fn status(instance: &Instance) -> Result<Status, Refusal> {
         dataplane,
         kernel: Some(kernel),
         rip: Some(rip),
+        sflow: instance.sflow.borrow().clone(),
     })
 }
 
@@ -147,7 +148,10 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
     let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
     let read = move || match dataplane::Maps::open(&pin_dir) {
         Err(dataplane::Error::MapsNotReady(_)) => Ok(Default::default()),
-        maps => Ok((maps?.counters()?, link_statistics::read().unwrap_or_default())),
+        maps => Ok((
+            maps?.counters()?,
+            link_statistics::read().unwrap_or_default(),
+        )),
     };
     let counted: Result<_, dataplane::Error> =
         (tokio::task::spawn_blocking(read).await).map_err(Refusal::failed)?;

@@ -23,6 +23,7 @@ use tracing::info;
 pub use self::gather::link_state;
 pub use self::reload::{log_refused_reload, missing_interfaces};
 use crate::api::Refusal;
+use crate::api::report::Sflow;
 use crate::configuration::{Accepted, Language, Settings};
 use crate::{kernel, speaker};
 
@@ -49,6 +50,8 @@ pub struct Instance {
     pub speaker: speaker::Handle,
     pub started: Instant,
     pub in_force: watch::Sender<InForce>,
+    /// What the sFlow agent last told of itself, while there is one.
+    pub sflow: RefCell<Option<Sflow>>,
     language: Language,
     /// Held while the configuration is being changed.
     changing: Mutex<()>,
@@ -86,6 +89,7 @@ impl Instance {
                 accepted,
                 settings: Arc::new(settings),
             }),
+            sflow: RefCell::default(),
             language,
             changing: Mutex::new(()),
             reading_file: Arc::default(),

@@ -23,6 +23,7 @@ pub fn encode(reports: &Reports) -> Result<String> {
     page.fast_path(reports)?;
     page.firewall(&reports.status)?;
     page.flows(&reports.status)?;
+    page.sflow(&reports.status)?;
     page.rip(reports)?;
     page.vrfs(reports)?;
     page.neighbors(&reports.neighbors)?;
@@ -258,6 +259,40 @@ impl Page {
         ];
         (metrics.into_iter())
             .try_for_each(|(name, help, value)| self.add_one((name, help), Some(value)))
+    }
+
+    fn sflow(&self, status: &Status) -> Result<()> {
+        let Some(sflow) = &status.sflow else {
+            return Ok(());
+        };
+        let metric = (
+            "sflow_samples_sent_total",
+            "Samples sent to at least one sFlow collector.",
+        );
+        let sent = [
+            ("packet", sflow.packet_samples),
+            ("counters", sflow.counter_samples),
+        ];
+        self.add(
+            metric,
+            ["kind"],
+            sent.map(|(kind, count)| ([kind], count as f64)),
+        )?;
+        let metric = (
+            "sflow_samples_lost_total",
+            "Packet samples that came too fast, or could be sent to no collector.",
+        );
+        self.add_one(metric, Some(sflow.samples_lost as f64))?;
+        let collectors = || (sflow.collectors.iter()).map(|it| ([it.address.to_string()], it));
+        let metric = ("sflow_datagrams_total", "Datagrams sent to a collector.");
+        let sent = collectors().map(|(label, it)| (label, it.datagrams as f64));
+        self.add(metric, ["collector"], sent)?;
+        let metric = (
+            "sflow_send_errors_total",
+            "Datagrams that could not be sent to a collector.",
+        );
+        let unsent = collectors().map(|(label, it)| (label, it.send_errors as f64));
+        self.add(metric, ["collector"], unsent)
     }
 
     fn rip(&self, reports: &Reports) -> Result<()> {

@@ -4,6 +4,7 @@ mod counters;
 mod directory;
 mod egress;
 mod flows;
+mod samples;
 mod snapshot;
 mod worker_tables;
 
@@ -20,6 +21,7 @@ use forward::trace::Filter;
 pub use self::counters::PortCounters;
 pub use self::directory::DirectoryContents;
 pub use self::flows::MappedFlows;
+pub use self::samples::Samples;
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 pub(crate) use self::worker_tables::WorkerTables;
 use crate::error::{Doing, Error, errno_from_aya};
@@ -37,6 +39,7 @@ const SNAPSHOTS: &str = "rw_snapshots";
 const COPIES: &str = "rw_copies";
 const EGRESS: &str = "rw_egress";
 const FLOWS: &str = "rw_flows";
+const SAMPLES: &str = "rw_samples";
 const COUNTERS: &str = "rw_counters";
 const SOCKETS: &str = "rw_sockets";
 
@@ -57,6 +60,8 @@ pub(crate) const PINNED: &[&str] = &[
     COUNTERS,
     SOCKETS,
     "rw_trace",
+    SAMPLES,
+    "rw_countdowns",
     "rw_routes_v4",
     "rw_routes_v6",
 ];

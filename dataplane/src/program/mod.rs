@@ -26,6 +26,7 @@ use crate::pins::Pins;
 const PROGRAM_PREFIX: &str = "rw_program_";
 const SHORTCUT: &str = "ripwire_forward";
 const STEPS: &str = "ripwire_steps";
+const ALONE: &str = "ripwire_alone";
 const FILTER: &str = "ripwire_filter";
 
 pub struct Program {
@@ -107,7 +108,8 @@ fn load_first(object: &mut Ebpf) -> Result<&mut Xdp, Error> {
                 "the kernel does not compile the XDP program, so forwarding is slower; \
                  set net.core.bpf_jit_enable to 1, then stop and start ripwire"
             );
-            STEPS
+            load_xdp(object, ALONE)?;
+            ALONE
         }
         Err(error) => return Err(error),
     };

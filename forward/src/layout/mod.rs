@@ -41,7 +41,7 @@ pub use snapshot::{
     Snapshot,
 };
 pub use stack::{Exit, Role, STACK_SLOTS, StackEntry, StackKey, Target};
-pub use state::{KernelOffsets, LEASE_NS, State};
+pub use state::{KernelOffsets, LEASE_NS, Observers, State};
 pub use veth::VethFields;
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.

@@ -72,6 +72,17 @@ impl<T: Pod> Shared<T> {
         self.store_word(word.0, bytemuck::must_cast(value));
     }
 
+    /// For a word whose parts have different writers.
+    #[cfg(not(target_arch = "bpf"))]
+    pub(crate) fn update<W: Pod>(&self, word: Word<T, W>, change: impl Fn(W) -> W) {
+        use core::sync::atomic::{AtomicU64, Ordering};
+        // SAFETY: as for `load_word`.
+        let word = unsafe { AtomicU64::from_ptr(self.word(word.0)) };
+        word.update(Ordering::AcqRel, Ordering::Acquire, |old| {
+            bytemuck::must_cast(change(bytemuck::must_cast(old)))
+        });
+    }
+
     /// Copies the entry. Each word is whole, but they may be of different ages.
     #[inline(always)]
     pub fn load(&self) -> T {

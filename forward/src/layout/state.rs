@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use super::Shared;
 use super::shared::words;
 
 /// How long the fast path trusts its tables after the control process last vouched for them.
@@ -14,8 +15,7 @@ pub struct State {
     pub layout_version: u64,
     /// On `CLOCK_MONOTONIC`. Written by the control process.
     pub trusted_until_ns: u64,
-    /// Not zero while `rw_trace_filter` is in force.
-    pub tracing: u64,
+    pub observers: Observers,
     /// The timer tick and the lease, mixed, at which the program last found the lease good.
     pub last_trusted: u64,
     /// The router's network namespace. Tracepoints fire for every namespace's devices.
@@ -27,6 +27,16 @@ pub struct State {
     /// Which slot of `rw_copies` holds each family's snapshot. They mean nothing before the first lease.
     pub ipv4_copy: u64,
     pub ipv6_copy: u64,
+}
+
+/// Who wants to see packets. They share a word, so that one test tells that nobody does.
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+#[repr(C, align(8))]
+pub struct Observers {
+    /// Not zero while `rw_trace_filter` is in force. Written by the dataplane process.
+    pub tracing: u32,
+    /// sFlow samples one frame in so many, or none. Written by the control process.
+    pub sampling_rate: u32,
 }
 
 /// Where the running kernel keeps the fields that tell one device from another.
@@ -44,7 +54,7 @@ pub struct KernelOffsets {
 words!(State {
     LAYOUT_VERSION: u64 = layout_version,
     TRUSTED_UNTIL: u64 = trusted_until_ns,
-    TRACING: u64 = tracing,
+    OBSERVERS: Observers = observers,
     LAST_TRUSTED: u64 = last_trusted,
     NETNS_COOKIE: u64 = netns_cookie,
     KERNEL_OFFSETS: KernelOffsets = kernel_offsets,
@@ -56,4 +66,35 @@ words!(State {
 impl State {
     /// By [`crate::Ip::SNAPSHOT_SLOT`].
     pub const COPIES: [super::Word<Self, u64>; 2] = [Self::IPV4_COPY, Self::IPV6_COPY];
+}
+
+impl Shared<State> {
+    #[inline(always)]
+    pub fn is_observed(&self) -> bool {
+        bytemuck::must_cast::<_, u64>(self.get(State::OBSERVERS)) != 0
+    }
+
+    #[inline(always)]
+    pub fn is_tracing(&self) -> bool {
+        self.get(State::OBSERVERS).tracing != 0
+    }
+
+    #[inline(always)]
+    pub fn sampling_rate(&self) -> u32 {
+        self.get(State::OBSERVERS).sampling_rate
+    }
+
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn set_tracing(&self, is_on: bool) {
+        let tracing = is_on.into();
+        self.update(State::OBSERVERS, |old| Observers { tracing, ..old });
+    }
+
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn set_sampling_rate(&self, sampling_rate: u32) {
+        self.update(State::OBSERVERS, |old| Observers {
+            sampling_rate,
+            ..old
+        });
+    }
 }

@@ -11,6 +11,7 @@ mod neighbors;
 mod pages;
 mod ports;
 mod routes;
+mod sflow;
 mod status;
 
 use control::api::Client;

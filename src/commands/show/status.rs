@@ -132,6 +132,9 @@ fn print(out: &mut Output, status: &Status) {
             );
         }
     }
+    for (name, value) in status.sflow.iter().flat_map(super::sflow::summary) {
+        row(name, value);
+    }
     out.text(table.take());
     for firewall in status.kernel.iter().flat_map(|kernel| &kernel.firewall) {
         super::firewall::print(out, firewall);
