@@ -8,6 +8,7 @@ mod demo;
 mod end_to_end;
 mod faults;
 mod firewall;
+mod guide;
 mod install;
 mod jumbo;
 mod kernel_routes;

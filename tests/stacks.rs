@@ -1,11 +1,11 @@
-//! Bridges and macvlans with real hosts and a real VRRP daemon. `same_as_linux` compares them with Linux.
+//! Bridges with real hosts. `same_as_linux` compares stacks with Linux, and `guide` runs a VRRP pair.
 
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
-use lab::{Family, Node, Process, Result, Stream, wait_until};
+use lab::{Family, Result, Stream, wait_until};
 
-use crate::support::{Line, config, new_lab, require, start, wait_for_fast_path};
+use crate::support::{Line, require, wait_for_fast_path};
 
 #[test]
 fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
@@ -110,86 +110,4 @@ fn a_bridges_members_come_and_go_and_its_stations_stay_known() -> Result<()> {
         Ok(!ripwire.text("show interfaces")?.contains("member"))
     })?;
     ripwire.text("fastpath off west").map(drop)
-}
-
-/// ```text
-///                  ┌── west [xdp]   east ── network 2 ──┐
-/// alice, network 1 ┤                                    ├ bob
-///                  └── west [afxdp] east ── network 3 ──┘
-/// ```
-#[test]
-fn vrrp_fails_over_from_one_fast_path_to_another() -> Result<()> {
-    require!("ip", "keepalived");
-    let lab = new_lab()?;
-    let (alice, bob) = (lab.host("alice")?, lab.host("bob")?);
-    let beyond = |family: Family| family.address(9, 9);
-    alice.exec("ip link add lan up type bridge mcast_snooping 0")?;
-    let mut routers = Vec::new();
-    for (number, engine) in [(2, "xdp"), (3, "afxdp")] {
-        let router = lab.router(engine)?;
-        let (west, _) = lab::link((&router, "west"), (&alice, engine))?;
-        alice.exec(&format!("ip link set dev {engine} master lan"))?;
-        lab::join(number, (&router, "east"), (&bob, engine))?;
-        for family in Family::BOTH {
-            west.add_address(family.on_link(1, 100 + number))?;
-            router.add_route(family.on_link(9, 0).trunc(), family.address(number, 2))?;
-        }
-        let ripwire = start(&router, &config(engine, &["west", "east"]))?;
-        routers.push((router, ripwire));
-    }
-    for family in Family::BOTH {
-        alice.port("lan")?.add_address(family.on_link(1, 2))?;
-        bob.own(family.on_link(9, 0).trunc())?;
-        alice.add_route(family.on_link(9, 0).trunc(), family.address(1, 1))?;
-    }
-    let mut master = keepalived(&routers[0].0, 200)?;
-    let _backup = keepalived(&routers[1].0, 100)?;
-
-    for (router, ripwire) in &routers {
-        for family in Family::BOTH {
-            let stream = Stream::start(&alice, &bob, beyond(family))?;
-            wait_until(&format!("{} carries {family}", router.name()), || {
-                let before = (
-                    ripwire.counted("forwarded")?.total(),
-                    router.forwarded_by_linux()?,
-                );
-                stream.wait_for(32)?;
-                Ok(ripwire.counted("forwarded")?.total() >= before.0 + 16
-                    && router.forwarded_by_linux()? == before.1)
-            })?;
-        }
-        let shown = ripwire.text("show interfaces")?;
-        ensure!(shown.contains("Macvlans on west: vrrp4 vrrp6"), "{shown}");
-        ensure!(ripwire.json("show status")?["kernel"]["handoffs"] == serde_json::json!([]));
-        if master.exit_status()?.is_none() {
-            master.stop()?;
-        }
-    }
-    Ok(())
-}
-
-/// Host 1 of network 1 is its virtual router.
-fn keepalived(router: &Node, priority: u8) -> Result<Process> {
-    let instance = |version, addresses| {
-        format!(
-            "vrrp_instance v{version} {{\ninterface west\nvirtual_router_id 7\npriority {priority}\n\
-             advert_int 0.2\nuse_vmac vrrp{version}\nvirtual_ipaddress {{\n{addresses}\n}}\n}}\n"
-        )
-    };
-    let dir = router.lab().new_dir("keepalived")?;
-    let instances = instance(4, "10.0.1.1/32") + &instance(6, "fe80::1/64\nfd00:1::1/128");
-    std::fs::write(
-        dir.join("conf"),
-        format!("global_defs {{\nvrrp_version 3\n}}\n{instances}"),
-    )?;
-    let mut command = router.command("keepalived");
-    command.args(["--dont-fork", "--log-console", "--no-syslog", "--vrrp"]);
-    for (flag, file) in [
-        ("--use-file", "conf"),
-        ("--pid", "pid"),
-        ("--vrrp_pid", "vrrp.pid"),
-    ] {
-        command.arg(flag).arg(dir.join(file));
-    }
-    router.spawn(&mut command)
 }

@@ -10,6 +10,7 @@ use crate::support::{Line, RIPWIRE, project_file, require};
 
 fn pages() -> Result<Vec<(PathBuf, String)>> {
     let docs = fs::read_dir(project_file("docs"))?
+        .chain(fs::read_dir(project_file("docs/recipes"))?)
         .flatten()
         .map(|entry| entry.path());
     let paths = docs
@@ -72,6 +73,7 @@ fn bird_and_frr_read_their_examples() -> Result<()> {
 
 #[test]
 fn every_link_leads_to_a_file_and_its_heading() -> Result<()> {
+    let mut broken = Vec::new();
     for (path, page) in pages()? {
         let links = page
             .split("](")
@@ -84,21 +86,25 @@ fn every_link_leads_to_a_file_and_its_heading() -> Result<()> {
             } else {
                 path.with_file_name(file)
             };
-            assert!(target.exists(), "{path:?}: {link}");
-            let is_named = |line: &str| {
-                line.trim_start_matches(['#', ' '])
-                    .to_lowercase()
-                    .replace('`', "")
-                    .replace(' ', "-")
-                    == anchor
-            };
-            assert!(
-                anchor.is_empty() || fs::read_to_string(target)?.lines().any(is_named),
-                "{path:?}: {link}"
-            );
+            let has_anchor = |page: String| anchors(&page).iter().any(|it| it == anchor);
+            if !target.exists() || !anchor.is_empty() && !has_anchor(fs::read_to_string(target)?) {
+                broken.push(format!("{}: {link}", path.display()));
+            }
         }
     }
+    assert!(broken.is_empty(), "{broken:#?}");
     Ok(())
+}
+
+/// The anchors that GitHub gives a page's headings. A comment in a block is no heading.
+fn anchors(page: &str) -> Vec<String> {
+    let prose = page.split("```").step_by(2).flat_map(str::lines);
+    let headings = prose.filter_map(|line| Some(line.strip_prefix('#')?.split_once(' ')?.1));
+    let anchor = |heading: &str| {
+        let words = heading.to_lowercase().replace(' ', "-");
+        words.replace(|it: char| !it.is_alphanumeric() && !"-_".contains(it), "")
+    };
+    headings.map(anchor).collect()
 }
 
 #[test]
