@@ -31,6 +31,7 @@ mod metric;
 mod query;
 mod reason;
 mod report;
+mod rib;
 mod route;
 mod router;
 mod segment;

@@ -1,6 +1,5 @@
 //! One prefix: the offers for it, and the selection among them.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +12,6 @@ use crate::{Forwarding, Imported, Metric, NextHop};
 
 /// How long a change of this router's metric may take to come back by way of other routers.
 const ECHO_TIME: Duration = Duration::from_secs(30);
-
-/// The routing information base: every known prefix, with all the offers for it.
-pub type Rib = BTreeMap<IpNet, Route>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
@@ -37,15 +33,22 @@ pub struct Local {
     pub floating: bool,
 }
 
-/// What one neighbour last said about a prefix. It is always reachable.
-#[derive(Clone, Copy, Debug)]
-pub struct Offer {
+/// Where an offer came from and where it leads, which most of a neighbour's offers have in common.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Path {
     pub segment: SegmentId,
     pub neighbor: IpAddr,
-    /// Like `metric`, `tag` and `preference`, as the import filter has left it.
+    /// Like the offer's `metric`, `tag` and `preference`, as the import filter has left it.
     pub next_hop: IpAddr,
-    /// The next hop and the tag as the neighbour sent them.
+    /// As the neighbour sent it.
     pub named_next_hop: IpAddr,
+}
+
+/// What one neighbour last said about a prefix. It is always reachable.
+#[derive(Clone, Debug)]
+pub struct Offer {
+    pub path: Arc<Path>,
+    /// As the neighbour sent it.
     pub named_tag: u16,
     pub preference: Preference,
     /// The neighbour's own distance.
@@ -73,12 +76,12 @@ impl Offer {
             prefix,
             metric: self.advertised,
             tag: self.named_tag,
-            next_hop: Some(self.named_next_hop),
+            next_hop: Some(self.path.named_next_hop),
         }
     }
 
     pub fn is_from(&self, segment: SegmentId, neighbor: IpAddr) -> bool {
-        self.segment == segment && self.neighbor == neighbor
+        self.path.segment == segment && self.path.neighbor == neighbor
     }
 }
 
@@ -153,7 +156,9 @@ impl Route {
         offer.infeasible |=
             offer.heard < self.hold_down_until && offer.advertised >= self.feasible_distance;
         let mut offers = self.offers.iter();
-        if let Some(place) = offers.position(|old| old.is_from(offer.segment, offer.neighbor)) {
+        if let Some(place) =
+            offers.position(|old| old.is_from(offer.path.segment, offer.path.neighbor))
+        {
             let old = &self.offers[place];
             (offer.in_use, offer.echo) = (old.in_use, self.echo(old, &offer));
             self.offers[place] = offer;
@@ -307,7 +312,7 @@ impl Route {
             tag: self.tag,
             kernel_metric: self.preference_in_use().and_then(Preference::stated),
             paths: in_use
-                .map(|offer| (offer.segment, offer.next_hop))
+                .map(|offer| (offer.path.segment, offer.path.next_hop))
                 .collect(),
             gateways: import.map_or(Vec::new(), |import| import.gateways.clone()),
         }

@@ -47,7 +47,7 @@ impl Router {
     ) -> (Vec<IpNet>, Option<IpNet>) {
         let size = Self::page_size(segments);
         let routes = (scope.range(after).into_iter()).flat_map(|range| self.rib.range(range));
-        let prefixes = Vec::from_iter(routes.take(size).map(|(&prefix, _)| prefix));
+        let prefixes = Vec::from_iter(routes.take(size).map(|(prefix, _)| prefix));
         let next = prefixes.get(size - 1).copied();
         (prefixes, next)
     }
@@ -65,7 +65,7 @@ impl Router {
             return (!view.has_collected(self.rib.get(&prefix)?)).then_some(prefix);
         };
         let narrower = scope.prefix.filter(|it| summary.contains(it));
-        let (&first, _) = self.rib.range(inside(narrower.unwrap_or(summary))).next()?;
+        let (first, _) = self.rib.range(inside(narrower.unwrap_or(summary))).next()?;
         (first == prefix).then_some(summary)
     }
 

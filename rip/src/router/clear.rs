@@ -83,14 +83,15 @@ impl Router {
         let ids = self.segment_ids(|it| scope.has_segment(it));
         let range = scope.range(after).filter(|_| !self.stopping);
         let prefixes = range.into_iter().flat_map(|range| self.rib.range(range));
-        let slice: Vec<_> = prefixes.take(SLICE).map(|(&prefix, _)| prefix).collect();
+        let slice: Vec<_> = prefixes.take(SLICE).map(|(prefix, _)| prefix).collect();
         let mut routes = 0;
         self.journal.clearing = true;
         for &prefix in &slice {
             let mut any = false;
             self.update(prefix, |route, _| {
                 for offer in route.offers.iter_mut() {
-                    if ids.contains(&offer.segment) && scope.has_neighbor(offer.neighbor) {
+                    if ids.contains(&offer.path.segment) && scope.has_neighbor(offer.path.neighbor)
+                    {
                         (offer.metric, any) = (Metric::INFINITY, true);
                     }
                 }

@@ -1,13 +1,14 @@
 //! From a datagram to offers in the RIB (RFC 2080 section 2.4.2).
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Router;
 use super::links::leads_here;
-use super::rib::add_offer;
+use super::update::add_offer;
 use crate::family::Family;
-use crate::route::{Offer, Preference};
+use crate::route::{Offer, Path, Preference};
 use crate::segment::{Circuit, Content, Listeners, SegmentSpec};
 use crate::segment_id::SegmentId;
 use crate::wire::{
@@ -254,10 +255,12 @@ impl Router {
         entry: Entry,
     ) -> Result<(), Reason> {
         let mut offer = Offer {
-            segment,
-            neighbor,
-            next_hop: neighbor,
-            named_next_hop: entry.next_hop.unwrap_or(neighbor),
+            path: Arc::new(Path {
+                segment,
+                neighbor,
+                next_hop: neighbor,
+                named_next_hop: entry.next_hop.unwrap_or(neighbor),
+            }),
             named_tag: entry.tag,
             preference: Preference::default(),
             advertised: entry.metric,

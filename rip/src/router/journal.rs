@@ -129,7 +129,7 @@ impl Router {
         }
         let cause = match lost {
             _ if self.journal.clearing => RouteCause::Cleared,
-            Some(offer) => loss_of(prefix, &offer, self.segments.get(&offer.segment)),
+            Some(offer) => loss_of(prefix, &offer, self.segments.get(&offer.path.segment)),
             None => self.cause_of(prefix, before, after),
         };
         self.journal.changes.push_back(Change::Route {
@@ -144,7 +144,7 @@ impl Router {
         let mut offers = self.rib.get(&prefix).into_iter().flat_map(|it| &it.offers);
         // No two inputs have the same time.
         if let Some(offer) = offers.find(|offer| offer.heard == self.now) {
-            return RouteCause::Update(offer.neighbor);
+            return RouteCause::Update(offer.path.neighbor);
         }
         // Of two origins, the one that beats the other is the one that came or went.
         let involves = |origin| {
@@ -182,7 +182,7 @@ impl Router {
 
 /// Why an offer was dropped.
 fn loss_of(prefix: IpNet, offer: &Offer, segment: Option<&Segment>) -> RouteCause {
-    let from = offer.neighbor;
+    let from = offer.path.neighbor;
     let Some((segment, sender)) = segment.and_then(|it| Some((it, it.neighbors.get(&from)?)))
     else {
         return RouteCause::LinkDown(from);

@@ -15,11 +15,13 @@ const REQUEST_DELAY: Duration = Duration::from_secs(1);
 impl Router {
     /// For an offer that is its sender's first for the prefix.
     pub(super) fn check_limits(&mut self, offer: &Offer, new_prefix: bool) -> Result<(), Reason> {
-        let sender = self.segments[&offer.segment].neighbors.get(&offer.neighbor);
+        let sender = self.segments[&offer.path.segment]
+            .neighbors
+            .get(&offer.path.neighbor);
         let outcome = sender.map_or(Ok(()), |sender| self.room_for(sender, new_prefix));
         if outcome.is_err()
             && offer.permanent
-            && let Some(sender) = self.neighbor_mut(offer.segment, offer.neighbor)
+            && let Some(sender) = self.neighbor_mut(offer.path.segment, offer.path.neighbor)
         {
             sender.was_limited = true;
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::rib::{differences, redistributed};
+use super::update::{differences, redistributed};
 use super::{Router, periodic_delay};
 use crate::family::{Family, LINK_LOCAL, can_hold_routers, is_routable};
 use crate::route::{Local, Offer, Origin};
@@ -68,7 +68,7 @@ impl Router {
         self.refresh_connected();
         // They depend on the interfaces' own default routes.
         for default in Family::BOTH.map(Family::default_route) {
-            if self.rib.contains_key(&default) {
+            if self.rib.get(&default).is_some() {
                 self.reselect(default);
             }
         }
@@ -264,9 +264,11 @@ fn is_own(links: &[Link], interface: u32, address: IpAddr) -> bool {
 
 /// Whether the offer's traffic would come to this router itself, which has these links.
 pub fn leads_here(links: &[Link], spec: &SegmentSpec, offer: &Offer) -> bool {
-    [offer.named_next_hop, offer.next_hop]
+    [offer.path.named_next_hop, offer.path.next_hop]
         .into_iter()
-        .any(|it| it != offer.neighbor && spec.reaches(it) && is_own(links, spec.interface, it))
+        .any(|it| {
+            it != offer.path.neighbor && spec.reaches(it) && is_own(links, spec.interface, it)
+        })
 }
 
 /// Where the routers are that RIP speaks to from that address.

@@ -11,7 +11,6 @@ mod links;
 mod neighbors;
 mod reports;
 mod requests;
-mod rib;
 mod saved;
 mod search;
 mod sequence;
@@ -19,6 +18,7 @@ mod summaries;
 mod sweep;
 mod trace;
 mod transmit;
+mod update;
 mod uptime;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -36,7 +36,9 @@ use self::sequence::Sequence;
 use self::summaries::Components;
 use self::sweep::Sweep;
 use crate::family::is_routable;
-use crate::route::{Import, Local, Rib};
+use crate::interner::Interner;
+use crate::rib::Rib;
+use crate::route::{Import, Local, Path};
 use crate::segment::{Content, Drain, Segment};
 use crate::segment_id::SegmentId;
 use crate::time::{Pacer, Rate, Tick};
@@ -57,6 +59,7 @@ pub struct Router {
     segments_made: u32,
 
     rib: Rib,
+    paths: Interner<Path>,
     imports: crate::Interner<Import>,
     /// With the index of the interface.
     connected: BTreeMap<IpNet, (Local, u32)>,
@@ -107,7 +110,8 @@ impl Router {
             links: Vec::new(),
             segments: BTreeMap::new(),
             segments_made: 0,
-            rib: Rib::new(),
+            rib: Rib::default(),
+            paths: Interner::default(),
             imports: Default::default(),
             connected: BTreeMap::new(),
             statics: BTreeMap::new(),

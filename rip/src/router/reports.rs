@@ -15,7 +15,7 @@ impl Router {
     pub fn routes(&self, now: Now, after: Option<IpNet>) -> impl Iterator<Item = RouteReport> {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
         let routes = self.rib.range((start, Bound::Unbounded));
-        routes.map(move |(&prefix, route)| self.route_report(Tick::at(now.uptime), prefix, route))
+        routes.map(move |(prefix, route)| self.route_report(Tick::at(now.uptime), prefix, route))
     }
 
     pub fn neighbors(&self, now: Now) -> Vec<NeighborReport> {
@@ -99,13 +99,13 @@ impl Router {
     }
 
     fn offer_report(&self, now: Tick, offer: &Offer) -> Option<OfferReport> {
-        let segment = self.segments.get(&offer.segment)?;
-        let sender = segment.neighbors.get(&offer.neighbor)?;
+        let segment = self.segments.get(&offer.path.segment)?;
+        let sender = segment.neighbors.get(&offer.path.neighbor)?;
         let expiry = sender.expiry_of(offer, segment.spec.timers.timeout);
         Some(OfferReport {
-            neighbor: offer.neighbor,
+            neighbor: offer.path.neighbor,
             interface: segment.spec.config.name.clone(),
-            next_hop: offer.next_hop,
+            next_hop: offer.path.next_hop,
             metric: offer.metric,
             tag: offer.tag,
             selected: offer.in_use,

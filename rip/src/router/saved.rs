@@ -13,10 +13,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::Router;
-use super::rib::{add_offer, redistributed};
 use super::sequence::Sequence;
+use super::update::{add_offer, redistributed};
 use crate::family::{Family, is_routable};
-use crate::route::{Import, Offer, Origin, Preference, Route};
+use crate::route::{Import, Offer, Origin, Path, Preference};
 use crate::segment::Drain;
 use crate::time::Tick;
 use crate::wire::KeySequence;
@@ -114,7 +114,7 @@ impl Router {
             routes: self.rib.len(),
         };
         let bytes = put(put(MAGIC.to_vec(), &self.preamble(now)), &header);
-        let bytes = self.rib.iter().fold(bytes, |bytes, (&prefix, route)| {
+        let bytes = self.rib.iter().fold(bytes, |bytes, (prefix, route)| {
             let offers = route.offers.iter().filter_map(|it| self.save_offer(it));
             let is_summary = route.origin == Origin::Summary;
             // Behind a discard route, a floating route changes nothing.
@@ -138,8 +138,8 @@ impl Router {
         let neighbors = self.segments.values().flat_map(|it| it.neighbors.values());
         let uptimes = Vec::from_iter(neighbors.filter(|it| it.accepted).map(|it| it.up_since));
         self.rib
-            .values()
-            .fold(put(bytes, &uptimes), |bytes, route| {
+            .iter()
+            .fold(put(bytes, &uptimes), |bytes, (_, route)| {
                 let gateways = route.import.iter().flat_map(|it| &it.route.gateways);
                 let age = SavedAge {
                     changed: route.changed,
@@ -151,11 +151,11 @@ impl Router {
     }
 
     fn save_offer(&self, offer: &Offer) -> Option<SavedOffer> {
-        let segment = self.segments.get(&offer.segment)?;
-        let sender = segment.neighbors.get(&offer.neighbor)?;
+        let segment = self.segments.get(&offer.path.segment)?;
+        let sender = segment.neighbors.get(&offer.path.neighbor)?;
         (offer.heard >= sender.down_at).then(|| SavedOffer {
-            from: segment.spec.neighbor(offer.neighbor),
-            next_hop: offer.named_next_hop,
+            from: segment.spec.neighbor(offer.path.neighbor),
+            next_hop: offer.path.named_next_hop,
             advertised: offer.advertised,
             tag: offer.named_tag,
             heard: offer.heard,
@@ -284,9 +284,9 @@ impl Router {
             .filter_map(|it| self.restore_offer(prefix, it))
             .collect();
         // If nothing revives it, it is announced as unreachable until it is collected.
-        let mut lost = Route::lost(now);
-        lost.tag = saved.tag;
-        self.rib.entry(prefix).or_insert(lost);
+        if let (route, true) = self.rib.get_or_add(prefix, now) {
+            route.tag = saved.tag;
+        }
         let expires = now + IMPORT_GRACE;
         let import = saved.import.map(|SavedImport { source, gateway }| {
             self.gateway_links.extend(gateway.map(|it| it.interface));
@@ -316,10 +316,12 @@ impl Router {
         let spec = &self.segments[&segment].spec;
         let valid = spec.family() == Family::of(prefix.addr()) && spec.accepts(saved.from.address);
         let mut offer = Offer {
-            segment,
-            neighbor: saved.from.address,
-            next_hop: saved.next_hop,
-            named_next_hop: saved.next_hop,
+            path: Arc::new(Path {
+                segment,
+                neighbor: saved.from.address,
+                next_hop: saved.next_hop,
+                named_next_hop: saved.next_hop,
+            }),
             named_tag: saved.tag,
             preference: Preference::default(),
             advertised: saved.advertised,

@@ -6,7 +6,7 @@ use std::mem;
 use ipnet::IpNet;
 
 use super::Router;
-use super::rib::{Segments, differences};
+use super::update::{Segments, differences};
 use crate::Metric;
 use crate::family::{inside, is_routable};
 use crate::route::{Local, Origin, Route, Selection};
@@ -46,7 +46,7 @@ impl Components {
     pub fn discard(&self, summary: IpNet, route: &mut Route, segments: &Segments) -> Option<Local> {
         let best = self.best_metric()?;
         for offer in &mut route.offers {
-            let config = segments.get(&offer.segment).map(|it| &it.spec.config);
+            let config = segments.get(&offer.path.segment).map(|it| &it.spec.config);
             let mut announced_there = config.into_iter().flat_map(|it| &it.summaries);
             let is_feasible = if offer.is_summary && announced_there.any(|it| it.trunc() == summary)
             {
@@ -115,7 +115,7 @@ impl Router {
         let components = |summary: IpNet| {
             let mut components = Components::default();
             let routes = self.rib.range(inside(summary));
-            for (_, route) in routes.filter(|(prefix, _)| **prefix != summary) {
+            for (_, route) in routes.filter(|(prefix, _)| *prefix != summary) {
                 components.add(&route.selection());
             }
             components

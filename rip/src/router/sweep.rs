@@ -54,15 +54,15 @@ impl Router {
             Bound::Unbounded
         });
         let routes = self.rib.range((start, Bound::Unbounded));
-        let slice: Vec<IpNet> = routes.take(SLICE).map(|(&prefix, _)| prefix).collect();
+        let slice: Vec<IpNet> = routes.take(SLICE).map(|(prefix, _)| prefix).collect();
         let links = self.links.clone();
         for &prefix in &slice {
             self.update(prefix, |route, segments| {
                 for offer in &mut route.offers {
-                    let segment = segments.get(&offer.segment);
+                    let segment = segments.get(&offer.path.segment);
                     let spec = segment.map(|segment| &segment.spec);
                     if !spec.is_some_and(|it| {
-                        it.accepts(offer.neighbor)
+                        it.accepts(offer.path.neighbor)
                             && it.import(prefix, offer)
                             && !leads_here(&links, it, offer)
                     }) {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::view::View;
-use crate::route::Rib;
+use crate::rib::Rib;
 use crate::time::Tick;
 use crate::wire::{Body, Format};
 use crate::{Entry, InterfaceConfig, Metric};

@@ -139,15 +139,18 @@ impl SegmentSpec {
     /// Derives the rest of an offer from what the neighbour sent. Returns whether the import filter
     /// passes it. If not, its metric is infinite.
     pub fn import(&self, prefix: IpNet, offer: &mut Offer) -> bool {
-        let (named, passed) = self.judge(offer.neighbor, offer.as_sent(prefix), |it| {
+        let (named, passed) = self.judge(offer.path.neighbor, offer.as_sent(prefix), |it| {
             (it.next_hops[0].address, self.config.import.apply(it))
         });
         let Some(passed) = passed else {
             offer.metric = Metric::INFINITY;
             return false;
         };
-        let rewritten = (passed.next_hop).map(|it| it.named().unwrap_or(offer.neighbor));
-        offer.next_hop = rewritten.filter(|&it| self.reaches(it)).unwrap_or(named);
+        let rewritten = (passed.next_hop).map(|it| it.named().unwrap_or(offer.path.neighbor));
+        let next_hop = rewritten.filter(|&it| self.reaches(it)).unwrap_or(named);
+        if next_hop != offer.path.next_hop {
+            Arc::make_mut(&mut offer.path).next_hop = next_hop;
+        }
         offer.metric = passed.metric;
         offer.tag = passed.new_tag.unwrap_or(offer.named_tag);
         offer.preference = Preference {

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use super::dump::{Content, Dump, Recipient, SummariesSent};
 use super::pauses::Pauses;
 use super::view::{Audience, View};
-use crate::route::Rib;
+use crate::rib::Rib;
 use crate::time::{Pacer, Rate, Tick};
 use crate::wire::Body;
 use crate::{Entry, Reason};

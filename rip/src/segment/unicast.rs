@@ -13,7 +13,7 @@ use super::view::{Audience, View};
 use super::{Listeners, SegmentSpec};
 use crate::Entry;
 use crate::family::{inside, is_host_of};
-use crate::route::Rib;
+use crate::rib::Rib;
 use crate::wire::Body;
 
 /// Divides an update into packets for the whole segment (`None`) and for single routers.

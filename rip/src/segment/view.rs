@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Neighbor;
 use crate::family::{Family, inside, is_host_of};
-use crate::route::{Origin, Rib, Route, Selection};
+use crate::rib::Rib;
+use crate::route::{Origin, Route, Selection};
 use crate::segment_id::SegmentId;
 use crate::time::Tick;
 use crate::{
@@ -296,7 +297,7 @@ impl<'a> View<'a> {
         let learned = (rib.get(&summary))
             .filter(|it| discards && it.origin == Origin::Learned && it.metric.is_finite());
         let floor = learned.map_or(Metric::ONE, |route| route.metric);
-        let entries = rib.range(inside(summary)).filter_map(|(&prefix, route)| {
+        let entries = rib.range(inside(summary)).filter_map(|(prefix, route)| {
             let mut selection = route.selection();
             selection.metric = selection.metric.max(floor);
             self.contribution(prefix, &selection)
@@ -326,7 +327,7 @@ impl<'a> View<'a> {
             });
         }
         let start = after.map_or(Bound::Included(everything), Bound::Excluded);
-        let (&prefix, route) = rib.range((start, Bound::Unbounded)).next()?;
+        let (prefix, route) = rib.range((start, Bound::Unbounded)).next()?;
         everything
             .contains(&prefix)
             .then(|| match self.summary_of(prefix) {

@@ -2,8 +2,8 @@
 //! neighbours.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry as Slot;
 use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -26,10 +26,7 @@ impl Router {
         let now = self.now;
         self.conditions.doubt(prefix);
         let own_default = self.own_default(prefix);
-        let (route, is_new) = match self.rib.entry(prefix) {
-            Slot::Occupied(slot) => (slot.into_mut(), false),
-            Slot::Vacant(slot) => (slot.insert(Route::lost(now)), true),
-        };
+        let (route, is_new) = self.rib.get_or_add(prefix, now);
         let before = route.selection();
         self.offers -= route.offers.len();
         let is_summary = self.summaries.contains_key(&prefix) || prefix.prefix_len() == 0;
@@ -40,7 +37,7 @@ impl Router {
         let mut lost = None;
         route.offers.retain_mut(|offer| {
             let Some((sender, timeout)) = sender_of(&mut self.segments, offer) else {
-                lost = lost.or(offer.in_use.then_some(*offer));
+                lost = lost.take().or(offer.in_use.then(|| offer.clone()));
                 return false;
             };
             let expiry = sender.expiry_of(offer, timeout);
@@ -48,9 +45,12 @@ impl Router {
             let alive = offer.metric.is_finite() && now < expiry;
             if alive {
                 next_expiry.no_later_than(expiry);
+                if Arc::strong_count(&offer.path) == 1 {
+                    offer.path = self.paths.intern(*offer.path);
+                }
             } else {
                 sender.routes -= 1;
-                lost = lost.or(offer.in_use.then_some(*offer));
+                lost = lost.take().or(offer.in_use.then(|| offer.clone()));
             }
             alive
         });
@@ -238,8 +238,8 @@ fn sender_of<'a>(
     segments: &'a mut Segments,
     offer: &Offer,
 ) -> Option<(&'a mut Neighbor, Duration)> {
-    let segment = segments.get_mut(&offer.segment)?;
-    let sender = segment.neighbors.get_mut(&offer.neighbor)?;
+    let segment = segments.get_mut(&offer.path.segment)?;
+    let sender = segment.neighbors.get_mut(&offer.path.neighbor)?;
     Some((sender, segment.spec.timers.timeout))
 }
 
