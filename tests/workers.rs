@@ -29,7 +29,10 @@ fn words(maps: &Maps) -> Vec<(usize, u64)> {
     let queues = port_slots(maps).flat_map(|slot| [0, 1].map(|queue| maps.queue(slot, queue)));
     let mut all: Vec<_> = queues.flat_map(|it| of(it, it.load())).collect();
     all.extend(maps.ports().iter().flat_map(|it| of(it, it.load())));
-    all.extend(maps.interfaces().iter().flat_map(|it| of(it, it.load())));
+    all.extend(
+        maps.served_interfaces()
+            .flat_map(|(_, it)| of(it, it.load())),
+    );
     // Whoever first uses a neighbour after the control process has cleared its mark sets it again.
     let neighbors = [maps.next_hops(), maps.hosts()]
         .into_iter()

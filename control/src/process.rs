@@ -19,6 +19,7 @@ const LINGER: Duration = Duration::from_millis(500);
 /// Runs until a signal ends it. SIGTERM and SIGINT withdraw the routes; SIGUSR1 leaves them to a
 /// successor. `socket` comes from [`server::listen`].
 pub fn run(accepted: Accepted, language: Language, socket: UnixListener) -> Result<(), Error> {
+    linux::heap::return_large_blocks();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;

@@ -305,7 +305,7 @@ impl Inquiry<'_> {
         if V::is_special(source) {
             return Err(Reason::SpecialAddress);
         }
-        let slot = passage::served(self.maps).find(|it| it.0 == ingress);
+        let slot = self.maps.served_interfaces().find(|it| it.0 == ingress);
         let policy = slot.ok_or(Reason::UnknownInterface)?.1.get(V::POLICY);
         let is_off = policy.rp_filter == ReversePath::Off as u8;
         if !V::VALIDATES_SOURCE || is_off && snapshot.header.is_foreign(V::widen(source)) {
@@ -349,7 +349,7 @@ impl Inquiry<'_> {
 
     /// Follows a packet from each interface into a blackhole.
     fn add_drops<V: Ip>(&self, lookup: &mut Lookup) {
-        let slots = HashMap::<_, _>::from_iter(passage::served(self.maps));
+        let slots = HashMap::<_, _>::from_iter(self.maps.served_interfaces());
         let drop = |from: &Link| {
             let from = slots.get(&from.index).ok_or(Reason::UnknownInterface)?;
             Gate::of(self.maps, from).admits()?;
@@ -370,7 +370,7 @@ impl Inquiry<'_> {
 
     /// Follows a packet from each interface to each way out.
     fn add_crossings<V: Ip>(&self, ways: &[Hop], is_multipath: bool, lookup: &mut Lookup) {
-        let slots = HashMap::<_, _>::from_iter(passage::served(self.maps));
+        let slots = HashMap::<_, _>::from_iter(self.maps.served_interfaces());
         let mut crossings = Vec::new();
         for from in self.entrances(ways) {
             for (way, next_hop) in ways.iter().zip(&lookup.next_hops) {

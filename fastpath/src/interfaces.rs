@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use bytemuck::Zeroable;
+use dataplane::Sparse;
 use forward::Reason;
 use forward::layout::{self, Hashing, InterfaceKey, Policy, ReversePath, Shared};
 
@@ -108,7 +109,7 @@ impl Candidate<'_> {
 /// Makes the map hold just these interfaces. Those that it holds already keep their slots, so
 /// that a predecessor's snapshot stays good. One that finds no slot is added to `findings`.
 pub fn write(
-    slots: &[Shared<layout::Interface>],
+    slots: &Sparse<layout::Interface>,
     candidates: &[Candidate<'_>],
     restraints: &Restraints,
     planner: &Planner,
@@ -146,10 +147,10 @@ pub fn write(
 }
 
 /// Returns each entry's slot, if it has found one.
-fn place(slots: &[Shared<layout::Interface>], entries: Vec<layout::Interface>) -> Vec<Option<u32>> {
+fn place(slots: &Sparse<layout::Interface>, entries: Vec<layout::Interface>) -> Vec<Option<u32>> {
     let key_of = |slot: &Shared<layout::Interface>| slot.get(layout::Interface::KEY);
     let free = InterfaceKey::zeroed();
-    for slot in slots.iter().filter(|slot| key_of(slot) != free) {
+    for slot in slots.filter(|slot| key_of(slot) != free) {
         let assigned = (key_of(slot), slot.get(layout::Interface::IFINDEX));
         if !entries
             .iter()

@@ -100,16 +100,12 @@ pub fn through_stack(
     }
 }
 
-/// The interfaces that have a slot, with their indices.
-pub fn served(maps: &Maps) -> impl Iterator<Item = (u32, &Shared<Interface>)> {
-    let indexed =
-        (maps.interfaces().iter()).map(|slot| (slot.get(Interface::IFINDEX) as u32, slot));
-    indexed.filter(|&(ifindex, _)| ifindex != 0)
-}
-
 /// Each interface, by index, that has a port which keeps traffic from the fast path, with each reason.
 pub fn obstacles(maps: &Maps) -> BTreeSet<(u32, Reason)> {
-    let gates = Vec::from_iter(served(maps).map(|(ifindex, slot)| (ifindex, Gate::of(maps, slot))));
+    let gates = Vec::from_iter(
+        maps.served_interfaces()
+            .map(|(ifindex, slot)| (ifindex, Gate::of(maps, slot))),
+    );
     let mut found = BTreeSet::new();
     for (from, ingress) in &gates {
         if ingress.0.contains(&None) {

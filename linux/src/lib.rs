@@ -4,6 +4,7 @@ pub mod clock;
 pub mod conntrack;
 pub mod ethtool;
 mod family;
+pub mod heap;
 pub mod held;
 pub mod iptables;
 pub mod log_level;

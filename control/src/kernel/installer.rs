@@ -26,8 +26,8 @@ use linux::Family;
 use mirror::Protocol;
 use mirror::{self, Entry, Route, State, TableId};
 
-/// Few enough that their notifications cannot overflow the mirror's socket.
-const PREFIXES_PER_STEP: usize = 1024;
+/// Few enough that their requests take little memory, and their notifications cannot overflow the mirror's socket.
+const PREFIXES_PER_STEP: usize = 256;
 
 pub struct Installer {
     table: TableId,

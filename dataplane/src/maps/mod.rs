@@ -72,7 +72,7 @@ pub struct Maps {
     state_id: u32,
     state: Table<State, 1>,
     ports: Table<Port, { layout::PORT_SLOTS as usize }>,
-    interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
+    interfaces: Sparse<Interface>,
     next_hops: Sparse<Adjacency>,
     hosts: Sparse<Adjacency>,
     stacks: Sparse<StackEntry>,
@@ -111,7 +111,7 @@ impl Maps {
             state_id: id_of(state).doing(format_args!("identify {STATE}"))?,
             state: Table::map(state).doing(format_args!("map {STATE}"))?,
             ports: open_table(&pins, PORTS)?,
-            interfaces: open_table(&pins, INTERFACES)?,
+            interfaces: open_sparse(&pins, INTERFACES, layout::INTERFACE_SLOTS)?,
             next_hops: open_sparse(&pins, NEXT_HOPS, layout::NEXT_HOP_SLOTS)?,
             hosts: open_sparse(&pins, HOSTS, layout::HOST_SLOTS)?,
             stacks: open_sparse(&pins, STACKS, layout::STACK_SLOTS)?,
@@ -151,8 +151,15 @@ impl Maps {
         &*self.ports
     }
 
-    pub fn interfaces(&self) -> &[Shared<Interface>] {
-        &*self.interfaces
+    pub fn interfaces(&self) -> &Sparse<Interface> {
+        &self.interfaces
+    }
+
+    /// The interfaces that have a slot, with their indices.
+    pub fn served_interfaces(&self) -> impl Iterator<Item = (u32, &Shared<Interface>)> {
+        let ifindex = |slot: &Shared<Interface>| slot.get(Interface::IFINDEX) as u32;
+        let served = self.interfaces.filter(move |slot| ifindex(slot) != 0);
+        served.map(move |slot| (ifindex(slot), slot))
     }
 
     pub fn next_hops(&self) -> &Sparse<Adjacency> {

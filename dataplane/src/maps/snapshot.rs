@@ -15,7 +15,7 @@ use super::directory::{DirectoryContents, LaidOut};
 use super::{Maps, id_of, typed};
 use crate::error::{Doing, Error, errno_from_aya};
 use crate::pins;
-use crate::sys::{ReadOnly, overwrite, wrong_shape};
+use crate::sys::{ReadOnly, wrong_shape};
 
 /// By [`Ip::SNAPSHOT_SLOT`].
 const NAMES: [&str; 2] = ["rw_snapshot_v4", "rw_snapshot_v6"];
@@ -151,8 +151,12 @@ impl Maps {
         let first = u64::from(2 * staged.slot);
         let next = first + u64::from(self.state().get(word) == first);
         let copied = (staged.bytes <= COPY).then(|| {
-            let bytes = ReadOnly::map(&staged.map)?;
-            overwrite(&self.copies, next as usize * COPY, &bytes[..staged.bytes])
+            ReadOnly::copy(
+                &staged.map,
+                staged.bytes,
+                &self.copies,
+                next as usize * COPY,
+            )
         });
         let is_copied = matches!(copied, Some(Ok(())));
         (self.state()).set(word, if is_copied { next } else { NO_COPY });

@@ -20,7 +20,7 @@ impl Maps {
         const ACTION: &str = "map the workers' tables";
         Ok(WorkerTables {
             ports: self.ports.try_clone().doing(ACTION)?,
-            interfaces: self.interfaces.try_clone().doing(ACTION)?,
+            interfaces: self.interfaces.whole().doing(ACTION)?,
             next_hops: self.next_hops.whole().doing(ACTION)?,
             hosts: self.hosts.whole().doing(ACTION)?,
             stacks: self.stacks.whole().doing(ACTION)?,

@@ -131,16 +131,28 @@ pub fn first_word(map: &MapData) -> io::Result<u64> {
     Ok(unsafe { AtomicU64::from_ptr(mapping.start().cast()) }.load(Ordering::Acquire))
 }
 
-/// Writes to an array, from a page's boundary on. No process may be reading there.
-pub fn overwrite(map: &MapData, offset: usize, bytes: &[u8]) -> io::Result<()> {
-    // The kernel refuses a mapping that ends beyond the array.
-    let mapping = Mapping::shared(map.fd(), offset as u64, bytes.len())?;
-    // SAFETY: the mapping has that length, and no reference into it exists.
-    unsafe {
-        mapping
-            .start()
-            .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
-    };
+/// The parts in which to map an array that is only copied to or from. The kernel makes all of a
+/// mapping resident at once. Each part begins a page, whatever the size of pages.
+fn windows(bytes: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    const WINDOW: usize = 64 * 1024;
+    const MOST_WINDOWS: usize = 16;
+    let size = (bytes.len() / MOST_WINDOWS + 1).next_multiple_of(WINDOW);
+    let starts = (bytes.start - bytes.start % WINDOW..bytes.end).step_by(size);
+    starts.map(move |start| start..bytes.end.min(start + size))
+}
+
+/// Writes to an array. No process may be reading there.
+fn overwrite(map: &MapData, offset: usize, bytes: &[u8]) -> io::Result<()> {
+    for window in windows(offset..offset + bytes.len()).filter(|_| !bytes.is_empty()) {
+        // The kernel refuses a mapping that ends beyond the array.
+        let mapping = Mapping::shared(map.fd(), window.start as u64, window.len())?;
+        let part = &bytes[window.start.saturating_sub(offset)..window.end - offset];
+        // SAFETY: the part ends where the mapping does and is no longer, and no reference into the mapping exists.
+        unsafe {
+            let start = mapping.start().add(window.len() - part.len());
+            start.copy_from_nonoverlapping(part.as_ptr(), part.len());
+        }
+    }
     Ok(())
 }
 
@@ -219,34 +231,32 @@ pub struct ReadOnly(Mapping);
 impl ReadOnly {
     /// Copies each part to its offset in a new array, and freezes it.
     pub fn fill(map: &MapData, parts: &[(usize, &[u8])]) -> io::Result<()> {
-        let (value_size, entries) = shape(map)?;
-        let mapping = Mapping::shared(map.fd(), 0, value_size * entries)?;
         for &(offset, bytes) in parts {
-            if offset + bytes.len() > mapping.length() {
-                return Err(wrong_shape());
-            }
-            // SAFETY: the range is inside the mapping, to which no reference exists.
-            unsafe {
-                mapping
-                    .start()
-                    .add(offset)
-                    .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
-            };
+            overwrite(map, offset, bytes)?;
         }
-        drop(mapping);
         freeze(map)
     }
 
     /// Refuses an array that can still change.
     pub fn map(map: &MapData) -> io::Result<Self> {
         let (value_size, entries) = shape(map)?;
+        Self::part(map, 0..value_size * entries)
+    }
+
+    /// Copies the first bytes of a frozen array into another array, where no process may be reading.
+    pub fn copy(from: &MapData, length: usize, to: &MapData, offset: usize) -> io::Result<()> {
+        windows(0..length)
+            .try_for_each(|window| overwrite(to, offset + window.start, &Self::part(from, window)?))
+    }
+
+    fn part(map: &MapData, bytes: Range<usize>) -> io::Result<Self> {
         if Mapping::shared(map.fd(), 0, page_size()).is_ok() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,
                 "the map is not frozen",
             ));
         }
-        Mapping::of_file(map.fd(), 0, value_size * entries, ProtFlags::READ).map(Self)
+        Mapping::of_file(map.fd(), bytes.start as u64, bytes.len(), ProtFlags::READ).map(Self)
     }
 }
 

@@ -9,9 +9,7 @@ mod robust;
 mod sparse;
 
 pub use clock::monotonic_ns;
-pub use mapping::{
-    Entries, HUGE_PAGE, Mapping, ReadOnly, Table, first_word, overwrite, wrong_shape,
-};
+pub use mapping::{Entries, HUGE_PAGE, Mapping, ReadOnly, Table, first_word, wrong_shape};
 pub use name::name_text;
 pub use robust::RobustList;
 pub use sparse::Sparse;

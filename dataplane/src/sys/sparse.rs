@@ -75,6 +75,15 @@ impl<T: Pod> Sparse<T> {
         found
     }
 
+    /// The entries that `is_wanted` picks. Only their windows stay mapped.
+    pub fn filter(
+        &self,
+        is_wanted: impl Fn(&Shared<T>) -> bool,
+    ) -> impl Iterator<Item = &Shared<T>> {
+        let found = self.scan(|entry| is_wanted(entry).then_some(()));
+        found.into_keys().map(|slot| &self[slot])
+    }
+
     pub(crate) fn whole<const SLOTS: usize>(&self) -> io::Result<Table<T, SLOTS>> {
         if SLOTS != self.slots {
             return Err(wrong_shape());

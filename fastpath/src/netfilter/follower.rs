@@ -93,8 +93,7 @@ impl Board {
     /// A plain interface asks for no generation, and the thread that would tell it may be busy with routes.
     fn end_plain_routing(&self) {
         let words = [layout::Interface::IPV4, layout::Interface::IPV6];
-        let slots = self.maps.iter().flat_map(|maps| maps.interfaces());
-        for slot in slots.filter(|slot| slot.get(layout::Interface::IFINDEX) != 0) {
+        for (_, slot) in self.maps.iter().flat_map(|maps| maps.served_interfaces()) {
             for (family, word) in Family::BOTH.into_iter().zip(words) {
                 let mut policy = slot.get(word);
                 if self.obeyed[family] && policy.firewall == Filtering::NONE {

@@ -65,6 +65,14 @@ impl Encoding for V4 {
     }
 }
 
+/// Unpadded, since the compiler keeps one for each route.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed)]
+pub struct Key6 {
+    start: u128,
+    len: u8,
+}
+
 impl Encoding for V6 {
     const MAGIC: u32 = u32::from_le_bytes(*b"rw6c");
     const BUDGETS: &[Budget] = &[
@@ -76,16 +84,15 @@ impl Encoding for V6 {
             step_bytes: 16,
         },
     ];
-    type Key = ([u64; 2], u8);
+    type Key = Key6;
 
-    fn key(region: Region) -> Self::Key {
-        (Self::address(region.start), region.len as u8)
+    fn key(Region { start, len }: Region) -> Self::Key {
+        let len = len as u8;
+        Key6 { start, len }
     }
 
-    fn region(([high, low], len): Self::Key) -> Region {
-        Region {
-            start: u128::from(high) << 64 | u128::from(low),
-            len: len.into(),
-        }
+    fn region(Key6 { start, len }: Self::Key) -> Region {
+        let len = len.into();
+        Region { start, len }
     }
 }
