@@ -1,5 +1,6 @@
 //! Each way to install gives a router that works outside the checkout.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -21,6 +22,25 @@ fn routes_packets(net: &Line, binary: &Path) -> Result<()> {
     Ok(())
 }
 
+/// The links of the pages in a folder, at any depth, that lead to no file.
+fn broken_links(folder: &Path) -> Result<Vec<String>> {
+    let mut broken = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if path.is_dir() {
+            broken.extend(broken_links(&path)?);
+        } else if !path.exists() {
+            broken.push(path.display().to_string());
+        } else if path.extension().is_some_and(|it| it == "md") {
+            let page = fs::read_to_string(&path)?;
+            let links = (page.split("](").skip(1)).filter_map(|it| it.split([')', '#']).next());
+            let lost = links.filter(|it| !it.contains("://") && !folder.join(it).exists());
+            broken.extend(lost.map(|it| format!("{}: {it}", path.display())));
+        }
+    }
+    Ok(broken)
+}
+
 fn has_everything(prefix: &Path) -> Result<()> {
     for file in [
         "lib/systemd/system/ripwire.service",
@@ -29,6 +49,20 @@ fn has_everything(prefix: &Path) -> Result<()> {
     ] {
         assert!(prefix.join(file).is_file(), "{file} is missing");
     }
+    let manual = prefix.join("share/doc/ripwire");
+    let notices = fs::read_to_string(manual.join("NOTICES.txt"))?;
+    for part in [
+        "\ntokio 1.",
+        "Copyright (c) Tokio Contributors",
+        "\naya-ebpf 0.",
+        "\nThe Rust standard library\n",
+        "\nminiz_oxide 0.",
+        "GNU LESSER GENERAL PUBLIC LICENSE",
+        "GCC RUNTIME LIBRARY EXCEPTION",
+    ] {
+        assert!(notices.contains(part), "the notices lack {part:?}");
+    }
+    assert_eq!(broken_links(&manual)?, [""; 0]);
     // Alone in an empty root, where no library is to be found.
     let example = "/share/doc/ripwire/ripwire.toml";
     stdout_of(
@@ -72,6 +106,27 @@ fn the_deb() -> Result<()> {
     require!("dpkg");
     let install = r#"mkdir -p "$2/var/lib/dpkg" && dpkg --root "$2" --log /dev/null --force-script-chrootless --install "$1""#;
     try_package(".deb", install, "usr")
+}
+
+#[test]
+fn lintian_has_no_error_and_no_warning() -> Result<()> {
+    require!("lintian");
+    let deb = match package(".deb") {
+        Ok(file) => file,
+        Err(cause) => return skip(&cause.to_string()),
+    };
+    let mut lintian = Command::new("lintian");
+    let output = (lintian
+        .args(["--no-cfg", "--fail-on=error,warning"])
+        .arg(deb))
+    .output()?;
+    let said = [output.stdout, output.stderr].concat();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&said)
+    );
+    Ok(())
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod support;
 
 mod bfd;
 mod commands;
+mod containerlab;
 mod demo;
 mod end_to_end;
 mod faults;

@@ -20,7 +20,8 @@ impl Machine {
             mount -t tmpfs tmpfs /run && mount -t tmpfs tmpfs /etc/systemd/system
             mount -t bpf -o mode=700 bpf /sys/fs/bpf
             chmod 666 /dev/net/tun # As udev does.
-            rm -f /usr/sbin/policy-rc.d # With it, a container image keeps packages from stopping their services.
+            # With this file, a container image keeps packages from stopping their services.
+            test ! -e /usr/sbin/policy-rc.d || mount --bind /bin/true /usr/sbin/policy-rc.d
             for wants in /lib/systemd/system/*.target.wants; do mount -t tmpfs tmpfs $wants; done
             mkdir /run/no-generators
             export container=lab SYSTEMD_GENERATOR_PATH=/run/no-generators
