@@ -145,7 +145,7 @@ fn soak(minutes: u32) -> Result<()> {
 
 fn bench(arguments: &[String]) -> Result<()> {
     run(&mut cargo(
-        "build --release --locked --package ripwire --package ripwire-bench",
+        "build --release --locked --package ripwire --package ripwire-bench --bin ripwire --example ripwire-bench",
     ))?;
-    run(shell::as_root(shell::target_dir().join("release/ripwire-bench")).args(arguments))
+    run(shell::as_root(shell::target_dir().join("release/examples/ripwire-bench")).args(arguments))
 }

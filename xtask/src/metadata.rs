@@ -24,6 +24,7 @@ pub struct Package {
 
 #[derive(Deserialize, PartialEq)]
 pub struct Target {
+    pub name: String,
     pub kind: Vec<String>,
     pub src_path: PathBuf,
     pub test: bool,

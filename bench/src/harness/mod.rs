@@ -141,11 +141,11 @@ pub fn pin_to(cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &cpus)?)
 }
 
-/// The router, which `cargo xtask bench` builds beside this program, or `RIPWIRE_BINARY`.
+/// The router, which `cargo xtask bench` builds in the folder above this program, or `RIPWIRE_BINARY`.
 pub fn ripwire_binary() -> Result<PathBuf> {
     let path = match std::env::var_os("RIPWIRE_BINARY") {
         Some(path) => std::path::absolute(path)?,
-        None => std::env::current_exe()?.with_file_name("ripwire"),
+        None => std::env::current_exe()?.with_file_name("../ripwire"),
     };
     ensure!(
         path.exists(),

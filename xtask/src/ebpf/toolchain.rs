@@ -41,7 +41,14 @@ impl Toolchain {
         let mut cargo = self.command("cargo")?;
         cargo
             .current_dir(root().join("ebpf"))
-            .args([subcommand, "--release", "--locked", "--target", TARGET])
+            .args([
+                subcommand,
+                "--examples",
+                "--release",
+                "--locked",
+                "--target",
+                TARGET,
+            ])
             .args(["-Z", "build-std=core", "--target-dir"])
             .arg(output_dir())
             .env("CARGO_INCREMENTAL", "0")
@@ -116,7 +123,10 @@ impl Toolchain {
 
 /// What `cargo build` writes.
 pub fn linked_object(binary: &str) -> PathBuf {
-    output_dir().join(TARGET).join("release").join(binary)
+    output_dir()
+        .join(TARGET)
+        .join("release/examples")
+        .join(binary)
 }
 
 /// Debian keeps each LLVM in a folder of its own.

@@ -78,7 +78,8 @@ fn is_needless(package: &Package, dependency: &Dependency, unused: &[Unused]) ->
     let is_meant_for = |target: &&Target| {
         let is = |kinds: &[&str]| target.kind.iter().any(|it| kinds.contains(&it.as_str()));
         match dependency.kind.as_deref() {
-            None => is(&["lib", "bin"]),
+            // The programs for development are examples outside `examples/`, and have plain dependencies.
+            None => is(&["lib", "bin"]) || is(&["example"]) && !is_in_examples(target),
             Some("dev") => target.test || is(&["example", "bench"]),
             Some(_) => is(&["custom-build"]),
         }
@@ -86,4 +87,8 @@ fn is_needless(package: &Package, dependency: &Dependency, unused: &[Unused]) ->
     let name = dependency.key().replace('-', "_");
     (package.targets.iter().filter(is_meant_for))
         .all(|target| unused.iter().any(|it| it.0 == *target && it.1 == name))
+}
+
+fn is_in_examples(target: &Target) -> bool {
+    (target.src_path.parent()).is_some_and(|folder| folder.ends_with("examples"))
 }

@@ -73,9 +73,10 @@ pub fn cargo_install() -> Result<PathBuf> {
     let url = format!("file://{}", root().display());
     // In this order, since cargo takes whatever it finds built for fresh when the sources are in its own checkout.
     for (name, source) in [("path", "."), ("git", url.as_str())] {
+        // No package is named, which works only while ripwire is the one package with a binary.
         // Unoptimised, and beside the tests' build, which has compiled most of it already.
         let mut install = cargo(&format!(
-            "install ripwire --debug --locked --force --quiet --{name}"
+            "install --debug --locked --force --quiet --{name}"
         ));
         run(install
             .arg(source)
