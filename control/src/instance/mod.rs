@@ -4,11 +4,12 @@ mod clear;
 mod drift;
 pub mod filtered;
 pub mod gather;
-mod link_drops;
+pub mod link_statistics;
 mod port_handoffs;
 mod reload;
 pub mod routes;
 mod stacks;
+pub mod traffic;
 
 use std::cell::{Cell, RefCell};
 use std::io;
@@ -22,6 +23,7 @@ use tracing::info;
 pub use self::gather::link_state;
 pub use self::reload::{log_refused_reload, missing_interfaces};
 use crate::api::Refusal;
+use crate::api::report::Sflow;
 use crate::configuration::{Accepted, Language, Settings};
 use crate::{kernel, speaker};
 
@@ -48,6 +50,8 @@ pub struct Instance {
     pub speaker: speaker::Handle,
     pub started: Instant,
     pub in_force: watch::Sender<InForce>,
+    /// What the sFlow agent last told of itself, while there is one.
+    pub sflow: RefCell<Option<Sflow>>,
     language: Language,
     /// Held while the configuration is being changed.
     changing: Mutex<()>,
@@ -85,6 +89,7 @@ impl Instance {
                 accepted,
                 settings: Arc::new(settings),
             }),
+            sflow: RefCell::default(),
             language,
             changing: Mutex::new(()),
             reading_file: Arc::default(),
