@@ -194,9 +194,9 @@ fn table_of(stem: &str) -> Option<TableId> {
 }
 
 fn is_state(stem: &str) -> bool {
-    // These two exist only after `clear counters` and with `kernel_table`, and a restart can do
+    // These exist only after `clear counters` and with `kernel_table`, and a restart can do
     // without them.
-    matches!(stem, "counters" | "table") || STATE.contains(&stem) || table_of(stem).is_some()
+    matches!(stem, "counters" | "totals" | "table") || STATE.contains(&stem) || table_of(stem).is_some()
 }
 
 /// Follows no link, and waits for no pipe.

@@ -29,7 +29,20 @@ pub struct Driver {
     /// Arguments of `ethtool -G` that some of its cards need for native XDP.
     pub needs_rings: Option<&'static str>,
     pub redirects: RedirectSupport,
+    pub uncounted: Uncounted,
     pub linux_6_1: OnLinux61,
+}
+
+/// Which of the fast path's frames it leaves out of the link's statistics, in native mode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Uncounted {
+    Nothing,
+    /// Those that the XDP program does not pass to Linux.
+    Received,
+    /// Those too that are redirected to it, or sent in zero-copy.
+    ReceivedAndSent,
+    /// It counts only their bytes.
+    PacketsSentInZeroCopy,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +109,7 @@ const PLAIN: Driver = Driver {
     resets_at_upgrade: false,
     needs_rings: None,
     redirects: RedirectSupport::All,
+    uncounted: Uncounted::Nothing,
     linux_6_1: NATIVE,
 };
 
@@ -141,6 +155,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "mlx5_core",
+        uncounted: Uncounted::ReceivedAndSent,
         zero_copy: ZeroCopySupport::OneBuffer(3498),
         needs_off: &[Feature::Lro, Feature::HardwareGro],
         redirects: RedirectSupport::QueuePerCpu,
@@ -149,6 +164,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "mlx4_en",
+        uncounted: Uncounted::Received,
         native_mtu: Some(3498),
         redirects: RedirectSupport::None,
         ..PLAIN
@@ -210,6 +226,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "virtio_net",
+        uncounted: Uncounted::PacketsSentInZeroCopy,
         is_run: true,
         zero_copy: ZeroCopySupport::OneBuffer(3814),
         unfinished_checksums: true,
@@ -218,6 +235,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "vif",
+        uncounted: Uncounted::Received,
         resets_at_upgrade: true,
         native_mtu: Some(3840),
         unfinished_checksums: true,

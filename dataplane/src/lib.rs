@@ -32,8 +32,8 @@ pub use api::{Client, Trace};
 pub use detach::detach;
 pub use error::Error;
 pub use maps::{
-    ClassifierContents, DirectoryContents, MappedFlows, MappedSnapshot, Maps, PortCounters,
-    SnapshotContents, Staged,
+    ClassifierContents, Credits, DirectoryContents, MappedFlows, MappedSnapshot, Maps, Meters,
+    PortCounters, SnapshotContents, Staged,
 };
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};

@@ -8,10 +8,11 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{Hop, HopKind, PORT_SLOTS};
 use forward::shortcut::Inlet;
-use forward::{Class, Ip, Ipv4, Ipv6, Reason};
+use forward::{Class, Frame, Ip, Ipv4, Ipv6, Reason};
 
 use crate::firewall::{REFUSED, Steps};
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::scratch::Scratch;
 use crate::shortcut::{Judge, enter};
@@ -54,6 +55,7 @@ fn take_classified<V: Steps>(context: *mut xdp_md, offloaded_checksums: bool) ->
     }
     if judge.outcome == XDP_DROP {
         maps.count(ifindex % PORT_SLOTS, Reason::FirewallDrop, 1);
+        inlet.meter::<V>(packet.length(), &Tallies(context));
     }
     Some(judge.outcome)
 }

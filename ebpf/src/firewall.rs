@@ -15,11 +15,12 @@ use aya_ebpf::programs::XdpContext;
 use forward::classifier::Key;
 use forward::flow::Standing;
 use forward::layout::State;
-use forward::{Choice, Class, Engine, Ip, Ipv4, Ipv6, Question, Reason, Transit, filter, rewrite};
+use forward::{Choice, Class, Engine, Ip, Ipv4, Ipv6, Metering, Question, Reason, Transit, filter, rewrite};
 
 use crate::ingress::Ingress;
 use crate::kernel;
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::next_hop::look_up;
 use crate::packet::Packet;
 use crate::scratch::Scratch;
@@ -291,5 +292,6 @@ fn refuse<V: Ip>(packet: &Packet, reason: Reason) -> Option<u32> {
     {
         (scratch.tracking).note_miss(packet, &scratch.transit, &flows, scratch.egress_ifindex);
     }
+    Tallies(packet.0.ctx).refused(packet, &scratch.transit, reason);
     Some(port.refuse(packet, reason))
 }

@@ -6,10 +6,11 @@ use forward::layout::{
     ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
 };
 use forward::trace::Verdict;
-use forward::{Departure, Frame, Ip, Reason, Tables, Transit, find_port};
+use forward::{Departure, Frame, Ip, Metering, Reason, Receipt, Tables, Transit, find_port};
 
 use crate::kernel;
 use crate::maps::{Maps, rw_sockets};
+use crate::metering::Tallies;
 use crate::packet::Packet;
 
 pub struct Ingress {
@@ -54,7 +55,9 @@ impl Ingress {
             is_within_limits(self.maps, packet, egress_slot, transit.fields.length)
         })?;
         self.trace(packet, Ok(departure));
+        let receipt = Receipt::of(packet, transit);
         rewrite(packet)?;
+        Tallies(packet.0.ctx).forwarded(receipt, departure, transit.fields.length);
         self.maps.count(self.slot, Reason::Forwarded, 1);
         kernel::redirect(egress);
         Ok(())

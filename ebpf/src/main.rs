@@ -21,6 +21,8 @@ mod kernel;
 #[allow(unsafe_code)]
 mod maps;
 #[allow(unsafe_code)]
+mod metering;
+#[allow(unsafe_code)]
 mod next_hop;
 #[allow(unsafe_code)]
 mod packet;

@@ -53,6 +53,12 @@ static rw_flows: ArrayOfMaps<Blocks, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
+static rw_meters: Table<Meter, { METER_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_tallies: PerCpuArray<Tally, { METER_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+static rw_lane_tallies: Table<Tally, { (TALLY_ROWS * METER_SLOTS) as usize }> = Array::new();
+#[btf_map]
 static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
 pub static rw_scratch: PerCpuArray<[u64; 32], 1> = PerCpuArray::new();
@@ -130,6 +136,18 @@ impl Maps {
             // SAFETY: as for `count`.
             unsafe { (*counters).forwarded += 1 };
         }
+    }
+
+    /// `None` if there is no such meter.
+    #[inline(always)]
+    pub fn tally(key: MeterKey, count: impl FnOnce(&mut Tally)) -> Option<()> {
+        let slot = key.find(
+            #[inline(always)]
+            |slot| entry(&rw_meters, slot),
+        )?;
+        // SAFETY: as for `count`.
+        count(unsafe { &mut *rw_tallies.get_ptr_mut(slot)? });
+        Some(())
     }
 
     #[inline(always)]

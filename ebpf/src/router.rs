@@ -5,12 +5,13 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Transit, admit, inspect,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Metering, Network, Question, Reason, Transit, admit, inspect,
     rewrite, route,
 };
 
 use crate::ingress::Ingress;
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
 use crate::veth;
@@ -111,7 +112,14 @@ fn forward<V: Ip, R: Rules>(
         transit.look_up(0, &snapshot, &port.maps)?,
         &snapshot,
         &port.maps,
-    )?;
+    );
+    let departure = match departure {
+        Ok(departure) => departure,
+        Err(reason) => {
+            Tallies(packet.0.ctx).refused(packet, &transit, reason);
+            return Err(reason);
+        }
+    };
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
     })?;

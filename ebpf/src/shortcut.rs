@@ -9,6 +9,7 @@ use forward::{ETHERTYPE_OFFSET, Frame, Ip, Ipv4, Ipv6, Tables, offload};
 
 use crate::egress::redirect;
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::snapshot::Piece;
 use crate::veth;
@@ -144,10 +145,18 @@ fn forward<V: Ip, const SIZE: usize>(
     }
     // A redirect takes effect only if the program returns it.
     let context = packet.0.ctx;
-    inlet.send::<V, _>(packet, length, hop, &maps, |egress| {
-        judge.permit(hop)?;
-        redirect(context, egress)
-    })
+    inlet.send::<V, _>(
+        packet,
+        length,
+        hop,
+        &maps,
+        &Tallies(context),
+        #[inline(always)]
+        |egress| {
+            judge.permit(hop)?;
+            redirect(context, egress)
+        },
+    )
 }
 
 /// A snapshot in which deep routes seem to be missing, so that their packets take the steps.

@@ -12,6 +12,7 @@ use crate::firewall::{defer, translate_v4, translate_v6};
 use crate::ingress::Ingress;
 use crate::kernel;
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::scratch::Scratch;
 
@@ -91,7 +92,8 @@ fn send_flow<V: Ip>(context: *mut xdp_md) -> Option<()> {
     // SAFETY: as in `find_flow`.
     let tracking = unsafe { &(*Scratch::<V>::get()?).tracking };
     let reach = |egress| redirect(context, egress);
-    inlet.send_tracked::<V, _>(&mut packet, tracking, &pages.view(), &maps, reach)?;
+    let tallies = &Tallies(context);
+    inlet.send_tracked::<V, _>(&mut packet, tracking, &pages.view(), &maps, tallies, reach)?;
     maps.count_forwarded(ifindex % PORT_SLOTS);
     Some(())
 }

@@ -1,6 +1,6 @@
 //! The map of interfaces, and how each treats each family.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use bytemuck::Zeroable;
 use forward::Reason;
@@ -110,6 +110,7 @@ impl Candidate<'_> {
 pub fn write(
     slots: &[Shared<layout::Interface>],
     candidates: &[Candidate<'_>],
+    metered: &HashSet<u32>,
     restraints: &Restraints,
     planner: &Planner,
     firewall: &Firewall,
@@ -124,6 +125,10 @@ pub fn write(
         entry.ipv6.flags |= restraints.allowed(candidate, Family::V6);
         entry.ipv4.flags |= planner.flags(candidate, Family::V4);
         entry.ipv6.flags |= planner.flags(candidate, Family::V6);
+        if metered.contains(&candidate.interface.link.index) {
+            entry.ipv4.flags |= Policy::METERED;
+            entry.ipv6.flags |= Policy::METERED;
+        }
         let filters = |family| firewall.filtering(family, candidate.interface.link.index);
         [entry.ipv4.firewall, entry.ipv6.firewall] = Family::BOTH.map(filters);
         // br_netfilter switches, and does not route, a packet that NAT sends back into its bridge.

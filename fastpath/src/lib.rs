@@ -17,6 +17,7 @@ mod handoffs;
 mod hashing;
 mod hops;
 mod interfaces;
+mod meters;
 mod netfilter;
 pub mod passage;
 mod policy;

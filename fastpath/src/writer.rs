@@ -18,6 +18,7 @@ use crate::flows::{Flows, Rules};
 use crate::guards::Finding;
 use crate::hops::Translator;
 use crate::interfaces::{self, ServedMap};
+use crate::meters::Meters;
 use crate::netfilter::Firewall;
 use crate::policy::Planner;
 use crate::publisher::Publisher;
@@ -46,6 +47,7 @@ pub struct MapWriter {
     hops_doubted: PerFamily<bool>,
     adjacencies: Adjacencies,
     stacks: stacks::Table,
+    meters: Meters,
     next_station_refresh: Instant,
     /// Whether a plan has been written over what a predecessor left.
     has_planned: bool,
@@ -81,6 +83,7 @@ impl MapWriter {
             hops_doubted: PerFamily::default(),
             adjacencies: Adjacencies::adopt(slots(&maps)),
             stacks: stacks::Table::adopt(maps.stacks()),
+            meters: Meters::default(),
             next_station_refresh: Instant::now(),
             has_planned: false,
             maps: Arc::new(maps),
@@ -131,9 +134,11 @@ impl MapWriter {
         firewall: &Firewall,
         findings: &mut Vec<Finding>,
     ) {
+        let metered = self.meters.write(&self.maps, state, candidates);
         let served = interfaces::write(
             self.maps.interfaces(),
             candidates,
+            &metered,
             restraints,
             planner,
             firewall,

@@ -11,7 +11,7 @@ pub(crate) const HEADER_LENGTH: usize = 14;
 pub(crate) const TAG_LENGTH: usize = 4;
 pub(crate) const ETHERTYPE_VLAN: u16 = 0x8100;
 /// The bits of a tag that hold the VLAN's identifier.
-const VLAN_ID: u16 = 0x0FFF;
+pub(crate) const VLAN_ID: u16 = 0x0FFF;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Network {

@@ -3,8 +3,8 @@
 use fib::Memory;
 
 use crate::layout::{
-    Adjacency, Exit, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, ReversePath, Shared,
-    Snapshot, Station,
+    Adjacency, Exit, Hop, HopKind, Interface, InterfaceKey, LinkState, Owner, Policy, ReversePath,
+    Shared, Snapshot, Station,
 };
 use crate::multipath::choose;
 use crate::tables::find_host;
@@ -15,6 +15,7 @@ use crate::{BondDigest, Frame, Ip, Ipv4, Member, Reason, Tables, Transit, bond, 
 pub struct Departure<'a> {
     pub interface: InterfaceKey,
     pub neighbor: &'a Shared<Adjacency>,
+    pub(crate) policy: Policy,
     pub(crate) from: Station,
     pub(crate) to: LinkState,
 }
@@ -113,6 +114,7 @@ pub(crate) fn follow<'a, V: Ip, M: Memory + ?Sized>(
     Ok(Departure {
         interface: egress.get(Interface::KEY),
         neighbor,
+        policy,
         from: egress.get(Interface::STATION),
         to,
     })

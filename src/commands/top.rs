@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anstyle::Style;
-use control::api::report::{Counters, PortCounters};
+use control::api::report::{Counters, InterfaceCounters, PortCounters};
 use control::api::{Client, Error};
 use control::run_dir::RunDir;
 use forward::{Fate, Reason};
@@ -13,6 +13,9 @@ use serde::Serialize;
 use crate::arguments;
 use crate::output::units::{count, scaled};
 use crate::output::{BAD, Cell, FAINT, Output, Screen, Table, WARNING, printable};
+
+/// More would push the ports and the reasons off the screen.
+const INTERFACES_ON_SCREEN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -58,9 +61,35 @@ impl Rates {
     }
 }
 
+/// One interface's packets and bits a second.
+#[derive(Debug, PartialEq, Serialize)]
+struct Traffic {
+    name: String,
+    rx_pps: f64,
+    rx_bps: f64,
+    tx_pps: f64,
+    tx_bps: f64,
+}
+
+impl Traffic {
+    fn between(before: &InterfaceCounters, now: &InterfaceCounters, seconds: f64) -> Self {
+        let rate = |count: fn(&InterfaceCounters) -> u64| {
+            count(now).saturating_sub(count(before)) as f64 / seconds
+        };
+        Self {
+            name: now.name.clone(),
+            rx_pps: rate(|it| it.rx_packets),
+            rx_bps: rate(|it| it.rx_bytes) * 8.0,
+            tx_pps: rate(|it| it.tx_packets),
+            tx_bps: rate(|it| it.tx_bytes) * 8.0,
+        }
+    }
+}
+
 #[derive(Serialize)]
 struct Reading {
     interval_ms: u128,
+    interfaces: Vec<Traffic>,
     ports: Vec<Rates>,
 }
 
@@ -78,13 +107,18 @@ impl Meter {
             let before = before.ports.iter().find(|port| port.name == now.name);
             Rates::between(before.unwrap_or(now), now, interval.as_secs_f64())
         });
+        let interfaces = self.last.1.interfaces.iter().map(|now| {
+            let before = (before.interfaces.iter()).find(|it| it.ifindex == now.ifindex);
+            Traffic::between(before.unwrap_or(now), now, interval.as_secs_f64())
+        });
         Ok(Reading {
             interval_ms: interval.as_millis(),
+            interfaces: interfaces.collect(),
             ports: ports.collect(),
         })
     }
 
-    fn page(&mut self) -> Result<String, Error> {
+    fn page(&mut self, most_interfaces: usize) -> Result<String, Error> {
         let (reading, status) = (self.read()?, self.client.status()?);
         let (style, state) = super::state(&status);
         // What arrives on a port without the program is in no counter.
@@ -98,9 +132,10 @@ impl Meter {
             .map_or(0, |kernel| kernel.ipv4.prefixes + kernel.ipv6.prefixes);
         let rip = status.rip.unwrap_or_default();
         Ok(format!(
-            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}{unseen}",
+            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}\n{}{unseen}",
             count(rip.routes, "route"),
             count(rip.neighbors, "neighbor"),
+            interface_table(&reading, most_interfaces),
             port_table(&reading),
             reason_table(&reading),
         ))
@@ -121,7 +156,7 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
         while screen.linger(options.interval) {
             // A restart is worth watching through.
             let page = meter
-                .page()
+                .page(INTERFACES_ON_SCREEN)
                 .unwrap_or_else(|cause| format!("{BAD}{cause}{BAD:#}\n"));
             screen.draw(&format!("{page}\n{FAINT}q quits{FAINT:#}"), out);
         }
@@ -132,7 +167,7 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
         if out.wants_json {
             out.compact(&meter.read()?);
         } else {
-            out.text(meter.page()?);
+            out.text(meter.page(usize::MAX)?);
         }
         out.line("");
         if !out.flush() {
@@ -140,6 +175,37 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
         }
     }
     Ok(())
+}
+
+/// In order of name. Of more than `most` interfaces, the busiest.
+fn interface_table(reading: &Reading, most: usize) -> String {
+    let mut rows = Vec::from_iter(&reading.interfaces);
+    rows.sort_by(|one, other| (other.rx_bps + other.tx_bps).total_cmp(&(one.rx_bps + one.tx_bps)));
+    rows.truncate(most);
+    rows.sort_by_key(|it| &it.name);
+    let mut table = Table::new([
+        "INTERFACE",
+        ">BITS/S IN",
+        ">PACKETS/S IN",
+        ">BITS/S OUT",
+        ">PACKETS/S OUT",
+    ]);
+    for interface in &rows {
+        table.row([
+            interface.name.as_str().into(),
+            scaled(interface.rx_bps).into(),
+            scaled(interface.rx_pps).into(),
+            scaled(interface.tx_bps).into(),
+            scaled(interface.tx_pps).into(),
+        ]);
+    }
+    match reading.interfaces.len() - rows.len() {
+        0 => table.take(),
+        more => format!(
+            "{}{FAINT}and {more} more with less traffic; `ripwire top -n 1` lists all{FAINT:#}\n",
+            table.take()
+        ),
+    }
 }
 
 fn port_table(reading: &Reading) -> String {
@@ -201,6 +267,31 @@ mod tests {
             workers: [("forwarded".into(), forwarded[1])].into(),
             ..PortCounters::default()
         }
+    }
+
+    #[test]
+    fn a_screen_shows_the_bit_rates_of_the_busiest_interfaces() {
+        let traffic = |name: &str, rx_bytes| {
+            let now = InterfaceCounters {
+                name: name.into(),
+                rx_packets: 20,
+                rx_bytes,
+                tx_packets: 6,
+                tx_bytes: 100,
+                ..InterfaceCounters::default()
+            };
+            Traffic::between(&InterfaceCounters::default(), &now, 2.0)
+        };
+        let reading = Reading {
+            interval_ms: 2000,
+            interfaces: vec![traffic("a", 200), traffic("b", 100), traffic("c", 30_000)],
+            ports: Vec::new(),
+        };
+        let table = anstream::adapter::strip_str(&interface_table(&reading, 2)).to_string();
+        let rows = table.lines().skip(1);
+        let rows = Vec::from_iter(rows.map(|it| Vec::from_iter(it.split_whitespace()).join(" ")));
+        assert_eq!(rows[..2], ["a 800 10 400 3", "c 120k 10 400 3"]);
+        assert!(rows[2].starts_with("and 1 more"));
     }
 
     #[test]

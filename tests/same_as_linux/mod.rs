@@ -16,6 +16,7 @@ mod routes;
 mod stacks;
 mod stacks_in_the_vm;
 pub mod story;
+mod totals;
 pub mod twins;
 mod unannounced;
 mod vrfs_in_the_vm;

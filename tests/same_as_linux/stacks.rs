@@ -181,10 +181,10 @@ fn choose(g: &mut Generator, pattern: &str) -> String {
 }
 
 /// The last byte of the address of a macvlan that the configuration does not name.
-const VIRTUAL: u8 = 0xFE;
+pub const VIRTUAL: u8 = 0xFE;
 
 /// `p0` and `p3` are bridges, `p1` is a card and `p2` a macvlan. `v0`, `v1` and `v2` are more macvlans beside them.
-static BRIDGES: Scene = Scene {
+pub static BRIDGES: Scene = Scene {
     layout: Layout {
         wires: &["p0a", "p0b", "p0c", "p1", "p2a", "p3a", "p3b"],
         router: "

@@ -7,6 +7,7 @@ use lab::{Family, Result, wait_until};
 
 use super::frames::Frame;
 use super::stacks::{Scene, Stage};
+use super::totals::expect_same;
 use super::twins::Layout;
 
 /// ```text
@@ -150,6 +151,8 @@ fn a_bridge_over_a_bond_in_the_afxdp_engine() -> Result<()> {
     stage.move_to(["p1b.7", "p1a", "p1b.20", "p3"])?;
     stage.expect_all_fast()?;
     ensure!(stage.twins.ripwire.counted("forwarded")?.by("afxdp") > 0);
+    let frames = stage.crossings();
+    expect_same(&stage.twins, &frames, &["p0", "p1", "p2", "pxor"])?;
     stage.improvise(1).map(drop)
 }
 
@@ -157,6 +160,7 @@ fn a_bridge_over_a_bond_in_the_afxdp_engine() -> Result<()> {
 #[ignore = "needs bonding, 802.1Q and a bridge that filters VLANs"]
 fn bonds_in_the_xdp_engine() -> Result<()> {
     let mut stage = bonds()?;
+    a_vlan_below_a_bridge_has_its_totals(&mut stage)?;
     what_only_linux_can_do_is_named(&mut stage)?;
     stage.improvise(3).map(drop)
 }
@@ -200,6 +204,20 @@ fn bonds() -> Result<Stage<'static>> {
     stage.move_to(["p0b.7", "p1c.1", "p1b.20", "p3b"])?;
     stage.expect_all_fast().context("after the failures")?;
     Ok(stage)
+}
+
+fn a_vlan_below_a_bridge_has_its_totals(stage: &mut Stage<'_>) -> Result<()> {
+    let ends = ["p0b.7", "p1c.1", "p1b.20", "p3b"];
+    (stage.twins)
+        .run("ip link set p1c nomaster; ip link add low link p1c master p1 up type vlan id 1")?;
+    stage.twins.settle()?;
+    stage.move_to(ends)?;
+    let frames = stage.crossings();
+    expect_same(&stage.twins, &frames, &["p0", "p1", "p2", "low", "pab"])?;
+    (stage.twins).run("ip link del low; ip link set p1c master p1")?;
+    stage.twins.run(BONDS.repair)?;
+    stage.twins.settle()?;
+    stage.move_to(ends)
 }
 
 /// Echoes, fragments, other protocols and ICMP errors are each hashed in their own way.

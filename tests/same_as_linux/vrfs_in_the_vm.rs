@@ -8,6 +8,7 @@ use super::frames::{Frame, Generator};
 use super::policy::{accelerate, play, reload, route_get};
 use super::random::seed;
 use super::story::{Story, inner};
+use super::totals::{expect_same, padded};
 use super::twins::{Layout, Outcome, Twins, Wiring, host};
 
 /// The first time at prerouting a packet has its own interface, and from then on its VRF's.
@@ -52,6 +53,8 @@ static LAYOUT: Layout = Layout {
     ends: &["p0", "p1a", "p1a.20", "p1b.30", "p1b", "p1b.20", "p1a.30"],
 };
 
+const UPPERS: [&str; 5] = ["p1", "p2", "p3", "red", "blue"];
+
 /// One start of ripwire serves both engines, since each takes long under emulation.
 #[test]
 #[ignore = "needs bonding, 802.1Q and VRF"]
@@ -79,6 +82,8 @@ fn vlans_on_a_bond_in_a_vrf_with_leaked_routes() -> Result<()> {
     }
     twins.expect_fast(&frames)?;
     ensure!(twins.ripwire.counted("forwarded")?.by("afxdp") > 0);
+    let counted = [frames.clone(), frames.iter().cloned().map(padded).collect()].concat();
+    expect_same(twins, &counted, &UPPERS)?;
     let wanted = json!({"table": 20, "egress": "p3", "to_linux": null});
     route_get(twins, |_| "--vrf blue".to_owned(), &wanted)?;
 
@@ -86,6 +91,7 @@ fn vlans_on_a_bond_in_a_vrf_with_leaked_routes() -> Result<()> {
     wait_until("the XDP program forwards", || {
         Ok(twins.ripwire.json("show status")?["dataplane"]["engine"] == "xdp")
     })?;
+    expect_same(twins, &counted, &UPPERS)?;
     for twin in [&twins.subject, &twins.reference] {
         Firewall::nft(&twin.router, RULES)?;
     }
@@ -98,7 +104,9 @@ fn vlans_on_a_bond_in_a_vrf_with_leaked_routes() -> Result<()> {
         .iter()
         .filter(|it| it.port == 0)
         .map(|it| it.clone().with_destination_port(10));
-    accelerate(twins, &Vec::from_iter(refused.chain(frames.clone())), left)?;
+    let filtered = Vec::from_iter(refused.chain(frames.clone()));
+    accelerate(twins, &filtered, left)?;
+    expect_same(twins, &filtered, &["p2", "p3", "blue"])?;
 
     twins.run("nft flush ruleset")?;
     let seed = seed()?;

@@ -129,8 +129,24 @@ pub struct StackDevice {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Counters {
+    /// A release before this field may still run while the command is new.
+    #[serde(default)]
+    pub interfaces: Vec<InterfaceCounters>,
     pub ports: Vec<PortCounters>,
     pub rip: Vec<rip::Interface>,
+}
+
+/// All that has crossed one device, on the fast path or in Linux.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InterfaceCounters {
+    pub name: String,
+    pub ifindex: u32,
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    /// Time since `clear counters`, from which the counts start.
+    pub cleared_ms: Option<u64>,
 }
 
 /// The packets that arrived on one port, by the name of each [`forward::Reason`].

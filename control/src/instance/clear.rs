@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::{Instance, gather};
 use crate::api::Refusal;
-use crate::api::report::{Counters, PortCounters};
+use crate::api::report::{Counters, InterfaceCounters, PortCounters};
 use crate::run_dir::RunDir;
 use crate::speaker::report::{self as rip, ByReason, Selection};
 use crate::state_file::{StateFile, Versioned};
@@ -23,7 +23,8 @@ use crate::vrf::Vrf;
 /// By the name of each port and interface.
 #[derive(Default)]
 pub struct Baselines {
-    /// Saved, because the fast path's counters outlive this process. RIP's do not.
+    /// These two are saved, because their counters outlive this process. RIP's do not.
+    interfaces: BTreeMap<String, Baseline>,
     ports: BTreeMap<String, Baseline>,
     rip: BTreeMap<String, Baseline>,
 }
@@ -46,24 +47,36 @@ struct Row<'a> {
 
 impl Baselines {
     pub fn load(run_dir: &RunDir) -> Self {
-        let ports = file(run_dir).load(|state| serde_json::from_slice(state));
+        let [interfaces, ports] = files(run_dir).map(|file| {
+            let saved = file.load(|state| serde_json::from_slice(state));
+            saved.map_or_else(BTreeMap::new, |Versioned::V1(baselines)| baselines)
+        });
         Self {
-            ports: ports.map_or_else(BTreeMap::new, |Versioned::V1(ports)| ports),
+            interfaces,
+            ports,
             rip: BTreeMap::new(),
         }
     }
 
     fn is_empty(&self) -> bool {
-        self.ports.is_empty() && self.rip.is_empty()
+        self.saved_rows() == 0 && self.rip.is_empty()
+    }
+
+    fn saved_rows(&self) -> usize {
+        self.interfaces.len() + self.ports.len()
     }
 
     fn save(&self, run_dir: &RunDir) -> std::io::Result<()> {
-        file(run_dir).write(&serde_json::to_vec(&Versioned::V1(&self.ports))?)
+        for (file, baselines) in files(run_dir).iter().zip([&self.interfaces, &self.ports]) {
+            file.write(&serde_json::to_vec(&Versioned::V1(baselines))?)?;
+        }
+        Ok(())
     }
 }
 
-fn file(run_dir: &RunDir) -> StateFile {
-    StateFile::new(run_dir.path().join("counters.state"))
+/// The interfaces' and the ports'.
+fn files(run_dir: &RunDir) -> [StateFile; 2] {
+    ["totals.state", "counters.state"].map(|name| StateFile::new(run_dir.path().join(name)))
 }
 
 impl Instance {
@@ -147,14 +160,14 @@ impl Instance {
 
     pub async fn counters_since_cleared(&self) -> Result<Counters, Refusal> {
         let mut counters = gather::counters(self).await?;
-        let cleared_ports = self.baselines.borrow().ports.len();
+        let saved_rows = self.baselines.borrow().saved_rows();
         self.with_baselines(&mut counters, subtract);
         for interface in &mut counters.rip {
             interface.ignored_packets.retain(|_, count| *count > 0);
             interface.ignored_entries.retain(|_, count| *count > 0);
         }
         let baselines = self.baselines.borrow();
-        if baselines.ports.len() < cleared_ports
+        if baselines.saved_rows() < saved_rows
             && let Err(cause) = baselines.save(&self.settings().run_dir)
         {
             warn!("{cause}");
@@ -172,7 +185,7 @@ impl Instance {
         }
     }
 
-    /// Visits the ports, and then RIP's interfaces.
+    /// Visits the interfaces' totals, the ports, and then RIP's interfaces.
     fn with_baselines(
         &self,
         counters: &mut Counters,
@@ -184,6 +197,8 @@ impl Instance {
             Some(links.iter().find(|it| it.link.name == name)?.link.index)
         };
         let baselines = &mut *self.baselines.borrow_mut();
+        let interfaces = counters.interfaces.iter_mut().map(interface_row);
+        visit(&mut baselines.interfaces, interfaces.collect());
         let ports = (counters.ports.iter_mut()).map(|it| port_row(index_of(&it.name), it));
         visit(&mut baselines.ports, ports.collect());
         visit(
@@ -207,6 +222,20 @@ fn subtract(baselines: &mut BTreeMap<String, Baseline>, rows: Vec<Row<'_>>) {
                 None => drop(baseline.counts.remove(&key)),
             }
         }
+    }
+}
+
+fn interface_row(interface: &mut InterfaceCounters) -> Row<'_> {
+    Row {
+        name: &interface.name,
+        owner: Some(interface.ifindex.to_string()),
+        counts: vec![
+            ("rx_packets".into(), &mut interface.rx_packets),
+            ("rx_bytes".into(), &mut interface.rx_bytes),
+            ("tx_packets".into(), &mut interface.tx_packets),
+            ("tx_bytes".into(), &mut interface.tx_bytes),
+        ],
+        cleared_ms: &mut interface.cleared_ms,
     }
 }
 

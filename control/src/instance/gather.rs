@@ -9,9 +9,9 @@ use linux::names::Listed;
 use linux::netlink::Link;
 
 use super::Instance;
-use super::{link_statistics, port_handoffs, stacks};
+use super::{link_statistics, port_handoffs, stacks, traffic};
 use crate::api::Refusal;
-use crate::api::report::{Counters, Interface, PortCounters, Processes, Status};
+use crate::api::report::{Counters, Interface, InterfaceCounters, PortCounters, Processes, Status};
 use crate::kernel::report;
 use crate::run_dir::{Holder, Role};
 use linux::{Family, sysctl};
@@ -147,7 +147,10 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
     let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
     let read = move || match dataplane::Maps::open(&pin_dir) {
         Err(dataplane::Error::MapsNotReady(_)) => Ok(Default::default()),
-        maps => Ok((maps?.counters()?, link_statistics::read().unwrap_or_default())),
+        maps => Ok((
+            maps?.counters()?,
+            link_statistics::read().unwrap_or_default(),
+        )),
     };
     let counted: Result<_, dataplane::Error> =
         (tokio::task::spawn_blocking(read).await).map_err(Refusal::failed)?;
@@ -167,7 +170,18 @@ pub async fn counters(instance: &Instance) -> Result<Counters, Refusal> {
     });
     let mut ports: Vec<_> = ports.collect();
     ports.sort_by(|one, other| one.name.cmp(&other.name));
+    let totals = traffic::totals(instance).await?;
+    let interfaces = totals.into_iter().map(|it| InterfaceCounters {
+        name: it.name,
+        ifindex: it.ifindex,
+        rx_packets: it.statistics.rx.packets,
+        rx_bytes: it.statistics.rx.bytes,
+        tx_packets: it.statistics.tx.packets,
+        tx_bytes: it.statistics.tx.bytes,
+        cleared_ms: None,
+    });
     Ok(Counters {
+        interfaces: interfaces.collect(),
         ports,
         rip: instance.speaker.interfaces().await?,
     })

@@ -1,7 +1,10 @@
 //! Each interface's true totals: what Linux has counted, and what the fast path has carried past Linux's counters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
+use std::path::Path;
 
+use dataplane::{Error, Maps};
+use forward::layout::Volume;
 use linux::stack::Links;
 use tokio::task::spawn_blocking;
 
@@ -18,16 +21,33 @@ pub struct Totals {
 /// Of the configured interfaces, the devices below them, their macvlans and their VRFs, in order of name.
 /// `clear counters` does not change them.
 pub async fn totals(instance: &Instance) -> Result<Vec<Totals>, Refusal> {
-    let read = spawn_blocking(link_statistics::read);
-    let counted = (read.await.map_err(Refusal::failed)?).map_err(Refusal::failed)?;
+    let pin_dir = instance.settings().kernel.fast_path.pin_dir.clone();
+    let read = spawn_blocking(move || (link_statistics::read(), uncounted(&pin_dir)));
+    let (counted, uncounted) = read.await.map_err(Refusal::failed)?;
+    let counted = counted
+        .map_err(|cause| Refusal::Failed(format!("cannot read the links' statistics: {cause}")))?;
+    let uncounted = uncounted.map_err(Refusal::failed)?;
     let total = |(name, ifindex)| {
+        let mut statistics: Statistics = *counted.get(&name)?;
+        let directions = [&mut statistics.rx, &mut statistics.tx].into_iter();
+        for (direction, more) in directions.zip(uncounted.get(&ifindex).into_iter().flatten()) {
+            direction.packets = direction.packets.wrapping_add(more.packets);
+            direction.bytes = direction.bytes.wrapping_add(more.bytes);
+        }
         Some(Totals {
-            statistics: *counted.get(&name)?,
+            statistics,
             name,
             ifindex,
         })
     };
     Ok(devices(instance).into_iter().filter_map(total).collect())
+}
+
+fn uncounted(pin_dir: &Path) -> Result<HashMap<u32, [Volume; 2]>, Error> {
+    match Maps::open(pin_dir) {
+        Err(Error::MapsNotReady(_)) => Ok(HashMap::new()),
+        maps => maps?.meters()?.uncounted(),
+    }
 }
 
 fn devices(instance: &Instance) -> BTreeMap<String, u32> {

@@ -6,7 +6,7 @@ use forward::Reason;
 use mirror::TableId;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
-use crate::api::report::{Counters, Interface, Status};
+use crate::api::report::{Counters, Interface, InterfaceCounters, Status};
 use crate::speaker::report::{Neighbor, VrfStatus};
 use crate::vrf;
 
@@ -20,6 +20,7 @@ pub struct Reports {
 pub fn encode(reports: &Reports) -> Result<String> {
     let page = Page(Registry::new());
     page.processes(&reports.status)?;
+    page.traffic(&reports.counters.interfaces)?;
     page.fast_path(reports)?;
     page.firewall(&reports.status)?;
     page.flows(&reports.status)?;
@@ -93,6 +94,26 @@ impl Page {
             (processes.into_iter())
                 .filter_map(|(name, process)| Some(([name], seconds(process?.uptime_ms)))),
         )
+    }
+
+    fn traffic(&self, interfaces: &[InterfaceCounters]) -> Result<()> {
+        let add = |metric, counts: fn(&InterfaceCounters) -> [u64; 2]| {
+            let samples = interfaces.iter().flat_map(|it| {
+                (["rx", "tx"].into_iter().zip(counts(it)))
+                    .map(|(direction, count)| ([it.name.as_str(), direction], count as f64))
+            });
+            self.add(metric, ["interface", "direction"], samples)
+        };
+        let packets = (
+            "interface_packets_total",
+            "Packets that crossed an interface, on the fast path or in Linux.",
+        );
+        add(packets, |it| [it.rx_packets, it.tx_packets])?;
+        let bytes = (
+            "interface_bytes_total",
+            "Bytes that crossed an interface, on the fast path or in Linux.",
+        );
+        add(bytes, |it| [it.rx_bytes, it.tx_bytes])
     }
 
     fn fast_path(&self, reports: &Reports) -> Result<()> {

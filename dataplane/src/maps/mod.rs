@@ -4,6 +4,7 @@ mod counters;
 mod directory;
 mod egress;
 mod flows;
+mod meters;
 mod snapshot;
 mod worker_tables;
 
@@ -20,6 +21,7 @@ use forward::trace::Filter;
 pub use self::counters::PortCounters;
 pub use self::directory::DirectoryContents;
 pub use self::flows::MappedFlows;
+pub use self::meters::{Credits, Meters};
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 pub(crate) use self::worker_tables::WorkerTables;
 use crate::error::{Doing, Error, errno_from_aya};
@@ -38,6 +40,9 @@ const COPIES: &str = "rw_copies";
 const EGRESS: &str = "rw_egress";
 const FLOWS: &str = "rw_flows";
 const COUNTERS: &str = "rw_counters";
+const METERS: &str = "rw_meters";
+const TALLIES: &str = "rw_tallies";
+const LANE_TALLIES: &str = "rw_lane_tallies";
 const SOCKETS: &str = "rw_sockets";
 
 /// The maps that outlive the dataplane process. `rw_sockets` is among them so that bpftool finds it by path.
@@ -55,6 +60,9 @@ pub(crate) const PINNED: &[&str] = &[
     EGRESS,
     FLOWS,
     COUNTERS,
+    METERS,
+    TALLIES,
+    LANE_TALLIES,
     SOCKETS,
     "rw_trace",
     "rw_routes_v4",

@@ -1,11 +1,14 @@
 //! The tables that a worker reads for each packet. They are mapped whole, so that a look-up is one step.
 
 use forward::Tables;
-use forward::layout::{self, Adjacency, Interface, Port, Shared, StackEntry};
+use forward::layout::{
+    self, Adjacency, Interface, METER_SLOTS, Meter, MeterKey, Port, Shared, StackEntry, TALLY_ROWS,
+    Tally,
+};
 
-use super::Maps;
+use super::{LANE_TALLIES, METERS, Maps, open_sparse};
 use crate::error::{Doing, Error};
-use crate::sys::Table;
+use crate::sys::{Sparse, Table};
 
 pub struct WorkerTables {
     ports: Table<Port, { layout::PORT_SLOTS as usize }>,
@@ -13,6 +16,9 @@ pub struct WorkerTables {
     next_hops: Table<Adjacency, { layout::NEXT_HOP_SLOTS as usize }>,
     hosts: Table<Adjacency, { layout::HOST_SLOTS as usize }>,
     stacks: Table<StackEntry, { layout::STACK_SLOTS as usize }>,
+    /// These two are needed only once for each batch, and by many routers never.
+    meters: Sparse<Meter>,
+    tallies: Sparse<Tally>,
 }
 
 impl Maps {
@@ -24,7 +30,17 @@ impl Maps {
             next_hops: self.next_hops.whole().doing(ACTION)?,
             hosts: self.hosts.whole().doing(ACTION)?,
             stacks: self.stacks.whole().doing(ACTION)?,
+            meters: open_sparse(&self.pins, METERS, METER_SLOTS)?,
+            tallies: open_sparse(&self.pins, LANE_TALLIES, TALLY_ROWS * METER_SLOTS)?,
         })
+    }
+}
+
+impl WorkerTables {
+    pub fn add_tally(&self, lane: u32, key: MeterKey, tally: &Tally) {
+        if let Some(slot) = key.find(|slot| self.meters.get(slot as usize)) {
+            self.tallies[(lane % TALLY_ROWS * METER_SLOTS + slot) as usize].add(tally);
+        }
     }
 }
 

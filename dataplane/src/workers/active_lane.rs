@@ -12,10 +12,11 @@ use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
+use super::tallies::Tallies;
 use crate::MappedFlows;
 use crate::error::{Doing, Error};
 use crate::maps::WorkerTables;
-use crate::xsk::{FramePool, MAX_BUFFERS, Socket};
+use crate::xsk::{FramePool, MAX_BUFFERS, Mode, Socket};
 
 /// One receive queue.
 struct RxQueue<'a> {
@@ -33,6 +34,7 @@ pub struct ActiveLane<'a> {
     sockets: &'a mut [Socket],
     rx_queues: Vec<RxQueue<'a>>,
     egress_ports: EgressPorts,
+    tallies: Tallies<'a>,
     longest_multi_buffer: u32,
 }
 
@@ -50,6 +52,7 @@ impl<'a> ActiveLane<'a> {
             drops.push(socket.drops().doing(&action)?);
         }
         let mut active = Self::assemble(shared, lane.umem.pool(), &mut lane.sockets, &slots);
+        active.tallies = Tallies::new(&shared.tables, lane.number, lane.options.mode);
         active.longest_multi_buffer = plan.longest_multi_buffer(lane.options);
         for (rx, drops) in active.rx_queues.iter_mut().zip(drops) {
             rx.drops_counted = drops;
@@ -85,6 +88,7 @@ impl<'a> ActiveLane<'a> {
             sockets,
             rx_queues,
             egress_ports,
+            tallies: Tallies::new(&shared.tables, 0, Mode::ZeroCopy),
             longest_multi_buffer: 0,
         }
     }
@@ -146,12 +150,16 @@ impl<'a> ActiveLane<'a> {
     }
 
     #[inline(always)]
-    fn forwarder<'r>(&'r self, snapshots: &'r Snapshots) -> BatchForwarder<'r, WorkerTables> {
+    fn forwarder<'r>(
+        &'r self,
+        snapshots: &'r Snapshots,
+    ) -> BatchForwarder<'r, WorkerTables, Tallies<'a>> {
         BatchForwarder {
             tables: &self.shared.tables,
             ipv4: snapshots.ipv4.as_deref(),
             ipv6: snapshots.ipv6.as_deref(),
             egress_ports: &self.egress_ports,
+            metering: &self.tallies,
             rules: Rules {
                 flows: snapshots.flows.as_deref().map(MappedFlows::blocks),
                 generation: self.shared.maps.state().get(State::FIREWALL_GENERATION),
@@ -169,14 +177,15 @@ impl<'a> ActiveLane<'a> {
         let snapshots = self.shared.snapshots.load();
         let forwarder = self.forwarder(&snapshots);
         let mut outcomes: [Outcome; BATCH] = [Err(Reason::NoSnapshot); BATCH];
-        match self.shared.tracer.session(ifindex, queue) {
+        let session = self.shared.tracer.session(ifindex, queue);
+        self.tallies.during(ifindex, || match session {
             None => forwarder.forward(ifindex, frames, &mut outcomes),
             Some(session) => {
                 forwarder.forward_observed(ifindex, frames, &mut outcomes, |frame, decision| {
                     session.observe(frame, frame.bytes(), decision)
                 })
             }
-        }
+        });
 
         let mut forwarded = 0;
         for (frame, outcome) in frames.drain(..).zip(outcomes) {
@@ -244,12 +253,13 @@ impl<'a> ActiveLane<'a> {
         };
         let session = self.shared.tracer.session(ifindex, queue);
         let snapshots = self.shared.snapshots.load();
-        let outcome =
+        let outcome = self.tallies.during(ifindex, || {
             (self.forwarder(&snapshots)).forward_one(ifindex, &mut frame, |frame, decision| {
                 if let Some(session) = &session {
                     session.observe(frame, frame.head.bytes(), decision);
                 }
-            });
+            })
+        });
         *head = frame.head;
         let egress = match outcome {
             Ok(egress) => egress,

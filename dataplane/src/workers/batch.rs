@@ -5,21 +5,23 @@ use fib::{Family, Trie, V4, V6};
 use forward::layout::{PortSettings, Snapshot};
 use forward::shortcut::Inlet;
 use forward::{
-    Admitted, Arrival, Buffer, Departure, Frame, Ip, Ipv4, Ipv6, Network, Reason, Tables, Transit,
-    admit, inspect, rewrite, route,
+    Admitted, Arrival, Buffer, Departure, Frame, Ip, Ipv4, Ipv6, Metering, Network, Reason, Tables,
+    Transit, admit, inspect, rewrite, route,
 };
 
 pub use super::filtered::Rules;
 pub use super::outcome::{BATCH, EgressPorts, Outcome};
 use super::shortcut::{Selection, Shortcut, all_of};
+use super::tallies::receipt;
 use crate::MappedSnapshot;
 
 /// All that a batch is forwarded by.
-pub struct BatchForwarder<'a, T> {
+pub struct BatchForwarder<'a, T, M> {
     pub tables: &'a T,
     pub ipv4: Option<&'a MappedSnapshot>,
     pub ipv6: Option<&'a MappedSnapshot>,
     pub egress_ports: &'a EgressPorts,
+    pub metering: &'a M,
     pub rules: Rules<'a>,
 }
 
@@ -66,7 +68,7 @@ impl<'a, V: Ip, F: Family<Address = V::Address>> Pending<'a, V, F> {
     }
 }
 
-impl<T: Tables> BatchForwarder<'_, T> {
+impl<T: Tables, M: Metering> BatchForwarder<'_, T, M> {
     /// Decides and rewrites up to [`BATCH`] frames from one port. Not inlined, so that the benchmark can count it.
     #[inline(never)]
     pub fn forward(
@@ -118,6 +120,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
                 snapshot,
                 trie,
                 egress_ports: self.egress_ports,
+                metering: self.metering,
             };
             return shortcut.take::<V>(frames, outcomes);
         }
@@ -198,10 +201,14 @@ impl<T: Tables> BatchForwarder<'_, T> {
                 .inspect(|_| observe(frame, Ok(departure)))
         };
         let [ipv4, ipv6] = [self.ipv4, self.ipv6].map(|it| it.map(MappedSnapshot::view));
-        let (rules, tables) = (self.rules, self.tables);
+        let (rules, tables, metering) = (self.rules, self.tables, self.metering);
         match arrival.network {
-            Network::Ipv4 => rules.forward::<Ipv4, B>(tables, ipv4, frame, arrival, egress_for),
-            Network::Ipv6 => rules.forward::<Ipv6, B>(tables, ipv6, frame, arrival, egress_for),
+            Network::Ipv4 => {
+                rules.forward::<Ipv4, B>(tables, metering, ipv4, frame, arrival, egress_for)
+            }
+            Network::Ipv6 => {
+                rules.forward::<Ipv6, B>(tables, metering, ipv6, frame, arrival, egress_for)
+            }
         }
     }
 
@@ -217,7 +224,21 @@ impl<T: Tables> BatchForwarder<'_, T> {
         let leaf = trie.lookup(transit.fields.destination);
         let (departure, egress) = self.resolve_egress(frame, &transit, leaf, &snapshot)?;
         observe(frame, Ok(&departure));
-        rewrite(frame, &transit, &departure).map(|()| egress)
+        self.send(frame, &transit, &departure).map(|()| egress)
+    }
+
+    /// Rewrites the frame, and counts it.
+    #[inline(always)]
+    fn send<V: Ip>(
+        &self,
+        frame: &mut impl Frame,
+        transit: &Transit<V>,
+        departure: &Departure<'_>,
+    ) -> Result<(), Reason> {
+        let receipt = receipt(frame, transit, departure);
+        rewrite(frame, transit, departure)?;
+        (self.metering).forwarded(receipt, departure, transit.fields.length);
+        Ok(())
     }
 
     /// `leaf` is the first trie's.
@@ -233,7 +254,8 @@ impl<T: Tables> BatchForwarder<'_, T> {
             false => leaf,
             true => self.look_up_apart(transit, snapshot)?,
         };
-        let departure = route(frame, transit, leaf, snapshot, self.tables)?;
+        let departure = route(frame, transit, leaf, snapshot, self.tables)
+            .inspect_err(|&reason| self.metering.refused(frame, transit, reason))?;
         let egress = self
             .egress_ports
             .find(departure.interface.port_ifindex)
@@ -280,7 +302,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
                     observe(frame, Ok(&departure));
                     // Out of the slice, the frame's bounds stay in registers while its bytes change.
                     let mut taken = std::mem::take(frame);
-                    let rewritten = rewrite(&mut taken, transit, &departure);
+                    let rewritten = self.send(&mut taken, transit, &departure);
                     *frame = taken;
                     rewritten.map(|()| egress)
                 }

@@ -4,9 +4,11 @@ use forward::classifier::Key;
 use forward::flow::Tracking;
 use forward::layout::{Block, Shared, Snapshot};
 use forward::{
-    Arrival, Choice, Class, Departure, Engine, Frame, Ip, Question, Reason, Tables, filter,
-    inspect, rewrite,
+    Arrival, Choice, Class, Departure, Engine, Frame, Ip, Metering, Question, Reason, Tables,
+    filter, inspect, rewrite,
 };
+
+use super::tallies::receipt;
 
 /// What the rules have come to.
 #[derive(Clone, Copy, Default)]
@@ -43,6 +45,7 @@ impl Rules<'_> {
     pub fn forward<V: Ip, B: Frame>(
         self,
         tables: &impl Tables,
+        metering: &impl Metering,
         snapshot: Option<Snapshot<'_, [u8]>>,
         frame: &mut B,
         arrival: Arrival,
@@ -61,13 +64,16 @@ impl Rules<'_> {
             egress_ifindex: 0,
         };
         let departure = filter(frame, &transit, &tracking, snapshot, tables, &mut worker)
-            .inspect_err(|reason| {
+            .inspect_err(|&reason| {
+                metering.refused(frame, &transit, reason);
                 if let Some(flows) = self.flows.filter(|_| !reason.drops()) {
                     tracking.note_miss(frame, &transit, flows, worker.egress_ifindex);
                 }
             })?;
         let egress = egress_for(frame, &departure)?;
+        let receipt = receipt(frame, &transit, &departure);
         rewrite(frame, &transit, &departure)?;
+        metering.forwarded(receipt, &departure, transit.fields.length);
         tracking.translate::<V>(frame);
         Ok(egress)
     }

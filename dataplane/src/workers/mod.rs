@@ -15,6 +15,7 @@ mod shortcut;
 mod snapshots;
 pub mod stand_in;
 mod stop;
+mod tallies;
 mod worker;
 
 use std::sync::Arc;

@@ -7,7 +7,7 @@ use bytemuck::Zeroable;
 use fib::{Family, Trie};
 use forward::layout::{Hop, HopKind, Snapshot, Station};
 use forward::shortcut::{Head, Inlet, gateway, is_foreign};
-use forward::{Buffer, Frame, Ip, Tables};
+use forward::{Buffer, Frame, Ip, Metering, Tables};
 
 use super::outcome::{BATCH, EgressPorts, Outcome};
 
@@ -19,13 +19,14 @@ const _: () = assert!(BATCH <= Selection::BITS as usize);
 const OUTLETS: usize = 8;
 
 /// One family's shortcut from one port.
-pub struct Shortcut<'a, T, F> {
+pub struct Shortcut<'a, T, M, F> {
     pub tables: &'a T,
     pub port_ifindex: u32,
     pub inlet: Inlet<'a>,
     pub snapshot: Snapshot<'a, [u8]>,
     pub trie: Trie<'a, F>,
     pub egress_ports: &'a EgressPorts,
+    pub metering: &'a M,
 }
 
 /// An untagged outlet with gateways, for as long as one batch lasts.
@@ -58,7 +59,7 @@ fn likeness(hop: &Hop) -> u64 {
     first
 }
 
-impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
+impl<T: Tables, M: Metering, F: Family<Address: Zeroable>> Shortcut<'_, T, M, F> {
     /// Returns the frames that it has rewritten. The others it leaves untouched.
     #[inline(never)]
     pub fn take<V: Ip<Address = F::Address>>(
@@ -160,12 +161,13 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
         outcomes: &mut [Outcome; BATCH],
     ) -> Selection {
         let mut outlets = [Known::nothing(); OUTLETS];
+        let mut is_metered = self.inlet.is_metered::<V>();
         let (hops, tables) = (self.snapshot.hops(), self.tables);
         let mut send = |frame: &mut Buffer<'_>, leaf: u16| {
             let hop = hops.get(usize::from(leaf))?;
             let known = &mut outlets[usize::from(hop.interface) % OUTLETS];
             if known.likeness != likeness(hop) {
-                self.learn::<V>(hop, known);
+                self.learn::<V>(hop, known, &mut is_metered);
             }
             let bytes = frame
                 .bytes_mut()
@@ -185,12 +187,29 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
                 }
             }
         }
+        if is_metered {
+            self.meter::<V>(frames, leaves, taken);
+        }
         taken
+    }
+
+    /// Counts the frames that [`Shortcut::send_to_gateways`] has taken.
+    #[inline(never)]
+    fn meter<V: Ip>(&self, frames: &[Buffer<'_>], leaves: &[u16; BATCH], taken: Selection) {
+        for place in places(taken) {
+            let length = frames[place].length();
+            self.inlet.meter::<V>(length, self.metering);
+            if let Ok(hop) = self.snapshot.hop(leaves[place].into())
+                && let Some(outlet) = self.inlet.outlet::<V>(&hop, self.tables)
+            {
+                outlet.meter(hop.target, outlet.interface, length, self.metering);
+            }
+        }
     }
 
     #[cold]
     #[inline(never)]
-    fn learn<V: Ip>(&self, hop: &Hop, known: &mut Known) {
+    fn learn<V: Ip>(&self, hop: &Hop, known: &mut Known, is_metered: &mut bool) {
         *known = Known::nothing();
         known.likeness = likeness(hop);
         if hop.kind == HopKind::GATEWAY
@@ -200,6 +219,7 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
         {
             (known.from, known.longest_frame, known.egress) =
                 (outlet.from, outlet.longest_frame, egress);
+            *is_metered |= outlet.is_metered;
         }
     }
 
@@ -208,7 +228,7 @@ impl<T: Tables, F: Family<Address: Zeroable>> Shortcut<'_, T, F> {
     fn send<V: Ip>(&self, frame: &mut Buffer<'_>, leaf: u16) -> Option<u8> {
         let (hop, length) = (self.snapshot.hop(leaf.into()).ok()?, frame.length());
         let reach = |port| self.egress_ports.find(port);
-        (self.inlet).send::<V, _>(frame, length, &hop, self.tables, reach)
+        (self.inlet).send::<V, _>(frame, length, &hop, self.tables, self.metering, reach)
     }
 }
 

@@ -11,5 +11,5 @@ mod table;
 
 pub use bridges::calls_netfilter;
 pub use obstacles::findings;
-pub use plan::Plan;
+pub use plan::{Plan, tags_on_the_wire};
 pub use table::Table;

@@ -1,11 +1,11 @@
 //! How each stacked interface's frames come and go.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use forward::Reason;
 use forward::layout::{Exit, InterfaceKey, Role, StackKey, Target};
 use linux::netlink::{Link, MacvlanMode};
-use linux::stack::{Branch, Links};
+use linux::stack::{Branch, Links, Stack};
 use mirror::{State, StationKey, StationKind};
 
 use super::bonds;
@@ -194,12 +194,7 @@ impl<'a> Planner<'a> {
         let is_open = stack.top.membership.is_none() && stack.trunk().all(Link::is_up);
         let mut ways = BTreeMap::new();
         for branch in stack.branches.iter().filter(|_| is_open) {
-            let tag = tag_of(stack.vlan);
-            let tags = match stack.bridge {
-                None => Some((vec![tag], tag)),
-                Some(_) => domain.and_then(|it| it.tags_at(state, branch.head)),
-            };
-            let Some((arriving, leaving)) = tags else {
+            let Some((arriving, leaving)) = tags_at_head(state, stack, branch) else {
                 continue;
             };
             let is_bridged = stack.bridge.is_some();
@@ -310,6 +305,23 @@ impl<'a> Planner<'a> {
         let found = self.findings.iter().find(|it| names_it(&it.scope));
         found.map(|it| it.reason)
     }
+}
+
+/// The tags with which an interface's frames reach a branch's head from below, and the one that they get from above.
+fn tags_at_head(state: &State, stack: &Stack<'_>, branch: &Branch<'_>) -> Option<(Vec<u16>, u16)> {
+    let tag = tag_of(stack.vlan);
+    match stack.bridge {
+        None => Some((vec![tag], tag)),
+        Some(_) => Domain::of(state, stack)?.tags_at(state, branch.head),
+    }
+}
+
+/// Every tag that an interface's frames may bear on a branch's cards, and 0 if they may bear none.
+pub fn tags_on_the_wire(state: &State, stack: &Stack<'_>, branch: &Branch<'_>) -> BTreeSet<u16> {
+    (tags_at_head(state, stack, branch).into_iter())
+        .flat_map(|(arriving, leaving)| arriving.into_iter().chain([leaving]))
+        .filter_map(|tag| on_the_wire(branch, tag))
+        .collect()
 }
 
 /// `None` for two tags.

@@ -169,6 +169,8 @@ impl Policy {
     pub const DROPS_BLACKHOLE: u8 = 2;
     /// Likewise for one that fails `rp_filter`.
     pub const DROPS_RP_FILTER: u8 = 4;
+    /// Some device's counters would miss this interface's packets, so the fast path counts them: see [`super::Meter`].
+    pub const METERED: u8 = 8;
     /// Linux has policy rules to run, when it is asked which of a route's paths it takes.
     pub const HAS_RULES: u8 = 0x20;
     /// `src_valid_mark`: a packet's mark counts in the look-up of its way back.
@@ -198,6 +200,11 @@ impl Policy {
     #[inline(always)]
     pub fn sends_redirects(self) -> bool {
         self.flags & Self::SENDS_REDIRECTS != 0
+    }
+
+    #[inline(always)]
+    pub fn is_metered(self) -> bool {
+        self.flags & Self::METERED != 0
     }
 
     #[inline(always)]

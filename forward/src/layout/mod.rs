@@ -7,6 +7,7 @@ mod directory;
 mod flow;
 mod interface;
 mod listing;
+mod meter;
 mod port;
 mod queue;
 mod shared;
@@ -30,6 +31,7 @@ pub use interface::{
     ReversePath, Station,
 };
 pub use listing::{LISTED_ROUTES, ListedRoute};
+pub use meter::{Credit, MAX_CREDITS, METER_SLOTS, Meter, MeterKey, TALLY_ROWS, Tally, Volume};
 pub use port::{PORT_SLOTS, Port, PortSettings, RedirectLimits, Redirects, XdpMode, port_slots};
 pub use queue::{
     MAX_WORKER_PORTS, ONE_BUFFER, QUEUE_SLOTS, QUEUES_PER_PORT, Queue, SMALLEST_BUFFER, STALL_NS,

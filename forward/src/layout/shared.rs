@@ -11,7 +11,7 @@ use bytemuck::Pod;
 #[repr(transparent)]
 pub struct Shared<T>(UnsafeCell<T>);
 
-// SAFETY: every access is an atomic load or store of one word, and any bit pattern is a valid `Pod`.
+// SAFETY: every access is an atomic one to a single word, and any bit pattern is a valid `Pod`.
 unsafe impl<T: Pod> Sync for Shared<T> {}
 
 /// Names an 8-byte field of type `W` in an entry of type `T`.
@@ -93,6 +93,17 @@ impl<T: Pod> Shared<T> {
             .rev()
         {
             self.store_word(index, word);
+        }
+    }
+
+    /// Adds to each word, for an entry of counters that has several writers.
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn add(&self, entry: &T) {
+        let words: &[u64] = bytemuck::must_cast_slice(core::slice::from_ref(entry));
+        for (index, &word) in words.iter().enumerate().filter(|it| *it.1 != 0) {
+            // SAFETY: as for `load_word`.
+            unsafe { core::sync::atomic::AtomicU64::from_ptr(self.word(index)) }
+                .fetch_add(word, core::sync::atomic::Ordering::Relaxed);
         }
     }
 

@@ -17,7 +17,7 @@ use crate::layout::{
 };
 use crate::rewrite::rewrite_link;
 use crate::tables::find_host;
-use crate::{Ip, Tables};
+use crate::{Ip, Metering, Receipt, Tables};
 
 /// A port's untagged interface, where nothing but routing concerns a family's packets.
 #[derive(Clone, Copy)]
@@ -145,6 +145,7 @@ impl<'a> Inlet<'a> {
             interface: egress.get(Interface::KEY),
             from: egress.get(Interface::STATION),
             longest_frame: HEADER_LENGTH + usize::from(policy.mtu.min(hop.mtu)),
+            is_metered: policy.is_metered(),
         })
     }
 
@@ -156,6 +157,7 @@ impl<'a> Inlet<'a> {
         frame_length: usize,
         hop: &Hop,
         tables: &impl Tables,
+        metering: &impl Metering,
         reach: impl FnOnce(u32) -> Option<Way>,
     ) -> Option<Way> {
         let outlet = self.outlet::<V>(hop, tables)?;
@@ -168,15 +170,42 @@ impl<'a> Inlet<'a> {
             core::hint::cold_path();
             host::<V>(hop, frame.head::<V>()?.destination()?, tables)?
         };
-        let (key, from) = (outlet.card(neighbor, to)?, outlet.from);
+        let from = outlet.from;
+        if outlet.interface.vlan == 0 && !outlet.is_metered && !self.is_metered::<V>() {
+            let way = reach(outlet.interface.port_ifindex)?;
+            frame.head::<V>()?.rewrite(from, to);
+            return Some(way);
+        }
+        core::hint::cold_path();
+        let key = outlet.card(neighbor, to)?;
         let way = reach(key.port_ifindex)?;
         if key.vlan == 0 {
             frame.head::<V>()?.rewrite(from, to);
         } else {
-            core::hint::cold_path();
             rewrite_link::<V>(frame, HEADER_LENGTH, key.vlan as u16, from, to)?;
         }
+        self.meter::<V>(frame_length, metering);
+        outlet.meter(
+            neighbor.get(Adjacency::IFINDEX) as u32,
+            key,
+            frame_length,
+            metering,
+        );
         Some(way)
+    }
+
+    #[inline(always)]
+    pub fn is_metered<V: Ip>(self) -> bool {
+        self.0.get(V::POLICY).is_metered()
+    }
+
+    /// Counts an admitted frame that Linux will not see.
+    #[inline(always)]
+    pub fn meter<V: Ip>(self, frame_length: usize, metering: &impl Metering) {
+        if self.is_metered::<V>() {
+            let receipt = Receipt::plain(self.0.get(Interface::IFINDEX) as u32);
+            metering.received(receipt, frame_length.wrapping_sub(HEADER_LENGTH) as u32);
+        }
     }
 }
 
@@ -187,6 +216,24 @@ pub struct Outlet {
     pub from: Station,
     /// As it arrives, with no tag.
     pub longest_frame: usize,
+    pub is_metered: bool,
+}
+
+impl Outlet {
+    /// Counts a frame that leaves by `wire`. `ifindex` is the interface's, and the length is without a tag.
+    #[inline(always)]
+    pub fn meter(
+        self,
+        ifindex: u32,
+        wire: InterfaceKey,
+        frame_length: usize,
+        metering: &impl Metering,
+    ) {
+        if self.is_metered {
+            let length = frame_length.wrapping_sub(HEADER_LENGTH) as u32;
+            metering.sent(ifindex, wire, length);
+        }
+    }
 }
 
 /// Whether a source is surely none of the router's own, or may be one.

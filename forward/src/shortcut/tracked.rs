@@ -8,7 +8,7 @@ use crate::flow::Tracking;
 use crate::layout::{Circumstances, Filtering, HopKind, Interface, Policy, Snapshot, XdpMode};
 use crate::policy::look_up;
 use crate::rewrite::rewrite_link;
-use crate::{Arrival, Ip, Ipv4, Network, Tables, Transit};
+use crate::{Arrival, Ip, Ipv4, Metering, Network, Tables, Transit};
 
 impl<'a> Inlet<'a> {
     /// One where the rules need conntrack for some packets.
@@ -56,6 +56,7 @@ impl<'a> Inlet<'a> {
         tracking: &Tracking,
         snapshot: &Snapshot<'_, M>,
         tables: &impl Tables,
+        metering: &impl Metering,
         reach: impl FnOnce(u32) -> Option<()>,
     ) -> Option<()> {
         let source = frame.head::<V>()?.source()?;
@@ -96,6 +97,10 @@ impl<'a> Inlet<'a> {
         };
         let card = outlet.card(neighbor, to)?;
         reach(card.port_ifindex)?;
-        rewrite_link::<V>(frame, HEADER_LENGTH, card.vlan as u16, outlet.from, to).map(drop)
+        let length = frame.length();
+        rewrite_link::<V>(frame, HEADER_LENGTH, card.vlan as u16, outlet.from, to)?;
+        self.meter::<V>(length, metering);
+        outlet.meter(tracking.egress, card, length, metering);
+        Some(())
     }
 }

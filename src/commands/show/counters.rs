@@ -9,6 +9,24 @@ use super::neighbors::ignored;
 use crate::output::{Cell, FAINT, Output, Table, printable, style_of, units};
 
 pub fn print(out: &mut Output, counters: &Counters) {
+    let mut table = Table::new([
+        "INTERFACE",
+        ">PACKETS IN",
+        ">BYTES IN",
+        ">PACKETS OUT",
+        ">BYTES OUT",
+    ]);
+    for interface in &counters.interfaces {
+        table.row([
+            interface.name.as_str().into(),
+            interface.rx_packets.into(),
+            interface.rx_bytes.into(),
+            interface.tx_packets.into(),
+            interface.tx_bytes.into(),
+        ]);
+    }
+    out.line(table.take());
+
     let mut table = Table::new(["PORT", "REASON", "FATE", ">PROGRAM", ">WORKERS", "MEANING"]);
     for port in &counters.ports {
         for &reason in Reason::ALL {
@@ -66,10 +84,11 @@ pub fn print(out: &mut Output, counters: &Counters) {
 }
 
 fn print_clearings(out: &mut Output, counters: &Counters) {
+    let interfaces = (counters.interfaces.iter()).map(|it| (&it.name, it.cleared_ms));
     let ports = counters.ports.iter().map(|it| (&it.name, it.cleared_ms));
     let rip = counters.rip.iter().map(|it| (&it.name, it.cleared_ms));
     let mut by_age = BTreeMap::<_, BTreeSet<&str>>::new();
-    for (name, age) in ports.chain(rip) {
+    for (name, age) in interfaces.chain(ports).chain(rip) {
         if let Some(age) = age {
             by_age.entry(age / 1000).or_default().insert(name);
         }

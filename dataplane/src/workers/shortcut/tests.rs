@@ -96,6 +96,7 @@ where
         trie: Trie::<F>::new(&snapshot.memory[snapshot.header.trie_offset as usize..]).unwrap(),
         snapshot,
         egress_ports: &egress_ports,
+        metering: &(),
     };
     let mut memory = Vec::from_iter(sent.iter().map(|it| [&[0; HEADROOM], &it[..]].concat()));
     let mut frames = Vec::from_iter(memory.iter_mut().map(|it| Buffer::new(it, HEADROOM)));
