@@ -33,7 +33,7 @@ pub use detach::detach;
 pub use error::Error;
 pub use maps::{
     ClassifierContents, Credits, DirectoryContents, MappedFlows, MappedSnapshot, Maps, Meters,
-    PortCounters, SnapshotContents, Staged,
+    PortCounters, Samples, SnapshotContents, Staged,
 };
 pub use pins::{bpffs_to_mount, mount_bpffs};
 pub use ports::{Abilities, PEER_OFFLOADS, Prober, ZeroCopy, cpu_numbers, why_unsupported};

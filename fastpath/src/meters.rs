@@ -6,8 +6,9 @@ use dataplane::drivers::{Driver, Uncounted};
 use dataplane::{Credits, Maps};
 use forward::find_port;
 use forward::layout::{Credit, InterfaceKey, METER_SLOTS, MeterKey};
-use linux::ethtool;
 use linux::netlink::Link;
+use linux::stack::{Branch, Stack};
+use linux::{Family, ethtool};
 use mirror::State;
 
 use crate::candidate::Candidate;
@@ -57,18 +58,9 @@ fn plan(
     let (links, mut cards, mut meters) = (state.links(), HashMap::new(), HashMap::new());
     for stack in candidates.iter().map(|it| &it.stack) {
         for branch in &stack.branches {
-            // A VRF counts a packet after IP has cut its padding off, and none that it forwards as sent.
-            let vrf = (links.vrf_of(stack.top)).map(|it| credit(it, Credit::RECEIVED, [0, 0]));
-            let macvlan =
-                (stack.macvlan).map(|it| credit(it, Credit::EVERYTHING, [ETHERNET_HEADER; 2]));
-            // These count what they receive without its header. The tag travels beside the frame.
-            let others = ([stack.vlan, stack.bridge, branch.vlan]
-                .into_iter()
-                .flatten())
-            .map(|it| credit(it, Credit::EVERYTHING, [0, ETHERNET_HEADER]));
-            let uppers = Vec::from_iter(vrf.into_iter().chain(macvlan).chain(others));
             for vlan in stacks::tags_on_the_wire(state, stack, branch) {
                 let header = ETHERNET_HEADER + if vlan == 0 { 0 } else { TAG };
+                let uppers = uppers(links.vrf_of(stack.top), stack, branch, vlan);
                 for &card in &branch.cards {
                     let parts = *cards
                         .entry(card.index)
@@ -93,6 +85,27 @@ fn plan(
         }
     }
     meters
+}
+
+/// The devices above the bond or the card, for frames that bear the tag `vlan` on the wire.
+fn uppers(vrf: Option<&Link>, stack: &Stack<'_>, branch: &Branch<'_>, vlan: u16) -> Vec<Credit> {
+    // br_netfilter cuts the padding off an untagged frame before the bridge counts it.
+    let is_trimmed = (vlan == 0 || branch.vlan.is_some())
+        && (stack.bridge).is_some_and(|it| stacks::calls_netfilter(it, Family::V4));
+    let parts = Credit::EVERYTHING & !if is_trimmed { Credit::PADDING } else { 0 };
+    // VLANs and bridges count what they receive without its header. The tag travels beside the frame.
+    let headers = [0, ETHERNET_HEADER];
+    let devices = [
+        // A VRF counts a packet without padding, and none that it forwards as sent.
+        (vrf, Credit::RECEIVED, [0, 0]),
+        (stack.macvlan, parts, [ETHERNET_HEADER; 2]),
+        (stack.vlan, parts, headers),
+        (stack.bridge, parts, headers),
+        (branch.vlan, Credit::EVERYTHING, headers),
+    ];
+    (devices.into_iter())
+        .filter_map(|(device, parts, headers)| Some(credit(device?, parts, headers)))
+        .collect()
 }
 
 fn credit(link: &Link, parts: u16, [rx_header, tx_header]: [u8; 2]) -> Credit {

@@ -50,7 +50,10 @@ pub fn expect_same(twins: &Twins, frames: &[Frame], uppers: &[&str]) -> Result<(
     let links = twins.reference.router.netlink()?.links()?;
     let counts_as_veth = |name: &str| {
         let link = links.iter().find(|it| it.name == name);
-        matches!(link.and_then(|it| it.kind.as_deref()), Some("veth" | "bond"))
+        matches!(
+            link.and_then(|it| it.kind.as_deref()),
+            Some("veth" | "bond")
+        )
     };
     let read = || anyhow::Ok([shown(twins, "show counters --totals")?, of_linux(twins)?]);
     // LACP and MLD send at their own times, so an attempt can be spoilt. A wrong count spoils every one.
@@ -101,12 +104,24 @@ fn bridges_and_macvlans(engine: &str) -> Result<()> {
     };
     let (dropped, spread) = (from_p0("10.129.0.1")?, from_p0("10.130.0.1")?);
     // Linux gets the last one, and sends an error back.
-    let others = [padded(dropped.clone()), dropped, spread.clone(), spread.with_ttl(1)];
+    let others = [
+        padded(dropped.clone()),
+        dropped,
+        spread.clone(),
+        spread.with_ttl(1),
+    ];
     frames.extend(others);
     let twins = &stage.twins;
     expect_same(twins, &frames, &["p0", "p2", "p3", "v0", "v1"])?;
     ensure!(twins.ripwire.counted("forwarded")?.by(engine) > 0);
     ensure!(twins.ripwire.counted("blackhole")?.total() > 0);
+
+    // Without br_netfilter, a bridge counts a frame's padding too.
+    twins.run(
+        "sysctl -eqw net.bridge.bridge-nf-call-iptables=0 net.bridge.bridge-nf-call-ip6tables=0",
+    )?;
+    twins.settle()?;
+    expect_same(twins, &frames, &["p0", "v0"])?;
 
     behind_a_firewall(&mut stage, engine)?;
     totals_last(&mut stage)
@@ -124,7 +139,8 @@ fn behind_a_firewall(stage: &mut Stage<'_>, engine: &str) -> Result<()> {
     let leaving = frames.len();
     frames.push((stage.between(Family::V4, 2, 3, 90)).with_destination_port(10));
     for rule in ["accept", "ct state new,established accept"] {
-        let chain = format!("type filter hook forward priority 0; policy drop; udp dport 10 drop; {rule}");
+        let chain =
+            format!("type filter hook forward priority 0; policy drop; udp dport 10 drop; {rule}");
         let script = format!("nft 'flush ruleset; table inet t {{ chain c {{ {chain}; }}; }}'");
         stage.twins.run(&script)?;
         stage.twins.settle()?;
@@ -140,7 +156,9 @@ fn totals_last(stage: &mut Stage<'_>) -> Result<()> {
     let received = |twins: &Twins, command| anyhow::Ok(shown(twins, command)?["p0"][0]);
     let before = received(&stage.twins, "show counters")?;
     ensure!(before > 20);
-    stage.twins.run("ip link set p0b nomaster; ip link del v0")?;
+    stage
+        .twins
+        .run("ip link set p0b nomaster; ip link del v0")?;
     stage.twins.settle()?;
     stage.twins.ripwire.text("clear counters -i p0")?;
     let ripwire = &mut stage.twins.ripwire;
@@ -162,6 +180,9 @@ fn totals_last(stage: &mut Stage<'_>) -> Result<()> {
     let page = scrape(&stage.twins.subject.router, "127.0.0.1")?;
     let scraped = page.lines().find_map(|it| it.strip_prefix(series));
     let scraped: u64 = scraped.context("no such series")?.parse()?;
-    ensure!((total..total + 1000).contains(&scraped), "{total}, {scraped}");
+    ensure!(
+        (total..total + 1000).contains(&scraped),
+        "{total}, {scraped}"
+    );
     Ok(())
 }

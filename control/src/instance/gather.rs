@@ -43,6 +43,7 @@ pub async fn status(instance: &Instance) -> Result<Status, Refusal> {
         dataplane,
         kernel: Some(kernel),
         rip: Some(rip),
+        sflow: instance.sflow.borrow().clone(),
     })
 }
 

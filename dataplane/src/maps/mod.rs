@@ -5,6 +5,7 @@ mod directory;
 mod egress;
 mod flows;
 mod meters;
+mod samples;
 mod snapshot;
 mod worker_tables;
 
@@ -22,6 +23,7 @@ pub use self::counters::PortCounters;
 pub use self::directory::DirectoryContents;
 pub use self::flows::MappedFlows;
 pub use self::meters::{Credits, Meters};
+pub use self::samples::Samples;
 pub use self::snapshot::{ClassifierContents, MappedSnapshot, SnapshotContents, Staged};
 pub(crate) use self::worker_tables::WorkerTables;
 use crate::error::{Doing, Error, errno_from_aya};
@@ -39,6 +41,7 @@ const SNAPSHOTS: &str = "rw_snapshots";
 const COPIES: &str = "rw_copies";
 const EGRESS: &str = "rw_egress";
 const FLOWS: &str = "rw_flows";
+const SAMPLES: &str = "rw_samples";
 const COUNTERS: &str = "rw_counters";
 const METERS: &str = "rw_meters";
 const TALLIES: &str = "rw_tallies";
@@ -65,6 +68,8 @@ pub(crate) const PINNED: &[&str] = &[
     LANE_TALLIES,
     SOCKETS,
     "rw_trace",
+    SAMPLES,
+    "rw_countdowns",
     "rw_routes_v4",
     "rw_routes_v6",
 ];

@@ -162,3 +162,34 @@ impl Credit {
         [rx, tx]
     }
 }
+
+#[cfg(test)]
+#[test]
+fn a_card_is_credited_only_with_what_its_driver_leaves_out() {
+    let volume = |packets, bytes| Volume { packets, bytes };
+    let tally = Tally {
+        received: volume(2, 56),
+        padding: 36,
+        redirected: volume(1, 100),
+        sent_in_zero_copy: volume(10, 1000),
+        sent_as_skb: volume(100, 10_000),
+    };
+    let share = |parts| {
+        let (ifindex, rx_header, tx_header) = (1, 14, 14);
+        Credit {
+            ifindex,
+            parts,
+            rx_header,
+            tx_header,
+        }
+        .share(&tally)
+    };
+    assert_eq!(
+        share(Credit::EVERYTHING & !Credit::SENT_AS_SKB),
+        [volume(2, 120), volume(11, 1254)]
+    );
+    assert_eq!(
+        share(Credit::ZERO_COPY_PACKETS),
+        [volume(0, 0), volume(10, 0)]
+    );
+}
