@@ -131,10 +131,14 @@ fn bridges_and_macvlans(engine: &str) -> Result<()> {
 fn behind_a_firewall(stage: &mut Stage<'_>, engine: &str) -> Result<()> {
     stage.twins.run("ip link del v1")?;
     reload(&stage.twins, engine, "accelerate_firewall = true")?;
+    // Conntrack wants right checksums, which the stage's own frames lack.
     let mut frames = Vec::new();
-    for (family, (from, to)) in Family::BOTH.into_iter().zip([(1, 0), (1, 2)]) {
-        frames.push(stage.between(family, from, to, 100));
-        frames.push(padded(stage.between(family, 2, 3, 100)));
+    for family in Family::BOTH {
+        let between = |from, to| {
+            let (source, destination) = (host(family, from, 3), host(family, to, 3));
+            stage.place(Frame::udp(from, source, destination, 100))
+        };
+        frames.extend([between(1, 0), between(1, 2), padded(between(2, 3))]);
     }
     let leaving = frames.len();
     frames.push((stage.between(Family::V4, 2, 3, 90)).with_destination_port(10));
