@@ -2,6 +2,7 @@
 //!
 //! It is a trie because neighbours send their tables in order, which leaves a B-tree half empty.
 
+use std::net::IpAddr;
 use std::ops::{Bound, RangeBounds};
 
 use ipnet::IpNet;
@@ -48,7 +49,9 @@ impl Rib {
     pub fn range(&self, range: impl RangeBounds<IpNet>) -> impl Iterator<Item = (IpNet, &Route)> {
         let (start, end) = (range.start_bound().cloned(), range.end_bound().cloned());
         let routes = match start {
-            Bound::Included(first) | Bound::Excluded(first) => self.0.iter_from(&first, true),
+            Bound::Included(first) | Bound::Excluded(first) => {
+                self.0.iter_from(&first_from(first), true)
+            }
             Bound::Unbounded => self.0.iter(),
         };
         routes
@@ -57,10 +60,21 @@ impl Rib {
     }
 }
 
+/// The first prefix without host bits that is not before `edge`. The trie would drop the host bits, and so
+/// begin up to half a table too early.
+fn first_from(edge: IpNet) -> IpNet {
+    let zeros = match edge.addr() {
+        IpAddr::V4(address) => address.to_bits().trailing_zeros(),
+        IpAddr::V6(address) => address.to_bits().trailing_zeros(),
+    };
+    let shortest = edge.max_prefix_len() - zeros as u8;
+    IpNet::new_assert(edge.addr(), edge.prefix_len().max(shortest))
+}
+
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeSet;
-    use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+    use std::net::{Ipv4Addr, Ipv6Addr};
 
     use super::*;
 

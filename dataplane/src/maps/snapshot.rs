@@ -202,9 +202,12 @@ impl MappedSnapshot {
         if info.value_size() as usize != PAGE {
             return Err(wrong_shape());
         }
+        // All that is mapped becomes resident, and a small snapshot leaves most of its page empty.
+        let header = ReadOnly::part(map, 0..size_of::<Header>())?;
+        let length = bytemuck::from_bytes::<Header>(&header).length as usize;
         Ok(Self {
             id: info.id(),
-            bytes: ReadOnly::map(map)?,
+            bytes: ReadOnly::part(map, 0..length.max(size_of::<Header>()))?,
         })
     }
 
@@ -214,7 +217,7 @@ impl MappedSnapshot {
 
     #[inline(always)]
     pub fn view(&self) -> Snapshot<'_, [u8]> {
-        // There is at least one page, and it is aligned.
+        // The header is always mapped, and aligned.
         Snapshot {
             header: bytemuck::from_bytes(&self.bytes[..size_of::<Header>()]),
             memory: &self.bytes,

@@ -237,19 +237,14 @@ impl ReadOnly {
         freeze(map)
     }
 
-    /// Refuses an array that can still change.
-    pub fn map(map: &MapData) -> io::Result<Self> {
-        let (value_size, entries) = shape(map)?;
-        Self::part(map, 0..value_size * entries)
-    }
-
     /// Copies the first bytes of a frozen array into another array, where no process may be reading.
     pub fn copy(from: &MapData, length: usize, to: &MapData, offset: usize) -> io::Result<()> {
         windows(0..length)
             .try_for_each(|window| overwrite(to, offset + window.start, &Self::part(from, window)?))
     }
 
-    fn part(map: &MapData, bytes: Range<usize>) -> io::Result<Self> {
+    /// The bytes must begin a page. Refuses an array that can still change, or that ends in an earlier page.
+    pub fn part(map: &MapData, bytes: Range<usize>) -> io::Result<Self> {
         if Mapping::shared(map.fd(), 0, page_size()).is_ok() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidData,

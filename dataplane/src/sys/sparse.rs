@@ -84,6 +84,13 @@ impl<T: Pod> Sparse<T> {
         found.into_keys().map(|slot| &self[slot])
     }
 
+    /// The entries of the windows that stay mapped, which include all that have been reached through this value.
+    /// It makes no system call.
+    pub fn mapped(&self) -> impl Iterator<Item = &Shared<T>> {
+        let windows = self.windows.iter().filter_map(OnceLock::get);
+        windows.flat_map(|window| window.iter())
+    }
+
     pub(crate) fn whole<const SLOTS: usize>(&self) -> io::Result<Table<T, SLOTS>> {
         if SLOTS != self.slots {
             return Err(wrong_shape());
@@ -125,6 +132,8 @@ mod tests {
         let found = array.scan(|it| it.get(Adjacency::IFINDEX).checked_sub(1));
         assert_eq!(found, used.map(|slot| (slot, slot as u64)).into());
         assert_eq!(array.windows.iter().filter_map(OnceLock::get).count(), 3);
+        let in_use = |it: &&Shared<Adjacency>| it.get(Adjacency::IFINDEX) != 0;
+        assert_eq!(array.mapped().filter(in_use).count(), used.len());
         assert!(array.get(65_537).is_none() && array.get(1 << 20).is_none());
     }
 }

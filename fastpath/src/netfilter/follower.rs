@@ -93,7 +93,9 @@ impl Board {
     /// A plain interface asks for no generation, and the thread that would tell it may be busy with routes.
     fn end_plain_routing(&self) {
         let words = [layout::Interface::IPV4, layout::Interface::IPV6];
-        for (_, slot) in self.maps.iter().flat_map(|maps| maps.served_interfaces()) {
+        // To map more would wait for any thread that is mapping or freeing a large table.
+        let slots = self.maps.iter().flat_map(|maps| maps.interfaces().mapped());
+        for slot in slots.filter(|slot| slot.get(layout::Interface::IFINDEX) != 0) {
             for (family, word) in Family::BOTH.into_iter().zip(words) {
                 let mut policy = slot.get(word);
                 if self.obeyed[family] && policy.firewall == Filtering::NONE {
@@ -207,6 +209,8 @@ impl Follower {
 
     /// Nothing that the maps held before is in force afterwards.
     pub fn use_maps(&self, maps: Arc<Maps>) {
+        // Maps a predecessor's entries, for a withdrawal to find.
+        maps.served_interfaces().for_each(drop);
         self.shared.change(|board| {
             board.maps = Some(maps);
             board.raise_generation();
