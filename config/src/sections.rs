@@ -113,6 +113,7 @@ pub fn read(root: &mut Table, surroundings: &Surroundings) -> Option<Settings> {
     if let Some(tables) = vrfs {
         super::vrf::read(tables, &mut settings);
     }
+    (settings.warnings).extend(warnings::of_prefixes(&settings.speaker));
     Some(settings)
 }
 

@@ -259,6 +259,14 @@ fn bfd_has_an_interval_for_each_direction_and_keys_with_lifetimes() {
 }
 
 #[test]
+fn of_bfd_keys_that_tie_the_first_listed_signs() {
+    let keys = [2, 3, 1].map(|id| format!("{{ id = {id}, algorithm = 'sha1', secret = 's' }}"));
+    let text = on_eth0(&format!("bfd = true\nbfd_keys = [{}]", keys.join(", ")));
+    let bfd = settings(&text).speaker.rip.interfaces[0].bfd.clone();
+    assert_eq!(bfd.unwrap().keys_at(0).unwrap().send.unwrap().id(), 2);
+}
+
+#[test]
 fn no_mistake_shows_a_secret() {
     for keys in [
         "keys = [{ id = 1, algorithm = 'md5', secret = hunter2 }]",
@@ -443,6 +451,28 @@ fn a_demand_circuit_without_split_horizon_draws_a_warning() {
         let keys = format!("demand_circuit = {demand}\nsplit_horizon = 'none'");
         assert_eq!(settings(&on_eth0(&keys)).warnings.len(), warnings);
     }
+}
+
+#[test]
+fn a_prefix_that_rip_cannot_carry_draws_a_warning() {
+    let text = on_eth0(
+        "summaries = ['10.0.0.0/8', 'fe80::/64']
+        [rip]
+        routes = ['0.0.0.0/0', '::/0', '224.1.0.0/16']
+        [[rip.vrf]]
+        name = 'red'
+        routes = ['10.1.0.0/16', { prefix = '127.0.0.0/8' }]",
+    );
+    let warnings = Vec::from_iter(settings(&text).warnings.iter().map(ToString::to_string));
+    let beginnings = warnings.iter().filter_map(|it| it.split(", since").next());
+    assert_eq!(
+        Vec::from_iter(beginnings),
+        [
+            "RIP cannot carry 127.0.0.0/8, in `routes`",
+            "RIP cannot carry 224.1.0.0/16, in `routes`",
+            "eth0: RIP cannot carry fe80::/64, in `summaries`",
+        ]
+    );
 }
 
 #[test]

@@ -1,8 +1,12 @@
 //! Valid settings that do less than they seem to.
 
+use std::collections::BTreeSet;
+
 use control::configuration::Warning;
+use control::speaker;
 use forward::layout::MAX_INTERFACES;
-use rip::{InterfaceConfig, ReceiveMode};
+use ipnet::IpNet;
+use rip::{InterfaceConfig, ReceiveMode, is_routable};
 
 /// The ways past an interface's keys. Who states `ripng` is taken to know that it has none.
 pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warning> {
@@ -27,8 +31,8 @@ pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warn
     (ways.into_iter().filter(|way| is_keyed && way.0))
         .map(|(_, message, remedy)| Warning {
             check: "authentication",
-            interface: interface.name.clone(),
-            message,
+            interface: Some(interface.name.clone()),
+            message: message.to_owned(),
             remedy,
         })
         .collect()
@@ -38,8 +42,8 @@ pub fn of_interface(interface: &InterfaceConfig, states_ripng: bool) -> Vec<Warn
 pub fn of_split_horizon(interface: &InterfaceConfig) -> Option<Warning> {
     (interface.split_horizon_mode() != interface.split_horizon).then(|| Warning {
         check: "file",
-        interface: interface.name.clone(),
-        message: r#"a demand circuit needs split horizon, so `split_horizon = "none"` counts as "poison""#,
+        interface: Some(interface.name.clone()),
+        message: r#"a demand circuit needs split horizon, so `split_horizon = "none"` counts as "poison""#.to_owned(),
         remedy: "remove `split_horizon`",
     })
 }
@@ -49,8 +53,30 @@ pub fn of_count(names: &[String]) -> Option<Warning> {
     const { assert!(MAX_INTERFACES == 1024) };
     names.get(MAX_INTERFACES).map(|name| Warning {
         check: "limit",
-        interface: name.clone(),
-        message: "the fast path is made for 1,024 interfaces, and past that limit some may be left to Linux",
+        interface: Some(name.clone()),
+        message: "the fast path is made for 1,024 interfaces, and past that limit some may be left to Linux".to_owned(),
         remedy: "list fewer interfaces, or see in `ripwire show status` which have found no room",
     })
+}
+
+/// The `routes` and `summaries` that RIP cannot carry. Files with them have been accepted, so they are no error.
+pub fn of_prefixes(speaker: &speaker::Settings) -> Vec<Warning> {
+    let warning = |key: &str, interface: Option<&String>, prefix: IpNet| {
+        (!is_routable(prefix)).then(|| Warning {
+            check: "file",
+            interface: interface.cloned(),
+            message: format!(
+                "RIP cannot carry {prefix}, in `{key}`, since it is multicast, loopback, link-local or reserved"
+            ),
+            remedy: "remove it",
+        })
+    };
+    let routers = speaker.vrfs.values().chain([&speaker.rip]);
+    let routes = BTreeSet::from_iter(routers.flat_map(|it| &it.routes).map(|it| it.prefix));
+    let of_routes = routes.into_iter().map(|it| warning("routes", None, it));
+    let of_summaries = speaker.rip.interfaces.iter().flat_map(|interface| {
+        let summaries = interface.summaries.iter();
+        summaries.map(|&it| warning("summaries", Some(&interface.name), it))
+    });
+    of_routes.chain(of_summaries).flatten().collect()
 }

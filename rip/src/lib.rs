@@ -43,6 +43,7 @@ mod wire;
 pub use change::*;
 pub use config::*;
 pub use error::ConfigError;
+pub use family::is_routable;
 pub use interner::Interner;
 pub use io::*;
 pub use metric::Metric;

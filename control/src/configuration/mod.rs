@@ -51,14 +51,17 @@ impl Settings {
 pub struct Warning {
     /// Its name among the checks of `doctor`.
     pub check: &'static str,
-    pub interface: String,
-    pub message: &'static str,
+    pub interface: Option<String>,
+    pub message: String,
     pub remedy: &'static str,
 }
 
 impl fmt::Display for Warning {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{}: {}; {}", self.interface, self.message, self.remedy)
+        if let Some(interface) = &self.interface {
+            write!(out, "{interface}: ")?;
+        }
+        write!(out, "{}; {}", self.message, self.remedy)
     }
 }
 

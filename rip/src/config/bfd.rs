@@ -35,7 +35,8 @@ impl BfdConfig {
         let sending = self.keys.iter().filter(|it| it.send.contains(unix_time));
         let accepted = self.keys.iter().filter(|it| it.accept.contains(unix_time));
         (!self.keys.is_empty()).then(|| ::bfd::Keys {
-            send: (sending.max_by_key(|it| it.send.from)).map(|it| it.key.clone()),
+            // Reversed, so that the first listed wins a tie.
+            send: (sending.rev().max_by_key(|it| it.send.from)).map(|it| it.key.clone()),
             accept: accepted.map(|it| it.key.clone()).collect(),
         })
     }

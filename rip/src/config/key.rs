@@ -14,7 +14,7 @@ pub struct Key {
     /// Sign with the hash of an HMAC secret that is longer than its digest, as RFC 4822 section 2.5
     /// says, rather than with plain HMAC, as BIRD does. Both are accepted either way.
     pub hash_long_secret: bool,
-    /// If several keys are valid for sending, the one whose lifetime began last is used.
+    /// If several keys are valid for sending, the one whose lifetime began last is used, and of those the first.
     pub send: Lifetime,
     pub accept: Lifetime,
 }

@@ -17,7 +17,7 @@ pub fn examine(settings: &Settings, running: Option<&Status>) -> Vec<Finding> {
 
 fn finding(warning: &Warning) -> Finding {
     Finding {
-        interface: Some(warning.interface.clone()),
-        ..Check(warning.check).warning(warning.message, warning.remedy)
+        interface: warning.interface.clone(),
+        ..Check(warning.check).warning(&warning.message, warning.remedy)
     }
 }
