@@ -224,5 +224,11 @@ fn it_knows_its_own_program_where_the_pins_are_out_of_sight() -> Result<()> {
         report.contains("cannot tell whose") && !report.contains("xdp off"),
         "{report}"
     );
+
+    // Like root in a container, this one cannot see whose the RIP sockets are.
+    let mut setpriv = net.router.command("setpriv");
+    setpriv.args(["--bounding-set=-all", RIPWIRE, "doctor", "-c"]);
+    let (_, report) = outcome(setpriv.arg(ripwire.config_file()))?;
+    assert!(report.contains("no other daemon has the ports"), "{report}");
     Ok(())
 }

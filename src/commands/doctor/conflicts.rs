@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
+use control::api::Client;
 use control::api::report::Status;
 use control::kernel::Protocol;
 use control::run_dir::Role;
@@ -25,7 +26,10 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
             .filter(|it| !it.passive)
     };
     let ripng = interfaces().any(|it| it.ripng);
-    let rip_ports = interfaces().flat_map(|it| {
+    let own = settings.run_dir.holder(Role::Control).map(|it| it.pid);
+    // Where the router's sockets cannot be told from others', it knows best whether it has its ports.
+    let has_its_ports = own.is_some_and(is_out_of_sight) && rip_has_not_failed(settings);
+    let rip_ports = interfaces().filter(|_| !has_its_ports).flat_map(|it| {
         [
             ("RIP", "udp", it.rip_port, true),
             ("RIPng", "udp6", it.ripng_port, it.ripng),
@@ -42,7 +46,6 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
         ),
     ];
     let ports = BTreeSet::from_iter(rip_ports).into_iter().chain(bfd_ports);
-    let own = settings.run_dir.holder(Role::Control).map(|it| it.pid);
     let neighbors = processes_of_this_namespace();
 
     let taken = |(protocol, table, port, needed): (&str, &str, u16, bool)| {
@@ -74,6 +77,16 @@ pub fn examine(settings: &Settings) -> Vec<Finding> {
         findings.push(CHECK.ok("no other daemon has the ports that ripwire needs"));
     }
     findings
+}
+
+/// As it is for a member of the group, and for root without `CAP_SYS_PTRACE`.
+fn is_out_of_sight(pid: u32) -> bool {
+    fs::read_link(format!("/proc/{pid}/ns/net")).is_err()
+}
+
+fn rip_has_not_failed(settings: &Settings) -> bool {
+    let interfaces = Client::new(&settings.run_dir).interfaces();
+    interfaces.is_ok_and(|all| all.iter().all(|it| it.rip != "failed"))
 }
 
 /// Whether the port's holders share it. Tried on the loopback link, where it takes no packet of theirs.
