@@ -15,6 +15,7 @@ use linux::netlink::Link;
 
 use crate::Settings;
 use crate::adjacencies::assigned;
+use crate::capacity::is_beyond_the_program;
 use crate::hops::{leaf_for_reason, ways_out};
 use crate::netfilter::Firewall;
 use crate::passage::{self, Gate};
@@ -271,7 +272,7 @@ impl Inquiry<'_> {
             mtu: ways.first().and_then(own_mtu),
             next_hops,
         };
-        self.add_crossings::<V>(&ways, hop.kind == HopKind::MULTIPATH, &mut lookup);
+        self.add_crossings::<V>(&hop, &ways, &mut lookup);
         if to_linux == Some(Reason::RejectRoute) && hop.is_blackhole() {
             self.add_drops::<V>(&mut lookup);
         }
@@ -369,10 +370,13 @@ impl Inquiry<'_> {
     }
 
     /// Follows a packet from each interface to each way out.
-    fn add_crossings<V: Ip>(&self, ways: &[Hop], is_multipath: bool, lookup: &mut Lookup) {
+    fn add_crossings<V: Ip>(&self, hop: &Hop, ways: &[Hop], lookup: &mut Lookup) {
         let slots = HashMap::<_, _>::from_iter(self.maps.served_interfaces());
         let mut crossings = Vec::new();
         for from in self.entrances(ways) {
+            let is_out_of_reach = is_beyond_the_program(hop)
+                && (slots.get(&from.index))
+                    .is_some_and(|it| Gate::of(self.maps, it).is_without_workers());
             for (way, next_hop) in ways.iter().zip(&lookup.next_hops) {
                 let slot = |ifindex| slots.get(&ifindex).copied();
                 let is_resolved = next_hop.mac.is_some();
@@ -386,8 +390,9 @@ impl Inquiry<'_> {
                 let outcome = match outcome {
                     Ok(()) | Err(Reason::Unresolved) if is_kept => Err(Reason::Firewall),
                     Ok(()) | Err(Reason::Unresolved)
-                        if is_multipath
-                            && (hashing == Some(Hashing::UNKNOWN)
+                        if hop.kind == HopKind::MULTIPATH
+                            && (is_out_of_reach
+                                || hashing == Some(Hashing::UNKNOWN)
                                 || self.circumstances.is_some_and(|it| it.mark != 0)) =>
                     {
                         Err(Reason::Multipath)

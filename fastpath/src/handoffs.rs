@@ -9,7 +9,7 @@ use crate::Settings;
 use crate::candidate::Candidate;
 use crate::conditions;
 use crate::guards::{Finding, Scope};
-use crate::report::Handoff;
+use crate::report::{Extent, Handoff};
 
 /// Thousands of IPsec policies should not bury the rest.
 const SHOWN_PER_REASON: usize = 20;
@@ -68,6 +68,17 @@ pub fn handoff(finding: &Finding, interface: Option<&str>) -> Handoff {
         family: finding.family.map(|family| family.name().to_owned()),
         cause: finding.cause.clone(),
         remedy: finding.remedy.clone(),
+        extent: extent(finding),
+    }
+}
+
+fn extent(finding: &Finding) -> Extent {
+    match finding.scope {
+        _ if matches!(finding.reason, Reason::NotOurMac | Reason::PolicyRouting) => Extent::Some,
+        Scope::Everything | Scope::Crossing(_) => Extent::All,
+        Scope::Arriving(_) => Extent::Arriving,
+        Scope::Leaving(_) => Extent::Leaving,
+        Scope::Spread(_) | Scope::To(_) => Extent::Some,
     }
 }
 
@@ -85,6 +96,7 @@ pub fn abridge(mut all: Vec<Handoff>) -> Vec<Handoff> {
                 member: None,
                 family: None,
                 cause,
+                extent: Extent::Some,
                 ..next.clone()
             });
         }

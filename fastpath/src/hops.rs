@@ -24,6 +24,8 @@ const FIXED: [Reason; 9] = [
 ];
 /// The index of the hop for a policy rule that discards packets.
 pub const BLACKHOLE: u16 = FIXED.len() as u16 - 1;
+/// As many lists as the trie can number.
+pub const MOST_LISTS: usize = u16::MAX as usize + 1 - FIXED.len();
 
 /// The index of a hop that hands packets to Linux.
 pub fn leaf_for_reason(reason: Reason) -> u16 {
@@ -71,7 +73,7 @@ impl Translator<'_> {
     /// The hops of a snapshot: the fixed ones, one for each list, then the multipath members.
     pub fn table(&mut self) -> Vec<Hop> {
         let pool = self.state.tables[self.family].pool();
-        let lists = || pool.lists().take(usize::from(u16::MAX) + 1 - FIXED.len());
+        let lists = || pool.lists().take(MOST_LISTS);
         let first_member = FIXED.len() + lists().count();
         let (mut hops, mut members) = (FIXED.map(Hop::linux).to_vec(), Vec::new());
         hops[usize::from(BLACKHOLE)] = Hop::blackhole();

@@ -7,6 +7,7 @@
 
 mod adjacencies;
 mod candidate;
+mod capacity;
 mod compiler;
 mod conditions;
 mod drops;
@@ -345,6 +346,8 @@ impl FastPath {
             );
             for family in Family::BOTH {
                 writer.publishers[family].carry(self.firewall.classifier(family));
+                let hops = writer.publishers[family].hops();
+                handoffs.extend(capacity::handoffs(&writer.maps, state, family, hops));
             }
             findings.extend(
                 writer

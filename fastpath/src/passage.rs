@@ -53,6 +53,11 @@ impl Gate {
         (self.0.iter().any(Option::is_some).then_some(())).ok_or(Reason::UnknownInterface)
     }
 
+    /// Whether it is the XDP program that forwards what arrives.
+    pub fn is_without_workers(&self) -> bool {
+        self.admits().is_ok() && self.0.iter().flatten().all(|it| it.worker_queues == 0)
+    }
+
     /// The answer for an ordinary packet, between the ports that suit best. A driver's limits may still leave some
     /// to Linux.
     pub fn leads_to(&self, egress: Self) -> Result<(), Reason> {

@@ -165,6 +165,20 @@ pub struct Handoff {
     pub family: Option<String>,
     pub cause: String,
     pub remedy: String,
+    #[serde(default)]
+    pub extent: Extent,
+}
+
+/// How much of its interface's traffic a [`Handoff`] concerns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Extent {
+    #[default]
+    All,
+    Arriving,
+    Leaving,
+    /// The packets that its cause describes.
+    Some,
 }
 
 /// What a router that is not running would have in its [`Status`].

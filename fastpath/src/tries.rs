@@ -16,7 +16,7 @@ use crate::compiler::Compiler;
 use crate::hops::is_local;
 use crate::policy::{Deed, Match, Plan, Step};
 use crate::prefixes::{Claims, Prefixes, Sources};
-use crate::report::Handoff;
+use crate::report::{Extent, Handoff};
 
 /// In all but the first trie. Each search that reaches a large table has a copy of it.
 const MOST_FURTHER_PREFIXES: usize = 4_000_000;
@@ -169,6 +169,7 @@ impl Tries {
     pub fn handoff(&self) -> Option<Handoff> {
         self.is_overgrown.then(|| Handoff {
             member: None,
+            extent: Extent::Some,
             reason: Reason::PolicyRouting.name().to_owned(),
             interface: None,
             family: Some(self.family.name().to_owned()),

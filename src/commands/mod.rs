@@ -17,7 +17,7 @@ use std::os::unix::net::UnixStream;
 
 use anstyle::Style;
 use control::api::report::Status;
-use control::kernel::report::Handoff;
+use control::kernel::report::{Extent, Handoff};
 use control::run_dir::{Role, RunDir};
 use forward::Reason;
 
@@ -62,23 +62,41 @@ fn family_name(handoff: &Handoff) -> &'static str {
     handoff.family.as_deref().map_or("all", in_capitals)
 }
 
+fn place(handoff: &Handoff) -> String {
+    let interface = handoff.interface.as_deref().unwrap_or("every interface");
+    match &handoff.member {
+        Some(member) => format!("{interface}'s member {member}"),
+        None => interface.to_owned(),
+    }
+}
+
+/// Which traffic is left to Linux.
+fn traffic(handoff: &Handoff) -> String {
+    let (family, place) = (family_name(handoff), place(handoff));
+    let traffic = match handoff.family {
+        Some(_) => format!("{family} traffic"),
+        None => "traffic".to_owned(),
+    };
+    match (handoff.extent, Reason::from_name(&handoff.reason)) {
+        (_, Some(Reason::NotOurMac)) => format!("some of the {traffic} that arrives on {place}"),
+        (_, Some(Reason::PolicyRouting)) => format!("some or all {traffic} on {place}"),
+        (Extent::All, _) => format!("{family} traffic on {place}"),
+        (Extent::Arriving, _) => format!("the {traffic} that arrives on {place}"),
+        (Extent::Leaving, _) => format!("the {traffic} that leaves by {place}"),
+        (Extent::Some, _) if handoff.interface.is_none() => format!("some {traffic}"),
+        (Extent::Some, _) => format!("some {traffic} on {place}"),
+    }
+}
+
 /// What becomes of which traffic, in one line.
 fn headline(handoff: &Handoff) -> String {
-    let family = family_name(handoff);
-    let mut place = (handoff.interface.as_deref().unwrap_or("every interface")).to_owned();
-    if let Some(member) = &handoff.member {
-        place = format!("{place}'s member {member}");
-    }
     let what = match Reason::from_name(&handoff.reason) {
         Some(Reason::ForwardingOff) => format!(
-            "drops {family} transit traffic on {place}, and RIP offers no way through there"
+            "drops {} transit traffic on {}, and RIP offers no way through there",
+            family_name(handoff),
+            place(handoff)
         ),
-        Some(Reason::EgressNotServed | Reason::EgressTakesNoRedirect) => {
-            format!("forwards the traffic that leaves by {place}")
-        }
-        Some(Reason::NotOurMac) => format!("forwards some of the traffic that arrives on {place}"),
-        Some(Reason::PolicyRouting) => format!("forwards some or all {family} traffic on {place}"),
-        _ => format!("forwards {family} traffic on {place}"),
+        _ => format!("forwards {}", traffic(handoff)),
     };
     format!("Linux {what} ({})", handoff.reason)
 }

@@ -91,7 +91,7 @@ fn a_port_that_is_off_or_takes_no_redirects(engine: &str) -> Result<()> {
 
 #[test]
 fn route_get_names_the_ports_that_are_exceptions() -> Result<()> {
-    require!("ip");
+    require!("ip", "tc");
     let net = Line::new()?;
     let carol = net.lab.host("carol")?;
     lab::attach_host(3, (&net.router, "south"), &carol)?;
@@ -130,6 +130,20 @@ fn route_get_names_the_ports_that_are_exceptions() -> Result<()> {
     ] {
         let (_, printed) = outcome(&mut ripwire.command(command))?;
         assert!(printed.contains(note), "{printed}");
+    }
+
+    // A shaper concerns one direction.
+    net.router
+        .exec("tc qdisc add dev west root tbf rate 1gbit burst 64k latency 10ms")?;
+    for command in ["show status", "doctor"] {
+        wait_until("the shaper's traffic is named", || {
+            let (_, printed) = outcome(&mut ripwire.command(command))?;
+            ensure!(
+                printed.contains("the traffic that leaves by west"),
+                "{printed}"
+            );
+            Ok(true)
+        })?;
     }
     Ok(())
 }

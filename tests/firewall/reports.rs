@@ -53,6 +53,10 @@ fn each_names_table_chain_and_rule() -> Result<()> {
             "show status",
             "IPv4 from east to east, west: plain routing".into(),
         ),
+        (
+            "show status",
+            "forwards some IPv4 traffic (firewall)".into(),
+        ),
         ("doctor", rule(5)),
         (
             "route get 10.0.9.1",

@@ -5,7 +5,7 @@ use forward::Reason;
 use tokio::task::spawn_blocking;
 
 use super::Instance;
-use crate::kernel::report::Handoff;
+use crate::kernel::report::{Extent, Handoff};
 use fastpath::passage;
 use linux::netlink::Link;
 use linux::shell::quoted;
@@ -44,6 +44,10 @@ pub async fn gather(instance: &Instance, ports: &[PortStatus]) -> Vec<Handoff> {
             family: None,
             cause,
             remedy,
+            extent: match reason {
+                Reason::EgressNotServed | Reason::EgressTakesNoRedirect => Extent::Leaving,
+                _ => Extent::All,
+            },
         }));
     }
     handoffs

@@ -1,8 +1,8 @@
 //! What the kernel thread tells the status API.
 
 pub use fastpath::report::{
-    Firewall, FirewallPairs, Flow, FlowFilter, FlowList, FlowStatus, Handoff, Lookup, NextHop,
-    Packet, RouteQuery, Snapshot, Status, Survey,
+    Extent, Firewall, FirewallPairs, Flow, FlowFilter, FlowList, FlowStatus, Handoff, Lookup,
+    NextHop, Packet, RouteQuery, Snapshot, Status, Survey,
 };
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};

@@ -9,7 +9,7 @@ use firewall::{Interface, Obstacle, RuleSet};
 use forward::Reason;
 use linux::{Family, PerFamily};
 
-use crate::report::{FirewallPairs, Handoff};
+use crate::report::{Extent, FirewallPairs, Handoff};
 
 /// For one family. What is left then stays with Linux.
 const LONGEST_COMPILATION: Duration = Duration::from_secs(10);
@@ -102,6 +102,11 @@ fn handoffs(classifier: &Classifier, family: Family) -> Vec<Handoff> {
             }
         }
     }
+    let mut treatments = classifier.pairs().map(|(_, _, pair)| treatment(pair));
+    let extent = match treatments.all(|it| it == "linux") {
+        true => Extent::All,
+        false => Extent::Some,
+    };
     let describe = |(obstacle, groups): (&Obstacle, BTreeMap<_, _>)| {
         let from = BTreeSet::from_iter(groups.into_values().flat_map(names));
         let mut shown = Vec::from_iter(from.iter().take(SHOWN_NAMES).cloned()).join(", ");
@@ -118,6 +123,7 @@ fn handoffs(classifier: &Classifier, family: Family) -> Vec<Handoff> {
         };
         Handoff {
             member: None,
+            extent,
             reason: Reason::Firewall.name().to_owned(),
             interface: None,
             family: Some(family.name().to_owned()),

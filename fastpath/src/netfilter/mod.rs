@@ -29,7 +29,7 @@ use crate::Settings;
 use crate::candidate::Candidate;
 use crate::guards::{Finding, read_rule_set};
 use crate::policy::Marks;
-use crate::report::{self, FirewallPairs, Handoff};
+use crate::report::{self, Extent, FirewallPairs, Handoff};
 
 /// A classifier with the generation under which it holds.
 pub type Stamped = (u64, Arc<Classifier>);
@@ -260,6 +260,7 @@ fn unreadable(cause: &str, concerned: PerFamily<bool>) -> Vec<Handoff> {
     let handoffs = PerFamily::new(|family| {
         vec![Handoff {
             member: None,
+            extent: Extent::All,
             reason: Reason::Firewall.name().to_owned(),
             interface: None,
             family: Some(family.name().to_owned()),

@@ -120,7 +120,7 @@ fn handoffs(settings: &Settings) -> Result<Vec<Finding>> {
     const RULES: Check = Check("rules");
     let describe = |handoff: Handoff| {
         let is_off = handoff.reason == Reason::ForwardingOff.name();
-        let family = super::family_name(&handoff);
+        let (family, traffic) = (super::family_name(&handoff), super::traffic(&handoff));
         let Handoff {
             interface,
             cause,
@@ -131,10 +131,7 @@ fn handoffs(settings: &Settings) -> Result<Vec<Finding>> {
             // Many networks have no IPv6.
             (true, "IPv6") => FORWARDING.warning(format!("no IPv6 is routed: {cause}"), remedy),
             (true, _) => FORWARDING.problem(format!("no IPv4 is routed: {cause}"), remedy),
-            (false, _) => RULES.warning(
-                format!("{family} traffic is left to Linux: {cause}"),
-                remedy,
-            ),
+            (false, _) => RULES.warning(format!("{traffic} is left to Linux: {cause}"), remedy),
         };
         Finding {
             interface,
