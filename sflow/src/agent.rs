@@ -44,7 +44,7 @@ impl Agent {
         flows.sequence = flows.sequence.wrapping_add(1);
         flows.pool = flows.pool.wrapping_add(pool);
         flows.drops = flows.drops.wrapping_add(drops);
-        let (progress, mut sample) = (*flows, Vec::new());
+        let (progress, mut sample) = (*flows, Vec::with_capacity(LONGEST_DATAGRAM));
         Writer(&mut sample).flow_sample(self.encoding, progress, packet);
         self.append(&sample).packet_samples += 1;
     }
@@ -94,6 +94,7 @@ impl Agent {
         let room = LONGEST_DATAGRAM - LONGEST_DATAGRAM_HEADER;
         let open = (self.waiting).pop_if(|last| last.bytes.len() + sample.len() <= room);
         let datagram = self.waiting.push_mut(open.unwrap_or_default());
+        (datagram.bytes).reserve_exact(LONGEST_DATAGRAM.saturating_sub(datagram.bytes.len()));
         datagram.bytes.extend_from_slice(sample);
         datagram
     }

@@ -243,15 +243,25 @@ fn pmacct_estimates_the_traffic_through_a_firewall(engine: &str) -> Result<()> {
     std::fs::write(&settings, text)?;
     let sfacctd = (net.bob).spawn(net.bob.command("sfacctd").arg("-f").arg(&settings))?;
     let section = format!(
-        "[sflow]\ncollectors = ['{collector}']\nsampling_rate = 10\nagent_address = '10.0.1.1'\n"
+        "[sflow]\ncollectors = ['{bob}', '{collector}']\nsampling_rate = 10\nagent_address = '10.0.1.1'\n"
     );
-    let ripwire = start(
+    let mut ripwire = start(
         &net.router,
         &(section + &accelerating_config(engine, &PORTS)),
     )?;
     net.wait_for_fast_path()?;
     sfacctd.wait_for_log("waiting for sFlow data")?;
     wait_for_rate(&ripwire, 10)?;
+    let killed = ripwire.signal(Role::Control, Signal::KILL)?;
+    ripwire.wait_until_replaced(Role::Control, killed)?;
+    wait_until(
+        "the new agent finds that the first collector is deaf",
+        || {
+            net.wait_for_fast_path()?;
+            let status = ripwire.text("show status")?;
+            Ok(status.contains("to 10.0.2.2:6343: Connection refused"))
+        },
+    )?;
 
     for port in [40_001, 40_002] {
         send(&net, &frame(&net, bob, port, &[0; 54])?, 2000)?;

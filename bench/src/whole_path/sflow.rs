@@ -1,10 +1,9 @@
 //! sFlow: one ripwire with it against the same without. Two routers would differ by more than sFlow costs.
 
 use std::net::UdpSocket;
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lab::circuit::{Circuit, Expected, Load, Script};
+use lab::circuit::{Circuit, Expected, Script};
 use lab::{Lab, enlarge_receive_buffer, wait_until};
 
 use super::runner::{Runner, TURN};
@@ -15,11 +14,6 @@ use crate::testbed::{Testbed, Workload};
 
 const ROUNDS: usize = 63;
 const RATE: u32 = 1000;
-/// No other contender has had the caches.
-const LOAD: Load = Load {
-    warm_up: Duration::from_millis(10),
-    ..TURN
-};
 
 pub fn measure(bench: &Bench, report: &mut Report) -> Result<()> {
     let columns = ["With sFlow", "Without", "Cost, %"];
@@ -73,7 +67,7 @@ impl Rig {
 
     fn measure(&mut self, bench: &Bench, rate: u32) -> Result<f64> {
         self.set_rate(bench, rate)?;
-        let tally = self.runner.circulate(LOAD)?;
+        let tally = self.runner.circulate(TURN)?;
         self.frames += if rate == 0 { 0 } else { tally.sent };
         self.collect();
         Ok(tally.per_second()? / 1e6)

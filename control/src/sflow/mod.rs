@@ -27,13 +27,14 @@ const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Runs an agent whenever the configuration in force has one.
 pub async fn serve(instance: Rc<Instance>) {
     let mut in_force = instance.in_force.subscribe();
-    loop {
-        if instance.settings().sflow.is_some() {
-            Box::pin(Exporter::default().run(&instance)).await;
-            instance.sflow.take();
-        }
+    // A predecessor may have sampled. Hardly any has, so this takes no thread.
+    if instance.settings().sflow.is_none() {
+        stop_sampling_now(pin_dir(&instance));
+    }
+    while (in_force.wait_for(|it| it.settings.sflow.is_some()).await).is_ok() {
+        Box::pin(Exporter::default().run(&instance)).await;
+        instance.sflow.take();
         stop_sampling(&instance).await;
-        let _ = in_force.wait_for(|it| it.settings.sflow.is_some()).await;
     }
 }
 
@@ -43,7 +44,11 @@ fn pin_dir(instance: &Instance) -> PathBuf {
 
 async fn stop_sampling(instance: &Instance) {
     let pin_dir = pin_dir(instance);
-    if let Ok(Err(cause)) = spawn_blocking(|| Sampler::stop(pin_dir)).await {
+    let _the_process_is_ending = spawn_blocking(|| stop_sampling_now(pin_dir)).await;
+}
+
+fn stop_sampling_now(pin_dir: PathBuf) {
+    if let Err(cause) = Sampler::stop(pin_dir) {
         warn!("cannot stop sFlow's sampling: {cause}");
     }
 }
@@ -134,10 +139,11 @@ impl Exporter {
         use dataplane::Error::{LayoutVersion, MapsNotReady};
         match spawn_blocking(move || Sampler::start(pin_dir, rate)).await {
             Ok(Ok(sampler)) => (self.sampler, self.report.error) = (Some(sampler), None),
+            // The dataplane process is about to make the maps.
+            Ok(Err(MapsNotReady(_) | LayoutVersion { .. })) => {}
             Ok(Err(cause)) => {
                 let error = Some(cause.to_string());
-                let is_early = matches!(cause, MapsNotReady(_) | LayoutVersion { .. });
-                if self.report.error != error && !is_early {
+                if self.report.error != error {
                     warn!("sFlow samples no packets for now: {cause}");
                 }
                 self.report.error = error;
