@@ -101,8 +101,8 @@ pub enum Command {
     /// Tell the fate of single packets, or show RIP's
     ///
     /// Shows each packet that the XDP program or a worker sees: its route, its next hop, or why it
-    /// went to Linux. tcpdump does not see those that the fast path forwards. Under load it shows a
-    /// sample, and never holds a packet up.
+    /// went to Linux. tcpdump does not see those that the fast path forwards. Under load it misses
+    /// some, and never holds a packet up. With --pcapng it captures whole packets for Wireshark.
     Trace(commands::trace::Options),
     /// Watch live packet rates
     Top(commands::top::Options),

@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
@@ -13,7 +14,7 @@ use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Doing, Error};
-use crate::{Settings, Status, TraceEvent, TraceFilter};
+use crate::{Settings, Status, TraceFilter, TraceMessage};
 
 /// Attaching to a real card can take seconds.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,6 +22,8 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Command(Command),
+    /// Not under the name of release 0.1.0, whose dataplane would overlook a part of the filter.
+    #[serde(rename = "Capture")]
     Trace(TraceFilter),
     LogLevel(Option<Level>),
 }
@@ -144,8 +147,23 @@ impl Client {
 pub struct Trace(Connection);
 
 impl Trace {
-    /// Waits for the next frame that matches.
-    pub fn next_event(&mut self) -> Result<TraceEvent, Error> {
-        self.0.receive().doing("read the trace")
+    /// Waits for as long as it takes.
+    pub fn next_message(&mut self) -> Result<TraceMessage, Error> {
+        TraceMessage::receive(&mut self.0).doing("read the trace")
+    }
+
+    pub fn stopper(&self) -> Result<TraceStopper, Error> {
+        (self.0.as_fd().try_clone_to_owned().map(TraceStopper)).doing("start a trace")
+    }
+}
+
+/// Ends a trace from another thread.
+#[derive(Debug)]
+pub struct TraceStopper(OwnedFd);
+
+impl TraceStopper {
+    /// What has been captured still comes, and then [`TraceMessage::End`].
+    pub fn stop(&self) {
+        let _it_has_ended_already = rustix::net::shutdown(&self.0, rustix::net::Shutdown::Write);
     }
 }

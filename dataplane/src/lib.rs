@@ -28,7 +28,7 @@ mod workers;
 #[allow(unsafe_code)]
 pub mod xsk;
 
-pub use api::{Client, Trace};
+pub use api::{Client, Trace, TraceStopper};
 pub use detach::detach;
 pub use error::Error;
 pub use maps::{
@@ -44,5 +44,5 @@ pub use settings::{Engine, Settings};
 pub use status::{Attachment, PortStatus, Status, WorkerStatus};
 pub use store::SocketStore;
 pub use sys::Sparse;
-pub use trace::{TraceEvent, TraceFilter};
+pub use trace::{Seen, TraceEvent, TraceFilter, TraceMessage, TraceProtocol};
 pub use workers::{batch, predict_mode, stand_in};

@@ -18,11 +18,11 @@ use forward::layout::State;
 use forward::{Choice, Class, Engine, Ip, Ipv4, Ipv6, Question, Reason, Transit, filter, rewrite};
 
 use crate::ingress::Ingress;
-use crate::kernel;
 use crate::maps::Maps;
 use crate::next_hop::look_up;
 use crate::packet::Packet;
 use crate::scratch::Scratch;
+use crate::{kernel, trace};
 
 /// What [`pass`] returns beside `XDP_REDIRECT`: the frame still needs NAT, or a [`Reason`] plus `REFUSED`.
 const UNTRANSLATED: u32 = 0x80;
@@ -93,11 +93,13 @@ macro_rules! steps {
                     outcome = $pass(context);
                 }
                 match outcome {
-                    XDP_REDIRECT => XDP_REDIRECT,
-                    UNTRANSLATED if $translate(context) != 0 => XDP_REDIRECT,
-                    UNTRANSLATED => aya_ebpf::bindings::xdp_action::XDP_DROP,
-                    refused => $refuse(context, refused.wrapping_sub(REFUSED)),
+                    XDP_REDIRECT => {}
+                    UNTRANSLATED if $translate(context) != 0 => {}
+                    UNTRANSLATED => return aya_ebpf::bindings::xdp_action::XDP_DROP,
+                    refused => return $refuse(context, refused.wrapping_sub(REFUSED)),
                 }
+                trace::rewritten(context);
+                XDP_REDIRECT
             }
 
             #[inline(always)]

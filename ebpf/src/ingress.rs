@@ -8,9 +8,9 @@ use forward::layout::{
 use forward::trace::Verdict;
 use forward::{Departure, Frame, Ip, Reason, Tables, Transit, find_port};
 
-use crate::kernel;
 use crate::maps::{Maps, rw_sockets};
 use crate::packet::Packet;
+use crate::{kernel, trace};
 
 pub struct Ingress {
     pub maps: Maps,
@@ -96,11 +96,8 @@ impl Ingress {
     #[inline(always)]
     fn trace(&self, packet: &Packet, decision: Result<&Departure<'_>, Reason>) {
         if self.maps.state.get(State::TRACING) != 0 {
-            trace_if_wanted(
-                self.maps,
-                packet,
-                &Verdict::new(packet, self.settings.ifindex, decision),
-            );
+            let verdict = Verdict::new(self.settings.ifindex, self.slot, decision);
+            trace::decided(packet, &verdict);
         }
     }
 }
@@ -124,15 +121,4 @@ fn log_stall(packet: &Packet) {
         ifindex,
         queue
     );
-}
-
-#[inline(never)]
-fn trace_if_wanted(maps: Maps, packet: &Packet, verdict: &Verdict) {
-    let reason = Reason::from_stored(verdict.reason);
-    if maps
-        .trace_filter()
-        .is_some_and(|filter| filter.matches(packet, verdict.ingress_ifindex, reason))
-    {
-        packet.trace(verdict);
-    }
 }

@@ -32,6 +32,8 @@ mod shortcut;
 #[allow(unsafe_code)]
 mod snapshot;
 #[allow(unsafe_code)]
+mod trace;
+#[allow(unsafe_code)]
 mod tracked;
 mod veth;
 

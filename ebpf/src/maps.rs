@@ -65,6 +65,10 @@ pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
 #[btf_map]
 pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
 #[btf_map]
+pub static rw_trace_draft: PerCpuArray<[u64; 4096], 1> = PerCpuArray::new();
+#[btf_map]
+pub static rw_trace_lost: Table<u64, { PORT_SLOTS as usize }> = Array::new();
+#[btf_map]
 static rw_steps: ProgramArray<1> = ProgramArray::new();
 
 /// Returns only once the map has been emptied, which happens to a program that is about to be replaced.

@@ -8,11 +8,8 @@ use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use forward::layout::ONE_BUFFER;
 use forward::shortcut::{Head, Plain};
-use forward::trace::{SNAP_LENGTH, Verdict};
 use forward::{BondDigest, Checksum, Choice, Frame, Ip, Ipv4, Ipv6, Question, offload};
 
-use crate::kernel;
-use crate::maps::rw_trace;
 use crate::next_hop::look_up;
 
 pub struct Packet(pub XdpContext);
@@ -67,31 +64,6 @@ impl Packet {
                     && helpers::bpf_xdp_store_bytes(context, length as u32, source, SIZE as u32)
                         == 0
             }
-    }
-
-    /// Tells `ripwire trace` of this frame. The record is lost when the ring is full.
-    #[inline(always)]
-    pub fn trace(&self, verdict: &Verdict) {
-        let Some(mut entry) = rw_trace.reserve(0) else {
-            return;
-        };
-        let record = entry.as_mut_ptr();
-        let length = verdict.length as usize;
-        // Written so that the verifier sees a size from 1 to `SNAP_LENGTH`.
-        let kept = (core::hint::black_box(length.min(SNAP_LENGTH) - 1) % SNAP_LENGTH) + 1;
-        // SAFETY: the reservation has the size of a record, and `kept` bytes fit its `head`.
-        unsafe {
-            (*record).verdict = *verdict;
-            (*record).verdict.time_ns = kernel::now_ns();
-            (*record).verdict.queue = self.0.rx_queue_index();
-            helpers::bpf_xdp_load_bytes(
-                self.0.ctx,
-                0,
-                (&raw mut (*record).head).cast(),
-                kept as u32,
-            );
-        }
-        entry.submit(0);
     }
 }
 

@@ -13,7 +13,7 @@ use crate::ingress::Ingress;
 use crate::maps::Maps;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
-use crate::veth;
+use crate::{trace, veth};
 
 /// No XDP action: the snapshot may have been replaced in the middle of the frame's way.
 const AGAIN: u32 = 0x100;
@@ -115,6 +115,7 @@ fn forward<V: Ip, R: Rules>(
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
     })?;
+    trace::rewritten(packet.0.ctx);
     Ok(XDP_REDIRECT)
 }
 

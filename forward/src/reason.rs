@@ -68,7 +68,7 @@ reasons! {
     BadChecksum, bad_checksum, Linux, "wrong IPv4 header checksum";
     Options, options, Linux, "has IPv4 options or an IPv6 hop-by-hop header";
     TtlExpired, ttl_expired, Linux, "its TTL or hop limit runs out here";
-    SpecialAddress, special_address, Linux, "from or to a multicast, link-local, loopback or reserved address";
+    SpecialAddress, special_address, Linux, "from or to a multicast, loopback or reserved address, or an IPv6 link-local one";
     ChecksumOffload, checksum_offload, Linux, "its sender on this machine may have left a checksum to be finished";
     OwnSource, own_source, Linux, "claims one of the router's own addresses as its source";
     ReversePath, reverse_path, Linux, "its source may fail rp_filter, and Linux must judge or see it";

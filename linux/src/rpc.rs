@@ -50,9 +50,20 @@ impl Connection {
     }
 
     pub fn send(&mut self, value: &impl Serialize) -> io::Result<()> {
+        self.send_with(value, &[])
+    }
+
+    /// Sends bytes behind the value, whose number the value must tell.
+    pub fn send_with(&mut self, value: &impl Serialize, bytes: &[&[u8]]) -> io::Result<()> {
         let mut line = serde_json::to_vec(value)?;
         line.push(b'\n');
+        bytes.iter().for_each(|it| line.extend_from_slice(it));
         self.0.get_mut().write_all(&line)
+    }
+
+    pub fn receive_bytes(&mut self, count: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; count];
+        self.0.read_exact(&mut bytes).map(|()| bytes)
     }
 
     /// Fails with [`io::ErrorKind::UnexpectedEof`] when the other side has closed.

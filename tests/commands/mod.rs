@@ -3,6 +3,7 @@
 mod alerts;
 mod authentication;
 mod bypass;
+mod capture;
 mod confinement;
 mod doctor;
 mod forwarding_off;

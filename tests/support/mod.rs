@@ -1,5 +1,6 @@
 //! What the whole-system tests share.
 
+pub mod capture;
 mod engines;
 mod machine;
 mod networks;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use lab::{Datagram, Family, Result, Tap, transfer, wait_until};
 
+use crate::support::capture::{Capture, tagged};
 use crate::support::{Line, config, host_on_vlan, start, wait_for_fast_path};
 
 #[test]
@@ -68,5 +69,22 @@ fn tags_are_added_changed_and_removed(engine: &str) -> Result<()> {
     while let Some(frame) = capture.receive(Duration::ZERO)? {
         assert!(!frame.ends_with(b"stray"));
     }
+
+    // A capture has the tag before it is popped or changed, and after it is pushed.
+    let mut trace = Capture::start(&ripwire, "--port 9")?;
+    let mut expected = Vec::new();
+    for (old, new, network) in [(10, 0, 2), (10, 20, 20), (0, 20, 20)] {
+        let destination = SocketAddr::new(Family::V4.address(network, 2), 9);
+        let payload = [old + new; 1400];
+        let datagram = Datagram {
+            destination,
+            ..datagram
+        };
+        let frame = tagged(&datagram.frame(&payload), old);
+        Tap::open(&near)?.send(&frame)?;
+        let arrived = capture.wait_for(|it| it.ends_with(&payload))?;
+        expected.extend([frame, tagged(&arrived, new)]);
+    }
+    assert!(trace.interrupt()? == expected, "{}", trace.process.log());
     Ok(())
 }

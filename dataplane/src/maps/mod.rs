@@ -33,6 +33,7 @@ const HOSTS: &str = "rw_hosts";
 const STACKS: &str = "rw_stacks";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
+const TRACE_LOST: &str = "rw_trace_lost";
 const SNAPSHOTS: &str = "rw_snapshots";
 const COPIES: &str = "rw_copies";
 const EGRESS: &str = "rw_egress";
@@ -50,6 +51,7 @@ pub(crate) const PINNED: &[&str] = &[
     STACKS,
     QUEUES,
     TRACE_FILTER,
+    TRACE_LOST,
     SNAPSHOTS,
     COPIES,
     EGRESS,
@@ -73,6 +75,7 @@ pub struct Maps {
     stacks: Sparse<StackEntry>,
     queues: Sparse<Queue>,
     trace_filter: Table<Filter, 1>,
+    trace_lost: Table<u64, { layout::PORT_SLOTS as usize }>,
     snapshots: MapData,
     copies: MapData,
     egress: MapData,
@@ -112,6 +115,7 @@ impl Maps {
             stacks: open_sparse(&pins, STACKS, layout::STACK_SLOTS)?,
             queues: open_sparse(&pins, QUEUES, layout::QUEUE_SLOTS)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
+            trace_lost: open_table(&pins, TRACE_LOST)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
             copies: open_map(&pins, COPIES)?,
             egress: open_map(&pins, EGRESS)?,
@@ -182,6 +186,11 @@ impl Maps {
 
     pub(crate) fn trace_filter(&self) -> &Shared<Filter> {
         &self.trace_filter[0]
+    }
+
+    /// The entries that `rw_trace` had no room for, by the slot of the ingress port.
+    pub(crate) fn trace_lost(&self) -> &[Shared<u64>] {
+        &self.trace_lost[..]
     }
 
     /// The kernel takes the socket out again when it closes.

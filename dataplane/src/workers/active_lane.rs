@@ -12,6 +12,7 @@ use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
+use super::traced::Session;
 use crate::MappedFlows;
 use crate::error::{Doing, Error};
 use crate::maps::WorkerTables;
@@ -169,17 +170,14 @@ impl<'a> ActiveLane<'a> {
         let snapshots = self.shared.snapshots.load();
         let forwarder = self.forwarder(&snapshots);
         let mut outcomes: [Outcome; BATCH] = [Err(Reason::NoSnapshot); BATCH];
-        match self.shared.tracer.session(ifindex, queue) {
+        let mut trace = Session::open(self.shared, ifindex, queue);
+        match &mut trace {
             None => forwarder.forward(ifindex, frames, &mut outcomes),
-            Some(session) => {
-                forwarder.forward_observed(ifindex, frames, &mut outcomes, |frame, decision| {
-                    session.observe(frame, frame.bytes(), decision)
-                })
-            }
+            Some(trace) => trace.forward(&forwarder, frames, &mut outcomes),
         }
 
         let mut forwarded = 0;
-        for (frame, outcome) in frames.drain(..).zip(outcomes) {
+        for (place, (frame, outcome)) in frames.drain(..).zip(outcomes).enumerate() {
             let (frame, reason) = match outcome {
                 Ok(egress) => match self.sockets[usize::from(egress)].transmit(&self.pool, frame) {
                     Ok(()) => {
@@ -197,6 +195,9 @@ impl<'a> ActiveLane<'a> {
                     (frame, reason)
                 }
             };
+            if let Some(trace) = &mut trace {
+                trace.settle(place, reason);
+            }
             entry.count(reason, 1);
             self.pool.recycle(frame);
         }
@@ -220,7 +221,12 @@ impl<'a> ActiveLane<'a> {
             && let Some(mut buffers) = self.sockets[rx].receive_multi_buffer(&mut self.pool)
         {
             self.report_progress(rx);
-            let reason = self.forward_multi_buffer(rx, &mut buffers);
+            let RxQueue { ifindex, queue, .. } = self.rx_queues[rx];
+            let mut trace = Session::open(self.shared, ifindex, queue);
+            let reason = self.forward_multi_buffer(ifindex, &mut buffers, trace.as_deref_mut());
+            if let Some(trace) = &mut trace {
+                trace.settle(0, reason);
+            }
             self.rx_queues[rx].entry.count(reason, 1);
             buffers.into_iter().for_each(|it| self.pool.recycle(it));
             served += 1;
@@ -231,10 +237,10 @@ impl<'a> ActiveLane<'a> {
     /// Leaves the buffers that it does not send.
     fn forward_multi_buffer(
         &mut self,
-        rx: usize,
+        ifindex: u32,
         buffers: &mut ArrayVec<Buffer<'a>, MAX_BUFFERS>,
+        trace: Option<&mut Session<'_>>,
     ) -> Reason {
-        let RxQueue { ifindex, queue, .. } = self.rx_queues[rx];
         let Some((head, tail)) = buffers.split_first_mut() else {
             return Reason::WorkerOverrun;
         };
@@ -242,14 +248,12 @@ impl<'a> ActiveLane<'a> {
             head: std::mem::take(head),
             tail_length: tail.iter().map(Frame::length).sum(),
         };
-        let session = self.shared.tracer.session(ifindex, queue);
         let snapshots = self.shared.snapshots.load();
-        let outcome =
-            (self.forwarder(&snapshots)).forward_one(ifindex, &mut frame, |frame, decision| {
-                if let Some(session) = &session {
-                    session.observe(frame, frame.head.bytes(), decision);
-                }
-            });
+        let forwarder = self.forwarder(&snapshots);
+        let outcome = match trace {
+            None => forwarder.forward_one(ifindex, &mut frame, |_, _| ()),
+            Some(trace) => trace.forward_one(&forwarder, 0, &mut frame, tail),
+        };
         *head = frame.head;
         let egress = match outcome {
             Ok(egress) => egress,

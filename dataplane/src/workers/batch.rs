@@ -81,19 +81,8 @@ impl<T: Tables> BatchForwarder<'_, T> {
             left &= !self.shortcut::<Ipv6, V6>(self.ipv6, ingress_ifindex, frames, outcomes);
         }
         if left != 0 {
-            self.take_steps(ingress_ifindex, left, frames, outcomes, |_, _| ());
+            self.take_steps(ingress_ifindex, left, frames, outcomes);
         }
-    }
-
-    /// As [`BatchForwarder::forward`]. `observe` sees each frame before it changes.
-    pub fn forward_observed(
-        &self,
-        ingress_ifindex: u32,
-        frames: &mut [Buffer<'_>],
-        outcomes: &mut [Outcome; BATCH],
-        observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
-    ) {
-        self.take_steps(ingress_ifindex, Selection::MAX, frames, outcomes, observe);
     }
 
     /// Returns the frames that have taken it.
@@ -131,7 +120,6 @@ impl<T: Tables> BatchForwarder<'_, T> {
         waiting: Selection,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
-        mut observe: impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
     ) {
         let port = ingress(ingress_ifindex);
         let mut ipv4 = Pending::<Ipv4, V4>::new(self.ipv4);
@@ -148,7 +136,7 @@ impl<T: Tables> BatchForwarder<'_, T> {
             } else {
                 admit(frame, port, self.tables).and_then(|arrival| {
                     if arrival.is_filtered() {
-                        *outcome = Ok(self.filter(frame, arrival, &mut observe)?);
+                        *outcome = Ok(self.filter(frame, arrival, &mut |_, _| ())?);
                         return Ok(());
                     }
                     admitted.note(frame, arrival);
@@ -159,15 +147,14 @@ impl<T: Tables> BatchForwarder<'_, T> {
                 })
             };
             if let Err(reason) = inspected {
-                observe(frame, Err(reason));
                 *outcome = Err(reason);
             }
         }
-        self.finish(&ipv4, frames, outcomes, &mut observe);
-        self.finish(&ipv6, frames, outcomes, &mut observe);
+        self.finish(&ipv4, frames, outcomes);
+        self.finish(&ipv6, frames, outcomes);
     }
 
-    /// As [`BatchForwarder::forward`], for one frame of any kind.
+    /// As [`BatchForwarder::forward`], for one frame of any kind. `observe` sees it before it changes.
     pub fn forward_one<B: Frame>(
         &self,
         ingress_ifindex: u32,
@@ -257,14 +244,12 @@ impl<T: Tables> BatchForwarder<'_, T> {
         pending: &Pending<'_, V, F>,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome; BATCH],
-        observe: &mut impl FnMut(&Buffer<'_>, Result<&Departure<'_>, Reason>),
     ) {
         if pending.packets.is_empty() {
             return;
         }
         let Some((snapshot, trie)) = &pending.table else {
             for &(index, _) in &pending.packets {
-                observe(&frames[usize::from(index)], Err(Reason::NoSnapshot));
                 outcomes[usize::from(index)] = Err(Reason::NoSnapshot);
             }
             return;
@@ -277,17 +262,13 @@ impl<T: Tables> BatchForwarder<'_, T> {
             let resolved = self.resolve_egress(frame, transit, leaf, snapshot);
             outcomes[usize::from(*index) % BATCH] = match resolved {
                 Ok((departure, egress)) => {
-                    observe(frame, Ok(&departure));
                     // Out of the slice, the frame's bounds stay in registers while its bytes change.
                     let mut taken = std::mem::take(frame);
                     let rewritten = rewrite(&mut taken, transit, &departure);
                     *frame = taken;
                     rewritten.map(|()| egress)
                 }
-                Err(reason) => {
-                    observe(frame, Err(reason));
-                    Err(reason)
-                }
+                Err(reason) => Err(reason),
             };
         }
     }

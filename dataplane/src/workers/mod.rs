@@ -15,6 +15,7 @@ mod shortcut;
 mod snapshots;
 pub mod stand_in;
 mod stop;
+mod traced;
 mod worker;
 
 use std::sync::Arc;

@@ -66,11 +66,7 @@ impl Packet {
         };
         (packet.source, packet.destination, packet.ttl) =
             (Some(source), Some(destination), Some(ttl));
-        packet.protocol = match (payload.ip_number, payload.ip_number.keyword_str()) {
-            (IpNumber::IPV6_ICMP, _) => "icmp6".into(),
-            (_, Some(keyword)) => keyword.to_lowercase().replace(' ', "-"),
-            (IpNumber(number), None) => format!("protocol-{number}"),
-        };
+        packet.protocol = protocol_name(payload.ip_number);
         let follows_header = match &layers.net {
             Some(LaxNetSlice::Ipv6(ip)) => ip.header().next_header() == payload.ip_number,
             Some(LaxNetSlice::Ipv4(ip)) => ip.header().protocol() == payload.ip_number,
@@ -91,6 +87,14 @@ impl Packet {
             packet.destination_port = Some(u16::from_be_bytes(*destination));
         }
         packet
+    }
+}
+
+pub fn protocol_name(number: IpNumber) -> String {
+    match (number, number.keyword_str()) {
+        (IpNumber::IPV6_ICMP, _) => "icmp6".into(),
+        (_, Some(keyword)) => keyword.to_lowercase().replace(' ', "-"),
+        (IpNumber(number), None) => format!("protocol-{number}"),
     }
 }
 

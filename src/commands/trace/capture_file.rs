@@ -1,0 +1,31 @@
+//! Where a capture goes.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::exit::Failure;
+
+pub fn is_standard_output(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+/// Opens the file, which has no buffer, and has `begin` write its header.
+pub fn create<T>(path: &Path, begin: impl FnOnce(File) -> io::Result<T>) -> Result<T> {
+    let file = if !is_standard_output(path) {
+        // Other people's packets are for the owner's eyes.
+        (File::options().write(true).create(true).truncate(true))
+            .mode(0o600)
+            .open(path)
+    } else if io::stdout().is_terminal() {
+        let cause = "a capture is not for a terminal; pipe it, as into `tcpdump -r -`";
+        return Err(Failure::Usage(cause.into()).into());
+    } else {
+        io::stdout().as_fd().try_clone_to_owned().map(File::from)
+    };
+    (file.and_then(begin)).with_context(|| format!("cannot write {}", path.display()))
+}
