@@ -177,7 +177,8 @@ impl Bytes for Packet {
         let mut value = T::zeroed();
         let (place, size) = ((&raw mut value).cast(), size_of::<T>() as u32);
         // SAFETY: the helper checks the frame's bounds, and any bits make a `T`.
-        let failure = unsafe { helpers::bpf_xdp_load_bytes(self.0.ctx, offset as u32, place, size) };
+        let failure =
+            unsafe { helpers::bpf_xdp_load_bytes(self.0.ctx, offset as u32, place, size) };
         (failure == 0).then_some(value)
     }
 }
