@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use aya::maps::{MapData, RingBuf};
 use crossbeam_channel::{Receiver, Sender};
 use forward::Tables;
-use forward::layout::{PORT_SLOTS, Port, State};
+use forward::layout::{PORT_SLOTS, Port};
 use forward::trace::Filter;
 use linux::clock::uptime;
 use linux::rpc::Connection;
@@ -44,7 +44,7 @@ pub struct Tracer {
 impl Tracer {
     pub fn new(maps: Arc<Maps>, ring: RingBuf<MapData>) -> Self {
         // A predecessor may have died while tracing.
-        maps.state().set(State::TRACING, 0);
+        maps.state().set_tracing(false);
         Self {
             maps,
             from_workers: crossbeam_channel::unbounded(),
@@ -56,7 +56,7 @@ impl Tracer {
 
     #[inline]
     pub fn is_on(&self) -> bool {
-        self.maps.state().get(State::TRACING) != 0
+        self.maps.state().is_tracing()
     }
 
     pub fn filter(&self) -> Filter {
@@ -92,9 +92,9 @@ impl Tracer {
         };
         let _left_by_the_last_trace = stream.collect();
         self.maps.trace_filter().store(filter);
-        self.maps.state().set(State::TRACING, 1);
+        self.maps.state().set_tracing(true);
         let ended = stream.run();
-        self.maps.state().set(State::TRACING, 0);
+        self.maps.state().set_tracing(false);
         ended?;
         while stream.pass_on()? {}
         TraceMessage::End.send(stream.client)

@@ -2,15 +2,13 @@
 
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
 use aya_log_ebpf::info;
-use forward::layout::{
-    ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, State, Watch, queue_slot,
-};
+use forward::layout::{ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, Watch, queue_slot};
 use forward::trace::Verdict;
 use forward::{Departure, Frame, Ip, Reason, Tables, Transit, find_port};
 
 use crate::maps::{Maps, rw_sockets};
 use crate::packet::Packet;
-use crate::{kernel, trace};
+use crate::{kernel, sampler, trace};
 
 pub struct Ingress {
     pub maps: Maps,
@@ -95,7 +93,11 @@ impl Ingress {
 
     #[inline(always)]
     fn trace(&self, packet: &Packet, decision: Result<&Departure<'_>, Reason>) {
-        if self.maps.state.get(State::TRACING) != 0 {
+        if !self.maps.state.is_observed() {
+            return;
+        }
+        sampler::report(self.maps, packet, decision);
+        if self.maps.state.is_tracing() {
             let verdict = Verdict::new(self.settings.ifindex, self.slot, decision);
             trace::decided(packet, &verdict);
         }

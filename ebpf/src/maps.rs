@@ -16,6 +16,7 @@ use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
+use forward::sampling;
 use forward::trace::{Filter, Record};
 use forward::{Choice, Counters, Ip, Ipv4, Ipv6, Member, Reason, Tables, WideAddress};
 
@@ -68,6 +69,12 @@ pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
 pub static rw_trace_draft: PerCpuArray<[u64; 4096], 1> = PerCpuArray::new();
 #[btf_map]
 pub static rw_trace_lost: Table<u64, { PORT_SLOTS as usize }> = Array::new();
+#[btf_map]
+pub static rw_countdowns: PerCpuArray<sampling::Countdown, { PORT_SLOTS as usize }> =
+    PerCpuArray::new();
+/// The size is only the pattern's, and a whole number of pages on any machine.
+#[btf_map]
+pub static rw_samples: ArrayOfMaps<RingBuf<sampling::Sample, { 1 << 16 }>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_steps: ProgramArray<1> = ProgramArray::new();
 

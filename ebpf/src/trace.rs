@@ -8,7 +8,6 @@ use aya_ebpf::bindings::{BPF_RB_NO_WAKEUP, xdp_md};
 use aya_ebpf::helpers;
 use aya_ebpf::programs::XdpContext;
 use bytemuck::{Pod, Zeroable};
-use forward::layout::State;
 use forward::trace::{Bytes, Filter, MAX_SNAP_LENGTH, Record, Sighting, Verdict};
 use forward::{Frame, Reason};
 
@@ -38,7 +37,7 @@ pub fn decided(packet: &Packet, verdict: &Verdict) {
 /// Tells of a frame that is ready to leave.
 #[inline(always)]
 pub fn rewritten(context: *mut xdp_md) {
-    if Maps::get().is_some_and(|maps| maps.state.get(State::TRACING) != 0) {
+    if Maps::get().is_some_and(|maps| maps.state.is_tracing()) {
         core::hint::cold_path();
         trace_after(context);
     }
