@@ -5,12 +5,13 @@ use aya_ebpf::bindings::xdp_md;
 use aya_ebpf::programs::XdpContext;
 use forward::layout::{HopKind, Snapshot, XdpMode};
 use forward::{
-    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Network, Question, Reason, Transit, admit, inspect,
-    rewrite, route,
+    Arrival, Choice, Frame, Ip, Ipv4, Ipv6, Metering, Network, Question, Reason, Transit, admit,
+    inspect, rewrite, route,
 };
 
 use crate::ingress::Ingress;
 use crate::maps::Maps;
+use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
 use crate::{sampler, trace, veth};
@@ -125,7 +126,17 @@ fn forward<V: Ip, R: Rules>(
         transit.look_up(0, &snapshot, &port.maps)?,
         &snapshot,
         &port.maps,
-    )?;
+    );
+    let departure = match departure {
+        Ok(departure) => departure,
+        Err(reason) => {
+            // After a rehearsal the frame goes to its worker, which counts it.
+            if !(may_rehearse(port, tries_left) && sampler::is_due(port.maps, packet)) {
+                Tallies(packet.0.ctx).refused(packet, &transit, reason);
+            }
+            return Err(reason);
+        }
+    };
     if may_rehearse(port, tries_left) && sampler::report(port.maps, packet, Ok(&departure)) {
         return Ok(AGAIN);
     }

@@ -12,11 +12,12 @@ use super::lane::Lane;
 use super::plan::Plan;
 use super::shared::SharedState;
 use super::snapshots::Snapshots;
+use super::tallies::Tallies;
 use super::traced::Session;
 use crate::MappedFlows;
 use crate::error::{Doing, Error};
 use crate::maps::WorkerTables;
-use crate::xsk::{FramePool, MAX_BUFFERS, Socket};
+use crate::xsk::{FramePool, MAX_BUFFERS, Mode, Socket};
 
 /// One receive queue.
 struct RxQueue<'a> {
@@ -34,6 +35,7 @@ pub struct ActiveLane<'a> {
     sockets: &'a mut [Socket],
     rx_queues: Vec<RxQueue<'a>>,
     egress_ports: EgressPorts,
+    tallies: Tallies<'a>,
     longest_multi_buffer: u32,
 }
 
@@ -51,6 +53,7 @@ impl<'a> ActiveLane<'a> {
             drops.push(socket.drops().doing(&action)?);
         }
         let mut active = Self::assemble(shared, lane.umem.pool(), &mut lane.sockets, &slots);
+        active.tallies = Tallies::new(&shared.tables, lane.number, lane.options.mode);
         active.longest_multi_buffer = plan.longest_multi_buffer(lane.options);
         for (rx, drops) in active.rx_queues.iter_mut().zip(drops) {
             rx.drops_counted = drops;
@@ -86,6 +89,7 @@ impl<'a> ActiveLane<'a> {
             sockets,
             rx_queues,
             egress_ports,
+            tallies: Tallies::new(&shared.tables, 0, Mode::ZeroCopy),
             longest_multi_buffer: 0,
         }
     }
@@ -147,12 +151,16 @@ impl<'a> ActiveLane<'a> {
     }
 
     #[inline(always)]
-    fn forwarder<'r>(&'r self, snapshots: &'r Snapshots) -> BatchForwarder<'r, WorkerTables> {
+    fn forwarder<'r>(
+        &'r self,
+        snapshots: &'r Snapshots,
+    ) -> BatchForwarder<'r, WorkerTables, Tallies<'a>> {
         BatchForwarder {
             tables: &self.shared.tables,
             ipv4: snapshots.ipv4.as_deref(),
             ipv6: snapshots.ipv6.as_deref(),
             egress_ports: &self.egress_ports,
+            metering: &self.tallies,
             rules: Rules {
                 flows: snapshots.flows.as_deref().map(MappedFlows::blocks),
                 generation: self.shared.maps.state().get(State::FIREWALL_GENERATION),
@@ -171,10 +179,10 @@ impl<'a> ActiveLane<'a> {
         let forwarder = self.forwarder(&snapshots);
         let mut outcomes: [Outcome; BATCH] = [Err(Reason::NoSnapshot); BATCH];
         let mut trace = Session::open(self.shared, ifindex, queue);
-        match &mut trace {
+        self.tallies.during(ifindex, || match &mut trace {
             None => forwarder.forward(ifindex, frames, &mut outcomes),
             Some(trace) => trace.forward(&forwarder, frames, &mut outcomes),
-        }
+        });
 
         let mut forwarded = 0;
         for (place, (frame, outcome)) in frames.drain(..).zip(outcomes).enumerate() {
@@ -250,10 +258,10 @@ impl<'a> ActiveLane<'a> {
         };
         let snapshots = self.shared.snapshots.load();
         let forwarder = self.forwarder(&snapshots);
-        let outcome = match trace {
+        let outcome = self.tallies.during(ifindex, || match trace {
             None => forwarder.forward_one(ifindex, &mut frame, |_, _| ()),
             Some(trace) => trace.forward_one(&forwarder, 0, &mut frame, tail),
-        };
+        });
         *head = frame.head;
         let egress = match outcome {
             Ok(egress) => egress,

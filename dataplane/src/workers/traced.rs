@@ -10,12 +10,13 @@ use forward::{
 
 use super::batch::{BatchForwarder, Outcome};
 use super::shared::SharedState;
+use super::tallies::Tallies;
 use crate::maps::WorkerTables;
 use crate::sys::monotonic_ns;
 use crate::trace::Entry;
 use crate::tracer::Tracer;
 
-type Forwarder<'a> = BatchForwarder<'a, WorkerTables>;
+type Forwarder<'a, 'b> = BatchForwarder<'a, WorkerTables, Tallies<'b>>;
 
 /// The trace of one batch. It tells of the frames when it is dropped, since sending may still change their fates.
 pub struct Session<'a> {
@@ -52,7 +53,7 @@ impl<'a> Session<'a> {
     #[cold]
     pub fn forward(
         &mut self,
-        forwarder: &Forwarder<'_>,
+        forwarder: &Forwarder<'_, '_>,
         frames: &mut [Buffer<'_>],
         outcomes: &mut [Outcome],
     ) {
@@ -70,7 +71,7 @@ impl<'a> Session<'a> {
     #[cold]
     pub fn forward_one<'b>(
         &mut self,
-        forwarder: &Forwarder<'_>,
+        forwarder: &Forwarder<'_, '_>,
         place: usize,
         frame: &mut MultiBuffer<'b>,
         tail: &[Buffer<'b>],
