@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, ensure};
 use lab::{Family, Result, Role, Signal, wait_until};
+use linux::netlink::BondMode;
 use serde_json::Value;
 
 use super::frames::Frame;
@@ -55,13 +56,23 @@ pub fn expect_same(twins: &Twins, frames: &[Frame], uppers: &[&str]) -> Result<(
             Some("veth" | "bond")
         )
     };
+    // LACP's own frames come every second, and each twin's at other moments.
+    let speaks_lacp = |name: &str| {
+        let link = links.iter().find(|it| it.name == name);
+        let master = links
+            .iter()
+            .find(|it| Some(it.index) == link.and_then(|it| it.master));
+        let mut bonds = link.into_iter().chain(master).filter_map(|it| it.bond());
+        bonds.any(|bond| bond.mode == BondMode::Lacp)
+    };
     let read = || anyhow::Ok([shown(twins, "show counters --totals")?, of_linux(twins)?]);
-    // LACP and MLD send at their own times, so an attempt can be spoilt. A wrong count spoils every one.
+    // MLD reports come at their own times, so an attempt can be spoilt. A wrong count spoils every one.
     wait_until("the totals grow as Linux's do", || {
         let before = read()?;
         ensure!(twins.exchange(frames)?.slow == 0, "Linux has forwarded");
         let after = read()?;
-        for name in after[0].keys().map(String::as_str).chain(uppers.to_vec()) {
+        let names = after[0].keys().map(String::as_str).chain(uppers.to_vec());
+        for name in names.filter(|name| !speaks_lacp(name)) {
             let ours = growth(&before[0], &after[0], name)?;
             let linux = growth(&before[1], &after[1], name)?;
             // Whether a veth counts the Ethernet header and the tag depends on the way that a frame takes through it.
