@@ -36,6 +36,8 @@ mod shortcut;
 #[allow(unsafe_code)]
 mod snapshot;
 #[allow(unsafe_code)]
+mod trace;
+#[allow(unsafe_code)]
 mod tracked;
 mod veth;
 

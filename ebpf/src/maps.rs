@@ -72,6 +72,10 @@ pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
 #[btf_map]
 pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
 #[btf_map]
+pub static rw_trace_draft: PerCpuArray<[u64; 4096], 1> = PerCpuArray::new();
+#[btf_map]
+pub static rw_trace_lost: Table<u64, { PORT_SLOTS as usize }> = Array::new();
+#[btf_map]
 pub static rw_countdowns: PerCpuArray<sampling::Countdown, { PORT_SLOTS as usize }> =
     PerCpuArray::new();
 /// The size is only the pattern's, and a whole number of pages on any machine.
