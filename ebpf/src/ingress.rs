@@ -6,11 +6,10 @@ use forward::layout::{ONE_BUFFER, Port, PortSettings, Queue, SMALLEST_BUFFER, Wa
 use forward::trace::Verdict;
 use forward::{Departure, Frame, Ip, Metering, Reason, Receipt, Tables, Transit, find_port};
 
-use crate::kernel;
 use crate::maps::{Maps, rw_sockets};
 use crate::metering::Tallies;
 use crate::packet::Packet;
-use crate::sampler;
+use crate::{kernel, sampler, trace};
 
 pub struct Ingress {
     pub maps: Maps,
@@ -102,11 +101,8 @@ impl Ingress {
         }
         sampler::report(self.maps, packet, decision);
         if self.maps.state.is_tracing() {
-            trace_if_wanted(
-                self.maps,
-                packet,
-                &Verdict::new(packet, self.settings.ifindex, decision),
-            );
+            let verdict = Verdict::new(self.settings.ifindex, self.slot, decision);
+            trace::decided(packet, &verdict);
         }
     }
 }
@@ -130,15 +126,4 @@ fn log_stall(packet: &Packet) {
         ifindex,
         queue
     );
-}
-
-#[inline(never)]
-fn trace_if_wanted(maps: Maps, packet: &Packet, verdict: &Verdict) {
-    let reason = Reason::from_stored(verdict.reason);
-    if maps
-        .trace_filter()
-        .is_some_and(|filter| filter.matches(packet, verdict.ingress_ifindex, reason))
-    {
-        packet.trace(verdict);
-    }
 }

@@ -37,6 +37,7 @@ const HOSTS: &str = "rw_hosts";
 const STACKS: &str = "rw_stacks";
 const QUEUES: &str = "rw_queues";
 const TRACE_FILTER: &str = "rw_trace_filter";
+const TRACE_LOST: &str = "rw_trace_lost";
 const SNAPSHOTS: &str = "rw_snapshots";
 const COPIES: &str = "rw_copies";
 const EGRESS: &str = "rw_egress";
@@ -58,6 +59,7 @@ pub(crate) const PINNED: &[&str] = &[
     STACKS,
     QUEUES,
     TRACE_FILTER,
+    TRACE_LOST,
     SNAPSHOTS,
     COPIES,
     EGRESS,
@@ -80,12 +82,13 @@ pub struct Maps {
     state_id: u32,
     state: Table<State, 1>,
     ports: Table<Port, { layout::PORT_SLOTS as usize }>,
-    interfaces: Table<Interface, { layout::INTERFACE_SLOTS as usize }>,
+    interfaces: Sparse<Interface>,
     next_hops: Sparse<Adjacency>,
     hosts: Sparse<Adjacency>,
     stacks: Sparse<StackEntry>,
     queues: Sparse<Queue>,
     trace_filter: Table<Filter, 1>,
+    trace_lost: Table<u64, { layout::PORT_SLOTS as usize }>,
     snapshots: MapData,
     copies: MapData,
     egress: MapData,
@@ -119,12 +122,13 @@ impl Maps {
             state_id: id_of(state).doing(format_args!("identify {STATE}"))?,
             state: Table::map(state).doing(format_args!("map {STATE}"))?,
             ports: open_table(&pins, PORTS)?,
-            interfaces: open_table(&pins, INTERFACES)?,
+            interfaces: open_sparse(&pins, INTERFACES, layout::INTERFACE_SLOTS)?,
             next_hops: open_sparse(&pins, NEXT_HOPS, layout::NEXT_HOP_SLOTS)?,
             hosts: open_sparse(&pins, HOSTS, layout::HOST_SLOTS)?,
             stacks: open_sparse(&pins, STACKS, layout::STACK_SLOTS)?,
             queues: open_sparse(&pins, QUEUES, layout::QUEUE_SLOTS)?,
             trace_filter: open_table(&pins, TRACE_FILTER)?,
+            trace_lost: open_table(&pins, TRACE_LOST)?,
             snapshots: open_map(&pins, SNAPSHOTS)?,
             copies: open_map(&pins, COPIES)?,
             egress: open_map(&pins, EGRESS)?,
@@ -159,8 +163,15 @@ impl Maps {
         &*self.ports
     }
 
-    pub fn interfaces(&self) -> &[Shared<Interface>] {
-        &*self.interfaces
+    pub fn interfaces(&self) -> &Sparse<Interface> {
+        &self.interfaces
+    }
+
+    /// The interfaces that have a slot, with their indices.
+    pub fn served_interfaces(&self) -> impl Iterator<Item = (u32, &Shared<Interface>)> {
+        let ifindex = |slot: &Shared<Interface>| slot.get(Interface::IFINDEX) as u32;
+        let served = self.interfaces.filter(move |slot| ifindex(slot) != 0);
+        served.map(move |slot| (ifindex(slot), slot))
     }
 
     pub fn next_hops(&self) -> &Sparse<Adjacency> {
@@ -195,6 +206,11 @@ impl Maps {
 
     pub(crate) fn trace_filter(&self) -> &Shared<Filter> {
         &self.trace_filter[0]
+    }
+
+    /// The entries that `rw_trace` had no room for, by the slot of the ingress port.
+    pub(crate) fn trace_lost(&self) -> &[Shared<u64>] {
+        &self.trace_lost[..]
     }
 
     /// The kernel takes the socket out again when it closes.
