@@ -14,7 +14,7 @@ use crate::maps::Maps;
 use crate::metering::Tallies;
 use crate::packet::Packet;
 use crate::snapshot::SnapshotPages;
-use crate::{sampler, veth};
+use crate::{sampler, trace, veth};
 
 /// No XDP action: the snapshot may have been replaced in the middle of the frame's way. Or the frame is a worker's,
 /// and has taken the steps here only so that its sample can tell its fate. Sent from here, it would overtake others.
@@ -143,6 +143,7 @@ fn forward<V: Ip, R: Rules>(
     port.send(packet, &transit, &departure, |packet| {
         rewrite(packet, &transit, &departure)
     })?;
+    trace::rewritten(packet.0.ctx);
     Ok(XDP_REDIRECT)
 }
 

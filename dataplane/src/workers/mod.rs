@@ -16,6 +16,7 @@ mod snapshots;
 pub mod stand_in;
 mod stop;
 mod tallies;
+mod traced;
 mod worker;
 
 use std::sync::Arc;
