@@ -71,7 +71,7 @@ pub fn ripwire_steps(context: XdpContext) -> u32 {
 pub fn ripwire_alone(context: XdpContext) -> u32 {
     let packet = packet::Packet(context);
     if let Some(maps) = maps::Maps::get() {
-        sampler::count(maps, &packet);
+        sampler::count(maps, &packet, packet.0.ingress_ifindex() as u32);
     }
     router::receive(packet)
 }

@@ -13,26 +13,22 @@ use crate::packet::Packet;
 
 /// Counts a frame that has just arrived. `Some` if no observer needs it to take the steps.
 #[inline(always)]
-pub fn count(maps: Maps, packet: &Packet) -> Option<()> {
-    if !maps.state.is_observed() {
+pub fn count(maps: Maps, packet: &Packet, ifindex: u32) -> Option<()> {
+    let observers = maps.state.get(State::OBSERVERS);
+    if observers.are_absent() {
         return Some(());
     }
     core::hint::cold_path();
-    let (observers, ifindex) = (maps.state.get(State::OBSERVERS), ifindex(packet));
-    let source = Source {
-        ifindex,
-        rate: observers.sampling_rate,
-    };
-    // Nearly every port stands in the first of its slots.
-    if !countdown(ifindex % PORT_SLOTS)?.skip(source) && count_slowly(packet.0.ctx) != 0 {
-        return None;
-    }
-    (observers.tracing == 0).then_some(())
+    let source = observers.untraced_source(ifindex);
+    // Nearly every port stands in the first of its slots. Were that found from `ifindex`, the compiler would share it
+    // with the shortcut, at the price of an instruction for frames that nobody observes.
+    (countdown(source.ifindex % PORT_SLOTS)?.skip(source) || count_slowly(packet.0.ctx) == 0)
+        .then_some(())
 }
 
 /// The same answer for a frame that has been counted.
 #[inline(always)]
-pub fn is_spared(maps: Maps, packet: &Packet) -> Option<()> {
+pub fn is_spared(maps: Maps, packet: &Packet, _ifindex: u32) -> Option<()> {
     if !maps.state.is_observed() {
         return Some(());
     }
@@ -96,14 +92,17 @@ fn find_countdown(packet: &Packet) -> Option<(Source, &'static mut Countdown)> {
 
 // These are global, so that the verifier checks each once. They return 1 for a frame that is chosen.
 
+/// Returns 1 for every frame while `trace` runs.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub fn count_slowly(context: *mut xdp_md) -> u32 {
-    let Some((source, countdown)) = find_countdown(&Packet(XdpContext::new(context))) else {
-        return 0;
-    };
-    countdown.count(source, random);
-    countdown.is_due(source).into()
+    if let Some((source, countdown)) = find_countdown(&Packet(XdpContext::new(context))) {
+        countdown.count(source, random);
+        if countdown.is_due(source) {
+            return 1;
+        }
+    }
+    Maps::get().is_some_and(|it| it.state.is_tracing()).into()
 }
 
 #[unsafe(no_mangle)]

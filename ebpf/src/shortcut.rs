@@ -71,11 +71,11 @@ impl Cleared {
     #[inline(always)]
     pub fn of(
         packet: &Packet,
-        is_spared: impl FnOnce(Maps, &Packet) -> Option<()>,
+        is_spared: impl FnOnce(Maps, &Packet, u32) -> Option<()>,
     ) -> Option<Self> {
         let maps = Maps::get()?;
-        is_spared(maps, packet)?;
         let ifindex = packet.0.ingress_ifindex() as u32;
+        is_spared(maps, packet, ifindex)?;
         let port = maps.port(ifindex % PORT_SLOTS)?;
         let settings = port.get(Port::SETTINGS);
         if settings.ifindex != ifindex || settings.worker_queues != 0 {

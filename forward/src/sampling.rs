@@ -113,6 +113,7 @@ pub struct Sample {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::layout::{Shared, State};
 
     const fn source(rate: u32) -> Source {
         Source { ifindex: 7, rate }
@@ -153,6 +154,18 @@ mod tests {
         assert_eq!(until_due(&mut countdown, source(10), middle), 10);
         assert_eq!(until_due(&mut countdown, source(10), middle), 1);
         assert_eq!((countdown.pool, countdown.lost), (21, 1));
+    }
+
+    #[test]
+    fn no_frame_is_skipped_while_it_may_be_traced() {
+        let (state, mut countdown) = (Shared::new(State::zeroed()), Countdown::zeroed());
+        state.set_sampling_rate(1000);
+        countdown.count(source(1000), || 1 << 31);
+        for is_tracing in [false, true, false] {
+            state.set_tracing(is_tracing);
+            let source = state.get(State::OBSERVERS).untraced_source(7);
+            assert_eq!(countdown.skip(source), !is_tracing);
+        }
     }
 
     #[test]

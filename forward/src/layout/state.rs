@@ -4,6 +4,7 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Shared;
 use super::shared::words;
+use crate::sampling::Source;
 
 /// How long the fast path trusts its tables after the control process last vouched for them.
 pub const LEASE_NS: u64 = 8_000_000_000;
@@ -33,10 +34,24 @@ pub struct State {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C, align(8))]
 pub struct Observers {
-    /// Not zero while `rw_trace_filter` is in force. Written by the dataplane process.
+    /// All ones while `rw_trace_filter` is in force, or else zero. Written by the dataplane process.
     pub tracing: u32,
     /// sFlow samples one frame in so many, or none. Written by the control process.
     pub sampling_rate: u32,
+}
+
+impl Observers {
+    #[inline(always)]
+    pub fn are_absent(self) -> bool {
+        bytemuck::must_cast::<_, u64>(self) == 0
+    }
+
+    /// The port as sFlow's source. While `trace` runs its index is no device's, so one comparison asks about both.
+    #[inline(always)]
+    pub fn untraced_source(self, ifindex: u32) -> Source {
+        let port: u64 = bytemuck::must_cast(Source { ifindex, rate: 0 });
+        bytemuck::must_cast(bytemuck::must_cast::<_, u64>(self) | port)
+    }
 }
 
 /// Where the running kernel keeps the fields that tell one device from another.
@@ -71,7 +86,7 @@ impl State {
 impl Shared<State> {
     #[inline(always)]
     pub fn is_observed(&self) -> bool {
-        bytemuck::must_cast::<_, u64>(self.get(State::OBSERVERS)) != 0
+        !self.get(State::OBSERVERS).are_absent()
     }
 
     #[inline(always)]
@@ -86,7 +101,7 @@ impl Shared<State> {
 
     #[cfg(not(target_arch = "bpf"))]
     pub fn set_tracing(&self, is_on: bool) {
-        let tracing = is_on.into();
+        let tracing = if is_on { u32::MAX } else { 0 };
         self.update(State::OBSERVERS, |old| Observers { tracing, ..old });
     }
 
