@@ -1,6 +1,6 @@
 //! Numbers the samples of each data source, and packs them into datagrams.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -63,9 +63,10 @@ impl Agent {
         self.append(&sample).counter_samples += 1;
     }
 
-    /// Forgets the interfaces that are gone.
-    pub fn retain_sources(&mut self, exists: impl Fn(u32) -> bool) {
-        self.sources.retain(|&ifindex, _| exists(ifindex));
+    /// Forgets the interfaces that are gone, and chooses the encoding before any sample needs it.
+    pub fn set_interfaces(&mut self, indexes: &BTreeSet<u32>) {
+        self.sources.retain(|ifindex, _| indexes.contains(ifindex));
+        self.make_room_for(indexes.last().copied().unwrap_or(0));
     }
 
     /// The datagrams that hold all samples added since the last call.
@@ -150,7 +151,7 @@ mod tests {
         assert_eq!(add(&mut agent, 1, u32::MAX, 1), [1, 1, 10, u32::MAX, 1]);
         assert_eq!(add(&mut agent, 2, 7, 0), [1, 2, 10, 7, 0]);
         assert_eq!(add(&mut agent, 1, 5, 2), [2, 1, 10, 4, 3]);
-        agent.retain_sources(|ifindex| ifindex == 2);
+        agent.set_interfaces(&[2].into());
         assert_eq!(add(&mut agent, 1, 5, 0), [1, 1, 10, 5, 0]);
         assert_eq!(add(&mut agent, 2, 7, 0), [2, 2, 10, 14, 0]);
     }

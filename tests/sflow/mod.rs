@@ -2,7 +2,7 @@
 
 mod wireshark;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use anyhow::ensure;
 use lab::{Datagram, Family, Firewall, Result, Ripwire, Role, Signal, Tap, wait_until};
@@ -197,7 +197,7 @@ fn each_packet_has_one_chance_and_its_sample_tells_its_fate(engine: &str) -> Res
         "{pool} {sent} {dropped}"
     );
 
-    for (ifindex, field) in [(west, "sflow_245.ifinpkt"), (east, "sflow_245.ifoutpkt")] {
+    for (ifindex, way) in [(west, "sflow_245.ifin"), (east, "sflow_245.ifout")] {
         let of_port = samples
             .iter()
             .filter(|it| it.text("sflow_245.ifindex") == ifindex.to_string());
@@ -207,10 +207,12 @@ fn each_packet_has_one_chance_and_its_sample_tells_its_fate(engine: &str) -> Res
         let (first, last) = (reports[0], reports[reports.len() - 1]);
         // A worker that is kept waiting may lose some.
         let least = if ifindex == west { 3000 } else { 500 };
-        assert!(
-            (least..3300).contains(&(last.number(field) - first.number(field))),
-            "{last:#?}"
-        );
+        let [packets, octets] = ["pkt", "oct"]
+            .map(|unit| way.to_owned() + unit)
+            .map(|field| last.number(&field) - first.number(&field));
+        assert!((least..3300).contains(&packets), "{last:#?}");
+        // Most frames have 42 bytes, of which a veth under XDP counts 28. The datagrams to the collector are longer.
+        assert!((28 * packets..200 * packets).contains(&octets), "{last:#?}");
         assert_eq!(last.number("sflow_245.ifspeed"), 10_000_000_000);
     }
 
@@ -288,4 +290,44 @@ fn pmacct_estimates_the_traffic_through_a_firewall(engine: &str) -> Result<()> {
         })?;
     }
     Ok(())
+}
+
+#[test]
+fn the_agent_ends_stray_sampling_and_follows_the_routers_interfaces() -> Result<()> {
+    const COUNTERS_SAMPLE_EXPANDED: u8 = 4;
+    require!("ip");
+    let net = Line::new()?;
+    (net.router).exec("ip link add spare index 16777216 type veth peer name peer")?;
+    let mut ripwire = net.start("xdp")?;
+
+    // As a control process leaves it that is killed during a reload.
+    let maps = dataplane::Maps::open(ripwire.pin_dir())?;
+    let _ring = maps.open_samples()?;
+    maps.state().set_sampling_rate(5);
+    let killed = ripwire.signal(Role::Control, Signal::KILL)?;
+    ripwire.wait_until_replaced(Role::Control, killed)?;
+    wait_for_rate(&ripwire, 0)?;
+
+    let bob = Line::bob(Family::V6);
+    let collector = net.bob.run(|| Ok(UdpSocket::bind((bob, 6343))?))?;
+    collector.set_nonblocking(true)?;
+    let section =
+        format!("[sflow]\ncollectors = ['{bob}']\nsampling_rate = 0\npolling_interval = '1s'\n");
+    ripwire.configure(&(section + &config("xdp", &PORTS)))?;
+    ripwire.text("reload")?;
+
+    let [old, new] = [1, 9].map(|host| Family::V6.address(2, host));
+    let wait_for_datagram = |source: IpAddr| {
+        let mut datagram = [0; 2048];
+        wait_until(&format!("counters come from {source}"), || {
+            Ok((collector.recv_from(&mut datagram)).is_ok_and(|(_, it)| it.ip() == source))
+        })?;
+        let agent = IpAddr::from(<[u8; 16]>::try_from(&datagram[8..24])?);
+        assert_eq!((agent, datagram[43]), (old, COUNTERS_SAMPLE_EXPANDED));
+        anyhow::Ok(())
+    };
+    wait_for_datagram(old)?;
+    (net.router).exec(&format!("ip address add {new}/64 dev east nodad"))?;
+    (net.router).exec(&format!("ip address del {old}/64 dev east"))?;
+    wait_for_datagram(new)
 }

@@ -16,7 +16,7 @@ const ERROR_MEMORY: Duration = Duration::from_secs(60);
 
 pub struct Collector {
     pub address: SocketAddr,
-    /// Connected, so that it hears of refusals. `None` while there is no route.
+    /// Connected, so that it hears of refusals. `None` until there is a route.
     socket: Option<Socket>,
     datagrams: u64,
     send_errors: u64,
@@ -34,16 +34,20 @@ impl Collector {
         }
     }
 
-    /// Tries for a socket, unless it has one.
+    /// Takes the source address that Linux would choose now. A connected socket keeps its own, and in IPv6 even sends
+    /// from one that the router has lost.
     pub fn connect(&mut self) {
-        if self.socket.is_none() {
-            self.socket = open(self.address).map_err(|cause| self.note(cause)).ok();
+        match open(self.address) {
+            Ok(socket) if source_of(&socket) != self.source() => self.socket = Some(socket),
+            // The old socket may have a refusal to tell.
+            Ok(_) => {}
+            Err(cause) => self.note(cause),
         }
     }
 
     /// The address that its datagrams come from.
     pub fn source(&self) -> Option<IpAddr> {
-        Some(self.socket.as_ref()?.local_addr().ok()?.as_socket()?.ip())
+        source_of(self.socket.as_ref()?)
     }
 
     /// Whether Linux took the datagram.
@@ -56,16 +60,9 @@ impl Collector {
     }
 
     fn try_to_send(&mut self, datagram: &[u8]) -> bool {
-        use io::ErrorKind::{ConnectionRefused, WouldBlock};
         match self.socket.as_ref().map(|socket| socket.send(datagram)) {
             Some(Ok(_)) => return true,
-            Some(Err(cause)) => {
-                // The socket keeps its source address, which the router may have lost.
-                if !matches!(cause.kind(), ConnectionRefused | WouldBlock) {
-                    self.socket = None;
-                }
-                self.note(cause);
-            }
+            Some(Err(cause)) => self.note(cause),
             None => {}
         }
         false
@@ -91,6 +88,10 @@ impl Collector {
             error: self.recent_error().map(ToString::to_string),
         }
     }
+}
+
+fn source_of(socket: &Socket) -> Option<IpAddr> {
+    Some(socket.local_addr().ok()?.as_socket()?.ip())
 }
 
 fn open(address: SocketAddr) -> io::Result<Socket> {

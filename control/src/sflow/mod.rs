@@ -127,12 +127,8 @@ impl Exporter {
         }
 
         let links = instance.kernel.interfaces();
-        let links = links.borrow();
-        (self.agent).retain_sources(|index| {
-            links
-                .binary_search_by_key(&index, |it| it.link.index)
-                .is_ok()
-        });
+        let indexes = links.borrow().iter().map(|it| it.link.index).collect();
+        self.agent.set_interfaces(&indexes);
     }
 
     async fn start_sampling(&mut self, pin_dir: PathBuf, rate: u32) {
