@@ -6,6 +6,7 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 mod lanes;
+mod prefetch;
 
 use bytemuck::Pod;
 
@@ -53,10 +54,7 @@ impl Checked<'_> {
     #[inline(always)]
     pub(crate) fn prefetch_root_entry(&self, first_bits: u32) {
         let at = crate::layout::root_entry_at(first_bits, self.root_shift);
-        #[cfg(target_arch = "x86_64")]
-        avx2::prefetch(self.bytes, at);
-        #[cfg(not(target_arch = "x86_64"))]
-        let _ = at;
+        prefetch::prefetch(self.bytes, at);
     }
 }
 

@@ -7,9 +7,9 @@ use std::hint::black_box;
 
 use bytemuck::{Pod, must_cast};
 
-use super::prefetch;
 use super::vector::*;
 use crate::batch::lanes::{advance, each};
+use crate::batch::prefetch::prefetch;
 use crate::batch::{Checked, LANES};
 use crate::layout::*;
 use crate::lookup::Bits;

@@ -9,7 +9,6 @@ mod leaves;
 mod levels;
 mod vector;
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::sync::LazyLock;
 
 use bytemuck::Pod;
@@ -29,12 +28,6 @@ pub fn is_available() -> bool {
             && is_x86_feature_detected!("popcnt")
     });
     *AVAILABLE
-}
-
-#[inline(always)]
-pub fn prefetch(bytes: &[u8], offset: u32) {
-    // SAFETY: every x86-64 has the instruction, and it faults on no address.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(bytes.as_ptr().wrapping_add(offset as usize).cast()) }
 }
 
 /// Looks up [`LANES`] addresses at most, or returns false to leave that to the plain code.
