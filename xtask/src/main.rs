@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod apt;
+mod cross;
 mod ebpf;
 mod failures;
 mod fuzz;
@@ -58,7 +60,7 @@ enum Chore {
     Picture,
     /// Run the tests that need a machine of their own, or the named system tests, under QEMU
     Vm {
-        /// Boot only this one
+        /// Boot only this one. The arm64 machines boot only when they are named
         #[arg(long)]
         machine: Option<vm::Machine>,
         /// For the test harness

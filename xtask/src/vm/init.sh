@@ -9,15 +9,23 @@ for module in /modules/*; do insmod "$module"; done
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
 mount -t tmpfs tmpfs /layer
 mkdir /layer/upper /layer/work
-mount -t overlay -o lowerdir=/host,upperdir=/layer/upper,workdir=/layer/work overlay /guest
+root=$(cat /guest-root)
+mount -t overlay -o "lowerdir=/host$root,upperdir=/layer/upper,workdir=/layer/work" overlay /guest
+if [ "$root" != / ]; then
+    for name in checkout build all-modules; do
+        folder=$(cat /$name)
+        mkdir -p "/guest$folder"
+        mount -o bind "/host$folder" "/guest$folder"
+    done
+fi
 mount -t proc proc /guest/proc
 mount -t sysfs sysfs /guest/sys
 mount -t devtmpfs devtmpfs /guest/dev
 mount -t tmpfs tmpfs /guest/run
-mkdir -p /guest/dev/shm /guest/usr/lib/modules
+mkdir -p /guest/dev/shm /guest/lib/modules
 ln -s /proc/self/fd /guest/dev/fd
-mount -t tmpfs tmpfs /guest/usr/lib/modules
-ln -s "$(cat /all-modules)" /guest/usr/lib/modules/
+mount -t tmpfs tmpfs /guest/lib/modules
+ln -s "$(cat /all-modules)" /guest/lib/modules/
 cp /busybox /tests /guest/run
 
 # With CI set, a test that cannot run fails. The mask holds the taints of a bad page, an oops and a

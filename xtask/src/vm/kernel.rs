@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::apt::{Apt, Archive, once};
+use super::Machine;
+use crate::apt::{Apt, Archive, once};
+use crate::cross::ARM64;
 use crate::shell::{command, read, run};
 
 /// Debian 13's own kernel, 6.12, gives neither igb nor virtio-net zero-copy.
@@ -18,22 +20,38 @@ pub struct Kernel {
 }
 
 impl Kernel {
+    pub fn of(machine: Machine, vm_dir: &Path) -> Result<Self> {
+        let (archive, state) = (Archive::of_this_machine, vm_dir.join("apt"));
+        match machine {
+            Machine::Stable => Self::stable(vm_dir),
+            Machine::Current => {
+                Self::kept(vm_dir, "amd64", || archive()?.apt(&state, &[CURRENT_SUITE]))
+            }
+            Machine::Arm64 => Self::kept(vm_dir, "arm64", || {
+                archive()?.foreign_apt(&state, ARM64.debian)
+            }),
+            Machine::Arm64LargePages => Self::kept(vm_dir, "arm64-16k", || {
+                archive()?.foreign_apt_of(&state, ARM64.debian, CURRENT_SUITE)
+            }),
+        }
+    }
+
     /// The one that this machine's apt would install.
-    pub fn stable(vm_dir: &Path) -> Result<Self> {
+    fn stable(vm_dir: &Path) -> Result<Self> {
         let apt = Apt::default();
-        let release = newest_release(&apt)?;
+        let release = newest_release(&apt, "amd64")?;
         let dir = vm_dir.join(&release);
         once(&dir, |dir| unpack(&apt, &release, dir))?;
         Ok(Self { dir, release })
     }
 
-    /// The newest backport at the time of the first call.
-    pub fn current(vm_dir: &Path) -> Result<Self> {
+    /// The newest of this flavour at the time of the first call.
+    fn kept(vm_dir: &Path, flavour: &str, apt: impl FnOnce() -> Result<Apt>) -> Result<Self> {
         let dir = vm_dir.join("kernel");
         once(&dir, |dir| {
-            println!("Fetching a kernel from {CURRENT_SUITE}");
-            let apt = Archive::of_this_machine()?.apt(&vm_dir.join("apt"), &[CURRENT_SUITE])?;
-            unpack(&apt, &newest_release(&apt)?, dir)
+            println!("Fetching linux-image-{flavour}");
+            let apt = apt()?;
+            unpack(&apt, &newest_release(&apt, flavour)?, dir)
         })?;
         let modules = fs::read_dir(dir.join("lib/modules"))?.next();
         let release = modules.context("the kernel has no modules")??.file_name();
@@ -75,8 +93,8 @@ impl Kernel {
     }
 }
 
-fn newest_release(apt: &Apt) -> Result<String> {
-    let packages = apt.dependencies("linux-image-amd64")?;
+fn newest_release(apt: &Apt, flavour: &str) -> Result<String> {
+    let packages = apt.dependencies(&format!("linux-image-{flavour}"))?;
     let release = packages
         .iter()
         .find_map(|package| package.strip_prefix("linux-image-"));

@@ -1,68 +1,42 @@
 //! Runs whole-system tests on Debian's kernels under QEMU.
 //!
-//! A guest sees this machine's files, read-only under a writable layer, so it has the same
-//! programs and the same paths. Its cards are wired in pairs, and to nothing else.
+//! An x86-64 guest sees this machine's files, read-only under a writable layer, so it has the same
+//! programs and the same paths. Its cards are wired in pairs, and to nothing else. An arm64 guest has
+//! programs of its own beside the checkout, and no cards.
 
-mod apt;
+mod arm64;
 mod initramfs;
 mod kernel;
+mod machine;
 mod qemu;
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use clap::ValueEnum;
 
+use crate::cross::ARM64;
 use crate::shell::{cargo, command, read, root, target_dir};
 use crate::{failures, package};
 use kernel::Kernel;
+pub use machine::Machine;
 use qemu::Qemu;
 
 const PASSED: &str = "vm: passed";
 const KERNEL_FAULTS: [&str; 4] = ["] WARNING:", "] BUG:", "] Oops", "] Kernel panic"];
 const MOST_KERNEL_FAULTS: usize = 3;
+const BUILD_TESTS: &str = "test --locked --no-run --message-format json-render-diagnostics";
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum Machine {
-    /// The kernel of this Debian release, with virtio-net cards
-    Stable,
-    /// A current kernel, with igb and virtio-net cards that do zero-copy
-    Current,
-}
-
-impl Machine {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Stable => "stable",
-            Self::Current => "current",
-        }
-    }
-
-    /// The machine that a test is written for, if it needs one.
-    fn of(test: &str) -> Option<Self> {
-        if test.contains("zero_copy::") {
-            Some(Self::Current)
-        } else {
-            test.starts_with("vm::").then_some(Self::Stable)
-        }
-    }
-
-    /// What it runs when no test is named.
-    fn own_tests(self) -> &'static [&'static str] {
-        match self {
-            Self::Stable => &["vm::", "in_the_vm"],
-            Self::Current => &["zero_copy::"],
-        }
-    }
-}
-
-/// Boots each machine, or `only` one, for which the test harness's `arguments` select a test.
+/// Boots each usual machine, or `only` one, for which the test harness's `arguments` select a test.
 pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
-    let harness = build_tests()?;
+    if let Some(machine) = only.filter(|machine| machine.is_arm64()) {
+        return test_on_arm64(machine, arguments);
+    }
+    let [harness] = build_tests(cargo(BUILD_TESTS).arg("--workspace"), ["system"])?;
     let (mut booted, mut errors, mut packages) = (false, Vec::new(), None);
-    let is_whole_run = arguments.iter().all(|argument| argument.starts_with('-'));
-    for &machine in Machine::value_variants() {
+    let is_whole_run = names_no_test(arguments);
+    for machine in Machine::USUAL {
         if only.is_some_and(|only| only != machine) {
             continue;
         }
@@ -73,7 +47,7 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
         arguments.push("--include-ignored".into());
         let (tests, foreign): (Vec<_>, Vec<_>) = list(&harness, &arguments)?
             .into_iter()
-            .partition(|test| Machine::of(test).is_none_or(|home| home == machine));
+            .partition(|test| machine.can_run(test));
         if tests.is_empty() {
             continue;
         }
@@ -93,13 +67,39 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
     Ok(())
 }
 
+/// The tests cannot be listed here, so it is the guest that finds out whether `arguments` select one.
+fn test_on_arm64(machine: Machine, arguments: &[String]) -> Result<()> {
+    let mut build = ARM64.cargo(BUILD_TESTS)?;
+    build.args(["--package", "ripwire", "--package", "ripwire-fib"]);
+    let harnesses = build_tests(&mut build, ["system", "properties"])?;
+    let [system, trie] = harnesses.map(|harness| quote(&harness.to_string_lossy()));
+    let mut words = Vec::from_iter(arguments.iter().map(|word| quote(word)));
+    let mut script = format!("cd {}\n", quote(&root().to_string_lossy()));
+    if names_no_test(arguments) {
+        script += &format!("{trie} {} || exit\n", words.join(" "));
+        words.extend(machine.own_tests().iter().map(|test| quote(test)));
+    }
+    let tests = format!("{system} --include-ignored {}", words.join(" "));
+    script += &format!(
+        "{tests} --list | grep -q ': test$' || {{ echo 'no test has that name'; exit 1; }}\n\
+         exec {tests}\n"
+    );
+    boot(machine, &script)
+}
+
+fn names_no_test(arguments: &[String]) -> bool {
+    arguments.iter().all(|argument| argument.starts_with('-'))
+}
+
 fn boot(machine: Machine, script: &str) -> Result<()> {
-    let dir = target_dir().join("vm").join(machine.name());
-    let (kernel, qemu) = match machine {
-        Machine::Stable => (Kernel::stable(&dir)?, Qemu::installed()),
-        Machine::Current => (Kernel::current(&dir)?, Qemu::backported(&dir)?),
+    let dir_of = |machine: Machine| target_dir().join("vm").join(machine.name());
+    let dir = dir_of(machine);
+    let (kernel, qemu) = (Kernel::of(machine, &dir)?, Qemu::of(machine, &dir)?);
+    let root = match machine.is_arm64() {
+        true => arm64::user_space(&dir_of(Machine::Arm64))?,
+        false => "/".into(),
     };
-    let initramfs = initramfs::pack(&dir, &kernel, script)?;
+    let initramfs = initramfs::pack(&dir, &kernel, &root, script)?;
 
     println!("Booting Linux {}", kernel.release());
     let start = Instant::now();
@@ -118,18 +118,18 @@ fn boot(machine: Machine, script: &str) -> Result<()> {
     Ok(())
 }
 
-fn build_tests() -> Result<PathBuf> {
-    let mut build = cargo(
-        "test --workspace --locked --test system --no-run --message-format json-render-diagnostics",
-    );
-    let messages = read(&mut build)?;
-    let artifacts = messages
-        .lines()
-        .filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-    let mut tests = artifacts.filter(|artifact| artifact["target"]["name"] == "system");
-    tests
-        .find_map(|artifact| artifact["executable"].as_str().map(PathBuf::from))
-        .context("cargo built no tests")
+/// Returns the programs of these test targets.
+fn build_tests<const N: usize>(cargo: &mut Command, names: [&str; N]) -> Result<[PathBuf; N]> {
+    let messages = read(cargo.args(names.map(|name| format!("--test={name}"))))?;
+    let artifacts: Vec<serde_json::Value> = (messages.lines())
+        .filter_map(|line| serde_json::from_str(line).ok())
+        .collect();
+    let programs = names.iter().filter_map(|&name| {
+        let mut built = artifacts.iter().filter(|it| it["target"]["name"] == name);
+        built.find_map(|artifact| artifact["executable"].as_str().map(PathBuf::from))
+    });
+    let programs = Vec::from_iter(programs).try_into().ok();
+    programs.context("cargo built no tests")
 }
 
 fn list(harness: &Path, arguments: &[String]) -> Result<Vec<String>> {

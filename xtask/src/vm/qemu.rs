@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::Result;
 
 use super::Machine;
-use super::apt::{Archive, once};
+use crate::apt::{Archive, once};
 use crate::shell::command;
 
 const TIME_LIMIT: &str = "15m";
@@ -29,12 +29,15 @@ pub struct Qemu {
 }
 
 impl Qemu {
-    pub fn installed() -> Self {
-        Self { root: None }
+    pub fn of(machine: Machine, vm_dir: &Path) -> Result<Self> {
+        match machine {
+            Machine::Current => Self::backported(vm_dir),
+            _ => Ok(Self { root: None }),
+        }
     }
 
     /// Debian 12's own QEMU has no igb.
-    pub fn backported(vm_dir: &Path) -> Result<Self> {
+    fn backported(vm_dir: &Path) -> Result<Self> {
         let root = vm_dir.join("qemu");
         once(&root, |root| {
             let archive = Archive::of_this_machine()?;
@@ -49,18 +52,22 @@ impl Qemu {
     pub fn command(&self, machine: Machine, kernel: &Path, initramfs: &Path) -> Command {
         let mut qemu = command("timeout");
         qemu.args(["--foreground", TIME_LIMIT]);
+        let (program, console) = match machine.is_arm64() {
+            true => ("qemu-system-aarch64", "ttyAMA0"),
+            false => ("qemu-system-x86_64", "ttyS0"),
+        };
         if let Some(root) = &self.root {
             let libraries = format!(
                 "{0}/usr/lib/x86_64-linux-gnu:{0}/lib/x86_64-linux-gnu",
                 root.display()
             );
             qemu.env("LD_LIBRARY_PATH", libraries);
-            qemu.arg(root.join("usr/bin/qemu-system-x86_64"));
+            qemu.arg(root.join("usr/bin").join(program));
             for firmware in ["usr/share/qemu", "usr/share/seabios"] {
                 qemu.arg("-L").arg(root.join(firmware));
             }
         } else {
-            qemu.arg("qemu-system-x86_64");
+            qemu.arg(program);
         }
         // Emulation gives the same guest everywhere, and needs no privilege.
         qemu.args(
@@ -69,7 +76,7 @@ impl Qemu {
         qemu.arg("-kernel").arg(kernel);
         qemu.arg("-initrd").arg(initramfs);
         qemu.arg("-append").arg(format!(
-            "console=ttyS0 loglevel=3 oops=panic panic=-1 mitigations=off ripwire.vm={}",
+            "console={console} loglevel=3 oops=panic panic=-1 mitigations=off ripwire.vm={}",
             machine.name()
         ));
         qemu.args([
@@ -85,6 +92,8 @@ impl Qemu {
 fn hardware(machine: Machine) -> String {
     match machine {
         Machine::Stable => (0..4).map(|number| card(number, VIRTIO)).collect(),
+        // A server's processor, without the pointer authentication of `max`, which is slow to emulate.
+        Machine::Arm64 | Machine::Arm64LargePages => "-machine virt -cpu neoverse-n1".into(),
         Machine::Current => {
             let wires = ["igb", VIRTIO_WITH_DMA].map(|model| [[model, VIRTIO]; WIRES_OF_A_KIND]);
             let models = wires.as_flattened().as_flattened().iter().enumerate();

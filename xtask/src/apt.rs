@@ -1,5 +1,6 @@
 //! Debian's packages, unpacked but not installed.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::process::Command;
@@ -43,30 +44,35 @@ impl Archive {
     /// An apt that knows only these suites. It keeps its state in `dir`, so it needs no root and
     /// changes nothing about what this machine would install.
     pub fn apt(&self, dir: &Path, suites: &[&str]) -> Result<Apt> {
-        for folder in ["lists/partial", "cache/archives/partial", "sources.list.d"] {
-            fs::create_dir_all(dir.join(folder))?;
-        }
-        let sources = suites.iter().map(|suite| {
-            format!(
-                "deb [signed-by={KEYRING} target=Packages] {} {suite} main\n",
-                self.mirror
-            )
-        });
-        fs::write(dir.join("sources.list"), String::from_iter(sources))?;
-        let places = [
-            ("Etc::SourceList", "sources.list"),
-            ("Etc::SourceParts", "sources.list.d"),
-            ("State::Lists", "lists"),
-            ("Cache", "cache"),
-        ];
-        let options =
-            places.map(|(key, name)| format!("-oDir::{key}={}", dir.join(name).display()));
-        let apt = Apt {
-            options: options.into(),
-        };
-        run(apt.get().args(["-qq", "--error-on=any", "update"]))?;
-        Ok(apt)
+        let sources = suites.iter().map(|it| format!("{} {it}", self.mirror));
+        Apt::private(dir, sources, Vec::new())
     }
+
+    /// The same for a machine of another architecture, on which nothing is installed.
+    pub fn foreign_apt_of(&self, dir: &Path, architecture: &str, suite: &str) -> Result<Apt> {
+        let source = format!("{} {suite}", self.mirror);
+        Apt::private(dir, [source], bare_machine(architecture))
+    }
+
+    /// The same with every suite of Debian that this machine has, its security updates included.
+    pub fn foreign_apt(&self, dir: &Path, architecture: &str) -> Result<Apt> {
+        let sources = read(command("apt-get").args([
+            "indextargets",
+            "--format",
+            "$(REPO_URI) $(RELEASE)",
+            "Origin: Debian",
+        ]))?;
+        let sources = BTreeSet::from_iter(sources.lines().map(String::from));
+        Apt::private(dir, sources, bare_machine(architecture))
+    }
+}
+
+fn bare_machine(architecture: &str) -> Vec<String> {
+    vec![
+        format!("-oAPT::Architecture={architecture}"),
+        format!("-oAPT::Architectures={architecture}"),
+        "-oDir::State::Status=/dev/null".into(),
+    ]
 }
 
 /// The default one is this machine's own.
@@ -76,6 +82,31 @@ pub struct Apt {
 }
 
 impl Apt {
+    /// Each source is a mirror and a suite.
+    fn private(
+        dir: &Path,
+        sources: impl IntoIterator<Item = String>,
+        mut options: Vec<String>,
+    ) -> Result<Self> {
+        for folder in ["lists/partial", "cache/archives/partial", "sources.list.d"] {
+            fs::create_dir_all(dir.join(folder))?;
+        }
+        let sources = (sources.into_iter())
+            .map(|source| format!("deb [signed-by={KEYRING} target=Packages] {source} main\n"));
+        fs::write(dir.join("sources.list"), String::from_iter(sources))?;
+        let places = [
+            ("Etc::SourceList", "sources.list"),
+            ("Etc::SourceParts", "sources.list.d"),
+            ("State::Lists", "lists"),
+            ("Cache", "cache"),
+        ];
+        options
+            .extend(places.map(|(key, name)| format!("-oDir::{key}={}", dir.join(name).display())));
+        let apt = Self { options };
+        run(apt.get().args(["-qq", "--error-on=any", "update"]))?;
+        Ok(apt)
+    }
+
     pub fn dependencies(&self, package: &str) -> Result<Vec<String>> {
         let listing = read(self.tool("apt-cache").args(["depends", package]))?;
         let names = listing
