@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod apt;
-mod cross;
+mod debians_rust;
 mod ebpf;
 mod failures;
 mod fuzz;
@@ -12,6 +12,7 @@ mod metadata;
 mod package;
 mod picture;
 mod shell;
+mod target;
 mod vm;
 
 use std::io::IsTerminal;

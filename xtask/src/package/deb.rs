@@ -8,8 +8,8 @@ use anyhow::{Context, Result};
 use super::VERSION;
 use super::contents::{Contents, MANUAL};
 use super::files::{DATA, PROGRAM, install};
-use super::target::Target;
 use crate::shell::{command, read, root, run};
+use crate::target::Target;
 
 /// Lays the package out in `tree`, and packs it into the folder `out`.
 pub fn build(target: &Target, contents: &Contents, tree: &Path, out: &Path) -> Result<PathBuf> {

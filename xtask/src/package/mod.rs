@@ -4,7 +4,6 @@ mod contents;
 mod deb;
 mod files;
 mod notices;
-mod target;
 
 use std::fs;
 use std::path::{self, Path, PathBuf};
@@ -12,8 +11,8 @@ use std::path::{self, Path, PathBuf};
 use anyhow::Result;
 
 use crate::shell::{cargo, command, root, run, target_dir};
+use crate::target::Target;
 use contents::Contents;
-use target::Target;
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -89,7 +88,7 @@ pub fn cargo_install() -> Result<PathBuf> {
 
 fn build_static_binary(target: &Target) -> Result<PathBuf> {
     let mut build = cargo("rustc --release --locked --bin ripwire");
-    target.select(&mut build);
+    target.select(&mut build)?;
     // The flags reach only the last crate, so the others are shared with any release build.
     run(build.args(["--", "-Ctarget-feature=+crt-static", "-Cstrip=symbols"]))?;
     Ok(target.output_dir().join("release/ripwire"))

@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::apt::{Archive, once};
-use crate::cross::ARM64;
+
+pub const TRIPLE: &str = "aarch64-unknown-linux-gnu";
+/// Debian's name for the architecture.
+pub const DEBIAN: &str = "arm64";
 
 /// What `init.sh` and the forwarding tests run.
 const PACKAGES: [&str; 15] = [
@@ -31,9 +34,9 @@ const PACKAGES: [&str; 15] = [
 pub fn user_space(vm_dir: &Path) -> Result<PathBuf> {
     let root = vm_dir.join("root");
     once(&root, |root| {
-        println!("Fetching Debian's programs for {}", ARM64.debian);
+        println!("Fetching Debian's programs for {DEBIAN}");
         let archive = Archive::of_this_machine()?;
-        let apt = archive.foreign_apt(&vm_dir.join("apt"), ARM64.debian)?;
+        let apt = archive.foreign_apt(&vm_dir.join("apt"), DEBIAN)?;
         apt.unpack(&apt.with_dependencies(&PACKAGES, &archive.codename)?, root)?;
         // The package's script would do this, but it cannot run here.
         for file in ["passwd", "group"] {

@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::Machine;
+use super::{Machine, arm64};
 use crate::apt::{Apt, Archive, once};
-use crate::cross::ARM64;
 use crate::shell::{command, read, run};
 
 /// Debian 13's own kernel, 6.12, gives neither igb nor virtio-net zero-copy.
@@ -28,10 +27,10 @@ impl Kernel {
                 Self::kept(vm_dir, "amd64", || archive()?.apt(&state, &[CURRENT_SUITE]))
             }
             Machine::Arm64 => Self::kept(vm_dir, "arm64", || {
-                archive()?.foreign_apt(&state, ARM64.debian)
+                archive()?.foreign_apt(&state, arm64::DEBIAN)
             }),
             Machine::Arm64LargePages => Self::kept(vm_dir, "arm64-16k", || {
-                archive()?.foreign_apt_of(&state, ARM64.debian, CURRENT_SUITE)
+                archive()?.foreign_apt_of(&state, arm64::DEBIAN, CURRENT_SUITE)
             }),
         }
     }

@@ -16,8 +16,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::cross::ARM64;
 use crate::shell::{cargo, command, read, root, target_dir};
+use crate::target::Target;
 use crate::{failures, package};
 use kernel::Kernel;
 pub use machine::Machine;
@@ -69,7 +69,8 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
 
 /// The tests cannot be listed here, so it is the guest that finds out whether `arguments` select one.
 fn test_on_arm64(machine: Machine, arguments: &[String]) -> Result<()> {
-    let mut build = ARM64.cargo(BUILD_TESTS)?;
+    let mut build = cargo(BUILD_TESTS);
+    Target::new(Some(arm64::TRIPLE))?.select(&mut build)?;
     build.args(["--package", "ripwire", "--package", "ripwire-fib"]);
     let harnesses = build_tests(&mut build, ["system", "properties"])?;
     let [system, trie] = harnesses.map(|harness| quote(&harness.to_string_lossy()));

@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::target::Target;
+use crate::target::Target;
 
 const PREFACE: &str = "\
 ripwire is licensed under MIT or Apache-2.0, at your choice; see LICENSE-MIT and LICENSE-APACHE.

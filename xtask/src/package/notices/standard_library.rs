@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 
 use super::Target;
 use super::{Part, Text};
+use crate::debians_rust;
 use crate::shell::{command, read};
 
 /// What the page of the library names without quoting, and the exception that `compiler_builtins` has.
@@ -19,6 +20,9 @@ const LICENCES: [&str; 5] = [
 ];
 
 pub fn parts(target: &Target) -> Result<Vec<Part>> {
+    if let Some(sysroot) = target.debians_sysroot()? {
+        return Ok(vec![debians(&sysroot)?]);
+    }
     let sysroot = read(command("rustc").args(["--print", "sysroot"]))?;
     let sysroot = Path::new(sysroot.trim());
     let text = |file: &str| {
@@ -51,6 +55,24 @@ pub fn parts(target: &Target) -> Result<Vec<Part>> {
         ));
     }
     Ok(parts)
+}
+
+/// Debian has one copyright file for the compiler, the library and all their crates.
+fn debians(sysroot: &Path) -> Result<Part> {
+    let folder = sysroot
+        .join("share/doc")
+        .join(debians_rust::LIBRARY_PACKAGE);
+    let apache = Path::new("/usr/share/common-licenses/Apache-2.0");
+    let version = read(
+        command(debians_rust::RUSTC)
+            .arg("--version")
+            .env_remove("LD_LIBRARY_PATH"),
+    )?;
+    Ok(Part {
+        name: "The Rust standard library".into(),
+        remarks: version + "Its notice also covers the compiler, which is not in this binary.",
+        texts: vec![Text::read(&folder.join("copyright"))?, Text::read(apache)?],
+    })
 }
 
 /// The compiled library names the folder of each crate that it was built with.

@@ -1,4 +1,4 @@
-//! The kind of machine that a package is for.
+//! The kind of machine that a build is for.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::debians_rust;
 use crate::shell::{command, host_triple, read, target_dir};
 
 struct Architecture {
@@ -43,7 +44,7 @@ impl Target {
             (ARCHITECTURES.iter()).map(|it| (format!("{}-unknown-linux-gnu", it.processor), it));
         let (_, architecture) = known.clone().find(|it| it.0 == triple).with_context(|| {
             let known = Vec::from_iter(known.map(|it| it.0)).join(" and ");
-            format!("cannot package for {triple}, only for {known}")
+            format!("cannot build for {triple}, only for {known}")
         })?;
         Ok(Self {
             is_host: triple == host,
@@ -70,18 +71,48 @@ impl Target {
 
     /// The C compiler that links for it, and so chooses the C library.
     pub fn linker(&self) -> String {
-        env::var(self.linker_variable()).unwrap_or_else(|_| match self.is_host {
+        env::var(self.variable("LINKER")).unwrap_or_else(|_| match self.is_host {
             true => "cc".into(),
             false => format!("{}-linux-gnu-gcc", self.processor()),
         })
     }
 
     /// Makes cargo build for it. The host is not named, since cargo would then share nothing with other builds.
-    pub fn select(&self, cargo: &mut Command) {
-        if !self.is_host {
-            cargo.args(["--target", &self.triple]);
-            cargo.env(self.linker_variable(), self.linker());
+    pub fn select(&self, cargo: &mut Command) -> Result<()> {
+        if self.is_host {
+            return Ok(());
         }
+        // Else its absence would show only at the end of the build.
+        read(command(self.linker()).arg("--version"))?;
+        cargo.args(["--target", &self.triple]);
+        cargo.env(self.variable("LINKER"), self.linker());
+        if let Some(sysroot) = self.debians_sysroot()? {
+            let flag = format!("--sysroot={}", sysroot.display());
+            cargo.env("RUSTC", debians_rust::RUSTC);
+            cargo.env(self.variable("RUSTFLAGS"), flag);
+            // Either would take the place of the flag.
+            cargo.env_remove("RUSTFLAGS");
+            cargo.env_remove("CARGO_ENCODED_RUSTFLAGS");
+            // Rustup's proxy put its own compiler's libraries here.
+            cargo.env_remove("LD_LIBRARY_PATH");
+        }
+        Ok(())
+    }
+
+    /// `None` if the usual toolchain has a standard library for it.
+    pub fn debians_sysroot(&self) -> Result<Option<PathBuf>> {
+        let mut rustc = command("rustc");
+        let library = read(rustc.args(["--print", "target-libdir", "--target", &self.triple]))?;
+        if Path::new(library.trim()).exists() {
+            return Ok(None);
+        }
+        let sysroot = debians_rust::sysroot(self.debian_architecture(), &self.output_dir());
+        sysroot.map(Some).with_context(|| {
+            format!(
+                "no standard library; run `rustup target add {}`",
+                self.triple
+            )
+        })
     }
 
     /// Where cargo then writes.
@@ -108,8 +139,9 @@ impl Target {
         Ok(())
     }
 
-    fn linker_variable(&self) -> String {
+    /// The variable that holds one of cargo's settings for it.
+    fn variable(&self, setting: &str) -> String {
         let triple = self.triple.to_uppercase().replace('-', "_");
-        format!("CARGO_TARGET_{triple}_LINKER")
+        format!("CARGO_TARGET_{triple}_{setting}")
     }
 }
