@@ -16,6 +16,7 @@ use aya_ebpf::programs::XdpContext;
 use bytemuck::Pod;
 use fib::Memory;
 use forward::layout::*;
+use forward::sampling;
 use forward::trace::{Filter, Record};
 use forward::{Choice, Counters, Ip, Ipv4, Ipv6, Member, Reason, Tables, WideAddress};
 
@@ -53,6 +54,12 @@ static rw_flows: ArrayOfMaps<Blocks, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_counters: PerCpuArray<Counters, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
+static rw_meters: Table<Meter, { METER_SLOTS as usize }> = Array::new();
+#[btf_map]
+static rw_tallies: PerCpuArray<Tally, { METER_SLOTS as usize }> = PerCpuArray::new();
+#[btf_map]
+static rw_lane_tallies: Table<Tally, { (TALLY_ROWS * METER_SLOTS) as usize }> = Array::new();
+#[btf_map]
 static rw_peer_ticks: PerCpuArray<u64, { PORT_SLOTS as usize }> = PerCpuArray::new();
 #[btf_map]
 pub static rw_scratch: PerCpuArray<[u64; 32], 1> = PerCpuArray::new();
@@ -64,6 +71,12 @@ static rw_routes_v6: LpmTrie<[u8; 16], ListedRoute, { LISTED_ROUTES as usize }> 
 pub static rw_sockets: XskMap<{ QUEUE_SLOTS as usize }> = XskMap::new();
 #[btf_map]
 pub static rw_trace: RingBuf<Record, { 1 << 20 }> = RingBuf::new();
+#[btf_map]
+pub static rw_countdowns: PerCpuArray<sampling::Countdown, { PORT_SLOTS as usize }> =
+    PerCpuArray::new();
+/// The size is only the pattern's, and a whole number of pages on any machine.
+#[btf_map]
+pub static rw_samples: ArrayOfMaps<RingBuf<sampling::Sample, { 1 << 16 }>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static rw_steps: ProgramArray<1> = ProgramArray::new();
 
@@ -130,6 +143,18 @@ impl Maps {
             // SAFETY: as for `count`.
             unsafe { (*counters).forwarded += 1 };
         }
+    }
+
+    /// `None` if there is no such meter.
+    #[inline(always)]
+    pub fn tally(key: MeterKey, count: impl FnOnce(&mut Tally)) -> Option<()> {
+        let slot = key.find(
+            #[inline(always)]
+            |slot| entry(&rw_meters, slot),
+        )?;
+        // SAFETY: as for `count`.
+        count(unsafe { &mut *rw_tallies.get_ptr_mut(slot)? });
+        Some(())
     }
 
     #[inline(always)]

@@ -117,6 +117,16 @@ impl Rounds {
             .collect()
     }
 
+    /// By how many percent `one` is below `other`.
+    pub fn shortfall(&self, one: usize, other: usize) -> Result<Figure> {
+        let pairs = self.0[one].iter().zip(&self.0[other]);
+        Figure::of(
+            pairs
+                .map(|(one, other)| 100.0 * (1.0 - one / other))
+                .collect(),
+        )
+    }
+
     pub fn ratios(&self, one: usize, other: usize) -> Result<Figure> {
         let ratios = self.0[one]
             .iter()
@@ -141,11 +151,11 @@ pub fn pin_to(cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &cpus)?)
 }
 
-/// The router, which `cargo xtask bench` builds beside this program, or `RIPWIRE_BINARY`.
+/// The router, which `cargo xtask bench` builds in the folder above this program, or `RIPWIRE_BINARY`.
 pub fn ripwire_binary() -> Result<PathBuf> {
     let path = match std::env::var_os("RIPWIRE_BINARY") {
         Some(path) => std::path::absolute(path)?,
-        None => std::env::current_exe()?.with_file_name("ripwire"),
+        None => std::env::current_exe()?.with_file_name("../ripwire"),
     };
     ensure!(
         path.exists(),

@@ -1,7 +1,7 @@
 //! What the commands report. The field names are the JSON that users see.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -30,6 +30,33 @@ pub struct Status {
     pub dataplane: Option<dataplane::Status>,
     pub kernel: Option<kernel::Status>,
     pub rip: Option<rip::Status>,
+    /// `None` while sFlow is off.
+    pub sflow: Option<Sflow>,
+}
+
+/// The counts start when sFlow is turned on.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Sflow {
+    pub agent_address: Option<IpAddr>,
+    pub sampling_rate: u32,
+    pub polling_interval_ms: u64,
+    /// These two were sent to at least one collector.
+    pub packet_samples: u64,
+    pub counter_samples: u64,
+    /// Packet samples that found the ring full, or could be sent to no collector.
+    pub samples_lost: u64,
+    /// Why no packets are sampled, although they should be.
+    pub error: Option<String>,
+    pub collectors: Vec<SflowCollector>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct SflowCollector {
+    pub address: SocketAddr,
+    pub datagrams: u64,
+    pub send_errors: u64,
+    /// The latest, if it came within a minute.
+    pub error: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -129,8 +156,24 @@ pub struct StackDevice {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Counters {
+    /// A release before this field may still run while the command is new.
+    #[serde(default)]
+    pub interfaces: Vec<InterfaceCounters>,
     pub ports: Vec<PortCounters>,
     pub rip: Vec<rip::Interface>,
+}
+
+/// All that has crossed one device, on the fast path or in Linux.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct InterfaceCounters {
+    pub name: String,
+    pub ifindex: u32,
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    /// Time since `clear counters`, from which the counts start.
+    pub cleared_ms: Option<u64>,
 }
 
 /// The packets that arrived on one port, by the name of each [`forward::Reason`].

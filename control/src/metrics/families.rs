@@ -6,7 +6,7 @@ use forward::Reason;
 use mirror::TableId;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
-use crate::api::report::{Counters, Interface, Status};
+use crate::api::report::{Counters, Interface, InterfaceCounters, Status};
 use crate::speaker::report::{Neighbor, VrfStatus};
 use crate::vrf;
 
@@ -20,9 +20,11 @@ pub struct Reports {
 pub fn encode(reports: &Reports) -> Result<String> {
     let page = Page(Registry::new());
     page.processes(&reports.status)?;
+    page.traffic(&reports.counters.interfaces)?;
     page.fast_path(reports)?;
     page.firewall(&reports.status)?;
     page.flows(&reports.status)?;
+    page.sflow(&reports.status)?;
     page.rip(reports)?;
     page.vrfs(reports)?;
     page.neighbors(&reports.neighbors)?;
@@ -93,6 +95,26 @@ impl Page {
             (processes.into_iter())
                 .filter_map(|(name, process)| Some(([name], seconds(process?.uptime_ms)))),
         )
+    }
+
+    fn traffic(&self, interfaces: &[InterfaceCounters]) -> Result<()> {
+        let add = |metric, counts: fn(&InterfaceCounters) -> [u64; 2]| {
+            let samples = interfaces.iter().flat_map(|it| {
+                (["rx", "tx"].into_iter().zip(counts(it)))
+                    .map(|(direction, count)| ([it.name.as_str(), direction], count as f64))
+            });
+            self.add(metric, ["interface", "direction"], samples)
+        };
+        let packets = (
+            "interface_packets_total",
+            "Packets that crossed an interface, on the fast path or in Linux.",
+        );
+        add(packets, |it| [it.rx_packets, it.tx_packets])?;
+        let bytes = (
+            "interface_bytes_total",
+            "Bytes that crossed an interface, on the fast path or in Linux.",
+        );
+        add(bytes, |it| [it.rx_bytes, it.tx_bytes])
     }
 
     fn fast_path(&self, reports: &Reports) -> Result<()> {
@@ -258,6 +280,40 @@ impl Page {
         ];
         (metrics.into_iter())
             .try_for_each(|(name, help, value)| self.add_one((name, help), Some(value)))
+    }
+
+    fn sflow(&self, status: &Status) -> Result<()> {
+        let Some(sflow) = &status.sflow else {
+            return Ok(());
+        };
+        let metric = (
+            "sflow_samples_sent_total",
+            "Samples sent to at least one sFlow collector.",
+        );
+        let sent = [
+            ("packet", sflow.packet_samples),
+            ("counters", sflow.counter_samples),
+        ];
+        self.add(
+            metric,
+            ["kind"],
+            sent.map(|(kind, count)| ([kind], count as f64)),
+        )?;
+        let metric = (
+            "sflow_samples_lost_total",
+            "Packet samples that came too fast, or could be sent to no collector.",
+        );
+        self.add_one(metric, Some(sflow.samples_lost as f64))?;
+        let collectors = || (sflow.collectors.iter()).map(|it| ([it.address.to_string()], it));
+        let metric = ("sflow_datagrams_total", "Datagrams sent to a collector.");
+        let sent = collectors().map(|(label, it)| (label, it.datagrams as f64));
+        self.add(metric, ["collector"], sent)?;
+        let metric = (
+            "sflow_send_errors_total",
+            "Datagrams that could not be sent to a collector.",
+        );
+        let unsent = collectors().map(|(label, it)| (label, it.send_errors as f64));
+        self.add(metric, ["collector"], unsent)
     }
 
     fn rip(&self, reports: &Reports) -> Result<()> {
