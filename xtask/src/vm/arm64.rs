@@ -12,9 +12,10 @@ pub const TRIPLE: &str = "aarch64-unknown-linux-gnu";
 pub const DEBIAN: &str = "arm64";
 
 /// What `init.sh` and the forwarding tests run.
-const PACKAGES: [&str; 15] = [
+const PACKAGES: [&str; 17] = [
     "base-files",
     "base-passwd",
+    "bird2",
     "busybox-static",
     "conntrack",
     "coreutils",
@@ -22,6 +23,7 @@ const PACKAGES: [&str; 15] = [
     "ethtool",
     "grep",
     "iproute2",
+    "iptables",
     "kmod",
     "mount",
     "netbase",

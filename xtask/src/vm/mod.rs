@@ -82,7 +82,7 @@ fn test_on_arm64(machine: Machine, arguments: &[String]) -> Result<()> {
     }
     let tests = format!("{system} --include-ignored {}", words.join(" "));
     script += &format!(
-        "{tests} --list | grep -q ': test$' || {{ echo 'no test has that name'; exit 1; }}\n\
+        "{tests} --list | grep ': test$' >/dev/null || {{ echo 'no test has that name'; exit 1; }}\n\
          exec {tests}\n"
     );
     boot(machine, &script)
