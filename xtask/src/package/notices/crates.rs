@@ -24,14 +24,17 @@ const FILE_NAMES: [&str; 6] = [
 enum Substitute {
     /// A crate from the same repository, with the same licence.
     Sibling(&'static str),
+    /// A crate by the same authors, with the same licence.
+    SameAuthors(&'static str),
     /// The crate offers Apache-2.0, whose text is the same for everyone.
     Apache,
 }
 
-const WITHOUT_FILES: [(&str, Substitute); 4] = [
+const WITHOUT_FILES: [(&str, Substitute); 5] = [
     ("aya-ebpf", Substitute::Sibling("aya")),
     ("aya-ebpf-bindings", Substitute::Sibling("aya")),
     ("aya-log-ebpf", Substitute::Sibling("aya")),
+    ("byteorder_slice", Substitute::SameAuthors("pcap-file")),
     ("etherparse", Substitute::Apache),
 ];
 
@@ -76,19 +79,27 @@ fn part(package: &Package, all: &[Package]) -> Result<Part> {
         remarks += &format!("Source: {repository}\n");
     }
     let mut texts = texts_of(package)?;
+    let texts_of_alike = |name: &str, is_alike: &dyn Fn(&Package) -> bool| {
+        let mut named = (all.iter()).filter(|it| it.name == name && it.license == package.license);
+        named
+            .find(|it| is_alike(it))
+            .map_or(Ok(Vec::new()), texts_of)
+    };
     match WITHOUT_FILES
         .iter()
         .find(|it| texts.is_empty() && it.0 == package.name)
     {
         Some((_, Substitute::Sibling(sibling))) => {
-            let is_alike = |it: &&Package| {
-                it.name == *sibling
-                    && it.repository == package.repository
-                    && it.license == package.license
-            };
-            texts = all.iter().find(is_alike).map_or(Ok(Vec::new()), texts_of)?;
+            texts = texts_of_alike(sibling, &|it| it.repository == package.repository)?;
             remarks += &format!(
                 "The crate holds no licence file. These are its repository's, as {sibling} has them."
+            );
+        }
+        Some((_, Substitute::SameAuthors(other))) => {
+            let authors = |it: &Package| it.authors.concat().to_lowercase();
+            texts = texts_of_alike(other, &|it| authors(it) == authors(package))?;
+            remarks += &format!(
+                "The crate holds no licence file. This is its authors' text of that licence, as {other} has it."
             );
         }
         Some((_, Substitute::Apache)) if licence.split(" OR ").any(|it| it == "Apache-2.0") => {
