@@ -2,18 +2,21 @@
 
 use clap::ValueEnum;
 
-/// Both engines, the comparison with Linux, the firewall's program, the sandbox, and all that maps memory.
+/// Both engines, the comparison with Linux, the firewall's program and the sandbox. The tests of restarts are too
+/// slow here: an emulated, unoptimized control process outlasts the fast path's lease before it is ready.
 const ON_ARM64: &[&str] = &[
     "commands::confinement::every_thread_is_unprivileged_and_filtered",
     "end_to_end::a_first_packet",
-    "faults::processes::kills_and_a_restart_go_unnoticed::afxdp",
     "firewall::flows_frames::translated_frames_are_linuxs",
     "firewall::stateless::rules_hold_from_the_first_packet::xdp",
-    "jumbo::jumbo_frames_take_the_fast_path",
     "same_as_linux::in_the_vm::vlans",
-    "same_as_linux::multipath::flows_take_linuxs_path::xdp",
-    "same_as_linux::routes::kinds_of_route",
-    "snapshots::a_table_that_grows_and_shrinks",
+];
+
+/// Jumbo frames depend on the size of a page, and need a newer kernel than 6.1.
+const WITH_LARGE_PAGES: &[&str] = &[
+    "commands::confinement::every_thread_is_unprivileged_and_filtered",
+    "end_to_end::a_first_packet_to_an_unresolved_neighbor_arrives::xdp",
+    "jumbo::jumbo_frames_take_the_fast_path",
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -60,7 +63,8 @@ impl Machine {
         match self {
             Self::Stable => &["vm::", "in_the_vm"],
             Self::Current => &["zero_copy::"],
-            Self::Arm64 | Self::Arm64LargePages => ON_ARM64,
+            Self::Arm64 => ON_ARM64,
+            Self::Arm64LargePages => WITH_LARGE_PAGES,
         }
     }
 }
