@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod apt;
+mod debians_rust;
 mod ebpf;
 mod failures;
 mod fuzz;
@@ -10,6 +12,7 @@ mod metadata;
 mod package;
 mod picture;
 mod shell;
+mod target;
 mod vm;
 
 use std::io::IsTerminal;
@@ -59,7 +62,7 @@ enum Chore {
     Picture,
     /// Run the tests that need a machine of their own, or the named system tests, under QEMU
     Vm {
-        /// Boot only this one
+        /// Boot only this one. The arm64 machines boot only when they are named
         #[arg(long)]
         machine: Option<vm::Machine>,
         /// For the test harness
