@@ -241,7 +241,7 @@ fn reason_table(reading: &Reading) -> String {
         .filter(|&(_, reason, _)| reason != Reason::Forwarded)
         .collect();
     if rows.is_empty() {
-        return "No packet that entered the fast path left it.\n".into();
+        return "No packet went to Linux or was dropped.\n".into();
     }
     rows.sort_by(|one, other| other.2.total_cmp(&one.2));
     let mut table = Table::new(["PORT", ">PACKETS/S", "REASON", "MEANING"]);
