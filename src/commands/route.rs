@@ -35,20 +35,15 @@ pub fn get(options: RouteGet, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
     Ok(())
 }
 
-/// Whether this is a state of an interface, a policy rule or a limit that sends the destination's packets to Linux.
+/// Whether this is a cause that sends the destination's packets to Linux.
 fn explains(handoff: &Handoff, lookup: &Lookup) -> bool {
     let family = Family::of(lookup.destination).name();
     if handoff.family.as_ref().is_some_and(|it| it != family) {
         return false;
     }
     let Some(interface) = &handoff.interface else {
-        let of_routes = [
-            Reason::PolicyRouting,
-            Reason::Multipath,
-            Reason::UnsupportedRoute,
-        ];
-        return of_routes.iter().any(|it| handoff.reason == it.name())
-            && lookup.to_linux.as_ref() == Some(&handoff.reason);
+        let mut reasons = lookup.to_linux.iter().chain(lookup.except_from.values());
+        return reasons.any(|it| *it == handoff.reason);
     };
     let is_way_out = lookup
         .next_hops

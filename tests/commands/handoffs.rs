@@ -145,5 +145,11 @@ fn route_get_names_the_ports_that_are_exceptions() -> Result<()> {
             Ok(true)
         })?;
     }
-    Ok(())
+
+    // This cause belongs to no interface.
+    net.router.exec("sysctl net.ipv4.ip_forward_use_pmtu=1")?;
+    wait_until("`route get` gives the remedy", || {
+        let printed = ripwire.text("route get 10.0.2.2")?;
+        Ok(printed.contains("ip_forward_use_pmtu=0"))
+    })
 }
