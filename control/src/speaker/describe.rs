@@ -15,7 +15,7 @@ use super::sockets::Sockets;
 use crate::{bfd_thread, kernel};
 
 /// Routes looked at for one page, whether or not the filter lets them through.
-const PAGE: usize = 1000;
+const PAGE: usize = 250;
 
 pub fn status(router: &Router) -> Status {
     let totals = router.totals();
