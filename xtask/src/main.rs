@@ -23,6 +23,7 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 
 use shell::{cargo, cargo_running_as_root, run};
+use target::Target;
 
 /// The whole-system tests mostly wait, so more of them run at once than there are cores.
 const TESTS_PER_CORE: usize = 3;
@@ -111,8 +112,13 @@ fn test(arguments: &[String]) -> Result<()> {
     let threads = TESTS_PER_CORE * std::thread::available_parallelism()?.get();
     let mut tests = cargo_running_as_root("test --workspace --locked --no-fail-fast --");
     if selects(arguments, "install") {
-        tests.env("RIPWIRE_PACKAGES", package::build()?);
-        tests.env("RIPWIRE_INSTALLED", package::cargo_install()?);
+        // The release's last step keeps one core busy for minutes, so the other builds run beside it.
+        let packaging = std::thread::spawn(package::build);
+        let installed = run(&mut cargo("test --workspace --locked --no-run --quiet"))
+            .and_then(|()| package::cargo_install());
+        let packages = (packaging.join()).unwrap_or_else(|it| std::panic::resume_unwind(it));
+        tests.env("RIPWIRE_PACKAGES", packages?);
+        tests.env("RIPWIRE_INSTALLED", installed?);
     }
     // The harness sees a pipe, and would leave its colours out.
     if std::io::stdout().is_terminal() && !arguments.iter().any(|it| it.starts_with("--color")) {
@@ -147,8 +153,9 @@ fn soak(minutes: u32) -> Result<()> {
 }
 
 fn bench(arguments: &[String]) -> Result<()> {
+    package::build_static_binary(&Target::new(None)?)?;
     run(&mut cargo(
-        "build --release --locked --package ripwire --package ripwire-bench --bin ripwire --example ripwire-bench",
+        "build --release --locked --package ripwire-bench --example ripwire-bench",
     ))?;
     run(shell::as_root(shell::target_dir().join("release/examples/ripwire-bench")).args(arguments))
 }

@@ -87,7 +87,7 @@ pub fn cargo_install() -> Result<PathBuf> {
     Ok(out)
 }
 
-fn build_static_binary(target: &Target) -> Result<PathBuf> {
+pub fn build_static_binary(target: &Target) -> Result<PathBuf> {
     let mut build = cargo("rustc --release --locked --bin ripwire");
     target.select(&mut build)?;
     // The flags reach only the last crate, so the others are shared with any release build.
