@@ -1,6 +1,6 @@
 //! `ripwire top`: live rates.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 
 use anstyle::Style;
@@ -14,8 +14,10 @@ use crate::arguments;
 use crate::output::units::{count, scaled};
 use crate::output::{BAD, Cell, FAINT, Output, Screen, Table, WARNING, printable};
 
-/// More would push the ports and the reasons off the screen.
-const INTERFACES_ON_SCREEN: usize = 10;
+/// However small the screen.
+const FEWEST_INTERFACES: usize = 3;
+/// Kept free for the reasons, so that the list of interfaces does not change its length with each reading.
+const LINES_FOR_REASONS: usize = 5;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -107,8 +109,10 @@ impl Meter {
             let before = before.ports.iter().find(|port| port.name == now.name);
             Rates::between(before.unwrap_or(now), now, interval.as_secs_f64())
         });
+        let by_index =
+            HashMap::<_, _>::from_iter(before.interfaces.iter().map(|it| (it.ifindex, it)));
         let interfaces = self.last.1.interfaces.iter().map(|now| {
-            let before = (before.interfaces.iter()).find(|it| it.ifindex == now.ifindex);
+            let before = by_index.get(&now.ifindex).copied();
             Traffic::between(before.unwrap_or(now), now, interval.as_secs_f64())
         });
         Ok(Reading {
@@ -118,7 +122,7 @@ impl Meter {
         })
     }
 
-    fn page(&mut self, most_interfaces: usize) -> Result<String, Error> {
+    fn page(&mut self, lines: usize) -> Result<String, Error> {
         let (reading, status) = (self.read()?, self.client.status()?);
         let (style, state) = super::state(&status);
         // What arrives on a port without the program is in no counter.
@@ -132,12 +136,10 @@ impl Meter {
             .map_or(0, |kernel| kernel.ipv4.prefixes + kernel.ipv6.prefixes);
         let rip = status.rip.unwrap_or_default();
         Ok(format!(
-            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}\n{}\n{}{unseen}",
+            "ripwire {style}{state}{style:#}; prefixes on the fast path: {prefixes}; RIP: {} and {}\n\n{}{unseen}",
             count(rip.routes, "route"),
             count(rip.neighbors, "neighbor"),
-            interface_table(&reading, most_interfaces),
-            port_table(&reading),
-            reason_table(&reading),
+            tables(&reading, lines.saturating_sub(2 + unseen.lines().count())),
         ))
     }
 }
@@ -156,7 +158,7 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
         while screen.linger(options.interval) {
             // A restart is worth watching through.
             let page = meter
-                .page(INTERFACES_ON_SCREEN)
+                .page(screen.lines().saturating_sub(2))
                 .unwrap_or_else(|cause| format!("{BAD}{cause}{BAD:#}\n"));
             screen.draw(&format!("{page}\n{FAINT}q quits{FAINT:#}"), out);
         }
@@ -175,6 +177,19 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> anyhow::Res
         }
     }
     Ok(())
+}
+
+/// The interfaces get those of the `lines` that the ports and the reasons leave.
+fn tables(reading: &Reading, lines: usize) -> String {
+    let (ports, reasons) = (port_table(reading), reason_table(reading));
+    // The interfaces' heading, and a blank line after each of two tables.
+    let taken = 3 + ports.lines().count() + reasons.lines().count().max(LINES_FOR_REASONS);
+    let most = match lines.saturating_sub(taken) {
+        left if left >= reading.interfaces.len() => left,
+        // One line says how many are missing.
+        left => left.saturating_sub(1).max(FEWEST_INTERFACES),
+    };
+    format!("{}\n{ports}\n{reasons}", interface_table(reading, most))
 }
 
 /// In order of name. Of more than `most` interfaces, the busiest.
@@ -292,6 +307,20 @@ mod tests {
         let rows = Vec::from_iter(rows.map(|it| Vec::from_iter(it.split_whitespace()).join(" ")));
         assert_eq!(rows[..2], ["a 800 10 400 3", "c 120k 10 400 3"]);
         assert!(rows[2].starts_with("and 1 more"));
+    }
+
+    #[test]
+    fn the_interfaces_leave_room_for_the_reasons_and_fill_a_tall_screen() {
+        let idle = InterfaceCounters::default();
+        let rates = || Rates::between(&port([0, 0], 0), &port([0, 0], 9), 1.0);
+        let reading = Reading {
+            interval_ms: 1000,
+            interfaces: Vec::from_iter((0..30).map(|_| Traffic::between(&idle, &idle, 1.0))),
+            ports: Vec::from_iter((0..4).map(|_| rates())),
+        };
+        assert_eq!(tables(&reading, 19).lines().count(), 19);
+        assert!(tables(&reading, 42).contains("and 2 more"));
+        assert!(!tables(&reading, 43).contains("more with less"));
     }
 
     #[test]

@@ -43,16 +43,20 @@ impl Screen {
         Ok(Some(Self { before, signalled }))
     }
 
+    /// How many lines of a page fit.
+    pub fn lines(&self) -> usize {
+        let rows = termios::tcgetwinsize(io::stdout()).map_or(0, |size| size.ws_row.into());
+        if rows > 1 { rows - 1 } else { usize::MAX }
+    }
+
     /// Shows as much of the page as fits.
     pub fn draw(&self, page: &str, out: &mut Output) {
-        let rows = termios::tcgetwinsize(io::stdout()).map_or(0, |size| size.ws_row.into());
+        let size = termios::tcgetwinsize(io::stdout()).ok();
+        let columns = size.map(|it| it.ws_col).filter(|&it| it > 0);
         steer(HOME);
-        for line in page
-            .lines()
-            .take(if rows > 1 { rows - 1 } else { usize::MAX })
-        {
+        for line in page.lines().take(self.lines()) {
             steer(CLEAR_LINE);
-            out.line(line);
+            out.line(cut(line, columns.map_or(usize::MAX, usize::from)));
             out.flush();
         }
         steer(CLEAR_BELOW);
@@ -90,10 +94,31 @@ impl Drop for Screen {
     }
 }
 
+/// Keeps the colours. The terminal itself would put the line's last letter into its last column.
+fn cut(line: &str, mut columns: usize) -> String {
+    let mut in_sequence = false;
+    let fits = |&letter: &char| {
+        if in_sequence || letter == '\x1b' {
+            in_sequence = letter != 'm';
+            return true;
+        }
+        let left = columns.checked_sub(1);
+        columns = left.unwrap_or(0);
+        left.is_some()
+    };
+    line.chars().filter(fits).collect()
+}
+
 /// Goes round [`Output`], which strips every escape sequence when colour is off.
 fn steer(sequence: &str) {
     let mut terminal = io::stdout();
     let _ = terminal
         .write_all(sequence.as_bytes())
         .and_then(|()| terminal.flush());
+}
+
+#[cfg(test)]
+#[test]
+fn a_long_line_is_cut_and_its_colour_still_ends() {
+    assert_eq!(cut("a \x1b[2mmäm\x1b[0m b", 4), "a \x1b[2mmä\x1b[0m");
 }
