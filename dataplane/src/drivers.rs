@@ -43,6 +43,8 @@ pub enum Uncounted {
     ReceivedAndSent,
     /// It counts only their bytes.
     PacketsSentInZeroCopy,
+    /// Those that are redirected to it, in the version that comes with Linux 6.1.
+    RedirectedOnLinux61,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -187,6 +189,7 @@ pub const DRIVERS: &[Driver] = &[
     },
     Driver {
         name: "ena",
+        uncounted: Uncounted::RedirectedOnLinux61,
         native_mtu: Some(3498),
         needs_spare_queues: true,
         ..PLAIN

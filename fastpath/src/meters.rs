@@ -1,11 +1,11 @@
 //! Which devices would have counted each interface's packets, had Linux forwarded them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use dataplane::drivers::{Driver, Uncounted};
 use dataplane::{Credits, Maps};
 use forward::find_port;
-use forward::layout::{Credit, InterfaceKey, METER_SLOTS, MeterKey};
+use forward::layout::{Credit, InterfaceKey, MeterKey, PortSettings, XdpMode};
 use linux::netlink::Link;
 use linux::stack::{Branch, Stack};
 use linux::{Family, ethtool};
@@ -37,10 +37,8 @@ impl Meters {
             let exists = |ifindex| state.link(ifindex).is_some();
             let arranged = maps.meters().and_then(|it| it.arrange(&wanted, exists));
             match &arranged {
-                Ok(0) => {}
-                Ok(unplaced) => tracing::warn!(
-                    "some interfaces' totals will be too low: {unplaced} meters have no room in a table of {METER_SLOTS}"
-                ),
+                Ok(unplaced) if unplaced.is_empty() => {}
+                Ok(unplaced) => warn_of(unplaced, state),
                 Err(error) => tracing::warn!("some interfaces' totals will be too low: {error}"),
             }
             self.written = arranged.is_ok().then_some(wanted);
@@ -118,19 +116,54 @@ fn credit(link: &Link, parts: u16, [rx_header, tx_header]: [u8; 2]) -> Credit {
 }
 
 fn uncounted_by(maps: &Maps, card: &Link) -> u16 {
-    // Generic XDP runs after the driver has counted, and no virtual device leaves frames out.
-    if card.xdp_generic || card.kind.is_some() {
+    // The kernel announces no attachment, so the mirror's link cannot tell the mode.
+    let port = find_port(maps, card.index).filter(|_| card.kind.is_none());
+    port.map_or(0, |(_, port)| {
+        let answer = ethtool::Device::open(&card.name).and_then(|it| it.driver_and_version());
+        answer.map_or(0, |(driver, version)| left_out(&driver, &version, port))
+    })
+}
+
+fn left_out(driver: &str, version: &str, port: PortSettings) -> u16 {
+    // Generic XDP runs after the driver has counted.
+    if port.mode != XdpMode::Native as u8 {
         return 0;
     }
-    let driver = ethtool::Device::open(&card.name).and_then(|it| it.driver());
-    let has_workers = find_port(maps, card.index).is_some_and(|(_, it)| it.worker_queues != 0);
     let received = Credit::RECEIVED | Credit::PADDING;
-    match (driver.ok().as_deref().and_then(Driver::named)).map(|it| it.uncounted) {
+    match Driver::named(driver).map(|it| it.uncounted) {
         Some(Uncounted::Received) => received,
         Some(Uncounted::ReceivedAndSent) => {
             received | Credit::REDIRECTED | Credit::ZERO_COPY_PACKETS | Credit::ZERO_COPY_BYTES
         }
-        Some(Uncounted::PacketsSentInZeroCopy) if has_workers => Credit::ZERO_COPY_PACKETS,
+        Some(Uncounted::PacketsSentInZeroCopy) if port.worker_queues != 0 => {
+            Credit::ZERO_COPY_PACKETS
+        }
+        Some(Uncounted::RedirectedOnLinux61) if version.starts_with("6.1.") => Credit::REDIRECTED,
         _ => 0,
     }
+}
+
+/// Names the first few interfaces.
+fn warn_of(unplaced: &[MeterKey], state: &State) {
+    let interfaces = BTreeSet::from_iter(unplaced.iter().map(|key| key.ifindex));
+    let names = Vec::from_iter(interfaces.iter().take(5).map(|&it| state.link_name(it)));
+    tracing::warn!(
+        interfaces = interfaces.len(),
+        first = names.join(","),
+        "some interfaces' totals will be too low: there is no room to count so many combinations of an interface, a card and a tag"
+    );
+}
+
+#[cfg(test)]
+#[test]
+fn a_card_is_metered_only_where_its_driver_does_not_count() {
+    let parts = |driver, version, mode: XdpMode| {
+        let mut port: PortSettings = bytemuck::Zeroable::zeroed();
+        port.mode = mode as u8;
+        left_out(driver, version, port)
+    };
+    assert_ne!(parts("mlx5_core", "6.12.9", XdpMode::Native), 0);
+    assert_eq!(parts("mlx5_core", "6.12.9", XdpMode::Generic), 0);
+    let ena = ["6.1.0-37-amd64", "6.12.9", "2.13.0g"].map(|it| parts("ena", it, XdpMode::Native));
+    assert_eq!(ena, [Credit::REDIRECTED, 0, 0]);
 }

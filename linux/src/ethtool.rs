@@ -115,9 +115,15 @@ impl Device {
 
     /// The driver's name, such as `veth` or `ice`.
     pub fn driver(&self) -> io::Result<String> {
+        Ok(self.driver_and_version()?.0)
+    }
+
+    /// Most drivers that come with the kernel give its release as their version.
+    pub fn driver_and_version(&self) -> io::Result<(String, String)> {
         // SAFETY: the answer is a `struct ethtool_drvinfo`, of this length.
         let info = unsafe { self.request(&[GET_DRIVER_INFO], DRIVER_INFO_WORDS) }?;
-        Ok(text(&info[1..][..STRING_WORDS]))
+        let string = |place: usize| text(&info[1 + place * STRING_WORDS..][..STRING_WORDS]);
+        Ok((string(0), string(1)))
     }
 
     /// Fails with [`io::ErrorKind::Unsupported`] where the driver does not tell.

@@ -4,7 +4,7 @@
 //! lose whatever was counted since its last scrape. Clearing notes where each stands, and
 //! `show counters` subtracts that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -210,7 +210,8 @@ impl Instance {
 
 /// Also drops what belongs to counters that have gone or started afresh.
 fn subtract(baselines: &mut BTreeMap<String, Baseline>, rows: Vec<Row<'_>>) {
-    baselines.retain(|name, it| (rows.iter()).any(|row| row.name == name && row.owner == it.owner));
+    let owners = HashMap::<_, _>::from_iter(rows.iter().map(|row| (row.name, &row.owner)));
+    baselines.retain(|name, it| owners.get(name.as_str()) == Some(&&it.owner));
     for row in rows {
         let Some(baseline) = baselines.get_mut(row.name) else {
             continue;

@@ -1,6 +1,6 @@
 //! Each interface's true totals: what Linux has counted, and what the fast path has carried past Linux's counters.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::path::Path;
 
 use dataplane::{Error, Maps};
@@ -55,9 +55,10 @@ fn devices(instance: &Instance) -> BTreeMap<String, u32> {
     let known = known.borrow();
     let links = Links::from_iter(known.iter().map(|it| &it.link));
     let listed = instance.settings().speaker.listed(&known);
+    let listed = HashSet::<_>::from_iter(listed.iter().map(|it| &it.name));
     let mut devices = BTreeMap::new();
     for link in known.iter().map(|it| &it.link) {
-        if !listed.iter().any(|it| it.name == link.name) {
+        if !listed.contains(&link.name) {
             continue;
         }
         let macvlans = (links.uppers(link).iter()).filter(|it| it.is_routing_macvlan());
