@@ -131,11 +131,14 @@ impl Client {
             }
             connected => connected.doing(format_args!("connect to {}", self.socket.display()))?,
         };
-        match connection
-            .send(request)
-            .and_then(|()| connection.receive())
-            .doing("get an answer from the dataplane process")?
+        let answer = connection.send(request).and_then(|()| connection.receive());
+        // Every release knows the commands, and hangs up on a request that it does not know.
+        if !matches!(request, Request::Command(_))
+            && (answer.as_ref()).is_err_and(|it| it.kind() == io::ErrorKind::UnexpectedEof)
         {
+            return Err(Error::NotUnderstood);
+        }
+        match answer.doing("get an answer from the dataplane process")? {
             Reply::Refused(cause) => Err(Error::Refused(cause)),
             reply => Ok((reply, connection)),
         }

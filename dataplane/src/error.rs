@@ -24,6 +24,10 @@ pub enum Error {
     LayoutVersion { found: u64 },
     #[error("the dataplane process is not running")]
     NotRunning,
+    #[error(
+        "the dataplane process hung up without an answer; if it is older than this command, run `ripwire restart`"
+    )]
+    NotUnderstood,
     #[error("the worker on CPU {0} has hung")]
     WorkerHung(usize),
     /// The dataplane process's answer to a request.

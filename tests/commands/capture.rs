@@ -2,16 +2,18 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::process::Stdio;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::ensure;
-use lab::{Datagram, Family, Result, Ripwire, Signal, Tap, Veth, internet_checksum, wait_until};
+use lab::{
+    Datagram, Family, Result, Ripwire, Role, Signal, Tap, Veth, internet_checksum, wait_until,
+};
 
-use crate::firewall::flows_rig::{Conversation, Gateway, Udp};
+use super::trace::it_tells_the_fate_of_the_packets_that_match;
 use crate::support::capture::{Capture, frames_in, tagged};
 use crate::support::{Line, in_both_engines, require};
 
-in_both_engines!(packets_are_captured, a_capture_shows_both_sides_of_nat);
+in_both_engines!(packets_are_traced_and_captured);
 
 const PORT: u16 = 7777;
 const IP: usize = 14;
@@ -53,7 +55,7 @@ fn noise(length: usize) -> Vec<u8> {
     bytes
 }
 
-fn packets_are_captured(engine: &str) -> Result<()> {
+fn packets_are_traced_and_captured(engine: &str) -> Result<()> {
     require!("ip", "tcpdump", "tshark");
     let net = Line::of(Veth {
         mtu: 9000,
@@ -72,7 +74,33 @@ fn packets_are_captured(engine: &str) -> Result<()> {
     whole_before_and_after_with_their_fates(&rig)?;
     by_protocol_and_port(&rig)?;
     with_a_count_of_those_lost(&rig)?;
-    cut_to_the_snap_length_on_standard_output(&rig)
+    cut_to_the_snap_length_on_standard_output(&rig)?;
+    if engine == "afxdp" {
+        as_they_arrived_while_the_worker_is_stuck(&rig)?;
+    }
+    it_tells_the_fate_of_the_packets_that_match(&rig.net, &rig.ripwire, engine)
+}
+
+/// The program writes its choice of a path behind a frame that is meant for a worker.
+fn as_they_arrived_while_the_worker_is_stuck(rig: &Rig) -> Result<()> {
+    let frame = rig.datagram("10.0.9.1".parse()?, PORT)?.frame(&noise(99));
+    let mut capture = Capture::start(&rig.ripwire, &format!("--port {PORT}"))?;
+    let dataplane = rig.ripwire.signal(Role::Dataplane, Signal::STOP)?;
+    let mut arrived = 0;
+    let taken_over = wait_until("the program forwards", || {
+        rig.alice.send(&frame)?;
+        let next = rig.bob.receive(Duration::from_millis(20))?;
+        arrived += u32::from(next.is_some_and(|it| it.ends_with(&noise(99))));
+        Ok(arrived == 5)
+    });
+    rustix::process::kill_process(dataplane, Signal::CONT)?;
+    taken_over?;
+    let lengths = Vec::from_iter(capture.interrupt()?.iter().map(Vec::len));
+    ensure!(
+        lengths.len() >= 10 && lengths.iter().all(|&it| it == frame.len()),
+        "{lengths:?}"
+    );
+    Ok(())
 }
 
 fn whole_before_and_after_with_their_fates(rig: &Rig) -> Result<()> {
@@ -285,40 +313,18 @@ fn cut_to_the_snap_length_on_standard_output(rig: &Rig) -> Result<()> {
         ("-w - -s 0", PCAP, frame.len(), 1),
         ("--pcapng - -s 61", PCAPNG, 61, 2),
     ] {
-        let mut command = (rig.ripwire).command(&format!("trace --port {PORT} -n 1 {options}"));
+        let plain = (rig.ripwire).command(&format!("trace --port {PORT} -n 1 {options}"));
+        let mut command = rig.net.router.command("nohup");
+        command.arg(plain.get_program()).args(plain.get_args());
         let output = Stdio::from(std::fs::File::create(&file)?);
         let mut trace = command.stdout(output).spawn()?;
         wait_until("the capture has begun", || Ok(file.metadata()?.len() > 0))?;
+        rustix::process::kill_process(rustix::process::Pid::from_child(&trace), Signal::HUP)?;
         let arrived = rig.deliver(&frame)?;
         wait_until("the trace ends", || Ok(trace.try_wait()?.is_some()))?;
         ensure!(trace.wait()?.success() && std::fs::read(&file)?.starts_with(&magic));
         let expected = [&frame[..kept], &arrived[..kept]];
         assert_eq!(frames_in(&file)?, expected[..records], "{options}");
-    }
-    Ok(())
-}
-
-fn a_capture_shows_both_sides_of_nat(engine: &str) -> Result<()> {
-    require!("nft", "tcpdump");
-    let gateway = Gateway::start(engine)?;
-    for family in Family::BOTH {
-        let udp: Udp = gateway.outbound(family)?;
-        gateway.accelerate(|| udp.exchange())?;
-        let [[client, _], [_, translated]] = udp.ends()?;
-        let bob = Tap::open(&gateway.net.bob.port("eth0")?)?;
-        let filter = format!("--from {} --from-port {}", client.ip(), client.port());
-        let mut capture = Capture::start(&gateway.ripwire, &filter)?;
-
-        let payload = noise(700);
-        udp.client.send(&payload)?;
-        let arrived = bob.wait_for(|it| it.ends_with(&payload))?;
-
-        let frames = capture.interrupt()?;
-        ensure!(frames.len() == 2, "{}", capture.process.log());
-        assert_eq!(frames[1], arrived);
-        let source_port = |frame: &[u8]| frame[frame.len() - payload.len() - 8..][..2].to_vec();
-        assert_eq!(source_port(&frames[0]), client.port().to_be_bytes());
-        assert_eq!(source_port(&frames[1]), translated.port().to_be_bytes());
     }
     Ok(())
 }

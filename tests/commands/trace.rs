@@ -1,21 +1,39 @@
 //! `ripwire trace`.
 
-use lab::{Family, Result, Stream};
+use std::io::{BufRead, BufReader};
+use std::os::unix::net::UnixListener;
+
+use lab::{Family, Result, Ripwire, Stream};
 use serde_json::json;
 
-use crate::support::{Line, in_both_engines, require};
+use crate::support::{Line, new_lab};
 
-in_both_engines!(it_tells_the_fate_of_the_packets_that_match);
+#[test]
+fn a_dataplane_that_does_not_know_the_request_is_to_be_restarted() -> Result<()> {
+    let lab = new_lab()?;
+    let run_dir = lab.new_dir("older")?;
+    let older = UnixListener::bind(run_dir.join("dataplane.sock"))?;
+    std::thread::spawn(move || BufReader::new(older.accept()?.0).read_line(&mut String::new()));
+    let refusal = dataplane::Client::new(&run_dir)
+        .trace(Default::default())
+        .unwrap_err();
+    assert!(
+        refusal.to_string().contains("`ripwire restart`"),
+        "{refusal}"
+    );
+    Ok(())
+}
 
-fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
-    require!("ip", "tcpdump");
-    let net = Line::new()?;
-    let ripwire = net.start(engine)?;
+pub fn it_tells_the_fate_of_the_packets_that_match(
+    net: &Line,
+    ripwire: &Ripwire,
+    engine: &str,
+) -> Result<()> {
     for family in Family::BOTH {
-        let (routed, unrouted) = (family.address(9, 1), family.address(8, 1));
-        net.bob.own(family.network(9))?;
-        net.bob.own(family.network(8))?;
-        net.router.add_route(family.network(9), Line::bob(family))?;
+        let (routed, unrouted) = (family.address(7, 1), family.address(6, 1));
+        net.bob.own(family.network(7))?;
+        net.bob.own(family.network(6))?;
+        net.router.add_route(family.network(7), Line::bob(family))?;
         let streams = [routed, unrouted].map(|to| Stream::start(&net.alice, &net.bob, to));
 
         // On a busy machine the program takes some packets in a worker's place.
@@ -29,7 +47,7 @@ fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
                         engine,
                         "west",
                         "forwarded",
-                        family.network(9),
+                        family.network(7),
                         "east",
                         Line::bob(family)
                     ]),
@@ -51,7 +69,7 @@ fn it_tells_the_fate_of_the_packets_that_match(engine: &str) -> Result<()> {
         )?;
         assert_eq!(read.matches(&format!("> {unrouted}.")).count(), 3, "{read}");
 
-        let hole = family.network(8);
+        let hole = family.network(6);
         net.router.exec(&format!("ip route add blackhole {hole}"))?;
         let text = ripwire.text(&format!("trace {unrouted} --reason dropped -n 1"))?;
         let told = format!("matches {hole}, dropped (blackhole");

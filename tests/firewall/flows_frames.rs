@@ -7,6 +7,7 @@ use etherparse::PacketBuilder;
 use lab::{Family, Firewall, Port, Result, Tap, wait_until};
 
 use super::flows_rig::{Conversation, Gateway, Tcp, Udp, rules};
+use crate::support::capture::Capture;
 use crate::support::{Line, in_both_engines, require};
 
 in_both_engines!(
@@ -109,8 +110,9 @@ impl Way {
 }
 
 fn translated_frames_are_linuxs(engine: &str) -> Result<()> {
-    require!("nft");
+    require!("nft", "tcpdump");
     let gateway = Gateway::start(engine)?;
+    a_capture_shows_both_sides_of_nat(&gateway)?;
     let Gateway { net, ripwire } = &gateway;
     // So that Linux translates any checksum. The hosts then ignore what is made up.
     net.router.sysctl("netfilter/nf_conntrack_checksum", "0")?;
@@ -228,4 +230,27 @@ fn several_paths_are_chosen_after_translation(engine: &str) -> Result<()> {
         ensure!(send_all()? == first, "a flow has changed its path");
         Ok(())
     })
+}
+
+fn a_capture_shows_both_sides_of_nat(gateway: &Gateway) -> Result<()> {
+    for family in Family::BOTH {
+        let udp: Udp = gateway.outbound(family)?;
+        gateway.accelerate(|| udp.exchange())?;
+        let [[client, _], [_, translated]] = udp.ends()?;
+        let bob = Tap::open(&gateway.net.bob.port("eth0")?)?;
+        let filter = format!("--from {} --from-port {}", client.ip(), client.port());
+        let mut capture = Capture::start(&gateway.ripwire, &filter)?;
+
+        let payload = MARK.repeat(100);
+        udp.client.send(&payload)?;
+        let arrived = bob.wait_for(|it| it.ends_with(&payload))?;
+
+        let frames = capture.interrupt()?;
+        ensure!(frames.len() == 2, "{}", capture.process.log());
+        assert_eq!(frames[1], arrived);
+        let source_port = |frame: &[u8]| frame[frame.len() - payload.len() - 8..][..2].to_vec();
+        assert_eq!(source_port(&frames[0]), client.port().to_be_bytes());
+        assert_eq!(source_port(&frames[1]), translated.port().to_be_bytes());
+    }
+    Ok(())
 }

@@ -4,8 +4,9 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
+use forward::layout::Owner;
 use forward::trace::{Record, Sighting};
-use forward::{Reason, WideAddress};
+use forward::{Choice, Reason, WideAddress};
 use linux::rpc::Connection;
 use serde::{Deserialize, Serialize};
 
@@ -23,11 +24,32 @@ impl Entry {
         let (record, frames) = bytes.split_at_checked(size_of::<Record>())?;
         let record: Record = bytemuck::pod_read_unaligned(record);
         let (before, after) = frames.split_at_checked(record.before.kept as usize)?;
-        Some(Self {
+        let mut entry = Self {
             record,
             before: before.to_vec(),
             after: after.to_vec(),
-        })
+        };
+        entry.remove_choice();
+        Some(entry)
+    }
+
+    /// The program writes its choice of a path behind a frame before it finds that the worker is stuck, and forwards
+    /// the frame itself. Those bytes were never on the wire.
+    fn remove_choice(&mut self) {
+        let Record {
+            verdict, before, ..
+        } = &mut self.record;
+        let choice = Choice::of(Owner {
+            ifindex: verdict.egress_ifindex,
+            address: verdict.next_hop,
+        });
+        if verdict.reason == Reason::Forwarded as u8
+            && before.kept == before.length
+            && let Some(frame) = self.before.strip_suffix(bytemuck::bytes_of(&choice))
+        {
+            (before.length, before.kept) = (frame.len() as u32, frame.len() as u32);
+            self.before.truncate(frame.len());
+        }
     }
 
     pub fn size(&self) -> usize {

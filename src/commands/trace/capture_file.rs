@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -14,8 +14,12 @@ pub fn is_standard_output(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-/// Opens the file, which has no buffer, and has `begin` write its header.
-pub fn create<T>(path: &Path, begin: impl FnOnce(File) -> io::Result<T>) -> Result<T> {
+pub fn is_named_pipe(path: &Path) -> bool {
+    path.metadata().is_ok_and(|it| it.file_type().is_fifo())
+}
+
+/// Empties a file, and waits for a named pipe's reader.
+pub fn open(path: &Path) -> Result<File> {
     let file = if !is_standard_output(path) {
         // Other people's packets are for the owner's eyes.
         (File::options().write(true).create(true).truncate(true))
@@ -27,5 +31,5 @@ pub fn create<T>(path: &Path, begin: impl FnOnce(File) -> io::Result<T>) -> Resu
     } else {
         io::stdout().as_fd().try_clone_to_owned().map(File::from)
     };
-    (file.and_then(begin)).with_context(|| format!("cannot write {}", path.display()))
+    file.with_context(|| format!("cannot write {}", path.display()))
 }

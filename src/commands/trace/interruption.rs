@@ -19,7 +19,9 @@ pub struct Interruption(Arc<OnceLock<i32>>);
 impl Interruption {
     /// From now on a signal stops the trace, and not yet the process.
     pub fn catch(&self, trace: TraceStopper) -> io::Result<()> {
-        let (mut signals, this) = (Signals::new([SIGINT, SIGTERM, SIGHUP])?, self.clone());
+        let hang_up = (!ignores_hang_up()).then_some(SIGHUP);
+        let mut signals = Signals::new([SIGINT, SIGTERM].into_iter().chain(hang_up))?;
+        let this = self.clone();
         let wait = move || {
             if let Some(signal) = signals.forever().next() {
                 this.0.get_or_init(|| signal);
@@ -41,4 +43,12 @@ impl Interruption {
             let _it_knows_these_signals = emulate_default_handler(signal);
         }
     }
+}
+
+/// As under `nohup`, which a handler would undo.
+fn ignores_hang_up() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    (status.lines())
+        .find_map(|line| u128::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok())
+        .is_some_and(|ignored| ignored >> (SIGHUP - 1) & 1 != 0)
 }

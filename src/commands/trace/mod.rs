@@ -10,6 +10,7 @@ mod pcapng;
 mod rip;
 mod story;
 
+use std::fs::File;
 use std::io::{self, IsTerminal};
 
 use anyhow::{Context, Result};
@@ -67,7 +68,12 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> 
     let chosen = (options.interface.as_ref())
         .map(|name| ports_of(name, &ports))
         .transpose()?;
-    let mut trace = dataplane.trace(options.filter(chosen.as_deref())?)?;
+    let filter = options.filter(chosen.as_deref())?;
+    // No trace may wait for a pipe's reader, and no file may be emptied for a trace that is refused.
+    let pipe = (options.capture()).filter(|path| capture_file::is_named_pipe(path));
+    let pipe = pipe.map(capture_file::open).transpose()?;
+    let mut trace = dataplane.trace(filter)?;
+    let file = (pipe.map(Ok)).or_else(|| options.capture().map(capture_file::open));
     let control = Client::new(run_dir);
     let names = Names::new(&control, &ports);
     let interruption = Interruption::default();
@@ -78,7 +84,8 @@ pub fn run(options: &Options, run_dir: &RunDir, out: &mut Output) -> Result<()> 
         .capture()
         .is_some_and(capture_file::is_standard_output);
     let mut reader = Reader {
-        capture: Capture::create(options, &ports, &names)?,
+        capture: Capture::begin(file.transpose()?, options, &ports, &names)
+            .context("cannot write the capture")?,
         narrator: has_text.then(|| Narrator::new(control, &names)),
         names: &names,
         chosen,
@@ -114,16 +121,21 @@ enum Capture {
 }
 
 impl Capture {
-    fn create(options: &Options, ports: &[PortStatus], names: &Names) -> Result<Self> {
-        let Some(path) = options.capture() else {
+    fn begin(
+        file: Option<File>,
+        options: &Options,
+        ports: &[PortStatus],
+        names: &Names,
+    ) -> io::Result<Self> {
+        let Some(file) = file else {
             return Ok(Self::None);
         };
         let ports = ports.iter().filter_map(|port| port.ifindex);
-        capture_file::create(path, |file| match options.pcap {
+        match options.pcap {
             Some(_) => Pcap::begin(file, options.snap_length()).map(Self::Pcap),
             None => Pcapng::begin(file, options.snap_length(), ports, names)
                 .map(|it| Self::Pcapng(it.into())),
-        })
+        }
     }
 }
 
