@@ -47,7 +47,7 @@ pub use state::{KernelOffsets, LEASE_NS, Observers, State};
 pub use veth::VethFields;
 
 /// Changes with any entry's layout or meaning. A binary that finds another version replaces the maps.
-pub const VERSION: u64 = 4;
+pub const VERSION: u64 = 5;
 
 /// How many places a key may take in the open-addressed tables.
 const PROBES: u32 = 8;
