@@ -19,7 +19,7 @@ pub fn count(maps: Maps, packet: &Packet, ifindex: u32) -> Option<()> {
         return Some(());
     }
     core::hint::cold_path();
-    let source = observers.untraced_source(ifindex);
+    let source = Source::untraced(observers, ifindex);
     // Nearly every port stands in the first of its slots. Were that found from `ifindex`, the compiler would share it
     // with the shortcut, at the price of an instruction for frames that nobody observes.
     (countdown(source.ifindex % PORT_SLOTS)?.skip(source) || count_slowly(packet.0.ctx) == 0)

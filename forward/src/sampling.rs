@@ -3,7 +3,7 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::WideAddress;
-use crate::layout::InterfaceKey;
+use crate::layout::{InterfaceKey, Observers};
 
 /// How much of each frame is kept.
 pub const LONGEST_HEADER: usize = 256;
@@ -17,6 +17,15 @@ pub struct Source {
     pub ifindex: u32,
     /// One frame in so many is sampled. Never 0.
     pub rate: u32,
+}
+
+impl Source {
+    /// While `trace` runs its index is no device's, so one comparison asks about both.
+    #[inline(always)]
+    pub fn untraced(observers: Observers, ifindex: u32) -> Self {
+        let port: u64 = bytemuck::must_cast(Self { ifindex, rate: 0 });
+        bytemuck::must_cast(bytemuck::must_cast::<_, u64>(observers) | port)
+    }
 }
 
 /// An entry of `rw_countdowns`: one CPU's way to its next sample of one port.
@@ -163,7 +172,7 @@ mod tests {
         countdown.count(source(1000), || 1 << 31);
         for is_tracing in [false, true, false] {
             state.set_tracing(is_tracing);
-            let source = state.get(State::OBSERVERS).untraced_source(7);
+            let source = Source::untraced(state.get(State::OBSERVERS), 7);
             assert_eq!(countdown.skip(source), !is_tracing);
         }
     }

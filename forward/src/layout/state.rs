@@ -4,7 +4,6 @@ use bytemuck::{Pod, Zeroable};
 
 use super::Shared;
 use super::shared::words;
-use crate::sampling::Source;
 
 /// How long the fast path trusts its tables after the control process last vouched for them.
 pub const LEASE_NS: u64 = 8_000_000_000;
@@ -44,13 +43,6 @@ impl Observers {
     #[inline(always)]
     pub fn are_absent(self) -> bool {
         bytemuck::must_cast::<_, u64>(self) == 0
-    }
-
-    /// The port as sFlow's source. While `trace` runs its index is no device's, so one comparison asks about both.
-    #[inline(always)]
-    pub fn untraced_source(self, ifindex: u32) -> Source {
-        let port: u64 = bytemuck::must_cast(Source { ifindex, rate: 0 });
-        bytemuck::must_cast(bytemuck::must_cast::<_, u64>(self) | port)
     }
 }
 
