@@ -4,6 +4,7 @@
 mod firewalls;
 mod held_thread;
 mod peers;
+mod softirq;
 mod switch;
 mod tap;
 mod tcp;
@@ -15,6 +16,7 @@ pub use lab_core::*;
 pub use firewalls::Firewall;
 pub use held_thread::HeldThread;
 pub use peers::{Daemon, Peer, PeerConfig, PeerRoute};
+pub use softirq::softirqs_are_deferred;
 pub use switch::Switch;
 pub use tap::Tap;
 pub use tcp::transfer;

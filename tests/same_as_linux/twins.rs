@@ -362,11 +362,13 @@ impl Twins {
         // A surplus frame that comes later still is caught by the next exchange.
         while {
             std::thread::sleep(Duration::from_millis(2));
+            let may_be_early = lab::softirqs_are_deferred() && Instant::now() < deadline;
             self.subject.collect(&mut ours)?;
             self.reference.collect(&mut linux)?;
-            ours != linux
+            // Two routers that have not begun are alike too.
+            ours != linux || (linux.is_empty() && may_be_early)
         } {
-            if Instant::now() > deadline {
+            if ours != linux && Instant::now() > deadline {
                 let only = |these: &[Frame], those: &[Frame]| -> String {
                     these
                         .iter()
