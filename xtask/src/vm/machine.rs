@@ -2,20 +2,21 @@
 
 use clap::ValueEnum;
 
-/// Both engines, the comparison with Linux, the firewall's program and the sandbox. The tests of restarts are too
-/// slow here: an emulated, unoptimized control process outlasts the fast path's lease before it is ready.
+/// Both engines, the comparison with Linux, the firewall's program, the sandbox and restarts.
 const ON_ARM64: &[&str] = &[
     "commands::confinement::every_thread_is_unprivileged_and_filtered",
     "end_to_end::a_first_packet",
+    "faults::processes::kills_and_a_restart_go_unnoticed::xdp",
     "firewall::flows_frames::translated_frames_are_linuxs",
     "firewall::stateless::rules_hold_from_the_first_packet::xdp",
     "same_as_linux::in_the_vm::vlans",
 ];
 
-/// Jumbo frames depend on the size of a page, and need a newer kernel than 6.1.
+/// Jumbo frames depend on the size of a page. They need a newer kernel than 6.1, and so does handing sockets over.
 const WITH_LARGE_PAGES: &[&str] = &[
     "commands::confinement::every_thread_is_unprivileged_and_filtered",
     "end_to_end::a_first_packet_to_an_unresolved_neighbor_arrives::xdp",
+    "faults::processes::kills_and_a_restart_go_unnoticed::afxdp",
     "jumbo::jumbo_frames_take_the_fast_path",
 ];
 

@@ -70,12 +70,20 @@ pub fn test(only: Option<Machine>, arguments: &[String]) -> Result<()> {
 /// The tests cannot be listed here, so it is the guest that finds out whether `arguments` select one.
 fn test_on_arm64(machine: Machine, arguments: &[String]) -> Result<()> {
     let mut build = cargo(BUILD_TESTS);
-    Target::new(Some(arm64::TRIPLE))?.select(&mut build)?;
+    let target = Target::new(Some(arm64::TRIPLE))?;
+    target.select(&mut build)?;
     build.args(["--package", "ripwire", "--package", "ripwire-fib"]);
     let harnesses = build_tests(&mut build, ["system", "properties"])?;
     let [system, trie] = harnesses.map(|harness| quote(&harness.to_string_lossy()));
     let mut words = Vec::from_iter(arguments.iter().map(|word| quote(word)));
     let mut script = format!("cd {}\n", quote(&root().to_string_lossy()));
+    // Emulated, an unoptimized control process would start too slowly for the fast path's lease.
+    let [packaged, tested] = [
+        package::build_static_binary(&target)?,
+        target.output_dir().join("debug/ripwire"),
+    ]
+    .map(|path| quote(&path.to_string_lossy()));
+    script += &format!("/run/busybox mount -o bind {packaged} {tested} || exit\n");
     if names_no_test(arguments) {
         script += &format!("{trie} {} || exit\n", words.join(" "));
         words.extend(machine.own_tests().iter().map(|test| quote(test)));
