@@ -96,16 +96,22 @@ fn perform(chore: Chore) -> Result<()> {
     match chore {
         Chore::Ebpf { check: false } => ebpf::build(),
         Chore::Ebpf { check: true } => ebpf::check(),
-        Chore::Test { arguments } => test(&arguments),
+        Chore::Test { arguments } => test(&for_harness(arguments)),
         Chore::Bench { arguments } => bench(&arguments),
         Chore::Lint => lint::all(),
         Chore::Circles { checkout } => lint::circles(&checkout),
         Chore::Package(options) => options.build().map(drop),
         Chore::Picture => picture::draw(),
-        Chore::Vm { machine, arguments } => vm::test(machine, &arguments),
+        Chore::Vm { machine, arguments } => vm::test(machine, &for_harness(arguments)),
         Chore::Fuzz { targets, seconds } => fuzz::all(&targets, seconds),
         Chore::Soak { minutes } => soak(minutes),
     }
+}
+
+/// The harness would take all that follows a `--` for names, the flags that we add included.
+fn for_harness(mut arguments: Vec<String>) -> Vec<String> {
+    arguments.retain(|argument| argument != "--");
+    arguments
 }
 
 fn test(arguments: &[String]) -> Result<()> {
