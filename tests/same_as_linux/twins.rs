@@ -362,7 +362,9 @@ impl Twins {
         // A surplus frame that comes later still is caught by the next exchange.
         while {
             std::thread::sleep(Duration::from_millis(2));
-            let may_be_early = lab::softirqs_are_deferred() && Instant::now() < deadline;
+            // Cards in zero-copy may keep `ksoftirqd` busy with no frame on its way.
+            let may_be_early =
+                self.cards.is_none() && lab::softirqs_are_deferred() && Instant::now() < deadline;
             self.subject.collect(&mut ours)?;
             self.reference.collect(&mut linux)?;
             // Two routers that have not begun are alike too.
